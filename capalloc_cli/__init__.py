@@ -1,0 +1,1 @@
+"""Capacitor bank placement for distribution networks."""

@@ -1,0 +1,1 @@
+"""Numerical work: power flow, pricing, sensitivities and the OPF."""

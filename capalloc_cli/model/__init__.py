@@ -1,0 +1,1 @@
+"""Frozen data: the network, the study, plans and results."""

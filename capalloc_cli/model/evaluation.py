@@ -1,0 +1,70 @@
+"""A plan with its price, voltages and violations."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from capalloc_cli.model.arrays import Floats
+from capalloc_cli.model.plan import Plan
+
+ViolationKind = Literal[
+    "vmin_pu",
+    "vmax_pu",
+    "max_kw",
+    "max_kva",
+    "max_a",
+    "min_power_factor",
+    "max_per_bus",
+    "max_total",
+    "budget",
+    "candidates",
+]
+
+
+@dataclass(frozen=True)
+class Violation:
+    """A broken limit, at its worst within one level. Values are in the unit that `kind` names."""
+
+    kind: ViolationKind
+    element: str  # a bus or branch label; empty for a limit on the whole plan
+    level: str | None
+    value: float
+    limit: float
+    enforced: bool
+
+
+@dataclass(frozen=True, eq=False)
+class LevelState:
+    """Losses, source power and `voltage_pu` are the first year's; the extremes span all years.
+
+    On a full profile the first three are means over the level's hours.
+    """
+
+    name: str
+    loss_kw: float
+    loss_cost: float  # present value over the horizon
+    vmin_pu: float
+    vmin_bus: str
+    vmax_pu: float
+    vmax_bus: str
+    source_kw: float
+    source_kvar: float
+    voltage_pu: Floats  # per bus
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    plan: Plan
+    levels: tuple[LevelState, ...]
+    loss_cost: float  # present value
+    bank_cost: float  # the investment plus the present value of upkeep
+    investment: float
+    yearly_loss_cost: tuple[float, ...]  # each year of the horizon, undiscounted
+    violations: tuple[Violation, ...]  # enforced ones first, then the worst first
+
+    @property
+    def total_cost(self) -> float:
+        return self.loss_cost + self.bank_cost
+
+    @property
+    def feasible(self) -> bool:
+        return not any(violation.enforced for violation in self.violations)

@@ -1,0 +1,101 @@
+"""The network in per unit, on BASE_KVA and each bus's own base voltage."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
+
+BASE_KVA = 1000.0
+
+
+@dataclass(frozen=True, eq=False)
+class Buses:
+    labels: tuple[str, ...]
+    base_kv: Floats
+    vmin_pu: Floats  # the network's own limits: 0 and inf where it has none
+    vmax_pu: Floats
+    # At load scale s a bus draws s·(power + current·|V| + impedance·|V|²).
+    power_load_pu: Complexes
+    current_load_pu: Complexes
+    impedance_load_pu: Complexes
+    generation_pu: Complexes  # at generation scale 1; only P where a generator holds the voltage
+    held_voltage_pu: Floats  # NaN unless a generator holds the voltage; NaN at sources
+    shunt_admittance_pu: Complexes  # existing capacitors (+j) and reactors; not counted as losses
+    stub_admittance_pu: Complexes  # branches open at their far end; counted as losses
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """Closed lines and transformers: an ideal ratio at the from end, then a π section.
+
+    The series current I obeys V_from/ratio − V_to = impedance·I. The impedance may be zero, but
+    branches of zero impedance form no loop and join no two buses whose voltage is held.
+    """
+
+    labels: tuple[str, ...]
+    from_bus: Ints
+    to_bus: Ints
+    impedance_pu: Complexes
+    ratio: Complexes
+    from_admittance_pu: Complexes  # on the π side of the ratio
+    to_admittance_pu: Complexes
+    is_transformer: Bools
+    # Ratings hold at both ends; inf where there is none.
+    max_active_pu: Floats
+    max_apparent_pu: Floats
+    max_from_current_pu: Floats
+    max_to_current_pu: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    bus: Ints
+    voltage_pu: Complexes
+    short_circuit_impedance_pu: Complexes  # NaN where unknown; the power flow does not use it
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Every bus is connected to a source through closed branches."""
+
+    buses: Buses
+    branches: Branches
+    sources: Sources
+
+    @property
+    def bus_count(self) -> int:
+        return len(self.buses.labels)
+
+    @property
+    def branch_count(self) -> int:
+        return len(self.branches.labels)
+
+    @cached_property
+    def bus_index(self) -> dict[str, int]:
+        return {label: index for index, label in enumerate(self.buses.labels)}
+
+    @cached_property
+    def load_pu(self) -> Complexes:
+        """Each bus's load at scale 1 and 1 pu."""
+        return self.buses.power_load_pu + self.buses.current_load_pu + self.buses.impedance_load_pu
+
+    @cached_property
+    def held_buses(self) -> Ints:
+        """Buses where a generator holds the voltage."""
+        return np.flatnonzero(~np.isnan(self.buses.held_voltage_pu))
+
+    @cached_property
+    def branch_shunt_admittance_pu(self) -> Complexes:
+        """Per bus, the shunt admittance of its lines and transformers: part of the losses."""
+        branches = self.branches
+        total = self.buses.stub_admittance_pu.copy()
+        from_admittance = branches.from_admittance_pu / np.abs(branches.ratio) ** 2
+        np.add.at(total, branches.from_bus, from_admittance)
+        np.add.at(total, branches.to_bus, branches.to_admittance_pu)
+        return total
+
+    @cached_property
+    def total_shunt_admittance_pu(self) -> Complexes:
+        return self.branch_shunt_admittance_pu + self.buses.shunt_admittance_pu

@@ -1,0 +1,10 @@
+"""How long-running work tells its caller where it stands."""
+
+from collections.abc import Callable
+
+# Called with the stage's name, the steps done and the steps in all, where that is known.
+Progress = Callable[[str, int, int | None], None]
+
+
+def no_progress(stage: str, done: int, total: int | None) -> None:
+    """Ignore progress."""

@@ -1,0 +1,137 @@
+"""The question put to a method: network, load levels, prices, banks on offer and limits."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from capalloc_cli.model.arrays import Floats, Ints
+from capalloc_cli.model.network import Network
+
+
+@dataclass(frozen=True)
+class Level:
+    name: str = "medium"
+    scale: float = 1.0
+    hours: float = 6760.0
+    generation_scale: float = 1.0
+    vmin_pu: float | None = None  # these replace the study's limits at this level
+    vmax_pu: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The rows of a load profile, each assigned to the level that stands for it."""
+
+    scale: Floats
+    generation_scale: Floats
+    hours: Floats
+    level: Ints
+
+
+@dataclass(frozen=True)
+class Costs:
+    energy_per_kwh: float = 0.06
+    demand_per_kw: float = 0.0
+    horizon_years: int = 1
+    discount_rate: float = 0.0
+    load_growth: float = 0.0
+    upkeep_share: float = 0.0  # of the investment, each year
+
+    @property
+    def discount_factors(self) -> Floats:
+        """Present value of 1 paid at the end of each year."""
+        return (1 + self.discount_rate) ** -np.arange(1.0, self.horizon_years + 1)
+
+    @property
+    def ownership_factor(self) -> float:
+        """Present cost of each unit invested, upkeep included."""
+        return 1 + self.upkeep_share * float(self.discount_factors.sum())
+
+
+@dataclass(frozen=True)
+class BankSize:
+    kvar: float = 150.0
+    cost_per_kvar: float = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class BankRules:
+    candidates: Ints  # ascending bus indices, forbidden buses already taken out
+    sizes: tuple[BankSize, ...] = (BankSize(),)  # distinct, ascending in kvar
+    max_per_bus: int = 3
+    max_total: int | None = None
+    budget: float | None = None  # on the investment
+    site_cost: float = 0.0
+    model: Literal["power", "impedance"] = "power"
+    switched_extra_cost: float | None = None  # None: fixed banks only
+
+
+@dataclass(frozen=True)
+class Limits:
+    vmin_pu: float | None = None
+    vmax_pu: float | None = None
+    min_power_factor: float | None = None  # at each source, leading or lagging
+    max_loading_percent: float = 100.0  # of each branch rating
+    enforce: bool = True
+    enforce_network: bool = True  # whether the network's own ratings and bus limits constrain too
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingPoints:
+    """The power flows that price a plan: each level, in each year whose load differs."""
+
+    level: Ints
+    year: Ints  # from 1
+    scale: Floats
+    generation_scale: Floats
+    yearly_price_per_kw: Floats  # of losses, in that year's money
+    price_per_kw: Floats  # present value, over all the years that the point stands for
+
+    def __len__(self) -> int:
+        return len(self.level)
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    name: str
+    network: Network
+    banks: BankRules
+    levels: tuple[Level, ...] = (Level(),)
+    costs: Costs = Costs()
+    limits: Limits = Limits()
+    profile: Profile | None = None  # where `levels` were reduced from one
+    hourly: bool = False  # price on the profile's rows in place of the levels
+
+    def level_alone(self, level: Level) -> "Study":
+        return replace(self, levels=(level,), profile=None, hourly=False)
+
+    def on_full_profile(self) -> "Study":
+        return replace(self, hourly=True)
+
+    @cached_property
+    def points(self) -> OperatingPoints:
+        rows = self.profile if self.hourly and self.profile else self._levels_as_rows()
+        yearly_price = self.costs.energy_per_kwh * rows.hours
+        yearly_price[np.argmax(rows.scale)] += self.costs.demand_per_kw
+        discount = self.costs.discount_factors
+        if self.costs.load_growth == 0:
+            discount = discount.sum(keepdims=True)
+        years = np.arange(len(discount))
+        return OperatingPoints(
+            level=np.tile(rows.level, len(years)),
+            year=np.repeat(years + 1, len(rows.level)),
+            scale=np.outer((1 + self.costs.load_growth) ** years, rows.scale).ravel(),
+            generation_scale=np.tile(rows.generation_scale, len(years)),
+            yearly_price_per_kw=np.tile(yearly_price, len(years)),
+            price_per_kw=np.outer(discount, yearly_price).ravel(),
+        )
+
+    def _levels_as_rows(self) -> Profile:
+        return Profile(
+            scale=np.array([level.scale for level in self.levels], float),
+            generation_scale=np.array([level.generation_scale for level in self.levels], float),
+            hours=np.array([level.hours for level in self.levels], float),
+            level=np.arange(len(self.levels)),
+        )

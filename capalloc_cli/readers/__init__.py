@@ -1,0 +1,1 @@
+"""Input formats, each ending in the same validated model."""
