@@ -1,0 +1,87 @@
+"""Reading a file within a size limit, and decoding it as editors and spreadsheets save it."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import BinaryIO
+
+from capalloc_cli.model.errors import InputError, Problem
+
+MAX_FILE_BYTES = 256 * 2**20
+
+# UTF-32 goes first, as its little-endian mark starts with UTF-16's.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_BINARY = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
+_DOS_END_OF_FILE = "\x1a"
+
+
+def read_bytes(path: Path, name: str | None = None) -> bytes:
+    """The file's content. `name` is what messages call it: by default its path."""
+    name = name or str(path)
+    try:
+        if path.stat().st_size > MAX_FILE_BYTES:
+            raise _too_large(name)
+        with path.open("rb") as stream:
+            return read_stream(stream, name)
+    except FileNotFoundError:
+        message = "no such file; check the path"
+    except IsADirectoryError:
+        message = "this is a folder; name a file in it"
+    except OSError as error:
+        message = f"cannot be read: {error.strerror}"
+    except ValueError:
+        message = "this is not a valid path"
+    raise InputError(Problem(name, "", message))
+
+
+def read_stream(stream: BinaryIO, name: str) -> bytes:
+    """All of a stream, such as standard input, refused as soon as it passes the limit."""
+    content = bytearray()
+    while chunk := stream.read(2**20):
+        content += chunk
+        if len(content) > MAX_FILE_BYTES:
+            raise _too_large(name)
+    return bytes(content)
+
+
+def decode_text(content: bytes, name: str) -> str:
+    """Text with "\\n" line ends, from UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252."""
+    encoding = detect_encoding(content)
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        message = "this is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8"
+        raise InputError(Problem(name, f"byte {error.start}", message)) from None
+    text = text.lstrip("\ufeff").rstrip(_DOS_END_OF_FILE).replace("\r\n", "\n").replace("\r", "\n")
+    if control := _BINARY.search(text):
+        line = text.count("\n", 0, control.start()) + 1
+        message = f"the control character {control.group()!r} shows that this is not a text file"
+        raise InputError(Problem(name, f"line {line}", message))
+    return text
+
+
+def detect_encoding(content: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero half of each Latin character.
+    start = content[:1024]
+    if start[1::2].count(0) > len(start) // 4:
+        return "utf-16-le"
+    if start[::2].count(0) > len(start) // 4:
+        return "utf-16-be"
+    try:
+        content.decode("utf-8")
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def _too_large(name: str) -> InputError:
+    return InputError(Problem(name, "", f"larger than the limit of {MAX_FILE_BYTES >> 20} MiB"))
