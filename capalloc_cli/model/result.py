@@ -1,0 +1,116 @@
+"""What a study command found: everything that the reports show."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from capalloc_cli.model.bank_screen import BankScreen
+from capalloc_cli.model.evaluation import Evaluation, Violation
+from capalloc_cli.model.paper_runs import GeneticRun, Screening, SigmoidRun
+from capalloc_cli.model.plan import Plan
+from capalloc_cli.model.proof import Proof
+
+Command = Literal["basecase", "screen", "allocate", "ga", "compare", "evaluate"]
+Method = Literal["sigmoid", "ga", "best"]
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What it takes to get the same result again."""
+
+    version: str = ""
+    input_hash: str = ""
+    options: Mapping[str, object] = field(default_factory=dict)
+    seed: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class MethodRun:
+    """One method's plan, priced over all the study's levels, and the work that it took."""
+
+    method: Method
+    evaluation: Evaluation
+    feasible: bool  # on the full profile too, where there is one
+    seconds: float
+    flow_count: int
+    sigmoid: SigmoidRun | None = None
+    genetic: GeneticRun | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class FullProfile:
+    """The plan and the base case priced on every row of the load profile."""
+
+    evaluation: Evaluation
+    base: Evaluation
+    row_count: int
+
+
+@dataclass(frozen=True)
+class Economics:
+    """The plan against the base case; on the full profile where there is one."""
+
+    investment: float
+    yearly_saving: float  # the first year's: losses saved, less upkeep
+    net_present_value: float  # the base case's total cost less the plan's
+    payback_years: float | None  # undiscounted; None with no banks, or if they never pay back
+    horizon_years: int
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """`evaluation`, `base` and `proof` are on the study's levels, even where it has a profile."""
+
+    command: Command
+    name: str
+    evaluation: Evaluation
+    base: Evaluation
+    economics: Economics
+    method: Method | None = None  # whose plan this is; None if no method ran
+    proof: Proof | None = None  # None unless `best` ran
+    runs: tuple[MethodRun, ...] = ()
+    profile: FullProfile | None = None
+    screening: Screening | None = None
+    bank_screens: tuple[BankScreen, ...] = ()
+    notes: tuple[str, ...] = ()  # what was understood and assumed
+    warnings: tuple[str, ...] = ()  # what the user should act on
+    provenance: Provenance = Provenance()
+
+    @property
+    def plan(self) -> Plan:
+        return self.evaluation.plan
+
+    @property
+    def final(self) -> Evaluation:
+        """The plan's most exact pricing: on the full profile where there is one."""
+        return self.profile.evaluation if self.profile else self.evaluation
+
+    @property
+    def final_base(self) -> Evaluation:
+        return self.profile.base if self.profile else self.base
+
+    @property
+    def feasible(self) -> bool:
+        return self.evaluation.feasible and self.final.feasible
+
+    @property
+    def violations(self) -> tuple[Violation, ...]:
+        """The full profile's, unless only the levels break an enforced limit."""
+        if self.final.feasible and not self.evaluation.feasible:
+            return self.evaluation.violations
+        return self.final.violations
+
+    @property
+    def lower_bound(self) -> float | None:
+        """Proved: on the study's levels, no plan within the limits costs less."""
+        if self.proof is None or self.proof.lower_bound is None or not self.evaluation.feasible:
+            return None
+        return min(self.proof.lower_bound, self.evaluation.total_cost)
+
+    @property
+    def gap(self) -> float | None:
+        """(total − lower) / total, where there is a bound."""
+        lower, total = self.lower_bound, self.evaluation.total_cost
+        if lower is None:
+            return None
+        return (total - lower) / total if total > 0 else 0.0
