@@ -9,6 +9,7 @@ from capalloc_cli.model.evaluation import Evaluation, Violation
 from capalloc_cli.model.paper_runs import GeneticRun, Screening, SigmoidRun
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.proof import Proof
+from capalloc_cli.model.study import Study
 
 Command = Literal["basecase", "screen", "allocate", "ga", "compare", "evaluate"]
 Method = Literal["sigmoid", "ga", "best"]
@@ -44,6 +45,7 @@ class FullProfile:
     evaluation: Evaluation
     base: Evaluation
     row_count: int
+    promoted_rows: tuple[int, ...] = ()  # made levels of their own; counted from 0
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Result:
     """`evaluation`, `base` and `proof` are on the study's levels, even where it has a profile."""
 
     command: Command
-    name: str
+    study: Study  # with any profile rows that were made levels of their own
     evaluation: Evaluation
     base: Evaluation
     economics: Economics
@@ -75,6 +77,10 @@ class Result:
     notes: tuple[str, ...] = ()  # what was understood and assumed
     warnings: tuple[str, ...] = ()  # what the user should act on
     provenance: Provenance = Provenance()
+
+    @property
+    def name(self) -> str:
+        return self.study.name
 
     @property
     def plan(self) -> Plan:
