@@ -1,0 +1,101 @@
+"""What goes into a power flow and what comes out. Axis 1 runs over independent cases."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from capalloc_cli.model.arrays import Bools, Complexes, Floats
+from capalloc_cli.model.network import Network
+
+VOLTAGE_TOLERANCE_PU = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """Each bus draws power + current·|V| + impedance·|V|². None stands for zeros."""
+
+    power_pu: Complexes
+    current_pu: Complexes | None = None
+    impedance_pu: Complexes | None = None
+
+    @classmethod
+    def of(cls, network: Network, scale: Floats, generation_scale: Floats) -> "Demand":
+        """Loads, generation and shunts with no new bank, one case for each pair of scales."""
+        buses = network.buses
+        power = np.outer(buses.power_load_pu, scale)
+        power -= np.outer(buses.generation_pu, generation_scale)
+        current = impedance = None
+        if buses.current_load_pu.any():
+            current = np.outer(buses.current_load_pu, scale)
+        if buses.impedance_load_pu.any() or network.total_shunt_admittance_pu.any():
+            impedance = np.outer(buses.impedance_load_pu, scale)
+            impedance += network.total_shunt_admittance_pu.conj()[:, None]
+        return cls(power, current, impedance)
+
+    @property
+    def case_count(self) -> int:
+        return int(self.power_pu.shape[1])
+
+    def select(self, cases: Any) -> "Demand":
+        return Demand(
+            self.power_pu.take(cases, axis=1),
+            None if self.current_pu is None else self.current_pu.take(cases, axis=1),
+            None if self.impedance_pu is None else self.impedance_pu.take(cases, axis=1),
+        )
+
+    def times(
+        self, power: float | Floats, current: float | Floats, impedance: float | Floats
+    ) -> "Demand":
+        return Demand(
+            self.power_pu * power,
+            None if self.current_pu is None else self.current_pu * current,
+            None if self.impedance_pu is None else self.impedance_pu * impedance,
+        )
+
+    def drawn_current(self, voltage: Complexes) -> Complexes:
+        conjugate = self.power_pu / voltage
+        if self.current_pu is not None:
+            conjugate += self.current_pu * (np.abs(voltage) / voltage)
+        if self.impedance_pu is not None:
+            conjugate += self.impedance_pu * voltage.conj()
+        return np.conjugate(conjugate, out=conjugate)
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    voltage_pu: Complexes  # per bus
+    current_pu: Complexes  # per link: the branches' series currents, then the sources' currents
+    held_reactive_pu: Floats  # per generator that holds a voltage
+    solved: Bools  # where False, the other values mean nothing
+
+    @classmethod
+    def join(cls, flows: list["Flow"]) -> "Flow":
+        return cls(
+            np.hstack([flow.voltage_pu for flow in flows]),
+            np.hstack([flow.current_pu for flow in flows]),
+            np.hstack([flow.held_reactive_pu for flow in flows]),
+            np.hstack([flow.solved for flow in flows]),
+        )
+
+    def select(self, cases: Any) -> "Flow":
+        return Flow(
+            self.voltage_pu.take(cases, axis=1),
+            self.current_pu.take(cases, axis=1),
+            self.held_reactive_pu.take(cases, axis=1),
+            self.solved.take(cases),
+        )
+
+
+def squared_magnitude(values: Complexes) -> Floats:
+    return values.real**2 + values.imag**2
+
+
+def losses_pu(network: Network, flow: Flow) -> Floats:
+    """Active losses of lines and transformers, no-load losses included."""
+    series_current = flow.current_pu[: network.branch_count]
+    losses = network.branches.impedance_pu.real @ squared_magnitude(series_current)
+    conductance = network.branch_shunt_admittance_pu.real
+    if conductance.any():
+        losses += conductance @ squared_magnitude(flow.voltage_pu)
+    return losses

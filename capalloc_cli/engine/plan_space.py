@@ -1,0 +1,149 @@
+"""Plans as arrays, so that many can be priced together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capalloc_cli.model.arrays import Floats, Ints
+from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.model.plan import Bank, Plan
+from capalloc_cli.model.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class PlanBatch:
+    sites: Ints  # distinct bus indices
+    kvar: Floats  # in service, per plan, site and column: one column for each level, or one for all
+    investment: Floats  # per plan
+    bank_count: Ints
+
+    def __len__(self) -> int:
+        return len(self.investment)
+
+    @classmethod
+    def of(cls, study: Study, plan: Plan) -> "PlanBatch":
+        """A batch of one plan, which need not keep to the study's rules on banks."""
+        _check_names(study, plan)
+        rules, bus_index = study.banks, study.network.bus_index
+        sites = sorted({bus_index[bank.bus] for bank in plan.banks})
+        position = {bus: site for site, bus in enumerate(sites)}
+        kvar = np.zeros((1, len(sites), len(study.levels)))
+        investment = rules.site_cost * len(sites)
+        for bank in plan.banks:
+            kvar[0, position[bus_index[bank.bus]]] += (
+                bank.count * bank.kvar * _in_service(study, bank)
+            )
+            investment += bank.count * _bank_price(study, bank)
+        return cls(
+            np.array(sites, np.int64), kvar, np.array([investment]), np.array([plan.bank_count])
+        )
+
+
+class PlanSpace:
+    """Plans as counts[site, size, column]: the banks of each size in service in each column.
+
+    A single column means fixed banks. With one column a level, the fewest in service are fixed
+    and the rest switched, which is the cheapest way to build that schedule.
+    """
+
+    def __init__(self, study: Study, sites: Ints) -> None:
+        self.study = study
+        self.sites = np.asarray(sites, np.int64)
+        self.size_kvar = np.array([size.kvar for size in study.banks.sizes], float)
+        self.size_price = self.size_kvar * [size.cost_per_kvar for size in study.banks.sizes]
+        self.switch_price = study.banks.switched_extra_cost or 0.0
+
+    def batch(self, counts: Ints) -> PlanBatch:
+        """From counts[plan, site, size, column]."""
+        bank_count = counts.max(axis=3).sum(axis=(1, 2), dtype=np.int64)
+        return PlanBatch(
+            self.sites, self.kvar(counts), self.site_investment(counts).sum(axis=1), bank_count
+        )
+
+    def kvar(self, counts: Ints) -> Floats:
+        """In service, per column. The last two axes of `counts` are size and column."""
+        kvar: Floats = np.einsum("...sc,s->...c", counts, self.size_kvar)
+        return kvar
+
+    def site_investment(self, counts: Ints) -> Floats:
+        """The last two axes of `counts` are size and column."""
+        installed = counts.max(axis=-1)
+        investment: Floats = np.einsum("...s,s->...", installed, self.size_price)
+        if counts.shape[-1] > 1:
+            investment += self.switch_price * (installed - counts.min(axis=-1)).sum(axis=-1)
+        if self.study.banks.site_cost:
+            investment += self.study.banks.site_cost * installed.any(axis=-1)
+        return investment
+
+    def plan(self, counts: Ints) -> Plan:
+        labels = self.study.network.buses.labels
+        names = [level.name for level in self.study.levels]
+        banks = []
+        for site, size in zip(*np.nonzero(counts.any(axis=2)), strict=True):
+            bus, kvar = labels[self.sites[site]], float(self.size_kvar[size])
+            schedule = counts[site, size].tolist()
+            below = 0
+            for step in sorted(set(schedule) - {0}):
+                on_levels = None
+                if step > min(schedule):
+                    on_levels = tuple(
+                        name for name, on in zip(names, schedule, strict=True) if on >= step
+                    )
+                banks.append(Bank(bus, kvar, step - below, on_levels))
+                below = step
+        return Plan(tuple(banks))
+
+    def counts(self, plan: Plan) -> Ints:
+        """A plan whose buses are among the sites and whose sizes are in the catalogue."""
+        switched = any(bank.switched for bank in plan.banks)
+        columns = len(self.study.levels) if switched else 1
+        counts = np.zeros((len(self.sites), len(self.size_kvar), columns), np.int64)
+        site_of_bus = {bus: site for site, bus in enumerate(self.sites.tolist())}
+        for bank in plan.banks:
+            site = site_of_bus[self.study.network.bus_index[bank.bus]]
+            size = self.size_kvar.tolist().index(bank.kvar)
+            counts[site, size] += bank.count * _in_service(self.study, bank)[:columns]
+        return counts
+
+
+def _in_service(study: Study, bank: Bank) -> Ints:
+    on = [bank.on_levels is None or level.name in bank.on_levels for level in study.levels]
+    return np.array(on, np.int64)
+
+
+def _bank_price(study: Study, bank: Bank) -> float:
+    """A size outside the catalogue has a price only if all sizes cost the same per kvar."""
+    sizes = study.banks.sizes
+    matching = [size for size in sizes if size.kvar == bank.kvar] or sizes
+    prices = {size.cost_per_kvar for size in matching}
+    if len(prices) != 1:
+        offered = ", ".join(f"{size.kvar:g}" for size in sizes)
+        message = f"no price for {bank.kvar:g} kvar; use one of {offered}, or add it to banks.sizes"
+        raise InputError(Problem("plan", f"bus {bank.bus}", message))
+    price = prices.pop() * bank.kvar
+    if not bank.switched:
+        return price
+    if study.banks.switched_extra_cost is None:
+        message = "no price for a switched bank; set banks.switched.extra_cost"
+        raise InputError(Problem("plan", f"bus {bank.bus}", message))
+    return price + study.banks.switched_extra_cost
+
+
+def _check_names(study: Study, plan: Plan) -> None:
+    names = [level.name for level in study.levels]
+    problems = []
+    for bank in plan.banks:
+        faults = [
+            f"there is no level {name!r}; use {', '.join(names)}"
+            for name in bank.on_levels or ()
+            if name not in names
+        ]
+        if bank.bus not in study.network.bus_index:
+            faults.append(f"the network has no bus {bank.bus!r}; use a label as the case spells it")
+        if not (0 < bank.kvar < np.inf and bank.count >= 1 and bank.count % 1 == 0):
+            faults.append(
+                f"{bank.count} of {bank.kvar:g} kvar; give a size and a whole count above 0"
+            )
+        problems += [Problem("plan", f"bus {bank.bus}", fault) for fault in faults]
+    if problems:
+        raise InputError(*problems)
