@@ -1,0 +1,128 @@
+"""The case file's keys, once every file that it refers to has been read in."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from capalloc_cli.readers.rows import (
+    CONFIG,
+    BusRow,
+    GeneratorRow,
+    Kilovolts,
+    Label,
+    LineRow,
+    LoadRow,
+    NonNegative,
+    Positive,
+    ShuntRow,
+    SourceRow,
+    TransformerRow,
+    VoltageLimit,
+)
+
+FORMAT = 1
+MAX_BUSES = 1_000_000
+
+Scale = Annotated[float, Field(ge=0, le=1000)]
+Hours = Annotated[float, Field(ge=0, le=8784)]
+
+
+class Section(BaseModel):
+    model_config = CONFIG | ConfigDict(
+        frozen=True, defer_build=True, use_attribute_docstrings=False
+    )
+
+
+class NetworkSection(Section):
+    base_kv: Kilovolts | None = Field(None, description="Line to line, of buses without their own.")
+    buses: list[BusRow] = []
+    sources: list[SourceRow] = Field(min_length=1)
+    lines: list[LineRow] = []
+    transformers: list[TransformerRow] = []
+    loads: list[LoadRow] = []
+    shunts: list[ShuntRow] = []
+    generators: list[GeneratorRow] = []
+
+
+class LevelSection(Section):
+    name: Label = "medium"
+    scale: Scale = Field(1.0, description="Multiplies every load.")
+    hours: Hours = Field(6760.0, description="In a year.")
+    generation_scale: Scale = Field(1.0, description="Multiplies every generator's power.")
+    vmin_pu: VoltageLimit | None = Field(None, description="Replaces limits.vmin_pu at this level.")
+    vmax_pu: VoltageLimit | None = Field(None, description="Replaces limits.vmax_pu at this level.")
+
+
+class CostsSection(Section):
+    energy_per_kwh: NonNegative = 0.06
+    demand_per_kw: NonNegative = Field(
+        0.0, description="Yearly, on the losses at the highest load."
+    )
+    horizon_years: int = Field(1, ge=1, le=100)
+    discount_rate: float = Field(0.0, ge=0, lt=1, description="A year: 0.08 is 8%.")
+    load_growth: float = Field(0.0, gt=-1, lt=1, description="A year: 0.02 is 2%.")
+    upkeep_share: float = Field(0.0, ge=0, lt=1, description="Of the investment, each year.")
+
+
+class SizeSection(Section):
+    kvar: Positive
+    cost_per_kvar: NonNegative
+
+
+class SwitchedSection(Section):
+    extra_cost: NonNegative = Field(description="Of each switched bank, over a fixed one.")
+
+
+class BanksSection(Section):
+    sizes: list[SizeSection] = Field(
+        [{"kvar": 150, "cost_per_kvar": 4}],  # type: ignore[list-item]
+        min_length=1,
+        max_length=1000,
+        validate_default=True,
+    )
+    max_per_bus: int = Field(3, ge=0, le=1000)
+    max_total: int | None = Field(None, ge=0, le=10**9, description="Number of banks.")
+    budget: NonNegative | None = Field(None, description="On the investment.")
+    site_cost: NonNegative = Field(0.0, description="Of each bus that gets banks.")
+    candidates: list[Label] | None = Field(None, description="Null: every bus but the sources.")
+    forbidden: list[Label] = Field([], description="Buses where no bank may go.")
+    model: Literal["power", "impedance"] = "power"
+    switched: SwitchedSection | None = Field(None, description="Null: fixed banks only.")
+
+
+class LimitsSection(Section):
+    vmin_pu: VoltageLimit | None = None
+    vmax_pu: VoltageLimit | None = None
+    min_power_factor: float | None = Field(None, gt=0, le=1, description="At each source.")
+    max_loading_percent: Positive = Field(100.0, description="Of each branch rating.")
+    enforce: bool = Field(True, description="False: report violations, do not constrain.")
+    enforce_network: bool | None = Field(
+        None,
+        description="Whether the network's ratings and bus limits constrain too. "
+        "Null: yes for the case's own rows and tables, no for an imported network file.",
+    )
+
+
+class ProfileRow(Section):
+    scale: Scale
+    generation_scale: Scale = 1.0
+    hours: Hours | None = Field(None, description="Default the profile's hours_per_row.")
+
+
+class ProfileSection(Section):
+    rows: list[ProfileRow] = Field(min_length=1)
+    hours_per_row: Annotated[Hours, Field(gt=0)] | None = Field(
+        None, description="Null: the rows make one year."
+    )
+    levels: int = Field(8, ge=1, le=100, description="How many levels to reduce the rows to.")
+
+
+class Case(Section):
+    format: Literal[1] = 1
+    name: Label | None = None
+    network: NetworkSection
+    levels: list[LevelSection] | None = Field(None, min_length=1, max_length=1000)
+    profile: ProfileSection | None = Field(None, description="In place of levels.")
+    costs: CostsSection = Field(default_factory=CostsSection)
+    banks: BanksSection = Field(default_factory=BanksSection)
+    limits: LimitsSection = Field(default_factory=LimitsSection)
