@@ -34,6 +34,7 @@ class BusRow(TypedDict):
     base_kv: NotRequired[Annotated[Kilovolts | None, about("Line to line; network.base_kv.")]]
     vmin_pu: NotRequired[VoltageLimit | None]
     vmax_pu: NotRequired[VoltageLimit | None]
+    internal: NotRequired[Annotated[bool | None, about("Inside a device: it takes no bank.")]]
 
 
 @with_config(CONFIG)
@@ -85,7 +86,7 @@ class TransformerRow(_BranchRow):
     to_kv: NotRequired[Annotated[Kilovolts | None, about("Rated; default the bus's base_kv.")]]
     ratio: NotRequired[Annotated[Positive | None, about("Tap: multiplies from_kv; default 1.")]]
     shift_deg: NotRequired[Annotated[Number | None, about("By which the to side lags.")]]
-    no_load_kw: NotRequired[Annotated[Number | None, about("Drawn at rated voltage.")]]
+    no_load_kw: NotRequired[Annotated[NonNegative | None, about("Drawn at rated voltage.")]]
     no_load_kvar: NotRequired[Annotated[Number | None, about("Drawn at rated voltage.")]]
     max_from_a: NotRequired[Positive | None]
     max_to_a: NotRequired[Positive | None]
@@ -125,6 +126,8 @@ class GeneratorRow(TypedDict):
     voltage_pu: NotRequired[Setpoint | None]
     name: NotRequired[Label | None]
 
+
+Row = dict[str, Any]
 
 ROW_TYPES: dict[str, Any] = {
     "buses": BusRow,

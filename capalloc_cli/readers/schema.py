@@ -1,8 +1,9 @@
 """The case file's keys, once every file that it refers to has been read in."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, NotRequired, cast
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, with_config
+from typing_extensions import TypedDict
 
 from capalloc_cli.readers.rows import (
     CONFIG,
@@ -14,23 +15,25 @@ from capalloc_cli.readers.rows import (
     LoadRow,
     NonNegative,
     Positive,
+    Row,
     ShuntRow,
     SourceRow,
     TransformerRow,
     VoltageLimit,
+    about,
 )
 
 FORMAT = 1
 MAX_BUSES = 1_000_000
+MAX_ROWS = 4_000_000
+DEFAULT_SIZE: Any = {"kvar": 150.0, "cost_per_kvar": 4.0}
 
 Scale = Annotated[float, Field(ge=0, le=1000)]
-Hours = Annotated[float, Field(ge=0, le=8784)]
+Hours = Annotated[float, Field(ge=0, le=1e6)]
 
 
 class Section(BaseModel):
-    model_config = CONFIG | ConfigDict(
-        frozen=True, defer_build=True, use_attribute_docstrings=False
-    )
+    model_config = CONFIG | ConfigDict(frozen=True, defer_build=True)
 
 
 class NetworkSection(Section):
@@ -42,6 +45,9 @@ class NetworkSection(Section):
     loads: list[LoadRow] = []
     shunts: list[ShuntRow] = []
     generators: list[GeneratorRow] = []
+
+    def rows(self, kind: str) -> list[Row]:
+        return cast(list[Row], getattr(self, kind))
 
 
 class LevelSection(Section):
@@ -65,8 +71,8 @@ class CostsSection(Section):
 
 
 class SizeSection(Section):
-    kvar: Positive
-    cost_per_kvar: NonNegative
+    kvar: float = Field(ge=0.001, le=1e7)
+    cost_per_kvar: NonNegative = 4.0
 
 
 class SwitchedSection(Section):
@@ -75,7 +81,7 @@ class SwitchedSection(Section):
 
 class BanksSection(Section):
     sizes: list[SizeSection] = Field(
-        [{"kvar": 150, "cost_per_kvar": 4}],  # type: ignore[list-item]
+        [DEFAULT_SIZE],
         min_length=1,
         max_length=1000,
         validate_default=True,
@@ -103,22 +109,23 @@ class LimitsSection(Section):
     )
 
 
-class ProfileRow(Section):
+@with_config(CONFIG)
+class ProfileRow(TypedDict):
     scale: Scale
-    generation_scale: Scale = 1.0
-    hours: Hours | None = Field(None, description="Default the profile's hours_per_row.")
+    generation_scale: NotRequired[Annotated[Scale | None, about("Default 1.")]]
+    hours: NotRequired[Annotated[Hours | None, about("Default the profile's hours_per_row.")]]
 
 
 class ProfileSection(Section):
     rows: list[ProfileRow] = Field(min_length=1)
-    hours_per_row: Annotated[Hours, Field(gt=0)] | None = Field(
-        None, description="Null: the rows make one year."
+    hours_per_row: float | None = Field(
+        None, gt=0, le=8784, description="Null: the rows make one year."
     )
     levels: int = Field(8, ge=1, le=100, description="How many levels to reduce the rows to.")
 
 
 class Case(Section):
-    format: Literal[1] = 1
+    format: int = Field(FORMAT, ge=1, le=FORMAT)
     name: Label | None = None
     network: NetworkSection
     levels: list[LevelSection] | None = Field(None, min_length=1, max_length=1000)

@@ -1,0 +1,1 @@
+"""From a validated case to the per-unit model."""

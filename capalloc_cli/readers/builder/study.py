@@ -1,0 +1,142 @@
+"""The study: the network with its levels, prices, banks and limits."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from capalloc_cli.model.network import Network
+from capalloc_cli.model.study import BankRules, BankSize, Costs, Level, Limits, Profile, Study
+from capalloc_cli.readers.builder.columns import Columns
+from capalloc_cli.readers.builder.network import build_network
+from capalloc_cli.readers.builder.topology import Topology, build_topology
+from capalloc_cli.readers.faults import Findings, KeyPath, listed, shown
+from capalloc_cli.readers.schema import BanksSection, Case, ProfileSection
+
+_YEAR_HOURS = (8760, 8784)
+_ROWS_PER_HOUR = (1, 2, 4)
+
+
+def build_study(case: Case, name: str, findings: Findings) -> Study | None:
+    """None after a fault. With faults already found, only names and connections are checked."""
+    values_are_sound = not findings.failed
+    _check_levels(case, findings)
+    sizes = [f"{size.kvar:.12g}" for size in case.banks.sizes]
+    if values_are_sound:
+        _check_distinct(sizes, ("banks", "sizes"), "kvar", findings)
+    topology = build_topology(case.network, findings)
+    if topology is None:
+        return None
+    _check_bank_buses(case.banks, topology, findings)
+    if not values_are_sound:
+        return None
+    network = build_network(topology, case.network.base_kv, findings)
+    if network is None:
+        return None
+    levels = tuple(Level(**dict(level)) for level in case.levels or ()) or (Level(),)
+    profile = None
+    if case.profile is not None:
+        levels, profile = _profile_levels(case.profile, network, findings)
+    return Study(
+        name=name,
+        network=network,
+        banks=_bank_rules(case, network, findings),
+        levels=levels,
+        costs=Costs(**dict(case.costs)),
+        limits=Limits(**dict(case.limits)),
+        profile=profile,
+    )
+
+
+def _check_distinct(values: Sequence[str], path: KeyPath, key: str, findings: Findings) -> None:
+    seen = set()
+    for index, value in enumerate(values):
+        if value in seen:
+            message = f"{shown(value)} is there twice; give each of the {path[-1]} its own {key}"
+            findings.add((*path, index, key), message)
+        seen.add(value)
+
+
+def _check_levels(case: Case, findings: Findings) -> None:
+    levels = case.levels or []
+    if levels and case.profile:
+        findings.add(("profile",), "a case has levels or a profile, not both; remove one")
+    _check_distinct([level.name for level in levels], ("levels",), "name", findings)
+    limits = case.limits
+    bands: dict[KeyPath, tuple[float | None, float | None]] = {
+        ("limits", "vmin_pu"): (limits.vmin_pu, limits.vmax_pu)
+    }
+    for index, level in enumerate(levels):
+        if level.vmin_pu is not None or level.vmax_pu is not None:
+            bands["levels", index] = (
+                limits.vmin_pu if level.vmin_pu is None else level.vmin_pu,
+                limits.vmax_pu if level.vmax_pu is None else level.vmax_pu,
+            )
+    for path, (low, high) in bands.items():
+        if low is not None and high is not None and low > high:
+            findings.add(path, f"vmin_pu, {low:g}, is above vmax_pu, {high:g}; correct one")
+
+
+def _check_bank_buses(banks: BanksSection, topology: Topology, findings: Findings) -> None:
+    if not banks.candidates and not banks.forbidden:
+        return
+    known = set(topology.labels)
+    for key, labels in (("candidates", banks.candidates or []), ("forbidden", banks.forbidden)):
+        for index, label in enumerate(labels):
+            if label not in known:
+                message = f"unknown bus {shown(label)}; the buses are {listed(topology.labels)}"
+                findings.add(("banks", key, index), message)
+
+
+def _bank_rules(case: Case, network: Network, findings: Findings) -> BankRules:
+    banks = case.banks
+
+    def among(labels: Sequence[str]) -> list[int]:
+        return [network.bus_index[label] for label in labels if label in network.bus_index]
+
+    allowed = np.full(network.bus_count, banks.candidates is None)
+    allowed[among(banks.candidates or [])] = True
+    allowed[network.sources.bus] = False
+    allowed[among([row["bus"] for row in case.network.buses if row.get("internal")])] = False
+    usable = {network.buses.labels[bus] for bus in among(banks.candidates or []) if allowed[bus]}
+    if unusable := [label for label in banks.candidates or [] if label not in usable]:
+        findings.notes.append(
+            f"Not candidates, being sources, dead or internal buses: {listed(unusable)}."
+        )
+    allowed[among(banks.forbidden)] = False
+    sizes = sorted(banks.sizes, key=lambda size: size.kvar)
+    return BankRules(
+        candidates=np.flatnonzero(allowed),
+        sizes=tuple(BankSize(size.kvar, size.cost_per_kvar) for size in sizes),
+        max_per_bus=banks.max_per_bus,
+        max_total=banks.max_total,
+        budget=banks.budget,
+        site_cost=banks.site_cost,
+        model=banks.model,
+        switched_extra_cost=banks.switched.extra_cost if banks.switched else None,
+    )
+
+
+def _profile_levels(
+    profile: ProfileSection, network: Network, findings: Findings
+) -> tuple[tuple[Level, ...], Profile | None]:
+    from capalloc_cli.readers.profile import reduce_profile
+
+    rows = Columns([dict(row) for row in profile.rows])
+    yearly = {hours * count: 1 / count for hours in _YEAR_HOURS for count in _ROWS_PER_HOUR}
+    hours = rows.numbers("hours", profile.hours_per_row or yearly.get(len(rows), np.nan))
+    if not (hours > 0).all():
+        findings.add(
+            ("profile",),
+            f"{len(rows):,} rows do not make a year, or some last no time; "
+            "give hours_per_row, or hours above 0 in every row",
+        )
+        return (), None
+    load, generation = network.load_pu.real.sum(), network.buses.generation_pu.real.sum()
+    reduced = reduce_profile(
+        rows.numbers("scale"),
+        rows.numbers("generation_scale", 1),
+        hours,
+        profile.levels,
+        generation_share=float(generation / load) if load > 0 else 1.0,
+    )
+    return tuple(reduced.levels), reduced.profile

@@ -1,0 +1,162 @@
+"""Which buses exist, which branches join them, and which are supplied."""
+
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+
+from capalloc_cli.model.arrays import Bools, Ints
+from capalloc_cli.readers.builder.columns import Columns
+from capalloc_cli.readers.faults import Findings, KeyPath, listed, shown
+from capalloc_cli.readers.rows import ROW_TYPES
+from capalloc_cli.readers.schema import MAX_BUSES, NetworkSection
+
+_DEVICES = {"loads": "load", "shunts": "shunt", "generators": "generator"}
+
+
+@dataclass(frozen=True, eq=False)
+class Topology:
+    """Every bus and branch of the case, supplied or not. Lines come before transformers."""
+
+    tables: dict[str, Columns]
+    labels: list[str]
+    bus_of: dict[str, Ints]  # by kind of row; -1 for an unknown bus
+    from_bus: Ints
+    to_bus: Ints
+    from_closed: Bools
+    to_closed: Bools
+    supplied: Bools
+
+    @property
+    def line_count(self) -> int:
+        return len(self.tables["lines"])
+
+    def branch_path(self, branch: int) -> KeyPath:
+        if branch < self.line_count:
+            return ("network", "lines", int(branch))
+        return ("network", "transformers", int(branch) - self.line_count)
+
+    def branch_labels(self, branches: Ints) -> tuple[str, ...]:
+        """Each branch's name, or from-to; repeats are numbered from 2."""
+        rows = [*self.tables["lines"].rows, *self.tables["transformers"].rows]
+        chosen = map(rows.__getitem__, branches.tolist())
+        labels = [row.get("name") or f"{row['from']}-{row['to']}" for row in chosen]
+        taken = set(labels)
+        if len(taken) < len(labels):
+            last_number: dict[str, int] = {}
+            for index, label in enumerate(labels):
+                number = last_number.get(label, 0) + 1
+                if number > 1:
+                    while f"{label} ({number})" in taken:
+                        number += 1
+                    labels[index] = f"{label} ({number})"
+                last_number[label] = number
+        return tuple(labels)
+
+
+def components(count: int, first: Ints, second: Ints) -> Ints:
+    """A number for each of `count` buses, the same for those that the pairs join."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    graph = coo_array((np.ones(len(first), bool), (first, second)), shape=(count, count))
+    return np.asarray(connected_components(graph, directed=False)[1], np.int64)
+
+
+def build_topology(network: NetworkSection, findings: Findings) -> Topology | None:
+    tables = {kind: Columns(network.rows(kind)) for kind in ROW_TYPES}
+    branches = Columns(network.rows("lines") + network.rows("transformers"))
+    from_labels, to_labels = branches.values("from"), branches.values("to")
+    labels = _ordered_labels(tables["buses"].values("bus"), from_labels, to_labels)
+    if not branches or len(labels) > MAX_BUSES:
+        too_many = f"{len(labels):,} buses are more than the limit of {MAX_BUSES:,}"
+        findings.add(("network",), too_many if branches else "has no lines; add some under `lines`")
+        return None
+    index = dict(zip(labels, range(len(labels)), strict=True))
+
+    def indices(names: list[str]) -> Ints:
+        return np.array([index.get(name, -1) for name in names], np.int64)
+
+    bus_of = {k: indices(tables[k].values("bus")) for k in ("buses", "sources", *_DEVICES)}
+    from_bus, to_bus = indices(from_labels), indices(to_labels)
+    open_from, open_to = branches.equal("open_at", "from"), branches.equal("open_at", "to")
+    open_both = branches.equal("closed", False) & ~open_from & ~open_to
+    closed = ~(open_from | open_to | open_both)
+    island = components(len(labels), from_bus[closed], to_bus[closed])
+    sources = bus_of["sources"]
+    topology = Topology(
+        tables,
+        labels,
+        bus_of,
+        from_bus,
+        to_bus,
+        from_closed=~(open_from | open_both),
+        to_closed=~(open_to | open_both),
+        supplied=np.isin(island, island[sources[sources >= 0]]),
+    )
+    _check_references(topology, findings)
+    if (sources >= 0).all():
+        _check_supply(topology, island, findings)
+    return topology
+
+
+def _ordered_labels(declared: list[str], from_labels: list[str], to_labels: list[str]) -> list[str]:
+    """As under `buses` if all are there; else by number, or failing that by first mention."""
+    ends = chain.from_iterable(zip(from_labels, to_labels, strict=True))
+    labels = list(dict.fromkeys(chain(declared, ends)))
+    if len(labels) > len(declared) and all(map(str.isdecimal, labels)):
+        labels.sort(key=int)
+    return labels
+
+
+def _check_references(topology: Topology, findings: Findings) -> None:
+    for kind, buses in topology.bus_of.items():
+        rows = topology.tables[kind].rows
+        for row in np.flatnonzero(buses < 0).tolist():
+            findings.add(
+                ("network", kind, row, "bus"),
+                f"{_DEVICES.get(kind, 'source')} on unknown bus {shown(rows[row]['bus'])}: "
+                "no line or transformer reaches it; correct the label or add the line",
+            )
+        if kind not in _DEVICES:
+            repeated = buses >= 0
+            repeated[np.unique(buses, return_index=True)[1]] = False
+            for row in np.flatnonzero(repeated).tolist():
+                message = f"bus {shown(rows[row]['bus'])} is under {kind} twice; keep one row"
+                findings.add(("network", kind, row, "bus"), message)
+    for branch in np.flatnonzero(topology.from_bus == topology.to_bus):
+        label = shown(topology.labels[topology.from_bus[branch]])
+        message = f"joins bus {label} to itself; correct `from` or `to`"
+        findings.add(topology.branch_path(branch), message)
+
+
+def _check_supply(topology: Topology, island: Ints, findings: Findings) -> None:
+    """A dead bus is left out only if it has nothing on it and does not look like a typing slip."""
+    dead = ~topology.supplied
+    if not dead.any():
+        return
+    blame: dict[int, KeyPath] = {}
+    undeclared = dead.copy()
+    undeclared[topology.bus_of["buses"]] = False
+    stranded = undeclared[topology.from_bus] & topology.from_closed & topology.to_closed
+    for branch in np.flatnonzero(stranded):
+        blame.setdefault(island[topology.from_bus[branch]], topology.branch_path(branch))
+    for kind in _DEVICES:
+        buses, rows = topology.bus_of[kind], topology.tables[kind].rows
+        for row in np.flatnonzero(dead[buses] & (buses >= 0)).tolist():
+            if any(rows[row].get(key) for key in ("p_kw", "q_kvar", "kvar", "voltage_pu")):
+                blame.setdefault(island[buses[row]], ("network", kind, row))
+    members: dict[int, list[str]] = {}
+    for bus in np.flatnonzero(dead):
+        members.setdefault(island[bus], []).append(topology.labels[bus])
+    for number, path in blame.items():
+        names = members.pop(number)
+        subject = f"bus {names[0]} is" if len(names) == 1 else f"buses {listed(names)} are"
+        findings.add(
+            path,
+            f"{subject} not supplied: no path of closed branches leads to a source; "
+            "close or add a line, add a source, or correct the labels",
+        )
+    if members:
+        names = list(chain.from_iterable(members.values()))
+        findings.notes.append(f"Buses left out, being dead with nothing on them: {listed(names)}.")

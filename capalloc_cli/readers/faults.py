@@ -1,0 +1,108 @@
+"""Faults found in a case's data, and their way back to the file and line they came from."""
+
+import difflib
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from capalloc_cli.model.errors import InputError, Problem
+
+KeyPath = tuple[str | int, ...]
+LineFinder = Callable[[Collection[KeyPath]], Mapping[KeyPath, int]]
+
+MAX_PROBLEMS = 100
+_MAX_LISTED = 12
+_MAX_SHOWN_CHARACTERS = 60
+
+
+@dataclass(frozen=True)
+class Fault:
+    path: KeyPath
+    message: str
+
+
+@dataclass
+class Findings:
+    """What reading has to tell the user."""
+
+    problems: list[Problem] = field(default_factory=list)
+    faults: list[Fault] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def add(self, path: KeyPath, message: str) -> None:
+        self.faults.append(Fault(path, message))
+
+    @property
+    def failed(self) -> bool:
+        return bool(self.problems or self.faults)
+
+
+@dataclass(frozen=True)
+class RowOrigin:
+    """The leading rows of a list, which came from another file."""
+
+    file: str
+    places: Sequence[str]
+
+
+@dataclass
+class Origins:
+    """Where each part of a case came from."""
+
+    file: str
+    find_lines: LineFinder | None = None
+    rows: dict[KeyPath, RowOrigin] = field(default_factory=dict)
+    options: dict[KeyPath, str] = field(default_factory=dict)  # the option that set each key
+
+    def error(self, findings: Findings) -> InputError:
+        faults = findings.faults[:MAX_PROBLEMS]
+        lines = self.find_lines({f.path for f in faults}) if self.find_lines and faults else {}
+        faults.sort(key=lambda fault: lines.get(fault.path, 0))
+        problems = [*findings.problems, *(self._problem(fault, lines) for fault in faults)]
+        problems = problems[:MAX_PROBLEMS]
+        if more := len(findings.problems) + len(findings.faults) - len(problems):
+            problems.append(Problem(self.file, "", f"and {more:,} more errors"))
+        return InputError(*problems)
+
+    def _problem(self, fault: Fault, lines: Mapping[KeyPath, int]) -> Problem:
+        path = fault.path
+        for start, option in reversed(self.options.items()):
+            if path[: len(start)] == start:
+                return Problem(option, dotted(path), fault.message)
+        if origin := self.rows.get(path[:2]):
+            row = path[2] if len(path) > 2 else None
+            if not isinstance(row, int):
+                return Problem(origin.file, str(path[1]), fault.message)
+            if row < len(origin.places):
+                place = ", ".join(map(str, (origin.places[row], *path[3:])))
+                return Problem(origin.file, place, fault.message)
+        line = lines.get(path)
+        place = ", ".join(filter(None, (f"line {line}" if line else "", dotted(path))))
+        return Problem(self.file, place, fault.message)
+
+
+def dotted(path: KeyPath) -> str:
+    """The path as --set spells it."""
+    return ".".join(str(key)[:_MAX_SHOWN_CHARACTERS] for key in path)
+
+
+def shown(value: object) -> str:
+    """A value, short enough for a message."""
+    if isinstance(value, Mapping):
+        return "a mapping"
+    if isinstance(value, list | tuple):
+        return "a list"
+    text = "null" if value is None else repr(value)
+    return text if len(text) <= _MAX_SHOWN_CHARACTERS else text[:_MAX_SHOWN_CHARACTERS] + "..."
+
+
+def listed(names: Sequence[str]) -> str:
+    more = len(names) - _MAX_LISTED
+    return ", ".join(names[:_MAX_LISTED]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def closest(word: str, choices: Iterable[str]) -> str | None:
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    word = word.lower()[:_MAX_SHOWN_CHARACTERS]
+    longer = [choice for choice in by_lower_case if choice.startswith(word + "_")]
+    matches = longer if len(longer) == 1 else difflib.get_close_matches(word, by_lower_case, 1)
+    return by_lower_case[matches[0]] if matches else None

@@ -1,0 +1,76 @@
+"""Telling a file's format, and reading a network file of any format."""
+
+import re
+from pathlib import PurePath
+from typing import TYPE_CHECKING, Literal
+
+from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.readers.imported import ImportedNetwork
+from capalloc_cli.readers.text import detect_encoding
+
+if TYPE_CHECKING:
+    from capalloc_cli.readers.tables import TableOptions
+
+Format = Literal["case", "matpower", "pandapower", "table"]
+
+_BY_SUFFIX: dict[str, Format] = {
+    ".yaml": "case",
+    ".yml": "case",
+    ".m": "matpower",
+    ".mat": "matpower",
+    ".csv": "table",
+    ".tsv": "table",
+    ".xls": "table",
+    ".xlsx": "table",
+    ".xlsm": "table",
+}
+_PICKLE = "a pickle can run code, so it is not read; save the network with pandapower.to_json"
+_OTHER_TOOL = "this format is not read; export the network as MATPOWER, pandapower JSON or tables"
+_REFUSED = {
+    **dict.fromkeys((".p", ".pkl", ".pickle"), _PICKLE),
+    **dict.fromkeys((".dss", ".raw", ".glm", ".pfd", ".xml"), _OTHER_TOOL),
+}
+_WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_CASE_KEY = re.compile(r"""^[ \t]*["']?(?:network|format|levels|banks)["']?[ \t]*:""", re.MULTILINE)
+_CASE_START = re.compile(r"(?:\s|#.*)*+\{")
+
+
+def detect_format(content: bytes, name: str) -> Format:
+    """By the extension, or by the content where the extension does not tell."""
+    suffix = PurePath(name).suffix.lower()
+    if suffix in _REFUSED:
+        raise InputError(Problem(name, "", _REFUSED[suffix]))
+    if not content.strip():
+        raise InputError(Problem(name, "", "is empty; give a case or a network file"))
+    if suffix in _BY_SUFFIX:
+        return _BY_SUFFIX[suffix]
+    if content.startswith(_WORKBOOK_STARTS):
+        return "table"
+    text = content.decode(detect_encoding(content), errors="replace").lstrip("\ufeff")
+    if _CASE_START.match(text):
+        return "pandapower" if '"pandapowerNet"' in text or '"ext_grid"' in text else "case"
+    if suffix == ".json" or _CASE_KEY.search(text):
+        return "case"
+    from capalloc_cli.readers.matpower import looks_like_matpower
+
+    return "matpower" if looks_like_matpower(content) else "table"
+
+
+def read_network(
+    content: bytes,
+    name: str,
+    file_format: Format,
+    options: "TableOptions",
+    loads: tuple[bytes, str] | None,
+) -> ImportedNetwork:
+    if file_format == "matpower":
+        from capalloc_cli.readers.matpower import read_matpower
+
+        return read_matpower(content, name, base_kv=options.base_kv)
+    if file_format == "pandapower":
+        from capalloc_cli.readers.pandapower import read_pandapower
+
+        return read_pandapower(content, name)
+    from capalloc_cli.readers.tables import read_table_network
+
+    return read_table_network(content, name, options, loads=loads)
