@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+HARMONICS = (5, 7, 11, 13)  # those that six-pulse converters draw most
+NEAR_SHARE = 0.1  # an order within this share of a harmonic is near it
+
 
 @dataclass(frozen=True)
 class Resonance:
@@ -9,7 +12,7 @@ class Resonance:
 
     connected_kvar: float  # new banks that are on, plus the capacitors already there
     order: float
-    near_harmonic: int | None  # 5, 7, 11 or 13, where the order is close to it
+    near_harmonic: int | None  # the one of HARMONICS that the order is near
 
 
 @dataclass(frozen=True)
@@ -21,10 +24,11 @@ class BankScreen:
     count: int
     switched: bool
     short_circuit_mva: float | None  # None: infinite, with no impedance up to an infinite source
+    reactance_ohm: float  # of the short-circuit impedance; it sets the rise and the orders
     infinite_source: bool  # a source that feeds this bus has no stated strength
     voltage_rise_percent: float  # on switching in one bank of `kvar`
     existing_kvar: float
-    resonances: tuple[Resonance, ...]  # most kvar first; none at an infinitely strong bus
+    resonances: tuple[Resonance, ...]  # most kvar first; none without inductive reactance
 
     @property
     def resonant_order(self) -> float | None:
