@@ -169,8 +169,8 @@ def _terminals(network: Network, *, loading: float, power_factor: float | None) 
         kind=np.repeat(kinds, sizes),
         bus=bus[place],
         link=link[place],
-        per_link=per_link[place],
-        per_voltage=per_voltage[place],
+        per_link=per_link[place].astype(complex),
+        per_voltage=per_voltage[place].astype(complex),
         limit=np.concatenate([limit[part] for limit, part in zip(limits, places, strict=True)]),
         sign=np.repeat(signs, sizes),
     )

@@ -40,7 +40,7 @@ class Prices:
 
     @property
     def feasible(self) -> Bools:
-        return self.violation == 0
+        return ~(self.violation > 0)
 
 
 class Pricer:
@@ -165,10 +165,10 @@ class Pricer:
         where = f"level {self.study.levels[points.level[point]].name!r}"
         if self.study.costs.load_growth:
             where += f", year {points.year[point]}"
-        with_banks = batch.kvar.any()
+        what = "the load and banks" if batch.kvar.any() else "the load"
+        percent = min(float(f"{100 * share:.2g}"), 99)
         return NoSolutionError(
-            f"the power flow has no solution at {where}: it fails at about {100 * share:.2g}% of "
-            f"the load{' and banks' if with_banks else ''}. Wrong units are the usual cause: check "
-            f"kW against MW or W, ohm against per unit{', the sizes of the banks' if with_banks else ''} "
+            f"the power flow has no solution at {where}: it fails at about {percent:g}% of {what}. "
+            "Wrong units are the usual cause: check kW against MW or W, ohm against per unit, "
             "and the base voltage."
         )

@@ -25,6 +25,7 @@ class Radial:
     impedance_pu: Complexes
     voltage_ratio: Complexes
     source_voltage_pu: Complexes  # per bus, that of the source which feeds it
+    hub: Ints  # per bus, the one that stands for it and for all that are tied to it
     # Link k (the branches, then the sources) carries link_share[k] times the referred current
     # into bus link_bus[k]. The share is zero for plain ties, whose current nothing uses.
     link_bus: Ints
@@ -64,13 +65,14 @@ def as_radial(network: Network) -> Radial | None:
         return None
     link_bus = np.append(branches.to_bus, network.sources.bus)
     link_bus[kept] = child
-    link_share = np.append(
+    link_share: Complexes = np.append(
         np.zeros(network.branch_count, complex), np.ones(len(network.sources.bus))
     )
     link_share[kept] = np.where(forward, share, -share) / ratio[to_bus].conj()
     source_voltage = np.zeros(size, complex)
     source_voltage[network.sources.bus] = network.sources.voltage_pu
-    return Radial(tree, impedance, ratio, tree.path_sum(source_voltage), link_bus, link_share)
+    source_voltage = tree.path_sum(source_voltage)
+    return Radial(tree, impedance, ratio, source_voltage, hub, link_bus, link_share)
 
 
 def _plain_ties(network: Network) -> Bools:
@@ -110,7 +112,7 @@ def _combine_parallel(impedance: Complexes, child: Ints, size: int) -> tuple[Com
         weight = np.where(shorted[child], impedance == 0, 1 / impedance)
         total = np.zeros(size, complex)
         np.add.at(total, child, weight)
-        share = weight / total[child]
+        share: Complexes = weight / total[child]
         joint = np.zeros(size, complex)
         joint[child] = impedance * share
     return joint, share

@@ -1,0 +1,82 @@
+"""The cheapest plan that can be found, with a proof of how close it is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from capalloc_cli.methods.best.enumeration import enumerate_if_small
+from capalloc_cli.methods.best.local_model import Multipliers
+from capalloc_cli.methods.best.local_search import improve_locally
+from capalloc_cli.methods.best.proof.branching import SMALLEST_GAP, Prover
+from capalloc_cli.methods.best.search import OutOfTime, Reference, Search
+from capalloc_cli.methods.best.tree_search import descend_on_tree, price_the_limits
+from capalloc_cli.model.plan import Plan
+from capalloc_cli.model.progress import Progress, no_progress
+from capalloc_cli.model.proof import Proof, StopReason
+from capalloc_cli.model.study import Study
+
+DEFAULT_GAP = 1e-3
+_PATIENCE = 60
+# Above this size, single moves add nothing that matters to an exact tree programme.
+_MAX_POLISHED_BUSES = 2000
+
+
+@dataclass(frozen=True)
+class BestRun:
+    plan: Plan  # the least violating one if none within the limits was found
+    proof: Proof
+    flow_count: int
+
+
+def find_best_plan(
+    study: Study,
+    *,
+    gap: float = DEFAULT_GAP,
+    time_limit_s: float | None = None,
+    starts: Sequence[Plan] = (),
+    progress: Progress = no_progress,
+) -> BestRun:
+    """Search, then prove until the gap is met. Ctrl-C and the time limit return what there is.
+
+    With no time limit the proof stops after a fixed amount of work, so results repeat exactly.
+    """
+    search = Search(study, time_limit_s)
+    prover = Prover(search, gap, progress)
+    base = search.offer_as_reference(search.best.counts)
+    if base is None:
+        search.pricer.evaluate(Plan())  # raises, saying where the power flow fails
+    assert base is not None
+    stopped: StopReason
+    try:
+        stopped = _search_and_prove(search, prover, base, starts, progress)
+    except KeyboardInterrupt:
+        stopped = "interrupted"
+    except OutOfTime:
+        stopped = "time_limit"
+    plan = search.space.plan(search.best.counts)
+    return BestRun(plan, prover.proof(stopped), search.pricer.flow_count)
+
+
+def _search_and_prove(
+    search: Search, prover: Prover, base: Reference, starts: Sequence[Plan], progress: Progress
+) -> StopReason:
+    progress("Searching", 0, None)
+    no_banks = search.best.counts
+    for plan in starts:
+        search.offer((no_banks + search.space.counts(plan))[None])
+    multipliers = Multipliers()
+    counts, reference = descend_on_tree(search, no_banks, base, multipliers)
+    coupled = search.switched or not search.offer(counts[None]).feasible[0]
+    if coupled:
+        multipliers = price_the_limits(search, reference)
+    if coupled or prover.obstacle:
+        improve_locally(search, patience=_PATIENCE)
+    elif search.bus_count <= _MAX_POLISHED_BUSES:
+        improve_locally(search, patience=0)
+
+    searched = search.best
+    stopped = prover.run(multipliers, coupled=coupled)
+    if prover.gap > SMALLEST_GAP:
+        if search.best is not searched and search.bus_count <= _MAX_POLISHED_BUSES:
+            improve_locally(search, patience=_PATIENCE if coupled else 0)
+        enumerate_if_small(search)
+    return stopped

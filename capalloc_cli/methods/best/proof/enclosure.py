@@ -1,0 +1,175 @@
+"""An interval power flow: ranges that hold the flows of every plan within given windows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capalloc_cli.methods.best.proof.branch_flow import BranchFlow
+from capalloc_cli.methods.best.proof.interval import Interval
+from capalloc_cli.methods.best.windows import Windows
+from capalloc_cli.model.arrays import Floats
+
+_MAX_ITERATIONS = 40
+_MARGIN = 1e-3  # lets the iteration for the currents' upper ends overtake its limit
+_ROUNDING = 1e-11
+_REACTANCE_RATIOS = np.array([0.0, 0.5, 1.0, 2.0, 4.0, 16.0, 64.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Enclosure:
+    voltage2: Interval
+    current2: Interval
+    drop: Interval  # the parent's v less the bus's own
+    active: Interval
+    reactive: Interval
+
+
+def widest(flow: BranchFlow, cost_ceiling: float) -> Enclosure:
+    """What holds for any operable plan that costs no more than the ceiling."""
+    voltage2 = flow.allowed_voltage2
+    parent = voltage2.map(flow.parent_voltage2)
+    with np.errstate(divide="ignore"):
+        most = (np.sqrt(voltage2.high) + np.sqrt(parent.high)) ** 2 / flow.z2
+    current2 = Interval(np.zeros_like(most), most)
+    allowance = _series_loss_allowance(flow, voltage2, current2, cost_ceiling)
+    most = np.minimum(most, np.divide(allowance, flow.r, out=most.copy(), where=flow.r > 0))
+    anything = Interval(np.full_like(most, -np.inf), np.full_like(most, np.inf))
+    return Enclosure(voltage2, Interval(current2.low, most), parent - voltage2, anything, anything)
+
+
+def tighten(flow: BranchFlow, known: Enclosure, windows: list[Windows]) -> Enclosure | None:
+    """One pass over the equations. None if they show that no plan is left."""
+    tree = flow.tree
+    active, reactive = _demand_below(flow, known.voltage2)
+    reactive -= _bank_output_below(flow, known, rating_below(flow, windows))
+    most = _largest_currents(flow, known, active, reactive)
+    active, reactive = _with_losses(flow, active, reactive, Interval(known.current2.low, most))
+    least = (active.least_magnitude**2 + reactive.least_magnitude**2) / known.voltage2.high
+    current2 = Interval(least * (1 - _ROUNDING), most) & known.current2
+    drop = (active * (2 * flow.r) + reactive * (2 * flow.x) + current2 * flow.z2) & known.drop
+    voltage2 = -drop.map(tree.path_sum) + flow.source_voltage2
+    voltage2 = Interval(voltage2.low - _ROUNDING, voltage2.high + _ROUNDING) & known.voltage2
+    if (voltage2.low > voltage2.high).any() or (current2.low > current2.high).any():
+        return None
+    return Enclosure(voltage2, current2, drop, active, reactive)
+
+
+def rating_below(flow: BranchFlow, windows: list[Windows]) -> Interval:
+    menu, columns = flow.search.menu, flow.search.column_of_point
+    low = np.column_stack([part.low for part in windows]) * (menu.unit_pu - menu.unit_error_pu)
+    high = np.column_stack([part.high for part in windows]) * (menu.unit_pu + menu.unit_error_pu)
+    return Interval(low[:, columns], high[:, columns])
+
+
+def output_steps(flow: BranchFlow, known: Enclosure) -> Interval:
+    """How much more an impedance bank gives on a bus than on its parent."""
+    parent = known.voltage2.map(flow.parent_voltage2)
+    return parent * (flow.ratio2 - flow.tree.at_parent(flow.ratio2)) - known.drop * flow.ratio2
+
+
+def affordable(
+    flow: BranchFlow, known: Enclosure, windows: list[Windows], cost_ceiling: float
+) -> list[Windows]:
+    """Drop ratings whose reverse flow along the path to the source would alone pass the ceiling."""
+    search, tree, menu = flow.search, flow.tree, flow.search.menu
+    allowance = _series_loss_allowance(flow, known.voltage2, known.current2, cost_ceiling)
+    resistance = np.maximum(flow.r, 0)
+    # For any ratio k, Σ x·l ≤ k·Σ r·l + Σ (x − k·r)₊·l.
+    absorbed = np.full_like(known.voltage2.low, np.inf)
+    for ratio in _REACTANCE_RATIOS:
+        beyond = tree.descendants_sum(
+            np.maximum(flow.x - ratio * resistance, 0) * known.current2.high
+        )
+        absorbed = np.minimum(absorbed, beyond + (ratio * allowance if ratio else 0))
+    absorbed += _demand_below(flow, known.voltage2)[1].high
+    weight = search.loss_price * resistance / known.voltage2.high
+    spare = cost_ceiling - _sure_cost(flow, known.voltage2, known.current2)
+    spare -= (weight * known.active.least_magnitude**2).sum()
+
+    least_output = flow.bank_output(known.voltage2.low).min(axis=0) * (
+        menu.unit_pu - menu.unit_error_pu
+    )
+    unit_price = (menu.investment[1:] / menu.units[1:]).min() if len(menu.units) > 1 else 0.0
+    narrowed = []
+    for column, part in enumerate(windows):
+        units = np.unique(np.geomspace(1, part.high.max() + 1, 24).astype(np.int64))
+        cost = np.zeros((tree.size, len(units)))
+        for point in np.flatnonzero(search.column_of_point == column).tolist():
+            reverse = np.maximum(units * least_output[point] - absorbed[:, point, None], 0)
+            cost += weight[:, point, None] * reverse**2
+        too_dear = tree.path_sum(cost) + unit_price * units > spare * (1 + 1e-6) + 1e-6
+        high = np.where(too_dear.any(axis=1), units[too_dear.argmax(axis=1)] - 1, part.high)
+        narrowed.append(Windows(part.low, np.minimum(part.high, high)))
+    return narrowed
+
+
+def _sure_cost(flow: BranchFlow, voltage2: Interval, current2: Interval) -> float:
+    """The least cost of all losses but those in positive series resistances."""
+    negative = np.minimum(flow.r, 0) * np.where(flow.r < 0, current2.high, 0)
+    return float(
+        (negative + (voltage2 * flow.conductance).low).sum(axis=0) @ flow.search.loss_price
+    )
+
+
+def _series_loss_allowance(
+    flow: BranchFlow, voltage2: Interval, current2: Interval, cost_ceiling: float
+) -> Floats:
+    """Per point, the most that positive series resistances can lose in all."""
+    price = flow.search.loss_price
+    spare = max(cost_ceiling - _sure_cost(flow, voltage2, current2), 0) * (1 + 1e-6)
+    return np.divide(spare, price, out=np.full_like(price, np.inf), where=price > 0)
+
+
+def _demand_below(flow: BranchFlow, voltage2: Interval) -> tuple[Interval, Interval]:
+    totals = []
+    for part in (np.real, np.imag):
+        drawn = Interval(part(flow.power), part(flow.power))
+        if flow.current is not None:
+            drawn += voltage2.map(np.sqrt) * part(flow.current)
+        if flow.impedance is not None:
+            drawn += voltage2 * part(flow.impedance)
+        totals.append(drawn.map(flow.tree.subtree_sum))
+    return totals[0], totals[1]
+
+
+def _bank_output_below(flow: BranchFlow, known: Enclosure, rating: Interval) -> Interval:
+    if not flow.impedance_banks:
+        return rating
+    output = known.voltage2.map(flow.bank_output)
+    # Summed by parts: Σ c_k·h_k = C_j·h_j + Σ over descendants of C_k·(h_k − h_parent).
+    by_parts = rating * output + (rating * output_steps(flow, known)).map(flow.tree.descendants_sum)
+    return by_parts & Interval(
+        rating.low * output.low.min(axis=0), rating.high * output.high.max(axis=0)
+    )
+
+
+def _with_losses(
+    flow: BranchFlow, active: Interval, reactive: Interval, current2: Interval
+) -> tuple[Interval, Interval]:
+    lost, absorbed = current2 * flow.r, current2 * flow.x
+    below = flow.tree.descendants_sum(
+        np.stack([lost.low, lost.high, absorbed.low, absorbed.high], axis=2)
+    )
+    return active + Interval(below[..., 0], below[..., 1]), reactive + Interval(
+        below[..., 2], below[..., 3]
+    )
+
+
+def _largest_currents(
+    flow: BranchFlow, known: Enclosure, active: Interval, reactive: Interval
+) -> Floats:
+    """A bus's bound rests on its descendants' alone. So if a guess implies no more than itself,
+    it holds at the leaves and, by induction, everywhere."""
+
+    def implied(guess: Floats) -> Floats:
+        p, q = _with_losses(flow, active, reactive, Interval(known.current2.low, guess))
+        most = (p.largest_magnitude**2 + q.largest_magnitude**2) / known.voltage2.low
+        return np.minimum(most * (1 + _ROUNDING), known.current2.high)
+
+    guess = known.current2.low
+    for _ in range(_MAX_ITERATIONS):
+        most = implied(guess)
+        if (most <= guess).all():
+            return most
+        guess = most * (1 + _MARGIN)
+    return implied(np.where(flow.z2 > 0, known.current2.high, 0))

@@ -1,0 +1,107 @@
+"""The cost of losses plus the priced limits, which is linear in S, v and l."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capalloc_cli.engine.limits import EXCESS_TOLERANCE, Kind
+from capalloc_cli.methods.best.local_model import Multipliers
+from capalloc_cli.methods.best.proof.branch_flow import BranchFlow, State
+from capalloc_cli.methods.best.proof.enclosure import Enclosure
+from capalloc_cli.methods.best.search import Reference
+from capalloc_cli.model.arrays import Complexes, Floats, Ints
+
+
+@dataclass(eq=False)
+class Lagrangian:
+    """constant + Σ on_current2·l + on_voltage2·v + Re(conj(on_power)·S).
+
+    For a plan within the limits it is at most the cost of its losses.
+    """
+
+    on_current2: Floats
+    on_voltage2: Floats
+    on_power: Complexes
+    constant: float = 0.0
+
+    def terms(self, state: State) -> Floats:
+        linear = self.on_current2 * state.current2 + self.on_voltage2 * state.voltage2
+        return linear + (self.on_power.conj() * state.power).real
+
+
+def lagrangian(
+    flow: BranchFlow,
+    reference: Reference,
+    known: Enclosure,
+    multipliers: Multipliers,
+    cost_weight: float,
+) -> Lagrangian:
+    search = flow.search
+    price = search.loss_price * cost_weight
+    result = Lagrangian(flow.r * price, flow.conductance * price, np.zeros_like(flow.power))
+    row, point = np.divmod(multipliers.rows, len(price))
+    on_bus = row < search.pricer.limits.first_terminal
+    prices = multipliers.row_prices
+    _add_voltage_limits(result, flow, row[on_bus], point[on_bus], prices[on_bus])
+    if not on_bus.all():
+        terminal = row[~on_bus] - search.pricer.limits.first_terminal
+        _add_terminal_limits(
+            result, flow, reference, known, terminal, point[~on_bus], prices[~on_bus]
+        )
+    return result
+
+
+def _add_voltage_limits(
+    result: Lagrangian, flow: BranchFlow, row: Ints, point: Ints, prices: Floats
+) -> None:
+    upper, bus = np.divmod(row, flow.tree.size)
+    allowed = flow.allowed_voltage2
+    limit2 = np.where(upper, allowed.high[bus, point], allowed.low[bus, point])
+    weight = np.where(upper, prices, -prices) * np.sqrt(flow.ratio2[bus, 0] / limit2) / 2
+    np.add.at(result.on_voltage2, (bus, point), weight)
+    result.constant -= float(weight @ limit2)
+
+
+def _add_terminal_limits(
+    result: Lagrangian,
+    flow: BranchFlow,
+    reference: Reference,
+    known: Enclosure,
+    terminal: Ints,
+    point: Ints,
+    prices: Floats,
+) -> None:
+    """Each is Re(conj(u)·A·conj(B)) ≤ limit, with A and B linear in its branch's V and I."""
+    radial, limits = flow.radial, flow.search.pricer.limits
+    terminals = limits.terminals
+    voltage, current = terminals.voltage_and_current(reference.flow)
+    power = voltage * current.conj()
+    weight = limits.power_weights(power)[terminal, point]
+    kind, end, link = terminals.kind[terminal], terminals.bus[terminal], terminals.link[terminal]
+    bus = radial.link_bus[link]
+
+    # Coefficients on the referred V and I of the bus that the branch feeds.
+    upstream = radial.hub[end] != bus
+    end_voltage = radial.voltage_ratio[end] * np.stack(
+        [np.ones(len(bus)), upstream * flow.z[bus, 0]]
+    )
+    end_current = terminals.per_voltage[terminal] * end_voltage
+    end_current[1] += terminals.per_link[terminal] * radial.link_share[link]
+
+    bound = np.where(kind == Kind.POWER_FACTOR, 0.0, 1.0) + EXCESS_TOLERANCE
+    by_current = kind == Kind.CURRENT
+    weight[by_current] = 0.5 / terminals.limit[terminal][by_current] ** 2
+    bound[by_current] = bound[by_current] ** 2 / 2
+    # A power factor is a linear limit only while the active power keeps its direction.
+    reverse = power[terminal, point].real < 0
+    may_turn = np.where(
+        reverse, known.active.high[bus, point] > 0, known.active.low[bus, point] < 0
+    )
+    prices = np.where((kind == Kind.POWER_FACTOR) & may_turn, 0, prices)
+
+    first = np.where(by_current, end_current, end_voltage) * weight.conj() * prices
+    second = end_current.conj()
+    np.add.at(result.on_voltage2, (bus, point), (first[0] * second[0]).real)
+    np.add.at(result.on_current2, (bus, point), (first[1] * second[1]).real)
+    np.add.at(result.on_power, (bus, point), (first[0] * second[1]).conj() + first[1] * second[0])
+    result.constant -= float(prices @ bound)

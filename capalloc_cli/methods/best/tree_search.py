@@ -1,0 +1,171 @@
+"""Minimise the local model along the tree, price the result, expand there, and repeat."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from capalloc_cli.engine.limits import EXCESS_TOLERANCE
+from capalloc_cli.methods.best.linear_programme import solve_fractional
+from capalloc_cli.methods.best.local_model import LocalModel, Multipliers
+from capalloc_cli.methods.best.search import Reference, Search
+from capalloc_cli.methods.best.windows import Windows
+from capalloc_cli.model.arrays import Bools, Floats, Ints
+
+_MAX_ROUNDS = 12
+_FRACTIONAL_ROUNDS = 5
+_REPAIR_ROUNDS = 30
+_REPAIR_ROWS = 2000
+
+
+def descend_on_tree(
+    search: Search, counts: Ints, reference: Reference, multipliers: Multipliers
+) -> tuple[Ints, Reference]:
+    """Rounds of the tree programme from this plan until it settles. Returns the last plan."""
+    seen = {counts.tobytes()}
+    for _ in range(_MAX_ROUNDS):
+        proposed = _best_on_model(LocalModel(search, reference), counts, multipliers)
+        if proposed.tobytes() in seen:
+            break
+        seen.add(proposed.tobytes())
+        moved = search.offer_as_reference(proposed)
+        if moved is None:
+            break
+        settled = abs(moved.loss_cost - reference.loss_cost) < 1e-5 * reference.loss_cost
+        counts, reference = proposed, moved
+        if settled:
+            break
+    return counts, reference
+
+
+def price_the_limits(search: Search, reference: Reference) -> Multipliers:
+    """Follow the fractional optimum until it settles, then turn it into real plans."""
+    multipliers, counts = Multipliers(), search.best.counts
+    for _ in range(_FRACTIONAL_ROUNDS):
+        windows = [search.full_windows()] * search.column_count
+        fractional = solve_fractional(LocalModel(search, reference), windows, multipliers.rows)
+        if fractional is None:
+            break
+        multipliers = fractional.multipliers
+        counts = _rounded(search, fractional.counts)
+        search.offer(counts[None])
+        moved_pu = search.tree.subtree_sum(fractional.rating_pu - reference.rating_pu)
+        moved = search.reference(fractional.rating_pu)
+        if moved is None or np.abs(moved_pu).max() < search.menu.unit_pu / 4:
+            break
+        reference = moved
+    descend_on_tree(search, counts, reference, multipliers)
+    if not search.best.feasible:
+        _repair(search, counts, multipliers)
+    return multipliers
+
+
+def _repair(search: Search, counts: Ints, multipliers: Multipliers) -> None:
+    """Raise the price of whatever is broken until nothing is."""
+    rules, growth = search.study.banks, 0.05
+    reference = search.offer_as_reference(counts)
+    for _ in range(_REPAIR_ROUNDS):
+        if reference is None or search.best.feasible:
+            return
+        model = LocalModel(search, reference)
+        broken = model.worst_rows(model.excess, above=EXCESS_TOLERANCE, most=_REPAIR_ROWS)
+        rows = np.union1d(multipliers.rows, broken)
+        prices = np.zeros(len(rows))
+        prices[np.searchsorted(rows, multipliers.rows)] = multipliers.row_prices
+        raised = np.searchsorted(rows, broken)
+        dearest = float(search.space.size_price.max()) + 1
+        prices[raised] += growth * (
+            prices[raised] + (reference.loss_cost + dearest) / max(len(raised), 1)
+        )
+        batch, budget_price, count_price = (
+            reference.batch,
+            multipliers.budget_price,
+            multipliers.count_price,
+        )
+        if rules.budget is not None and batch.investment[0] > rules.budget:
+            budget_price += growth * (budget_price + 1)
+        if rules.max_total is not None and batch.bank_count[0] > rules.max_total:
+            count_price += growth * (count_price + dearest)
+        multipliers = replace(
+            multipliers,
+            rows=rows,
+            row_prices=prices,
+            budget_price=budget_price,
+            count_price=count_price,
+        )
+        counts = _best_on_model(model, counts, multipliers)
+        reference = search.offer_as_reference(counts)
+        growth = min(1.0, growth * 1.3)
+
+
+def _rounded(search: Search, counts: Floats) -> Ints:
+    """Whole banks, with the running total rounded so that fractions spread over buses add up."""
+    total = np.floor(np.cumsum(counts, axis=0) + 0.5 + 1e-9)
+    whole = np.maximum(np.diff(total, axis=0, prepend=0), 0).astype(np.int64)
+    whole[whole.max(axis=2).sum(axis=1) > search.study.banks.max_per_bus] = 0
+    whole[~search.allowed] = 0
+    return whole
+
+
+def _best_on_model(model: LocalModel, counts: Ints, multipliers: Multipliers) -> Ints:
+    """Fixed banks in one step. With switched ones, each column in turn, the others held."""
+    search = model.search
+    slope = model.priced_slope(multipliers)
+    every = np.ones(search.column_count, bool)
+    if not search.switched or not counts.any():
+        return _best_for_columns(model, counts, slope, multipliers, every)
+    for column in np.eye(search.column_count, dtype=bool):
+        counts = _best_for_columns(model, counts, slope, multipliers, column)
+    return counts
+
+
+def _best_for_columns(
+    model: LocalModel, counts: Ints, slope: Floats, multipliers: Multipliers, columns: Bools
+) -> Ints:
+    """The best plan that has the same banks in service in all of these columns."""
+    search, menu = model.search, model.search.menu
+    investment, bank_count = _option_outlay(search, counts[:, :, ~columns])
+    option_cost = np.outer(slope[:, columns].sum(axis=1), menu.rating_pu)
+    option_cost += investment * (search.study.costs.ownership_factor + multipliers.budget_price)
+    option_cost += np.where(bank_count > search.study.banks.max_per_bus, np.inf, 0)
+    if search.counted_banks is None:
+        option_cost += bank_count * multipliers.count_price
+
+    centres = model.installed_below_pu[:, columns]
+    windows = _trust_region(model, centres)
+    branch_cost = np.zeros(len(windows.states))
+    for centre, curvature in zip(centres.T, model.branch_curvature[:, columns].T, strict=True):
+        branch_cost += (
+            windows.spread(curvature)
+            * (windows.states * menu.unit_pu - windows.spread(centre)) ** 2
+        )
+    programme = search.programme(windows, option_cost, branch_cost)
+    counts = counts.copy()
+    if programme.value < np.inf:
+        counts[:, :, columns] = menu.counts[programme.options()][:, :, None]
+    return counts
+
+
+def _option_outlay(search: Search, held: Ints) -> tuple[Floats, Ints]:
+    """A bus's investment and number of banks for each option, beside the columns that are held."""
+    menu = search.menu
+    if not held.shape[2]:
+        return menu.investment, menu.bank_count
+    extremes = np.stack([held.min(axis=2), held.max(axis=2)], axis=2)
+    distinct, which = np.unique(extremes, axis=0, return_inverse=True)
+    schedules = np.empty((len(distinct), *menu.counts.shape, 3), np.int64)
+    schedules[..., :2] = distinct[:, None]
+    schedules[..., 2] = menu.counts
+    return search.space.site_investment(schedules)[which], schedules.max(axis=3).sum(axis=2)[which]
+
+
+def _trust_region(model: LocalModel, centres_pu: Floats) -> Windows:
+    """Room for a full bus more or less, and for cancelling the reactive load below."""
+    search, menu = model.search, model.search.menu
+    points = search.study.points
+    reactive_pu = (
+        search.tree.subtree_sum(np.abs(search.study.network.load_pu.imag)) * points.scale.max()
+    )
+    upper_pu = np.maximum(centres_pu.max(axis=1) * 1.25, reactive_pu)
+    high = np.ceil(upper_pu / menu.unit_pu).astype(np.int64) + menu.units.max()
+    full = search.full_windows()
+    return Windows(full.low, np.minimum(high, full.high)).within_parents(search.tree)
