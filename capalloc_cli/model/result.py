@@ -11,8 +11,11 @@ from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.proof import Proof
 from capalloc_cli.model.study import Study
 
+RESULT_FORMAT = 1
+
 Command = Literal["basecase", "screen", "allocate", "ga", "compare", "evaluate"]
 Method = Literal["sigmoid", "ga", "best"]
+AllocationMethod = Literal["auto", "sigmoid", "best"]
 
 
 @dataclass(frozen=True)

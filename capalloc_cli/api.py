@@ -1,0 +1,154 @@
+"""The Python API, which the commands use too. `capalloc_cli` exports it."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, get_args
+
+from capalloc_cli import __version__
+from capalloc_cli.methods.studies import evaluate_plan
+from capalloc_cli.model.defaults import DEFAULT_GAP
+from capalloc_cli.model.errors import CapallocError, InputError, NoSolutionError, Problem
+from capalloc_cli.model.plan import Bank, Plan
+from capalloc_cli.model.progress import Progress, no_progress
+from capalloc_cli.model.result import AllocationMethod, Provenance, Result
+from capalloc_cli.model.study import Study
+from capalloc_cli.readers import case as case_reader
+from capalloc_cli.readers.plan_text import checked_plan, parse_plan, plan_to_text
+from capalloc_cli.reports.result_json import result_to_dict
+from capalloc_cli.reports.screen_wording import screen_warnings
+
+__all__ = [
+    "Bank",
+    "CapallocError",
+    "Case",
+    "InputError",
+    "NoSolutionError",
+    "Plan",
+    "Result",
+    "allocate",
+    "evaluate",
+    "load_case",
+    "result_to_dict",
+]
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A case that was read and checked. `name`, `notes` and `input_hash` are public."""
+
+    name: str
+    notes: tuple[str, ...]  # what was understood and what was assumed
+    input_hash: str
+    study: Study = field(repr=False)
+    options: Mapping[str, object] = field(repr=False)
+    files: tuple[Path, ...] = field(repr=False)
+    pandapower_content: bytes | None = field(repr=False)
+
+
+def load_case(
+    case: str | os.PathLike[str] | Mapping[str, Any],
+    *,
+    overrides: Sequence[str] = (),
+    level: str | None = None,
+    base_kv: float | None = None,
+    columns: str | None = None,
+    loads: str | os.PathLike[str] | None = None,
+    base_mva: float | None = None,
+    source: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> Case:
+    """Read a case file, a bare network file, or a mapping with a case file's keys.
+
+    The keywords are the command line's options; `overrides` is `--set`. Raises InputError.
+    """
+    overrides = [overrides] if isinstance(overrides, str) else list(overrides)
+    of_files: dict[str, Any] = {
+        "base_kv": base_kv,
+        "columns": columns,
+        "loads": None if loads is None else os.fspath(loads),
+        "base_mva": base_mva,
+        "source": source,
+        "decimal": decimal,
+        "sheet": sheet,
+    }
+    of_files = {key: value for key, value in of_files.items() if value is not None}
+    if not isinstance(case, Mapping):
+        loaded = case_reader.load_case(
+            os.fspath(case), overrides=overrides, level=level, **of_files
+        )
+    elif of_files:
+        message = "this keyword is for files; in a mapping, write it under `network`"
+        raise InputError(*(Problem("load_case", key, message) for key in of_files))
+    else:
+        loaded = case_reader.case_from_mapping(case, overrides=overrides, level=level)
+    return Case(
+        name=loaded.study.name,
+        notes=loaded.notes,
+        input_hash=loaded.input_hash,
+        study=loaded.study,
+        options={"set": overrides, "level": level, **of_files},
+        files=loaded.files,
+        pandapower_content=loaded.network_content
+        if loaded.network_format == "pandapower"
+        else None,
+    )
+
+
+def allocate(
+    case: Case,
+    *,
+    method: AllocationMethod = "auto",
+    gap: float = DEFAULT_GAP,
+    time_limit_s: float | None = None,
+    screen: bool = True,
+    progress: Progress = no_progress,
+) -> Result:
+    """Find the cheapest plan. With none within the limits, the result's `feasible` is False.
+
+    Raises NoSolutionError if the network's power flow has no solution.
+    """
+    from capalloc_cli.methods import auto
+
+    settings: dict[str, Any] = {
+        "method": method,
+        "gap": gap,
+        "time_limit_s": time_limit_s,
+        "screen": screen,
+    }
+    rules = {
+        "method": (method in get_args(AllocationMethod), '"auto", "sigmoid" or "best"'),
+        "gap": (0 <= gap < 1, "a fraction below 1, such as 0.001"),
+        "time_limit_s": (time_limit_s is None or 0 < time_limit_s < math.inf, "a positive number"),
+    }
+    problems = [
+        Problem("allocate", key, f"{settings[key]!r} is not {wanted}")
+        for key, (holds, wanted) in rules.items()
+        if not holds
+    ]
+    if problems:
+        raise InputError(*problems)
+    return recorded(auto.allocate(case.study, progress=progress, **settings), case, **settings)
+
+
+def evaluate(case: Case, plan: Plan | str) -> Result:
+    """Price a plan, given as a Plan or as text like "12:200,61:200x2".
+
+    Raises InputError for a bus, level or size that the case lacks, and NoSolutionError.
+    """
+    plan = parse_plan(plan) if isinstance(plan, str) else checked_plan(plan)
+    return recorded(evaluate_plan(case.study, plan), case, plan=plan_to_text(plan))
+
+
+def recorded(result: Result, case: Case, **settings: Any) -> Result:
+    """The result with its provenance, the case's notes and the bank screen's warnings."""
+    options = {**case.options, **settings}
+    return replace(
+        result,
+        notes=(*case.notes, *result.notes),
+        warnings=(*result.warnings, *screen_warnings(result.bank_screens)),
+        provenance=Provenance(__version__, case.input_hash, options, settings.get("seed")),
+    )

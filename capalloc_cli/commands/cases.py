@@ -1,0 +1,82 @@
+"""The commands that print a case, the case format's schema, or a completion script."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+from click import shell_completion
+
+from capalloc_cli.commands import options
+from capalloc_cli.commands.options import Reading
+from capalloc_cli.commands.streams import send_data, tell
+from capalloc_cli.reports.files import check_outputs
+
+
+def _examples() -> dict[str, Path]:
+    """A wheel carries the cases inside the package; a checkout has them beside it."""
+    package = Path(__file__).parents[1]
+    folder = package / "cases" if (package / "cases").is_dir() else package.parent / "cases"
+    found = {path.stem: path for path in folder.glob("*.yaml")}
+    found |= {path.parent.name: path for path in folder.glob("*/*.yaml")}
+    return dict(sorted(found.items()))
+
+
+@click.command()
+@click.argument("case", type=options.CASE)
+@options.output_option
+@options.quiet_option
+@options.reading_options
+def convert(case: str, output: Path | None, quiet: bool, reading: Reading) -> None:
+    """Write any network as a self-contained case file."""
+    from capalloc_cli.readers.case import load_case
+    from capalloc_cli.reports.case_file import case_to_yaml
+
+    loaded = load_case(case, **asdict(reading))
+    check_outputs(filter(None, [output]), loaded.files)
+    for note in () if quiet else loaded.notes:
+        tell("note", note)
+    send_data(case_to_yaml(loaded), output)
+
+
+@click.command()
+@click.argument("name", required=False, type=click.Choice(list(_examples())), metavar="[NAME]")
+@options.output_option
+def example(name: str | None, output: Path | None) -> None:
+    """Print a bundled case, or list them."""
+    from capalloc_cli.readers.case import load_case
+    from capalloc_cli.reports.case_file import case_to_yaml
+
+    examples = _examples()
+    if name is None:
+        width = max(map(len, examples))
+        lines = [f"{key:{width}}  {load_case(path).study.name}\n" for key, path in examples.items()]
+        send_data("".join(lines), output)
+        return
+    loaded, text = load_case(examples[name]), examples[name].read_text(encoding="utf-8")
+    check_outputs(filter(None, [output]), loaded.files)
+    # A case that names other files is printed with their rows inline, so that it can be piped.
+    send_data(text if len(loaded.files) == 1 else case_to_yaml(loaded), output)
+
+
+@click.command()
+@options.output_option
+def schema(output: Path | None) -> None:
+    """Print the JSON Schema of case files, for editors."""
+    from capalloc_cli.readers.json_schema import case_schema_text
+
+    send_data(case_schema_text(), output)
+
+
+@click.command()
+@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
+def completion(shell: str) -> None:
+    """Print a shell's completion script.
+
+    \b
+    bash, zsh:  eval "$(capalloc completion bash)"
+    fish:       capalloc completion fish | source
+    """
+    script_class = shell_completion.get_completion_class(shell)
+    assert script_class is not None
+    program = click.get_current_context().find_root().command
+    send_data(script_class(program, {}, "capalloc", "_CAPALLOC_COMPLETE").source() + "\n")

@@ -1,0 +1,50 @@
+"""The files that go to other people and programs: --report and --export."""
+
+from capalloc_cli.api import Case
+from capalloc_cli.commands.options import Handover
+from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.model.result import Result
+from capalloc_cli.model.study import Study
+from capalloc_cli.reports.files import write_file
+
+
+def check_handover(handover: Handover, study: Study) -> None:
+    """Refuse a missing extra, an unknown file type or an unknown level before the study runs."""
+    if handover.report:
+        from capalloc_cli.reports.html import require_plotting
+
+        require_plotting()
+    for path in handover.exports:
+        from capalloc_cli.reports.exports import export_format
+
+        export_format(path)
+    level, names = handover.export_level, [level.name for level in study.levels]
+    if level is not None and not handover.exports:
+        raise InputError(Problem("--export-level", "", "this needs --export FILE"))
+    if level is not None and level not in names:
+        message = f"no level is called {level!r}; choose one of {', '.join(names)}"
+        raise InputError(Problem("--export-level", "", message))
+
+
+def write_handover(handover: Handover, case: Case, result: Result) -> list[str]:
+    """Returns notes on what was written."""
+    notes = []
+    if handover.report:
+        from capalloc_cli.reports.html import render_report
+
+        write_file(handover.report, render_report(result.study, result))
+        notes.append(f"wrote {handover.report}")
+    for path in handover.exports:
+        from capalloc_cli.reports.exports import export_format, export_plan
+
+        export = export_plan(
+            result.study,
+            result.plan,
+            format=export_format(path),
+            level=handover.export_level,
+            name=path.name,
+            pandapower_content=case.pandapower_content,
+        )
+        write_file(path, export.text)
+        notes += [f"wrote {path}", *(f"{path}: {note}" for note in export.notes)]
+    return notes

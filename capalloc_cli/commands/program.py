@@ -1,0 +1,70 @@
+"""The command group, and the one place where errors become messages and exit statuses."""
+
+import io
+import os
+import sys
+from typing import Any
+
+import click
+
+from capalloc_cli import __version__
+from capalloc_cli.commands import cases, studies
+from capalloc_cli.commands.batch import batch
+from capalloc_cli.commands.process import Exit
+from capalloc_cli.commands.streams import tell
+from capalloc_cli.model.errors import CapallocError, NoSolutionError
+
+
+class _Program(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        try:
+            return super().invoke(ctx)
+        except CapallocError as error:
+            for line in str(error).split("\n"):
+                tell("error", line)
+            ctx.exit(Exit.NO_SOLUTION if isinstance(error, NoSolutionError) else Exit.BAD_INPUT)
+        except KeyboardInterrupt:
+            tell("error", "interrupted")
+            ctx.exit(Exit.INTERRUPTED)
+        except BrokenPipeError:
+            # Python flushes both streams once more on its way out.
+            for stream in (sys.stdout, sys.stderr):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+            ctx.exit(Exit.CLOSED_PIPE)
+
+
+@click.group(
+    cls=_Program,
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
+    commands=[
+        studies.allocate,
+        studies.basecase,
+        studies.evaluate,
+        studies.screen,
+        studies.ga,
+        studies.compare,
+        batch,
+        cases.convert,
+        cases.example,
+        cases.schema,
+        cases.completion,
+    ],
+)
+@click.version_option(__version__, message="%(prog)s %(version)s")
+def program() -> None:
+    """Where to put capacitor banks, how many and how large, so that losses plus banks cost least.
+
+    CASE is a case file (YAML), a MATPOWER or pandapower network, a table of lines and loads, or -
+    for standard input. To try it:
+
+    \b
+        capalloc example 70bus | capalloc allocate -
+
+    Exit status: 0 done; 1 a check or a batch member failed; 2 bad input or usage; 3 no power-flow
+    solution, or no plan within the limits.
+    """

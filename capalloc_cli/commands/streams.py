@@ -1,0 +1,109 @@
+"""Results to standard output or a file; notes and progress to standard error."""
+
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, TYPE_CHECKING
+
+from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.model.progress import Progress, no_progress
+from capalloc_cli.reports.files import write_file
+from capalloc_cli.reports.plain_text import printable
+
+if TYPE_CHECKING:
+    from rich.console import Console, RenderableType
+
+PIPE_WIDTH = 80
+MAX_WIDTH = 100
+QUIET_SECONDS = 0.3  # work that ends sooner shows no progress bar
+
+
+def tell(kind: str, message: str) -> None:
+    print(f"{kind}: {printable(message)}", file=sys.stderr, flush=True)
+
+
+def send_data(text: str, path: Path | None = None) -> None:
+    """Text for other programs: UTF-8, except on a terminal, which has its own encoding."""
+    if path:
+        write_file(path, text)
+        return
+    encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"
+    _to_standard_output(text.encode(encoding, "backslashreplace"))
+
+
+def send_tables(tables: "RenderableType", path: Path | None = None) -> None:
+    console = _console(sys.stdout, to_file=path is not None)
+    with console.capture() as capture:
+        console.print(tables)
+    text = "".join(f"{line.rstrip()}\n" for line in capture.get().splitlines())
+    if path:
+        write_file(path, text)
+    elif console.is_terminal:
+        console.print(tables)  # an old Windows console takes colours as calls, not as text
+    else:
+        _to_standard_output(text.encode(sys.stdout.encoding, "backslashreplace"))
+
+
+@contextmanager
+def progress_bar(*, wanted: bool = True) -> Iterator[Progress]:
+    """One bar for the stage under way, on a terminal only, and gone when the work ends."""
+    if not (wanted and sys.stderr.isatty()):
+        yield no_progress
+        return
+    from rich import progress as rich_progress
+
+    bars = rich_progress.Progress(
+        rich_progress.TextColumn("{task.description}", markup=False),
+        rich_progress.BarColumn(bar_width=20),
+        rich_progress.MofNCompleteColumn(),
+        rich_progress.TimeElapsedColumn(),
+        console=_console(sys.stderr),
+        transient=True,
+        redirect_stdout=False,
+    )
+    started = time.monotonic()
+
+    def show(stage: str, done: int, total: int | None) -> None:
+        if time.monotonic() - started < QUIET_SECONDS:
+            return
+        if not bars.live.is_started:
+            stack.enter_context(bars)
+        if [(task.description, task.total) for task in bars.tasks] != [(printable(stage), total)]:
+            for task_id in bars.task_ids:
+                bars.remove_task(task_id)
+            bars.add_task(printable(stage), total=total, completed=done)
+        bars.update(bars.task_ids[0], completed=done)
+
+    with ExitStack() as stack:
+        yield show
+
+
+def _console(stream: IO[str], *, to_file: bool = False) -> "Console":
+    from rich.console import Console
+
+    terminal = stream.isatty() and not to_file
+    console = Console(
+        file=stream,
+        force_terminal=terminal,
+        color_system="auto" if terminal and not os.environ.get("NO_COLOR") else None,
+        markup=False,
+        emoji=False,
+        highlight=False,
+    )
+    console.width = min(console.width, MAX_WIDTH) if terminal else PIPE_WIDTH
+    return console
+
+
+def _to_standard_output(data: bytes) -> None:
+    try:
+        sys.stdout.buffer.write(data)
+        sys.stdout.buffer.flush()
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        message = f"cannot be written: {error.strerror}"
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise InputError(Problem("standard output", "", message)) from None

@@ -1,0 +1,95 @@
+"""From plans to a result: every plan is priced alike, whichever method found it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+
+from capalloc_cli.engine.pricing import Pricer
+from capalloc_cli.methods.bank_screen import screen_banks
+from capalloc_cli.methods.economics import appraise
+from capalloc_cli.methods.profile_rows import promote_rows, worst_rows
+from capalloc_cli.model.paper_runs import GeneticRun, SigmoidRun
+from capalloc_cli.model.plan import Plan
+from capalloc_cli.model.result import Command, FullProfile, Method, MethodRun, Result
+from capalloc_cli.model.study import Study
+
+# Costs this close, relatively, are a tie: the power flow's rounding must not pick the method.
+TIE_TOLERANCE = 1e-9
+
+
+class Assessor:
+    """Prices plans on a study's levels and on its full profile, each plan once.
+
+    Making one solves the base case, so that a network with no solution fails before any search.
+    """
+
+    def __init__(self, study: Study, promoted_rows: Sequence[int] = ()) -> None:
+        self._given_study = study
+        self._promoted_rows = tuple(promoted_rows)
+        self.study = promote_rows(study, promoted_rows)
+        self._on_levels = cache(Pricer(self.study).evaluate)
+        self._full_pricer = Pricer(self.study.on_full_profile()) if study.profile else None
+        self._exactly = cache(self._full_pricer.evaluate) if self._full_pricer else self._on_levels
+        self._base = self._on_levels(Plan())
+
+    def refined_for(self, plan: Plan) -> "Assessor | None":
+        """If only the full profile shows that the plan breaks a limit, one whose levels show it."""
+        profile = self.study.profile
+        if profile is None or self._full_pricer is None or not self._on_levels(plan).feasible:
+            return None
+        if self._exactly(plan).feasible:
+            return None
+        rows = worst_rows(profile, self._full_pricer.violation_by_point(plan))
+        return Assessor(self._given_study, (*self._promoted_rows, *rows)) if rows else None
+
+    def run(
+        self,
+        method: Method,
+        plan: Plan,
+        seconds: float,
+        flow_count: int,
+        *,
+        sigmoid: SigmoidRun | None = None,
+        genetic: GeneticRun | None = None,
+    ) -> MethodRun:
+        evaluation = self._on_levels(plan)
+        feasible = evaluation.feasible and self._exactly(plan).feasible
+        return MethodRun(method, evaluation, feasible, seconds, flow_count, sigmoid, genetic)
+
+    def repriced(self, run: MethodRun) -> MethodRun:
+        """A run of fixed banks that was priced on other levels."""
+        plan = run.evaluation.plan
+        priced = self.run(run.method, plan, run.seconds, run.flow_count)
+        return replace(run, evaluation=priced.evaluation, feasible=priced.feasible)
+
+    def result(self, command: Command, plan: Plan) -> Result:
+        final, final_base = self._exactly(plan), self._exactly(Plan())
+        profile = self.study.profile
+        return Result(
+            command=command,
+            study=self.study,
+            evaluation=self._on_levels(plan),
+            base=self._base,
+            economics=appraise(final, final_base, self.study.costs),
+            profile=(
+                FullProfile(final, final_base, len(profile.level), self._promoted_rows)
+                if profile
+                else None
+            ),
+            bank_screens=screen_banks(self.study, plan) if plan.banks else (),
+        )
+
+    def recommend(self, command: Command, runs: Sequence[MethodRun]) -> Result:
+        """The cheapest feasible plan. Ties, and the lack of one, go to the last run."""
+        chosen = runs[-1]
+        for run in reversed(runs):
+            cheaper = run.evaluation.total_cost < chosen.evaluation.total_cost * (1 - TIE_TOLERANCE)
+            if run.feasible and (cheaper or not chosen.feasible):
+                chosen = run
+        details = [detail for run in runs if (detail := run.sigmoid or run.genetic)]
+        return replace(
+            self.result(command, chosen.evaluation.plan),
+            method=chosen.method,
+            runs=tuple(runs),
+            notes=tuple(dict.fromkeys(note for detail in details for note in detail.notes)),
+        )

@@ -1,0 +1,31 @@
+"""A plan as an investment: saving, net present value and payback."""
+
+from collections.abc import Sequence
+
+from capalloc_cli.model.evaluation import Evaluation
+from capalloc_cli.model.result import Economics
+from capalloc_cli.model.study import Costs
+
+
+def appraise(evaluation: Evaluation, base: Evaluation, costs: Costs) -> Economics:
+    upkeep = costs.upkeep_share * evaluation.investment
+    yearly_costs = zip(base.yearly_loss_cost, evaluation.yearly_loss_cost, strict=True)
+    savings = [before - after - upkeep for before, after in yearly_costs]
+    has_banks = bool(evaluation.plan.banks)
+    return Economics(
+        investment=evaluation.investment,
+        yearly_saving=savings[0],
+        net_present_value=base.total_cost - evaluation.total_cost,
+        payback_years=payback_years(evaluation.investment, savings) if has_banks else None,
+        horizon_years=costs.horizon_years,
+    )
+
+
+def payback_years(investment: float, savings: Sequence[float]) -> float | None:
+    """When the savings add up to the investment. The last year's goes on past the horizon."""
+    owed = investment
+    for year, saving in enumerate(savings):
+        if saving > 0 and (saving >= owed or year == len(savings) - 1):
+            return year + owed / saving
+        owed -= saving
+    return None

@@ -1,0 +1,4 @@
+"""Defaults that the command line and the Python API share."""
+
+DEFAULT_GAP = 1e-3
+DEFAULT_TOLERANCE = 1e-6  # of --check

@@ -1,0 +1,79 @@
+"""A result that `--format json` wrote earlier."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.model.plan import Bank, Plan
+from capalloc_cli.model.result import RESULT_FORMAT
+from capalloc_cli.readers.plan_text import checked_bank, merged_plan
+from capalloc_cli.readers.text import decode_text
+
+_CURE = "name a file that a study command wrote with --format json"
+
+
+@dataclass(frozen=True)
+class SavedResult:
+    name: str
+    document: dict[str, Any]
+
+    def plan(self) -> Plan:
+        rows = self.document.get("plan")
+        if not isinstance(rows, list):
+            message = "there is no list of banks; name a result of allocate, ga or evaluate"
+            raise InputError(Problem(self.name, "plan", message))
+        banks, problems = [], []
+        for index, row in enumerate(rows):
+            try:
+                banks.append(_bank(row))
+            except (ValueError, OverflowError) as error:
+                problems.append(Problem(self.name, f"plan[{index}]", f"{row!r:.200}: {error}"))
+        if problems:
+            raise InputError(*problems)
+        return merged_plan(banks)
+
+    def promoted_rows(self, row_count: int) -> tuple[int, ...]:
+        """The profile's rows that were levels of their own in that run, counted from 0."""
+        profile = self.document.get("profile")
+        rows = profile.get("promoted_rows", []) if isinstance(profile, dict) else []
+        if not isinstance(rows, list) or not all(
+            type(row) is int and 1 <= row <= row_count for row in rows
+        ):
+            message = f"{rows!r:.200} are not rows of this case's profile of {row_count} rows"
+            raise InputError(Problem(self.name, "profile.promoted_rows", message))
+        return tuple(row - 1 for row in dict.fromkeys(rows))
+
+
+def read_saved_result(content: bytes, name: str) -> SavedResult:
+    try:
+        document = json.loads(decode_text(content, name))
+    except json.JSONDecodeError as error:
+        problem = Problem(name, f"line {error.lineno}", f"not JSON ({error.msg}); {_CURE}")
+        raise InputError(problem) from None
+    except (RecursionError, ValueError):
+        raise InputError(Problem(name, "", f"too deep or too long for a result; {_CURE}")) from None
+    if not isinstance(document, dict) or "format" not in document:
+        raise InputError(Problem(name, "", f"not a saved result; {_CURE}"))
+    if document["format"] != RESULT_FORMAT:
+        message = (
+            f"{document['format']!r:.40} is not format {RESULT_FORMAT}, "
+            "which this release reads; use the release that wrote it"
+        )
+        raise InputError(Problem(name, "format", message))
+    return SavedResult(name, document)
+
+
+def _bank(row: object) -> Bank:
+    match row:
+        case {"bus": str() | int() as bus, "kvar": int() | float() as kvar, **rest}:
+            count, on_levels = rest.get("count", 1), rest.get("on_levels")
+        case _:
+            raise ValueError("a bank needs a `bus` and a number `kvar`")
+    if type(count) is not int:
+        raise ValueError("`count` must be a whole number")
+    if not rest.get("switched", on_levels is not None):
+        return checked_bank(Bank(str(bus), float(kvar), count))
+    if not isinstance(on_levels, list):
+        raise ValueError("a switched bank needs the list `on_levels`")
+    return checked_bank(Bank(str(bus), float(kvar), count, tuple(map(str, on_levels))))

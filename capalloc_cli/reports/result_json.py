@@ -1,0 +1,190 @@
+"""A result as JSON. The keys are a promise: add to them, never rename them."""
+
+import json
+import math
+from dataclasses import asdict
+from typing import Any
+
+from capalloc_cli.model.bank_screen import BankScreen
+from capalloc_cli.model.evaluation import Evaluation
+from capalloc_cli.model.paper_runs import Screening, SigmoidLevel
+from capalloc_cli.model.plan import Plan
+from capalloc_cli.model.result import RESULT_FORMAT, FullProfile, MethodRun, Result
+from capalloc_cli.model.study import Study
+from capalloc_cli.reports.wording import METHOD_NAMES, proof_words
+
+Document = dict[str, Any]
+
+
+def result_to_json(result: Result) -> str:
+    return json.dumps(result_to_dict(result), indent=2, allow_nan=False) + "\n"
+
+
+def result_to_dict(result: Result) -> Document:
+    """What `--format json` prints, as plain lists, dictionaries, strings and numbers."""
+    document: Document = _strict(
+        {
+            "format": RESULT_FORMAT,
+            "command": result.command,
+            "name": result.name,
+            **(_screening(result.screening) if result.screening else _priced_plan(result)),
+            "notes": result.notes,
+            "warnings": result.warnings,
+            "provenance": asdict(result.provenance),
+        }
+    )
+    return document
+
+
+def _screening(screening: Screening) -> Document:
+    return {
+        "candidates": [asdict(candidate) for candidate in screening.candidates],
+        "level": screening.level,
+        "allowed_count": screening.allowed_count,
+    }
+
+
+def _priced_plan(result: Result) -> Document:
+    lower = result.lower_bound
+    return {
+        "method": result.method,
+        "feasible": result.feasible,
+        "plan": _plan(result.plan),
+        **_pricing(result.study, result.evaluation),
+        "base": _base(result.study, result.base),
+        "bound": None if lower is None else {"lower": lower, "gap": result.gap},
+        "proof": _proof(result),
+        "violations": [asdict(violation) for violation in result.violations],
+        "economics": asdict(result.economics),
+        "profile": _profile(result.study, result.profile) if result.profile else None,
+        "bank_screen": [_bank_screen(screen) for screen in result.bank_screens],
+        "runs": [_run(run) for run in result.runs],
+    }
+
+
+def _plan(plan: Plan) -> list[Document]:
+    return [
+        {"bus": bank.bus, "kvar": _whole(bank.kvar), "count": bank.count, "switched": bank.switched}
+        | ({"on_levels": bank.on_levels} if bank.switched else {})
+        for bank in plan.banks
+    ]
+
+
+def _pricing(study: Study, evaluation: Evaluation) -> Document:
+    levels = [
+        {
+            "name": state.name,
+            "scale": level.scale,
+            "generation_scale": level.generation_scale,
+            "hours": level.hours,
+            "loss_kw": state.loss_kw,
+            "loss_cost": state.loss_cost,
+            "vmin_pu": state.vmin_pu,
+            "vmin_bus": state.vmin_bus,
+            "vmax_pu": state.vmax_pu,
+            "vmax_bus": state.vmax_bus,
+            "source_kw": state.source_kw,
+            "source_kvar": state.source_kvar,
+        }
+        for level, state in zip(study.levels, evaluation.levels, strict=True)
+    ]
+    cost = {
+        "losses": evaluation.loss_cost,
+        "banks": evaluation.bank_cost,
+        "total": evaluation.total_cost,
+    }
+    return {"levels": levels, "cost": cost}
+
+
+def _base(study: Study, base: Evaluation) -> Document:
+    return {**_pricing(study, base), "feasible": base.feasible}
+
+
+def _profile(study: Study, profile: FullProfile) -> Document:
+    return {
+        "rows": profile.row_count,
+        "promoted_rows": [row + 1 for row in profile.promoted_rows],
+        "feasible": profile.evaluation.feasible,
+        **_pricing(study, profile.evaluation),
+        "base": _base(study, profile.base),
+    }
+
+
+def _proof(result: Result) -> Document | None:
+    if result.method is None:
+        return None
+    proof = result.proof
+    reason = proof.reason if proof else f"the {METHOD_NAMES[result.method]} proves no bound"
+    if not result.feasible:
+        reason = reason or "no plan within the limits was found"
+    return {
+        "infeasible": bool(proof and proof.infeasible),
+        "stopped": proof.stopped if proof else "done",
+        "reason": reason if result.lower_bound is None else None,
+        "summary": proof_words(result),
+    }
+
+
+def _bank_screen(screen: BankScreen) -> Document:
+    return {
+        "bus": screen.bus,
+        "kvar": _whole(screen.kvar),
+        "count": screen.count,
+        "switched": screen.switched,
+        "short_circuit_mva": screen.short_circuit_mva,
+        "reactance_ohm": screen.reactance_ohm,
+        "infinite_source": screen.infinite_source,
+        "voltage_rise_percent": screen.voltage_rise_percent,
+        "existing_kvar": screen.existing_kvar,
+        "resonant_order": screen.resonant_order,
+        "near_harmonics": screen.near_harmonics,
+        "resonances": [asdict(resonance) for resonance in screen.resonances],
+    }
+
+
+def _run(run: MethodRun) -> Document:
+    document: Document = {
+        "method": run.method,
+        "feasible": run.feasible,
+        "plan": _plan(run.evaluation.plan),
+        "total_kvar": _whole(run.evaluation.plan.total_kvar),
+        "total_cost": run.evaluation.total_cost,
+        "seconds": run.seconds,
+        "power_flows": run.flow_count,
+        "opf_solves": run.sigmoid.opf_count if run.sigmoid else 0,
+    }
+    if sigmoid := run.sigmoid:
+        document["candidates"] = sigmoid.candidates
+        document["adopted_level"] = sigmoid.adopted_level
+        document["levels"] = [_sigmoid_level(level) for level in sigmoid.levels]
+    if genetic := run.genetic:
+        for key in ("candidates", "seed", "population", "generations", "evaluations"):
+            document[key] = getattr(genetic, key)
+    return document
+
+
+def _sigmoid_level(level: SigmoidLevel) -> Document:
+    return {
+        "name": level.name,
+        "feasible": level.feasible,
+        "plan": _plan(level.plan),
+        "base_loss_kw": level.base_loss_kw,
+        "loss_kw": level.loss_kw,
+        "cost": {"losses": level.loss_cost, "banks": level.bank_cost, "total": level.total_cost},
+        "steps": [asdict(step) for step in level.steps],
+    }
+
+
+def _whole(value: float) -> float:
+    return int(value) if float(value).is_integer() else value
+
+
+def _strict(value: Any) -> Any:
+    """Built-in types only, and null for the numbers that JSON lacks."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if hasattr(value, "item"):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value

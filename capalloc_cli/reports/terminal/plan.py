@@ -1,0 +1,166 @@
+"""The plan as a planner reads it: which banks where, the saving, the limits and the proof."""
+
+from collections.abc import Iterator
+
+from rich.console import Group, RenderableType
+from rich.text import Text
+
+from capalloc_cli.model.evaluation import Evaluation
+from capalloc_cli.model.result import Result
+from capalloc_cli.reports.screen_wording import screen_caveat
+from capalloc_cli.reports.terminal.layout import (
+    MAX_LEVEL_COLUMNS,
+    amount,
+    line,
+    more,
+    quantity,
+    table,
+)
+from capalloc_cli.reports.terminal.levels import over_horizon
+from capalloc_cli.reports.wording import (
+    METHOD_NAMES,
+    counted,
+    lowest_voltage,
+    money,
+    payback_words,
+    proof_words,
+    violation_words,
+)
+
+MAX_VIOLATIONS = 5
+
+
+def opening(result: Result) -> Iterator[RenderableType]:
+    rows = [
+        [
+            bank.bus,
+            f"{bank.count} x {quantity(bank.kvar)} kvar",
+            quantity(bank.count * bank.kvar),
+            "switched" if bank.switched else "fixed",
+        ]
+        for bank in result.plan.banks
+    ]
+    header = ["Bus", "Banks", "Total kvar", "Type"]
+    yield Group(_headline(result), *([table("", header, rows, left=(0, 3))] if rows else []))
+    proof = proof_words(result)
+    yield Group(
+        *_saving_lines(result),
+        _voltage_line(result),
+        limits_lines(result),
+        *([line(proof, "bold")] if proof else []),
+    )
+
+
+def limits_lines(result: Result) -> Group:
+    lines = []
+    for enforced, heading, style in (
+        (True, "Limits broken", "bold red"),
+        (False, "Limits broken, but not enforced", "yellow"),
+    ):
+        broken = [violation for violation in result.violations if violation.enforced == enforced]
+        if broken:
+            lines.append(line(f"{heading}:", style))
+            lines += [line(f"  {violation_words(each)}") for each in broken[:MAX_VIOLATIONS]]
+        if len(broken) > MAX_VIOLATIONS:
+            lines.append(line(f"  {more(len(broken) - MAX_VIOLATIONS)}", "dim"))
+    return Group(*(lines or [line("No limit is broken.")]))
+
+
+def investment_table(result: Result) -> Group:
+    economics, before, after = result.economics, result.final_base, result.final
+    horizon = over_horizon(result.study)
+    rows = [
+        ["Losses ($)", amount(before.loss_cost), amount(after.loss_cost)],
+        ["Banks ($)", "-", amount(after.bank_cost)],
+        ["Total ($)", amount(before.total_cost), amount(after.total_cost)],
+    ]
+    if result.profile:
+        totals = (result.base.total_cost, result.evaluation.total_cost)
+        rows.append(["Total on the reduced levels ($)", *map(amount, totals)])
+    scope = ", on the full profile" if result.profile else ""
+    return Group(
+        table(f"Cost {horizon}{scope}", ["", "Before", "With the plan"], rows),
+        line(
+            f"Investment {money(economics.investment)}; "
+            f"first-year saving {money(economics.yearly_saving)}; "
+            f"payback {payback_words(economics)}."
+        ),
+        line(f"Net present value {horizon}: {money(economics.net_present_value)}."),
+    )
+
+
+def schedule_table(result: Result) -> Group | None:
+    names = [level.name for level in result.study.levels]
+    wide = len(names) <= MAX_LEVEL_COLUMNS + 1
+    rows = []
+    for bank in result.plan.banks:
+        if bank.on_levels is not None:
+            states = ["on" if name in bank.on_levels else "off" for name in names]
+            schedule = states if wide else [", ".join(bank.on_levels) or "none"]
+            rows.append([bank.bus, f"{bank.count} x {quantity(bank.kvar)} kvar", *schedule])
+    header = ["Bus", "Banks", *(names if wide else ["On at levels"])]
+    left = (0, *range(2, len(header)))
+    return table("Switching schedule", header, rows, left=left) if rows else None
+
+
+def bank_screen_table(result: Result) -> Group | None:
+    screens = result.bank_screens
+    rows = [
+        [
+            screen.bus,
+            f"{screen.count} x {quantity(screen.kvar)}",
+            "infinite" if screen.short_circuit_mva is None else f"{screen.short_circuit_mva:,.1f}",
+            f"{screen.voltage_rise_percent:.2f}",
+            "-" if screen.resonant_order is None else f"{screen.resonant_order:.1f}",
+            ", ".join(map(str, screen.near_harmonics)) or "-",
+        ]
+        for screen in screens
+    ]
+    header = ["Bus", "kvar", "Short-circuit MVA", "Rise (%)", "Resonant order", "Near"]
+    title = "Each bank's voltage rise on switching, and its resonance"
+    return table(title, header, rows, footnote=screen_caveat(screens)) if rows else None
+
+
+def _headline(result: Result) -> Text:
+    plan = result.plan
+    banks = (
+        f"{counted(plan.bank_count, 'bank')}, {quantity(plan.total_kvar)} kvar in all"
+        if plan.banks
+        else "no banks"
+    )
+    if result.method is None:
+        return line(f"The plan: {banks}", "bold cyan")
+    if not result.feasible:
+        found = "exists" if result.proof and result.proof.infeasible else "was found"
+        which = "least violating plan found" if result.proof else "method's plan"
+        return line(f"No plan within the limits {found}. The {which}: {banks}", "bold red")
+    return line(f"Install {banks} ({METHOD_NAMES[result.method]})", "bold green")
+
+
+def _saving_lines(result: Result) -> Iterator[Text]:
+    before, after = result.final_base.total_cost, result.final.total_cost
+    horizon = over_horizon(result.study)
+    if not result.plan.banks:
+        yield line(f"Total cost {horizon}: {money(after)}.", "bold")
+    else:
+        share = f", {abs(before - after) / before:.1%}" if before > 0 else ""
+        change = "Saving" if after <= before else "Extra cost"
+        yield line(
+            f"{change} {horizon}: {money(abs(before - after))}{share} "
+            f"(from {money(before)} to {money(after)}).",
+            "bold",
+        )
+    if result.profile:
+        yield line(f"Priced on the full profile of {result.profile.row_count:,} rows.", "bold")
+
+
+def _voltage_line(result: Result) -> Text:
+    def lowest(evaluation: Evaluation) -> str:
+        state = lowest_voltage(evaluation)
+        return f"{state.vmin_pu:.4f} pu at bus {state.vmin_bus}"
+
+    if not result.plan.banks:
+        return line(f"Lowest voltage: {lowest(result.final)}.")
+    return line(
+        f"Lowest voltage: {lowest(result.final_base)} before, {lowest(result.final)} after."
+    )
