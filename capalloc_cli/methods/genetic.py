@@ -15,6 +15,7 @@ from capalloc_cli.model.study import Study
 
 CROSSOVER_RATE = 0.9
 MUTATION_RATE = 0.02  # per bit
+LEAST_CHILDREN, MOST_CHILDREN = 3, 20  # that the best individual can expect
 
 
 def run_genetic(
@@ -49,7 +50,7 @@ def run_genetic(
         violation, cost = fitness.of(counts)
         order = np.lexsort((cost, violation))
         elite, best = genes[order[0]], counts[order[0]]
-        genes = _offspring(genes[_spin_roulette(order, random)], random)
+        genes = _offspring(genes[_spin_roulette(order, coding.length, random)], random)
         genes[0] = elite
     progress("genetic algorithm", generations, generations)
 
@@ -100,12 +101,15 @@ def _check_start(pricer: Pricer, start: Plan) -> None:
         raise InputError(*(Problem("plan", "start", f"{fault}; {cure}") for fault in faults))
 
 
-def _spin_roulette(order: Ints, random: np.random.Generator) -> Ints:
-    """Parents, drawn with a chance that falls with the square of their rank.
+def _spin_roulette(order: Ints, bit_count: int, random: np.random.Generator) -> Ints:
+    """Parents, drawn with a chance that falls as a power of their rank.
 
-    Costs differ by fractions of a percent, so slices in proportion to them would not select.
+    Costs differ by fractions of a percent, so slices in proportion to them would not select. The
+    power lets the best parent expect one child that escapes mutation, however long the genes.
     """
-    slices = np.cumsum(np.arange(len(order), 0.0, -1) ** 2)
+    unmutated_share = max((1 - MUTATION_RATE) ** bit_count, 1 / MOST_CHILDREN)
+    power = max(1 / unmutated_share, LEAST_CHILDREN) - 1
+    slices = np.cumsum(np.linspace(1, 0, len(order), endpoint=False) ** power)
     parents: Ints = order[np.searchsorted(slices, random.random(len(order)) * slices[-1])]
     return parents
 

@@ -99,5 +99,6 @@ class Iteration:
         if before > self._tolerance and after <= (1 - SUFFICIENT_GAIN * step) * before:
             return True
         rise = trial.objective - point.objective - barrier * np.log(trial.gaps / point.gaps).sum()
-        rounding = 1e-13 * max(1.0, abs(point.objective)) + abs(point.y @ point.residual)
-        return bool(rise <= rounding)
+        # Rounding, and the price of restoring the rows, are no fault of the step.
+        allowance = 1e-13 * max(1.0, abs(point.objective)) + np.abs(trial.y * point.residual).sum()
+        return bool(rise <= allowance)

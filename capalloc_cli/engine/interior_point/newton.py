@@ -85,5 +85,5 @@ class NewtonSystem:
         dw = direction.w
         curvature = self._hessian @ (dw[rows] * dw[columns]) + self._diagonal @ dw**2
         # The part of the step that only restores the rows may curve either way.
-        allowance = abs((self._point.y + direction.y) @ self._point.residual)
+        allowance = np.abs((self._point.y + direction.y) * self._point.residual).sum()
         return bool(np.isfinite(curvature) and curvature + allowance >= 0)

@@ -8,7 +8,10 @@ from capalloc_cli.engine.interior_point.iteration import Iteration
 from capalloc_cli.engine.interior_point.kkt import KktSystem
 from capalloc_cli.engine.interior_point.program import Bounds, Functions, Solution, Start
 from capalloc_cli.engine.interior_point.standard_form import StandardForm
-from capalloc_cli.model.arrays import Floats
+from capalloc_cli.model.arrays import Bools, Floats
+
+# In the search for a feasible point, rows that may be violated count for next to nothing.
+SOFT_ROW_SHARE = 1e-6
 
 
 class InteriorPoint:
@@ -28,8 +31,9 @@ class InteriorPoint:
         first = self._iterate(bounds, start)
         if first.status == "optimal":
             return first
-        rows_at_unit_price = replace(bounds, violation_price=np.ones(self._functions.row_count))
-        nearest = self._iterate(rows_at_unit_price, Start(start.x), objective_weight=0.0)
+        price = np.where(self._hard_rows(bounds), 1.0, SOFT_ROW_SHARE)
+        least_violation = replace(bounds, violation_price=price)
+        nearest = self._iterate(least_violation, Start(start.x), objective_weight=0.0)
         spent = first.iterations + nearest.iterations
         if nearest.status != "optimal":
             return replace(first, iterations=spent)
@@ -63,6 +67,9 @@ class InteriorPoint:
 
     def _breaks_hard_rows(self, bounds: Bounds, x: Floats) -> bool:
         broken = self._violations(bounds, x) > 100 * self._tolerance
-        if bounds.violation_price is not None:
-            broken &= np.isinf(bounds.violation_price)
-        return bool(broken.any())
+        return bool(np.any(broken & self._hard_rows(bounds)))
+
+    def _hard_rows(self, bounds: Bounds) -> Bools:
+        if bounds.violation_price is None:
+            return np.ones(self._functions.row_count, bool)
+        return np.isinf(bounds.violation_price)

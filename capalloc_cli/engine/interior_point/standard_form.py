@@ -43,8 +43,8 @@ class StandardForm:
         if price is None:
             price = np.full(functions.row_count, np.inf)
         # Between crossed bounds the summed violation is constant, as it is between sorted ones.
-        low = self._row_lower = np.minimum(bounds.row_lower, bounds.row_upper)
-        high = self._row_upper = np.maximum(bounds.row_lower, bounds.row_upper)
+        low = np.minimum(bounds.row_lower, bounds.row_upper)
+        high = np.maximum(bounds.row_lower, bounds.row_upper)
         slack = self._slack_rows = np.flatnonzero(low < high)
         excess = np.flatnonzero(np.isfinite(price) & np.isfinite(high))
         shortfall = np.flatnonzero(np.isfinite(price) & np.isfinite(low))
@@ -94,18 +94,19 @@ class StandardForm:
 
     def first_iterate(self, start: Start) -> Iterate:
         """The start moved inside its bounds, with every gap × multiplier at the barrier."""
-        margin = np.minimum(min(start.barrier, 0.01), (self._upper - self._lower) / 4)
+        margin = np.minimum(min(start.barrier, 1.0) / 10, (self._upper - self._lower) / 4)
         floor, ceiling = self._lower + margin, self._upper - margin
         x = np.clip(start.x, self.split(floor)[0], self.split(ceiling)[0])
         rows = self.functions.values(x)[1]
-        inside = np.clip(rows, self._row_lower, self._row_upper)
+        slack = slice(len(x), len(x) + len(self._slack_rows))
+        inside = self._target.copy()
+        inside[self._slack_rows] = np.clip(rows[self._slack_rows], floor[slack], ceiling[slack])
         soft = slice(len(self._slack_rows), None)
-        soft_rows, soft_sign = self.auxiliary_row[soft], self.auxiliary_sign[soft]
-        beyond = np.maximum(soft_sign * (inside - rows)[soft_rows], 0)
-        beyond += start.barrier / self._price[soft]
-        w = np.concatenate([x, inside[self._slack_rows], beyond])
-        hard = slice(0, self.size - len(beyond))
-        w[hard] = np.clip(w[hard], floor[hard], ceiling[hard])
+        price = self._price[soft]
+        beyond = np.maximum(self.auxiliary_sign * (inside - rows)[self.auxiliary_row], 0)[soft]
+        # A barrier far below what the start pays for its violations would allow only tiny steps.
+        barrier = max(start.barrier, float(price @ beyond) / max(len(price), 1))
+        w = np.concatenate([x, inside[self._slack_rows], beyond + barrier / price])
         gaps = self.gap_sign * (w[self.gap_index] - self._gap_origin)
         y = np.zeros(len(rows)) if start.multipliers is None else start.multipliers
-        return Iterate(w, gaps, y, start.barrier / gaps, *self.values(w))
+        return Iterate(w, gaps, y, barrier / gaps, *self.values(w))

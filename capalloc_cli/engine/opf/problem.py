@@ -18,8 +18,8 @@ COLD_X = 0.1
 MOST_WARM_X = 4.0
 COLD_BARRIER = 1e-2
 WARM_BARRIER = 1e-3
-# Per unit of excess over a soft limit, in units of about one bank's cost.
-VIOLATION_PRICE = 1e4
+# Per unit of excess over a soft limit, in units of the cost of banks for the whole demand.
+VIOLATION_PRICE = 500.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,16 +77,16 @@ class Opf:
             *builder.compile(equations.losses()), shape, len(switch_buses)
         )
         self._solver = InteriorPoint(self.functions, tolerance=tolerance)
+        size = study.banks.sizes[0]
+        bank_share = min(1.0, size.kvar / self._unit_kva)
         self._violation_price = np.full(shape[0], np.inf)
         if soft_limits:
-            self._violation_price[equations.limit_rows] = VIOLATION_PRICE
+            self._violation_price[equations.limit_rows] = VIOLATION_PRICE / bank_share
 
         # Costs are counted in about what one bank costs or saves, whatever the network's size.
         price_per_kw = float(points.price_per_kw.sum())
         loss_cost = price_per_kw * float(losses_pu(study.network, flow)[0]) * BASE_KVA
-        size = study.banks.sizes[0]
-        saving = loss_cost * min(1.0, size.kvar / self._unit_kva)
-        self._unit_cost = max(saving, size.kvar * size.cost_per_kvar) or 1.0
+        self._unit_cost = max(loss_cost * bank_share, size.kvar * size.cost_per_kvar) or 1.0
         self.functions.loss_price = price_per_kw * self._unit_kva / self._unit_cost
 
     def solve(self, switches: Switches, warm: OpfSolution | None = None) -> OpfSolution:
@@ -109,11 +109,11 @@ class Opf:
         )
 
     def _start(self, switches: Switches, warm: OpfSolution | None) -> Start:
-        index = self.functions.saturating
+        index, lowest = self.functions.saturating, switches.x_range[:, 0]
         x = (self._equations.builder.start if warm is None else warm.solver.x).copy()
-        x[index] = switches.x_range[:, 0] + np.clip(
-            x[index] - switches.x_range[:, 0], COLD_X, MOST_WARM_X
-        )
+        # Together the switches start on a small share of the demand, however many there are.
+        least = COLD_X / max(1.0, float(self.functions.rating.sum()))
+        x[index] = lowest + np.clip(x[index] - lowest, least, MOST_WARM_X)
         if warm is None:
             return Start(x, barrier=COLD_BARRIER)
         return Start(x, warm.solver.multipliers, WARM_BARRIER)
