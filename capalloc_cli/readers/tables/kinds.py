@@ -1,0 +1,149 @@
+"""Which rows of a network a table holds, and reading them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.readers.tables import headers, vocabulary
+from capalloc_cli.readers.tables.cells import CellReader
+from capalloc_cli.readers.tables.document import Findings, no_header_error, open_document
+from capalloc_cli.readers.tables.layout import BUS_KEYS, Table
+from capalloc_cli.readers.tables.naming import Column, parse_column_names
+from capalloc_cli.readers.tables.options import TableOptions
+from capalloc_cli.readers.tables.quantities import Quantities
+from capalloc_cli.readers.tables.records import (
+    LOAD_KEYS,
+    Records,
+    account_for_columns,
+    column_keys,
+    keep_percent_impedances,
+    read_records,
+    required_keys,
+)
+from capalloc_cli.readers.text import listed
+
+_TITLES = {
+    "generators": vocabulary.GENERATION,
+    "shunts": vocabulary.CAPACITOR,
+    "transformers": vocabulary.TRANSFORMER,
+    "sources": frozenset(("source", "sources", "fontes", "fuentes")),
+}
+_TITLE_FILLERS = vocabulary.FILLERS | {"existing", "existentes", "distributed", "data", "dados"}
+# What a table of lines or of loads may hold besides, by the columns that show it.
+_GUESTS = {
+    "loads": (*LOAD_KEYS[:3], headers.LOAD),
+    "shunts": (headers.CAPACITOR,),
+    "generators": (headers.GENERATION, headers.GENERATION_KVAR),
+}
+SPARE_KEYS = (headers.LENGTH, headers.APPARENT_POWER, headers.POWER_FACTOR, "name", headers.HOURS)
+
+
+@dataclass(frozen=True)
+class TableRows:
+    rows: list[dict[str, object]]
+    places: list[str]
+    notes: tuple[str, ...]
+
+
+def is_network_header(columns: Sequence[Column]) -> bool:
+    keys = {column.key for column in columns if column.meaning.is_quantity}
+    return len(keys) >= (2 if keys.intersection(BUS_KEYS) else 3)
+
+
+def titled_kind(name: str) -> str | None:
+    """The kind of rows that a sheet's name or a table's title announces."""
+    terms = set(headers.plain_words(name.lstrip("%#/ ")[:100])) - _TITLE_FILLERS
+    return next((kind for kind, names in _TITLES.items() if terms and terms <= names), None)
+
+
+def kind_of(table: Table) -> str | None:
+    titles = (*table.titles[-1:], table.sheet.name)
+    titled = next(filter(None, map(titled_kind, titles)), None)
+    if "from" in table.used or "to" in table.used:
+        return "transformers" if titled == "transformers" else "lines"
+    return titled or next(iter(guest_kinds(table)), None)
+
+
+def guest_kinds(table: Table) -> list[str]:
+    return [kind for kind, keys in _GUESTS.items() if table.used.keys() & keys]
+
+
+def read_kind(quantities: Quantities, kind: str, host: str) -> Records:
+    """The rows of one kind from a table whose own kind is `host`."""
+    available = set(quantities.table.used)
+    if kind != host and kind in _GUESTS:
+        available &= {*_GUESTS[kind], "bus", *(("model",) if kind == "loads" else ())}
+    sources = column_keys(kind, available)
+    if kind != host and "bus" not in sources and "to" in quantities:
+        sources = {"bus": "to", **sources}
+    # A bus with blank powers has no load, and a row with only a name is a subheading.
+    shared = ("bus", "name", "model") if kind in _GUESTS else ()
+    return read_records(quantities, kind, sources, shared=shared)
+
+
+def read_rows(content: bytes, name: str, kind: str, options: TableOptions) -> TableRows:
+    """The table that a case file names for one of its row lists, such as "lines"."""
+    required = required_keys(kind)
+    names = parse_column_names(options.columns, name)
+
+    def is_header(columns: Sequence[Column]) -> bool:
+        return is_network_header(columns) or [c.key for c in columns if c.header] == required
+
+    def holds_kind(columns: Sequence[Column]) -> bool:
+        keys = {column.key for column in columns}
+        return (
+            "from" in keys if "from" in required else kind == "loads" and bool(keys & {*LOAD_KEYS})
+        )
+
+    given = [columns for columns in names.lists if holds_kind(columns)][-1:]
+    document = open_document(content, name, is_header, names, given=given, sheets=options.sheet)
+    tables = document.tables
+    if len(tables) > 1:
+        tables = [table for table in tables if kind_of(table) == kind] or [
+            table for table in tables if kind in guest_kinds(table)
+        ]
+    if not tables:
+        raise no_header_error(document, required, "add one, or give --columns")
+    check_single(tables, kind)
+    findings = Findings()
+    table = tables[0]
+    findings.take_layout(table)
+    quantities = Quantities(
+        table, CellReader([table], options.decimal, findings), options, findings
+    )
+    if kind == "transformers":
+        keep_percent_impedances(quantities)
+    is_guest = "from" in table.used and kind in _GUESTS
+    records = read_kind(quantities, kind, "lines" if is_guest else kind)
+    if is_guest:
+        check_loads_given_once(records, quantities)
+    # One table may serve several of a case's lists, so the others' columns are no fault.
+    others = set(table.used) if is_guest else {*LOAD_KEYS, "bus"} if kind == "lines" else set()
+    account_for_columns(quantities, set(records.keys_read), spare={*SPARE_KEYS, *others})
+    findings.raise_problems()
+    return TableRows(records.rows, records.places, tuple(findings.notes))
+
+
+def check_single(tables: Sequence[Table], kind: str) -> None:
+    if len(tables) > 1:
+        places = listed([f"{t.sheet.file} {t.sheet.place(t.header_row)}" for t in tables])
+        message = f"several tables hold {kind} ({places}); keep one, or pick sheets with --sheet"
+        raise InputError(Problem(tables[0].sheet.file, "", message))
+
+
+def check_loads_given_once(records: Records, quantities: Quantities) -> None:
+    """A row that closes a loop may repeat the receiving bus's load, or add to it."""
+    if "bus" in quantities:
+        return
+    first_places: dict[object, str] = {}
+    for row, place in zip(records.rows, records.places, strict=True):
+        if "bus" in row and (row.get("p_kw") or row.get("q_kvar") or row.get("kvar")):
+            first = first_places.setdefault(row["bus"], place)
+            if first != place:
+                message = (
+                    f"bus {row['bus']} already has its power in {first}; "
+                    "give all of it on one row and leave the other blank"
+                )
+                quantities.findings.problems.append(
+                    Problem(quantities.table.sheet.file, place, message)
+                )
