@@ -14,13 +14,13 @@ from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.study import Study
 from capalloc_cli.readers import echo
 from capalloc_cli.readers.builder.study import build_study
-from capalloc_cli.readers.faults import Findings, Origins, listed, shown
+from capalloc_cli.readers.faults import Findings, Origins, shown
 from capalloc_cli.readers.formats import Format, detect_format
 from capalloc_cli.readers.overrides import Override, parse_override
 from capalloc_cli.readers.references import OpenFile, Resolver
 from capalloc_cli.readers.rows import ROW_TYPES
 from capalloc_cli.readers.schema import FORMAT, MAX_ROWS, Case
-from capalloc_cli.readers.text import decode_text, read_bytes, read_stream
+from capalloc_cli.readers.text import decode_text, listed, read_bytes, read_stream
 from capalloc_cli.readers.validation import validate
 from capalloc_cli.readers.yaml_text import find_lines, parse_yaml
 

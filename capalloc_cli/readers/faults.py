@@ -10,7 +10,6 @@ KeyPath = tuple[str | int, ...]
 LineFinder = Callable[[Collection[KeyPath]], Mapping[KeyPath, int]]
 
 MAX_PROBLEMS = 100
-_MAX_LISTED = 12
 _MAX_SHOWN_CHARACTERS = 60
 
 
@@ -93,11 +92,6 @@ def shown(value: object) -> str:
         return "a list"
     text = "null" if value is None else repr(value)
     return text if len(text) <= _MAX_SHOWN_CHARACTERS else text[:_MAX_SHOWN_CHARACTERS] + "..."
-
-
-def listed(names: Sequence[str]) -> str:
-    more = len(names) - _MAX_LISTED
-    return ", ".join(names[:_MAX_LISTED]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def closest(word: str, choices: Iterable[str]) -> str | None:

@@ -2,14 +2,12 @@
 
 import re
 from pathlib import PurePath
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.readers.file_options import NetworkFile
 from capalloc_cli.readers.imported import ImportedNetwork
 from capalloc_cli.readers.text import detect_encoding
-
-if TYPE_CHECKING:
-    from capalloc_cli.readers.tables import TableOptions
 
 Format = Literal["case", "matpower", "pandapower", "table"]
 
@@ -60,7 +58,8 @@ def read_network(
     content: bytes,
     name: str,
     file_format: Format,
-    options: "TableOptions",
+    options: NetworkFile,
+    source: str | None,
     loads: tuple[bytes, str] | None,
 ) -> ImportedNetwork:
     if file_format == "matpower":
@@ -73,4 +72,4 @@ def read_network(
         return read_pandapower(content, name)
     from capalloc_cli.readers.tables import read_table_network
 
-    return read_table_network(content, name, options, loads=loads)
+    return read_table_network(content, name, options.for_tables(source), loads=loads)

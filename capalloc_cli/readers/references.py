@@ -1,21 +1,24 @@
 """Reading in the files that a case refers to, so that the case stands alone."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import Any, TypeVar
 
-from pydantic import Field, ValidationError
+from pydantic import ValidationError
 
 from capalloc_cli.model.errors import InputError
-from capalloc_cli.readers.faults import Findings, KeyPath, Origins, RowOrigin, listed, shown
+from capalloc_cli.readers.faults import Findings, KeyPath, Origins, RowOrigin, shown
+from capalloc_cli.readers.file_options import (
+    PROFILE_FILE_KEYS,
+    TABLE_KEYS,
+    NetworkFile,
+    ProfileFile,
+)
 from capalloc_cli.readers.formats import Format, detect_format, read_network
-from capalloc_cli.readers.rows import ROW_TYPES, Kilovolts, Positive, Row
+from capalloc_cli.readers.rows import ROW_TYPES, Row
 from capalloc_cli.readers.schema import Section
-from capalloc_cli.readers.text import read_bytes
-from capalloc_cli.readers.validation import PROFILE_FILE_KEYS, TABLE_KEYS, describe_error
-
-if TYPE_CHECKING:
-    from capalloc_cli.readers.tables import TableOptions
+from capalloc_cli.readers.text import listed, read_bytes
+from capalloc_cli.readers.validation import describe_error
 
 _Options = TypeVar("_Options", bound=Section)
 
@@ -26,29 +29,6 @@ class OpenFile:
 
     content: bytes
     name: str
-
-
-class TableFile(Section):
-    """How to read a table."""
-
-    columns: str | list[str] | None = Field(None, description="Names, where there is no header.")
-    base_mva: Positive | None = Field(None, description="Of impedances in per unit.")
-    decimal: Literal["point", "comma"] | None = None
-    sheet: str | None = Field(None, description="Of a workbook.")
-
-
-class _NetworkFile(TableFile):
-    base_kv: Kilovolts | None = None
-
-
-class ProfileFile(Section):
-    """How to read a profile."""
-
-    hours_per_row: Positive | None = None
-    load_base_kw: Positive | None = Field(None, description="The load at scale 1.")
-    generation_base_kw: Positive | None = Field(None, description="The generation at scale 1.")
-    decimal: Literal["point", "comma"] | None = None
-    sheet: str | None = Field(None, description="Of a workbook.")
 
 
 class _Unreadable(Exception):
@@ -76,7 +56,7 @@ class Resolver:
                     self.findings.add(("network", key), "applies to tables, and this case has none")
             return own
         try:
-            options = self._table_options(network, ("network",))
+            options = self._options(NetworkFile, network, ("network",))
             if network.get("file") is None:
                 return self._with_tables(own, tables, options)
             return self._with_file(network["file"], own, tables, options)
@@ -126,7 +106,7 @@ class Resolver:
         ]
 
     def _with_tables(
-        self, own: dict[str, Any], tables: list[str], options: "TableOptions"
+        self, own: dict[str, Any], tables: list[str], options: NetworkFile
     ) -> dict[str, Any]:
         read = {}
         for kind in tables:
@@ -138,27 +118,27 @@ class Resolver:
             raise _Unreadable
         return own | read
 
-    def _table(self, kind: str, reference: Any, options: "TableOptions") -> list[Row]:
+    def _table(self, kind: str, reference: Any, options: NetworkFile) -> list[Row]:
         from capalloc_cli.readers.tables import read_rows
 
         path = ("network", kind)
         if kind != "lines":
-            options = replace(options, columns=None)
+            options = options.model_copy(update={"columns": None})
         if isinstance(reference, dict):
             for key in reference.keys() - TABLE_KEYS:
                 message = f"unknown key; the keys here are {', '.join(TABLE_KEYS)}"
                 self.findings.add((*path, key), message)
-            own = vars(self._table_options(reference, path))
-            options = replace(options, **{k: v for k, v in own.items() if v is not None})
+            own = self._options(NetworkFile, reference, path)
+            options = options.model_copy(update=own.model_dump(exclude_none=True))
             reference = reference["file"]
         file = self._open(reference, path)
-        table = read_rows(file.content, file.name, kind, options)
+        table = read_rows(file.content, file.name, kind, options.for_tables())
         self._record_rows(kind, RowOrigin(file.name, table.places))
         self.findings.notes += table.notes
         return table.rows
 
     def _with_file(
-        self, reference: Any, own: dict[str, Any], tables: list[str], options: "TableOptions"
+        self, reference: Any, own: dict[str, Any], tables: list[str], options: NetworkFile
     ) -> dict[str, Any]:
         file = self._open(reference, ("network", "file"))
         self.network_format = detect_format(file.content, file.name)
@@ -169,10 +149,10 @@ class Resolver:
             second = self._open(own.pop("loads"), ("network", "loads"))
             loads = (second.content, second.name)
         own = self._with_tables(own, [kind for kind in tables if kind in own], options)
-        if self.network_format == "table":
-            named = [_bus_of(row) for row in _rows_of(own, "sources")]
-            options = replace(options, source=",".join(filter(None, named)) or None)
-        imported = read_network(file.content, file.name, self.network_format, options, loads)
+        source = ",".join(filter(None, map(_bus_of, _rows_of(own, "sources")))) or None
+        imported = read_network(
+            file.content, file.name, self.network_format, options, source, loads
+        )
         self.findings.notes += imported.notes
         own.pop("base_kv", None)
         network = own | imported.network
@@ -185,7 +165,7 @@ class Resolver:
                 self._record_rows(kind, RowOrigin(imported.files.get(kind, file.name), places))
         return network
 
-    def _refuse_misplaced(self, own: dict[str, Any], options: "TableOptions") -> None:
+    def _refuse_misplaced(self, own: dict[str, Any], options: NetworkFile) -> None:
         faults_before = len(self.findings.faults)
         if self.network_format == "case":
             message = "this is a case, not a network file; run it as it is, changing it with --set"
@@ -230,14 +210,6 @@ class Resolver:
     def _record_rows(self, kind: str, origin: RowOrigin) -> None:
         self.origins.rows["network", kind] = origin
         self.origins.options.pop(("network", kind), None)
-
-    def _table_options(self, mapping: dict[str, Any], path: KeyPath) -> "TableOptions":
-        from capalloc_cli.readers.tables import TableOptions
-
-        options = dict(self._options(_NetworkFile, mapping, path))
-        if isinstance(options["columns"], list):
-            options["columns"] = ",".join(options["columns"])
-        return TableOptions(**options)
 
     def _options(self, model: type[_Options], mapping: dict[str, Any], path: KeyPath) -> _Options:
         try:

@@ -37,7 +37,9 @@ class Section(BaseModel):
 
 
 class NetworkSection(Section):
-    base_kv: Kilovolts | None = Field(None, description="Line to line, of buses without their own.")
+    base_kv: Kilovolts | None = Field(
+        default=None, description="Line to line, of buses without their own."
+    )
     buses: list[BusRow] = []
     sources: list[SourceRow] = Field(min_length=1)
     lines: list[LineRow] = []
@@ -52,22 +54,28 @@ class NetworkSection(Section):
 
 class LevelSection(Section):
     name: Label = "medium"
-    scale: Scale = Field(1.0, description="Multiplies every load.")
-    hours: Hours = Field(6760.0, description="In a year.")
-    generation_scale: Scale = Field(1.0, description="Multiplies every generator's power.")
-    vmin_pu: VoltageLimit | None = Field(None, description="Replaces limits.vmin_pu at this level.")
-    vmax_pu: VoltageLimit | None = Field(None, description="Replaces limits.vmax_pu at this level.")
+    scale: Scale = Field(default=1.0, description="Multiplies every load.")
+    hours: Hours = Field(default=6760.0, description="In a year.")
+    generation_scale: Scale = Field(default=1.0, description="Multiplies every generator's power.")
+    vmin_pu: VoltageLimit | None = Field(
+        default=None, description="Replaces limits.vmin_pu at this level."
+    )
+    vmax_pu: VoltageLimit | None = Field(
+        default=None, description="Replaces limits.vmax_pu at this level."
+    )
 
 
 class CostsSection(Section):
     energy_per_kwh: NonNegative = 0.06
     demand_per_kw: NonNegative = Field(
-        0.0, description="Yearly, on the losses at the highest load."
+        default=0.0, description="Yearly, on the losses at the highest load."
     )
-    horizon_years: int = Field(1, ge=1, le=100)
-    discount_rate: float = Field(0.0, ge=0, lt=1, description="A year: 0.08 is 8%.")
-    load_growth: float = Field(0.0, gt=-1, lt=1, description="A year: 0.02 is 2%.")
-    upkeep_share: float = Field(0.0, ge=0, lt=1, description="Of the investment, each year.")
+    horizon_years: int = Field(default=1, ge=1, le=100)
+    discount_rate: float = Field(default=0.0, ge=0, lt=1, description="A year: 0.08 is 8%.")
+    load_growth: float = Field(default=0.0, gt=-1, lt=1, description="A year: 0.02 is 2%.")
+    upkeep_share: float = Field(
+        default=0.0, ge=0, lt=1, description="Of the investment, each year."
+    )
 
 
 class SizeSection(Section):
@@ -81,29 +89,31 @@ class SwitchedSection(Section):
 
 class BanksSection(Section):
     sizes: list[SizeSection] = Field(
-        [DEFAULT_SIZE],
+        default=[DEFAULT_SIZE],
         min_length=1,
         max_length=1000,
         validate_default=True,
     )
-    max_per_bus: int = Field(3, ge=0, le=1000)
-    max_total: int | None = Field(None, ge=0, le=10**9, description="Number of banks.")
-    budget: NonNegative | None = Field(None, description="On the investment.")
-    site_cost: NonNegative = Field(0.0, description="Of each bus that gets banks.")
-    candidates: list[Label] | None = Field(None, description="Null: every bus but the sources.")
-    forbidden: list[Label] = Field([], description="Buses where no bank may go.")
+    max_per_bus: int = Field(default=3, ge=0, le=1000)
+    max_total: int | None = Field(default=None, ge=0, le=10**9, description="Number of banks.")
+    budget: NonNegative | None = Field(default=None, description="On the investment.")
+    site_cost: NonNegative = Field(default=0.0, description="Of each bus that gets banks.")
+    candidates: list[Label] | None = Field(
+        default=None, description="Null: every bus but the sources."
+    )
+    forbidden: list[Label] = Field(default=[], description="Buses where no bank may go.")
     model: Literal["power", "impedance"] = "power"
-    switched: SwitchedSection | None = Field(None, description="Null: fixed banks only.")
+    switched: SwitchedSection | None = Field(default=None, description="Null: fixed banks only.")
 
 
 class LimitsSection(Section):
     vmin_pu: VoltageLimit | None = None
     vmax_pu: VoltageLimit | None = None
-    min_power_factor: float | None = Field(None, gt=0, le=1, description="At each source.")
-    max_loading_percent: Positive = Field(100.0, description="Of each branch rating.")
-    enforce: bool = Field(True, description="False: report violations, do not constrain.")
+    min_power_factor: float | None = Field(default=None, gt=0, le=1, description="At each source.")
+    max_loading_percent: Positive = Field(default=100.0, description="Of each branch rating.")
+    enforce: bool = Field(default=True, description="False: report violations, do not constrain.")
     enforce_network: bool | None = Field(
-        None,
+        default=None,
         description="Whether the network's ratings and bus limits constrain too. "
         "Null: yes for the case's own rows and tables, no for an imported network file.",
     )
@@ -119,17 +129,19 @@ class ProfileRow(TypedDict):
 class ProfileSection(Section):
     rows: list[ProfileRow] = Field(min_length=1)
     hours_per_row: float | None = Field(
-        None, gt=0, le=8784, description="Null: the rows make one year."
+        default=None, gt=0, le=8784, description="Null: the rows make one year."
     )
-    levels: int = Field(8, ge=1, le=100, description="How many levels to reduce the rows to.")
+    levels: int = Field(
+        default=8, ge=1, le=100, description="How many levels to reduce the rows to."
+    )
 
 
 class Case(Section):
-    format: int = Field(FORMAT, ge=1, le=FORMAT)
+    format: int = Field(default=FORMAT, ge=1, le=FORMAT)
     name: Label | None = None
     network: NetworkSection
-    levels: list[LevelSection] | None = Field(None, min_length=1, max_length=1000)
-    profile: ProfileSection | None = Field(None, description="In place of levels.")
+    levels: list[LevelSection] | None = Field(default=None, min_length=1, max_length=1000)
+    profile: ProfileSection | None = Field(default=None, description="In place of levels.")
     costs: CostsSection = Field(default_factory=CostsSection)
     banks: BanksSection = Field(default_factory=BanksSection)
     limits: LimitsSection = Field(default_factory=LimitsSection)

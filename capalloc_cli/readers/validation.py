@@ -9,12 +9,9 @@ from pydantic import ValidationError
 
 from capalloc_cli.readers import schema
 from capalloc_cli.readers.faults import MAX_PROBLEMS, Findings, KeyPath, closest, dotted, shown
+from capalloc_cli.readers.file_options import PROFILE_FILE_KEYS, TABLE_KEYS
 from capalloc_cli.readers.rows import LARGEST, ROW_TYPES
 from capalloc_cli.readers.schema import Case
-
-# Keys that say where data is and how to read it. They are gone by the time of validation.
-TABLE_KEYS = ("file", "columns", "base_mva", "decimal", "sheet")
-PROFILE_FILE_KEYS = ("file", "load_base_kw", "generation_base_kw", "decimal", "sheet")
 
 _KEYS: dict[KeyPath, tuple[str, ...]] = {
     (): tuple(Case.model_fields),

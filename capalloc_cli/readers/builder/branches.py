@@ -47,10 +47,10 @@ def pi_sections(topology: Topology, base_kv: Floats, findings: Findings) -> PiSe
 
 def _lines(lines: Columns, base_kv: Floats) -> PiSections:
     base_ohm = base_kv**2 / _BASE_MVA
-    siemens = (lines.numbers("g_us", 0) + 1j * lines.numbers("b_us", 0)) * 1e-6
+    siemens = lines.pairs("g_us", "b_us", 0) * 1e-6
     max_current_pu = _current_pu(lines.numbers("max_a", np.inf), base_kv)
     return PiSections(
-        impedance_pu=(lines.numbers("r_ohm") + 1j * lines.numbers("x_ohm")) / base_ohm,
+        impedance_pu=lines.pairs("r_ohm", "x_ohm") / base_ohm,
         ratio=np.ones(len(lines), complex),
         end_admittance_pu=siemens * base_ohm / 2,
         max_active_pu=lines.numbers("max_kw", np.inf) / BASE_KVA,
@@ -73,10 +73,10 @@ def _transformers(
             f"{ratio[row]:.4g} times theirs; give each side's base_kv under `buses`, "
             "and keep `ratio` for the tap, near 1",
         )
-    no_load_kva = rows.numbers("no_load_kw", 0) - 1j * rows.numbers("no_load_kvar", 0)
+    no_load_kva = rows.pairs("no_load_kw", "no_load_kvar", 0).conj()
     return PiSections(
         impedance_pu=_transformer_ohms(rows, to_kv, findings) * _BASE_MVA / to_base_kv**2,
-        ratio=ratio * np.exp(1j * np.radians(rows.numbers("shift_deg", 0))),
+        ratio=rows.phasors(ratio, "shift_deg"),
         end_admittance_pu=no_load_kva / BASE_KVA * (to_base_kv / to_kv) ** 2 / 2,
         max_active_pu=rows.numbers("max_kw", np.inf) / BASE_KVA,
         max_apparent_pu=rows.numbers("max_kva", rows.numbers("rated_kva", np.inf)) / BASE_KVA,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from capalloc_cli.model.arrays import Bools, Floats
+from capalloc_cli.model.arrays import Bools, Complexes, Floats
 from capalloc_cli.readers.rows import Row
 
 
@@ -31,6 +31,14 @@ class Columns:
             return np.full(len(self), default, float)
         numbers = np.array(self.values(key), float)
         return np.where(np.isnan(numbers), default, numbers)
+
+    def pairs(self, real_key: str, imaginary_key: str, default: float = np.nan) -> Complexes:
+        values = self.numbers(real_key, default) + 1j * self.numbers(imaginary_key, default)
+        return np.asarray(values, complex)
+
+    def phasors(self, magnitude: Floats, degrees_key: str) -> Complexes:
+        angle = np.radians(self.numbers(degrees_key, 0))
+        return np.asarray(magnitude * np.exp(1j * angle), complex)
 
     def equal(self, key: str, value: object) -> Bools:
         if key not in self._keys:

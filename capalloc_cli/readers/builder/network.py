@@ -24,8 +24,7 @@ def build_network(
     with np.errstate(all="ignore"):  # dead buses may have no base voltage
         sections = pi_sections(topology, base_kv, findings)
     sources = topology.tables["sources"]
-    angle = np.radians(sources.numbers("angle_deg", 0))
-    source_voltage = sources.numbers("voltage_pu", 1) * np.exp(1j * angle)
+    source_voltage = sources.phasors(sources.numbers("voltage_pu", 1), "angle_deg")
     held_voltage = _held_voltages(topology, source_voltage, findings)
     _check_bus_limits(topology.tables["buses"], findings)
     if findings.failed:
@@ -67,11 +66,11 @@ def _supplied_buses(
         return limits[supplied]
 
     loads, shunts = topology.tables["loads"], topology.tables["shunts"]
-    load_kva = _complex_power(loads, "q_kvar")
+    load_kva = loads.pairs("p_kw", "q_kvar")
     is_current, is_impedance = loads.equal("model", "current"), loads.equal("model", "impedance")
     shunt_base_kv = base_kv[topology.bus_of["shunts"]]
     shunt_scale = (shunt_base_kv / shunts.numbers("rated_kv", shunt_base_kv)) ** 2
-    generation = per_bus("generators", _complex_power(topology.tables["generators"], "q_kvar"))
+    generation = per_bus("generators", topology.tables["generators"].pairs("p_kw", "q_kvar", 0))
     held_voltage_pu = held_voltage_pu[supplied]
     return Buses(
         labels=tuple(compress(topology.labels, supplied.tolist())),
@@ -83,13 +82,9 @@ def _supplied_buses(
         impedance_load_pu=per_bus("loads", load_kva * is_impedance),
         generation_pu=np.where(np.isnan(held_voltage_pu), generation, generation.real),
         held_voltage_pu=held_voltage_pu,
-        shunt_admittance_pu=per_bus("shunts", _complex_power(shunts, "kvar") * shunt_scale),
+        shunt_admittance_pu=per_bus("shunts", shunts.pairs("p_kw", "kvar", 0) * shunt_scale),
         stub_admittance_pu=stubs_pu[supplied],
     )
-
-
-def _complex_power(rows: Columns, reactive_key: str) -> Complexes:
-    return rows.numbers("p_kw", 0) + 1j * rows.numbers(reactive_key, 0)
 
 
 def _source_impedances(sources: Columns) -> Complexes:

@@ -9,8 +9,9 @@ from capalloc_cli.model.study import BankRules, BankSize, Costs, Level, Limits, 
 from capalloc_cli.readers.builder.columns import Columns
 from capalloc_cli.readers.builder.network import build_network
 from capalloc_cli.readers.builder.topology import Topology, build_topology
-from capalloc_cli.readers.faults import Findings, KeyPath, listed, shown
+from capalloc_cli.readers.faults import Findings, KeyPath, shown
 from capalloc_cli.readers.schema import BanksSection, Case, ProfileSection
+from capalloc_cli.readers.text import listed
 
 _YEAR_HOURS = (8760, 8784)
 _ROWS_PER_HOUR = (1, 2, 4)

@@ -7,9 +7,10 @@ import numpy as np
 
 from capalloc_cli.model.arrays import Bools, Ints
 from capalloc_cli.readers.builder.columns import Columns
-from capalloc_cli.readers.faults import Findings, KeyPath, listed, shown
+from capalloc_cli.readers.faults import Findings, KeyPath, shown
 from capalloc_cli.readers.rows import ROW_TYPES
 from capalloc_cli.readers.schema import MAX_BUSES, NetworkSection
+from capalloc_cli.readers.text import listed
 
 _DEVICES = {"loads": "load", "shunts": "shunt", "generators": "generator"}
 
@@ -124,7 +125,7 @@ def _check_references(topology: Topology, findings: Findings) -> None:
             for row in np.flatnonzero(repeated).tolist():
                 message = f"bus {shown(rows[row]['bus'])} is under {kind} twice; keep one row"
                 findings.add(("network", kind, row, "bus"), message)
-    for branch in np.flatnonzero(topology.from_bus == topology.to_bus):
+    for branch in np.flatnonzero(topology.from_bus == topology.to_bus).tolist():
         label = shown(topology.labels[topology.from_bus[branch]])
         message = f"joins bus {label} to itself; correct `from` or `to`"
         findings.add(topology.branch_path(branch), message)
@@ -139,7 +140,7 @@ def _check_supply(topology: Topology, island: Ints, findings: Findings) -> None:
     undeclared = dead.copy()
     undeclared[topology.bus_of["buses"]] = False
     stranded = undeclared[topology.from_bus] & topology.from_closed & topology.to_closed
-    for branch in np.flatnonzero(stranded):
+    for branch in np.flatnonzero(stranded).tolist():
         blame.setdefault(island[topology.from_bus[branch]], topology.branch_path(branch))
     for kind in _DEVICES:
         buses, rows = topology.bus_of[kind], topology.tables[kind].rows
