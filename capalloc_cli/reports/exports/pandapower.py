@@ -1,0 +1,100 @@
+"""A pandapower network with the plan's banks: the user's own, or one built from the study."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pandapower as pp
+
+from capalloc_cli.readers.pandapower import parse_net
+from capalloc_cli.reports.exports.pandapower_build import BuiltNetwork, build_network
+from capalloc_cli.reports.exports.snapshot import Export, Snapshot, bank_words, level_notes
+
+_AGREEMENT = 1e-4
+_LOAD_TABLES = ("load",)
+_GENERATION_TABLES = ("sgen", "gen")
+_BRANCH_RESULTS = ("res_line", "res_trafo", "res_trafo3w", "res_impedance")
+
+
+def pandapower_network(snapshot: Snapshot, own_content: bytes | None) -> Export:
+    banks = snapshot.plan.banks
+    with warnings.catch_warnings(action="ignore"):
+        if own_content is None:
+            built, buses = build_network(snapshot), [snapshot.bus_of(bank) for bank in banks]
+        else:
+            built, buses = _own_network(snapshot, own_content), [int(bank.bus) for bank in banks]
+        _add_banks(built.net, snapshot, buses)
+        notes = (
+            *level_notes(snapshot),
+            *_bank_notes(snapshot),
+            *built.notes,
+            _solve_and_compare(built.net, snapshot.loss_kw - built.shunt_loss_kw),
+        )
+        built.net["capalloc_notes"] = list(notes)
+        return Export(pp.to_json(built.net), notes)
+
+
+def _own_network(snapshot: Snapshot, content: bytes) -> BuiltNetwork:
+    net, level = parse_net(content, "the pandapower network"), snapshot.level
+    for tables, scale in (
+        (_LOAD_TABLES, level.scale),
+        (_GENERATION_TABLES, level.generation_scale),
+    ):
+        for table in tables:
+            net[table]["scaling"] *= scale
+    note = "The network is your own file's, without any change that the case or --set made to it."
+    if (level.scale, level.generation_scale) != (1, 1):
+        note += " The level multiplies the scaling column of its loads and generators."
+    return BuiltNetwork(net, (note,))
+
+
+def _add_banks(net: Any, snapshot: Snapshot, buses: Sequence[int]) -> None:
+    banks = snapshot.plan.banks
+    if not banks:
+        return
+    names = [f"capalloc: {bank_words(bank)}" for bank in banks]
+    on = [snapshot.is_on(bank) for bank in banks]
+    counts = [bank.count for bank in banks]
+    if snapshot.constant_power_banks:
+        mvar = [bank.count * bank.kvar / 1000 for bank in banks]
+        pp.create_sgens(
+            net, buses, 0.0, q_mvar=mvar, name=names, in_service=on, current_source=False
+        )
+        return
+    pp.create_shunts(
+        net,
+        buses,
+        q_mvar=[-bank.kvar / 1000 for bank in banks],
+        vn_kv=net.bus.vn_kv.loc[buses].to_numpy(),
+        step=[count if is_on else 0 for count, is_on in zip(counts, on, strict=True)],
+        max_step=counts,
+        name=names,
+    )
+
+
+def _bank_notes(snapshot: Snapshot) -> Iterator[str]:
+    if snapshot.plan.banks and snapshot.constant_power_banks:
+        yield (
+            "The study's banks give constant kvar, so they are the last rows of net.sgen, with no "
+            "active power. For shunts, plan with --set banks.model=impedance."
+        )
+    elif snapshot.plan.banks:
+        yield "The banks are the last rows of net.shunt, one step a bank."
+
+
+def _solve_and_compare(net: Any, expected_kw: float) -> str:
+    """Solving also replaces results in the user's file, which would be those without the banks."""
+    try:
+        pp.runpp(net, numba=False)
+    except Exception as error:  # pandapower's failures share no base class
+        pp.reset_results(net)
+        return f"Check this network: pandapower's runpp did not solve it ({error})."
+    found_kw = 1000 * sum(net[table].pl_mw.sum() for table in _BRANCH_RESULTS if table in net)
+    if math.isclose(found_kw, expected_kw, rel_tol=_AGREEMENT, abs_tol=1e-3):
+        return f"pandapower's runpp agrees: its branches lose {found_kw:,.3f} kW."
+    return (
+        f"Check this network: in pandapower's runpp its branches lose {found_kw:,.3f} kW, not "
+        f"{expected_kw:,.3f} kW. Either the case changed the network, or a bus has voltage-"
+        "dependent loads, whose shares pandapower applies to all that is on the bus."
+    )

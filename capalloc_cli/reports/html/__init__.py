@@ -1,0 +1,17 @@
+"""The report: one printable page that needs no other file."""
+
+from capalloc_cli.model.result import Result
+from capalloc_cli.model.study import Study
+from capalloc_cli.reports.extras import require_extra
+
+
+def require_plotting() -> None:
+    require_extra("matplotlib", extra="report", needed_for="--report")
+
+
+def render_report(study: Study, result: Result) -> str:
+    """The same result always gives the same page."""
+    require_plotting()
+    from capalloc_cli.reports.html.page import render_page
+
+    return render_page(study, result)

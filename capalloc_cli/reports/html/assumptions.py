@@ -1,0 +1,109 @@
+"""What the figures rest on, so that the report stands alone."""
+
+from collections.abc import Iterator
+
+from capalloc_cli.model.result import Result
+from capalloc_cli.model.study import Study
+from capalloc_cli.reports.html.markup import Markup, bullets, section, tag
+from capalloc_cli.reports.terminal.layout import listed, quantity
+from capalloc_cli.reports.wording import counted, money
+
+
+def assumption_section(study: Study, result: Result) -> Markup:
+    topics = {
+        "Network": "balanced three-phase, solved by an AC power flow; "
+        "losses are those of lines and transformers",
+        "Load": _load(study, result),
+        "Prices": "; ".join(_prices(study)),
+        "Banks on offer": "; ".join(_banks(study)),
+        "Limits": "; ".join(_limits(study)),
+    }
+    items = (tag("li", tag("strong", f"{name}: "), f"{words}.") for name, words in topics.items())
+    read = [tag("h3", "Notes on the input and the methods"), bullets(result.notes, 100)]
+    return section("Assumptions", tag("ul", *items), *(read if result.notes else []))
+
+
+def provenance_footer(result: Result) -> Markup:
+    origin = result.provenance
+    parts = [f"capalloc {origin.version} {result.command}"]
+    if origin.input_hash:
+        parts.append(f"input hash {origin.input_hash}")
+    if origin.seed is not None:
+        parts.append(f"seed {origin.seed}")
+    return tag("footer", tag("p", "Made by ", "; ".join(parts), "."))
+
+
+def _load(study: Study, result: Result) -> str:
+    if result.profile:
+        levels = counted(len(study.levels), "level")
+        return f"a profile of {result.profile.row_count:,} rows, reduced to {levels} for the search"
+    generates = study.network.buses.generation_pu.any()
+    return listed(
+        [
+            f"{level.name} (load × {level.scale:g}"
+            + (f", generation × {level.generation_scale:g}" if generates else "")
+            + f", {quantity(level.hours)} h a year)"
+            for level in study.levels
+        ]
+    )
+
+
+def _prices(study: Study) -> Iterator[str]:
+    costs = study.costs
+    yield f"losses at ${costs.energy_per_kwh:g}/kWh"
+    if costs.demand_per_kw:
+        yield f"peak losses at {money(costs.demand_per_kw)}/kW a year"
+    yield f"a horizon of {counted(costs.horizon_years, 'year')}"
+    yearly = {
+        "discounting": costs.discount_rate,
+        "load growth": costs.load_growth,
+        "upkeep": costs.upkeep_share,
+    }
+    for name, share in yearly.items():
+        yield f"{name} at {100 * share:g}% a year" if share else f"no {name}"
+    yield "payback is not discounted"
+
+
+def _banks(study: Study) -> Iterator[str]:
+    rules = study.banks
+    yield listed([f"{quantity(s.kvar)} kvar at ${s.cost_per_kvar:g}/kvar" for s in rules.sizes])
+    yield f"modelled as constant {rules.model}"
+    extra = rules.switched_extra_cost
+    yield "fixed only" if extra is None else f"fixed, or switched for {money(extra)} more each"
+    if rules.site_cost:
+        yield f"{money(rules.site_cost)} for each bus used"
+    allowed = counted(len(rules.candidates), "allowed bus", "allowed buses")
+    yield f"at most {rules.max_per_bus} at each of {allowed}"
+    if rules.max_total is not None:
+        yield f"at most {rules.max_total:,} in all"
+    if rules.budget is not None:
+        yield f"a budget of {money(rules.budget)}"
+
+
+def _limits(study: Study) -> Iterator[str]:
+    limits = study.limits
+    own = {
+        "voltage at least {:g} pu": limits.vmin_pu,
+        "voltage at most {:g} pu": limits.vmax_pu,
+        "power factor at least {:g} at each source": limits.min_power_factor,
+    }
+    stated = [words.format(limit) for words, limit in own.items() if limit is not None]
+    for level in study.levels:
+        sides = {"at least": level.vmin_pu, "at most": level.vmax_pu}
+        stated += [
+            f"voltage {side} {limit:g} pu at level {level.name}"
+            for side, limit in sides.items()
+            if limit is not None
+        ]
+    if stated:
+        yield f"{listed(stated)} ({_force(limits.enforce)})"
+    else:
+        yield "the study sets none on voltage or power factor"
+    yield (
+        f"any bus limits in the network, and {limits.max_loading_percent:g}% of any branch rating, "
+        f"are {_force(limits.enforce and limits.enforce_network)}"
+    )
+
+
+def _force(enforced: bool) -> str:
+    return "enforced" if enforced else "reported, not enforced"

@@ -1,0 +1,137 @@
+"""The report's tables: the levels, the costs, the proof, the bank screen and the warnings."""
+
+from capalloc_cli.model.bank_screen import BankScreen
+from capalloc_cli.model.evaluation import LevelState
+from capalloc_cli.model.result import MethodRun, Result
+from capalloc_cli.reports.html.markup import (
+    Content,
+    Markup,
+    bullets,
+    join,
+    note,
+    section,
+    table,
+    tag,
+)
+from capalloc_cli.reports.screen_wording import screen_caveat, screen_warnings
+from capalloc_cli.reports.terminal.layout import quantity
+from capalloc_cli.reports.terminal.levels import over_horizon
+from capalloc_cli.reports.wording import METHOD_NAMES, money, proof_words, violation_words
+
+_MAX_SCREEN_ROWS = 15
+_MAX_VIOLATIONS = 8
+
+
+def level_table(result: Result) -> Markup:
+    def lowest(state: LevelState) -> str:
+        return f"{state.vmin_pu:.4f}"
+
+    states = zip(result.study.levels, result.final_base.levels, result.final.levels, strict=True)
+    rows = [
+        [
+            level.name,
+            quantity(level.hours),
+            f"{before.loss_kw:,.2f}",
+            f"{after.loss_kw:,.2f}",
+            lowest(before),
+            lowest(after),
+            f"{after.vmax_pu:.4f}",
+        ]
+        for level, before, after in states
+    ]
+    header = ["Level", "Hours a year", "Losses before (kW)", "Losses after (kW)"]
+    header += ["Lowest before (pu)", "Lowest after (pu)", "Highest after (pu)"]
+    scope = []
+    if result.profile:
+        scope.append("The table is on the full profile: mean losses and extreme voltages.")
+    if result.study.costs.load_growth:
+        scope.append("Its losses are the first year's; its voltages are the extremes of all years.")
+    return join([table(header, rows), note(" ".join(scope)) if scope else None])
+
+
+def cost_table(result: Result) -> Markup:
+    before, after = result.final_base, result.final
+    rows = [
+        [name, money(without), money(with_plan), money(with_plan - without)]
+        for name, without, with_plan in (
+            ("Losses", before.loss_cost, after.loss_cost),
+            ("Banks", before.bank_cost, after.bank_cost),
+            ("Total", before.total_cost, after.total_cost),
+        )
+    ]
+    title = f"Cost {over_horizon(result.study)}"
+    title += ", discounted" if result.study.costs.discount_rate else ""
+    title += ", on the full profile" if result.profile else ""
+    return table([title, "Without new banks", "With the plan", "Change"], rows)
+
+
+def proof_section(result: Result) -> Markup:
+    if result.method is None:
+        return section(
+            "Proof", tag("p", "The plan was priced as given; no other was searched for.")
+        )
+    rows = [_method_row(result, run) for run in result.runs]
+    meaning = None
+    if result.lower_bound is not None:
+        rows.append(["Proved lower bound", "", "", "", money(result.lower_bound)])
+        meaning = note(
+            "No plan of the banks on offer that keeps the limits costs less than the lower bound, "
+            "on this study's data and its AC power flow."
+        )
+    cost = "Cost on the reduced levels" if result.profile else "Total cost"
+    methods = table(["Method", "Limits", "Banks", "kvar", cost], rows, text=(0, 1))
+    return section("Proof", tag("p", tag("strong", proof_words(result))), methods, meaning)
+
+
+def _method_row(result: Result, run: MethodRun) -> list[Content]:
+    plan = run.evaluation.plan
+    chosen = run.method == result.method and plan == result.plan
+    return [
+        METHOD_NAMES[run.method].capitalize() + (" (this plan)" if chosen else ""),
+        "met" if run.feasible else tag("span", "broken", kind="flag"),
+        f"{plan.bank_count:,}",
+        quantity(plan.total_kvar),
+        money(run.evaluation.total_cost),
+    ]
+
+
+def screen_section(result: Result) -> Markup | None:
+    screens = result.bank_screens
+    if not screens:
+        return None
+    order = None
+    if len(screens) > _MAX_SCREEN_ROWS:
+        screens = tuple(
+            sorted(screens, key=lambda s: (not s.near_harmonics, -s.voltage_rise_percent))
+        )
+        order = " Banks near a harmonic come first, then those with the largest rise."
+    header = ["Bus", "Bank (kvar)", "Short-circuit power (MVA)", "Rise on switching one bank"]
+    header += ["Resonant order", "Near harmonic"]
+    rows = [_screen_row(screen) for screen in screens]
+    return section(
+        "Bank screen",
+        table(header, rows, most=_MAX_SCREEN_ROWS),
+        note(screen_caveat(screens), order),
+    )
+
+
+def _screen_row(screen: BankScreen) -> list[Content]:
+    orders = [f"{state.order:.1f}" for state in screen.resonances]
+    near = ", ".join(f"{harmonic}th" for harmonic in screen.near_harmonics)
+    return [
+        screen.bus,
+        f"{screen.count} × {quantity(screen.kvar)}",
+        "infinite" if screen.short_circuit_mva is None else f"{screen.short_circuit_mva:,.2f}",
+        f"{screen.voltage_rise_percent:.2f}%",
+        " to ".join(dict.fromkeys(orders[:1] + orders[-1:])) or "none",
+        tag("span", near, kind="flag") if near else "no",
+    ]
+
+
+def warning_section(result: Result) -> Markup:
+    parts: list[Content] = [bullets([*result.warnings, *screen_warnings(result.bank_screens)])]
+    for enforced, title in ((True, "Limits broken"), (False, "Limits broken, but not enforced")):
+        broken = [violation_words(each) for each in result.violations if each.enforced == enforced]
+        if broken:
+            parts += [tag("h3", title), bullets(broken, _MAX_VIOLATIONS)]
+    return section("Warnings", *(parts if any(parts) else [tag("p", "None. No limit is broken.")]))

@@ -1,0 +1,89 @@
+"""Where each bus goes in a single-line drawing: long runs straight, laterals beside them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capalloc_cli.engine.tree import Tree
+from capalloc_cli.model.arrays import Bools, Ints
+from capalloc_cli.model.network import Network
+
+MAX_RUNS = 250
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A bus that is not drawn has the place of the drawn bus that feeds it."""
+
+    tree: Tree
+    column: Ints  # branches from the source
+    row: Ints
+    drawn: Bools
+    runs: list[list[int]]  # buses along one row; the first hangs from its parent, if it has one
+    loops: Ints  # the branches that are not in the tree
+
+
+def lay_out(network: Network) -> Layout:
+    """No two lines of the tree cross. Of more than MAX_RUNS laterals, the largest are drawn."""
+    branches, size = network.branches, network.bus_count
+    tree = Tree.spanning(size, branches.from_bus, branches.to_bus, network.sources.bus)
+    column = tree.path_sum(np.ones(size)).astype(np.int64) - 1
+    runs = _largest_runs(tree)
+    laterals: dict[int, list[list[int]]] = {}
+    for run in runs:
+        laterals.setdefault(int(tree.parent[run[0]]), []).append(run)
+    row, top = np.zeros(size, np.int64), 0
+    for trunk in laterals[-1]:
+        placed = _place_feeder(trunk, laterals, column, row)
+        row[placed] += top - row[placed].min()
+        top = int(row[placed].max()) + 1
+    drawn = np.zeros(size, bool)
+    drawn[np.concatenate(runs)] = True
+    for bus in tree.order[~drawn[tree.order]].tolist():
+        column[bus], row[bus] = column[tree.parent[bus]], row[tree.parent[bus]]
+    in_tree = (tree.parent[branches.to_bus] == branches.from_bus) | (
+        tree.parent[branches.from_bus] == branches.to_bus
+    )
+    return Layout(tree, column, row, drawn, runs, np.flatnonzero(~in_tree))
+
+
+def _largest_runs(tree: Tree) -> list[list[int]]:
+    """Each bus's run goes on through the child that leads farthest."""
+    parent = tree.parent.tolist()
+    reach, following = [0] * tree.size, [-1] * tree.size
+    for bus in reversed(tree.order.tolist()):
+        above = parent[bus]
+        if above >= 0 and reach[bus] + 1 >= reach[above]:
+            reach[above], following[above] = reach[bus] + 1, bus
+    heads = np.setdiff1d(np.arange(tree.size), following)
+    is_source = tree.parent[heads] < 0
+    weight = np.where(is_source, np.inf, tree.subtree_sum(np.ones(tree.size))[heads])
+    runs = []
+    for head in heads[np.argsort(-weight, kind="stable")[: is_source.sum() + MAX_RUNS]].tolist():
+        run = [head]
+        while following[run[-1]] >= 0:
+            run.append(following[run[-1]])
+        runs.append(run)
+    return runs
+
+
+def _place_feeder(
+    trunk: list[int], laterals: dict[int, list[list[int]]], column: Ints, row: Ints
+) -> list[int]:
+    """Fill in `row` for one source's buses, with the trunk at 0, and return those buses.
+
+    Laterals are stacked outwards, those farthest along a run first, so the way out to each later
+    one is still clear. A lateral of the trunk takes the emptier side, and its own follow it there.
+    """
+    height = {side: np.zeros(len(trunk), np.int64) for side in (1, -1)}
+    placed = list(trunk)
+    waiting = [(run, 0) for bus in trunk for run in laterals.get(bus, ())]
+    while waiting:
+        run, side = waiting.pop()
+        span = slice(column[run[0]] - 1, column[run[-1]] + 1)
+        side = side or min(height, key=lambda side: height[side][span].max())
+        level = height[side][span].max() + 1
+        height[side][span], row[run] = level, side * level
+        placed += run
+        waiting += [(lateral, side) for bus in run for lateral in laterals.get(bus, ())]
+    return placed

@@ -1,0 +1,50 @@
+"""The report's sections, in the order in which a manager needs them."""
+
+from importlib.resources import files
+
+from capalloc_cli.methods.loss_curve import loss_curve
+from capalloc_cli.model.result import Result
+from capalloc_cli.model.study import Study
+from capalloc_cli.reports.html import evidence
+from capalloc_cli.reports.html.assumptions import assumption_section, provenance_footer
+from capalloc_cli.reports.html.charts import loss_figure, voltage_figure
+from capalloc_cli.reports.html.feeder import feeder_figure
+from capalloc_cli.reports.html.layout import lay_out
+from capalloc_cli.reports.html.markup import Markup, section, tag
+from capalloc_cli.reports.html.summary import all_banks, summary
+from capalloc_cli.reports.html.svg import chart_style
+
+_META = Markup(
+    '<meta charset="utf-8">\n'
+    '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+    '<meta http-equiv="Content-Security-Policy" '
+    "content=\"default-src 'none'; style-src 'unsafe-inline'\">\n"
+)
+
+
+def render_page(study: Study, result: Result) -> str:
+    layout = lay_out(study.network)
+    with chart_style():
+        feeder = feeder_figure(study.network, layout, result)
+        voltages = voltage_figure(study, layout, result)
+        losses = loss_figure(study, loss_curve(study, result.plan)) if result.plan.banks else None
+    topic = "Capacitor bank study"
+    body = tag(
+        "body",
+        tag("header", tag("p", topic, kind="eyebrow"), tag("h1", study.name)),
+        summary(result),
+        section("Feeder", feeder),
+        section("Voltages", voltages, evidence.level_table(result)),
+        section("Losses and cost", losses, evidence.cost_table(result)),
+        evidence.proof_section(result),
+        evidence.screen_section(result),
+        evidence.warning_section(result),
+        assumption_section(study, result),
+        all_banks(result),
+        provenance_footer(result),
+        kind="" if result.feasible else "infeasible",
+    )
+    title = f"{study.name}: {topic.lower() if result.feasible else 'NOT WITHIN THE LIMITS'}"
+    style = files(__package__).joinpath("style.css").read_text(encoding="utf-8")
+    head = tag("head", _META, tag("title", title), tag("style", Markup(style)))
+    return f'<!DOCTYPE html>\n<html lang="en">\n{head.html}{body.html}</html>\n'

@@ -1,0 +1,161 @@
+"""The top of the report: what to do, what it costs and what it returns."""
+
+from collections.abc import Iterator
+
+from capalloc_cli.model.plan import Bank
+from capalloc_cli.model.result import Result
+from capalloc_cli.reports.html.markup import (
+    Content,
+    Markup,
+    bullets,
+    join,
+    note,
+    section,
+    table,
+    tag,
+)
+from capalloc_cli.reports.screen_wording import screen_warnings
+from capalloc_cli.reports.terminal.layout import quantity
+from capalloc_cli.reports.terminal.levels import over_horizon
+from capalloc_cli.reports.wording import (
+    counted,
+    lowest_voltage,
+    money,
+    payback_words,
+    proof_words,
+    violation_words,
+)
+
+_MAX_BANK_ROWS = 12
+_MAX_LISTED_BANKS = 2000
+_MAX_VIOLATIONS = 5
+
+
+def summary(result: Result) -> Markup:
+    has_banks = bool(result.plan.banks)
+    return join(
+        [
+            tag("div", *_verdict(result), kind="verdict"),
+            _tiles(result) if has_banks else None,
+            _caution(result),
+            _bank_table(result) if has_banks else None,
+        ]
+    )
+
+
+def all_banks(result: Result) -> Markup | None:
+    """The whole plan, where it is too long for the top of the page."""
+    banks = result.plan.banks
+    if len(banks) <= _MAX_BANK_ROWS:
+        return None
+    lines = [
+        tag("p", tag("strong", f"Bus {bank.bus}"), f": {_units(bank)}, {_operation(bank)}")
+        for bank in banks[:_MAX_LISTED_BANKS]
+    ]
+    rest = len(banks) - _MAX_LISTED_BANKS
+    more = note(f"And {rest:,} more; --format csv lists them all.") if rest > 0 else None
+    return section("All banks", tag("div", *lines, kind="columns"), more)
+
+
+def _verdict(result: Result) -> Iterator[Content]:
+    plan = result.plan
+    buses = counted(len({bank.bus for bank in plan.banks}), "bus", "buses")
+    banks = (
+        f"{counted(plan.bank_count, 'bank')} at {buses}, {quantity(plan.total_kvar)} kvar in all"
+    )
+    banks = banks if plan.banks else "no banks"
+    if not result.feasible:
+        yield from _refusal(result, banks)
+        return
+    given = result.method is None
+    yield tag("p", "The plan as given" if given else "Recommendation", kind="eyebrow")
+    yield tag("p", banks.capitalize() if given else f"Install {banks}", kind="headline")
+    yield tag("p", _effect(result))
+    if not given:
+        yield tag("p", proof_words(result))
+
+
+def _refusal(result: Result, banks: str) -> Iterator[Content]:
+    if result.method is None:
+        headline, shown = "This plan breaks the limits", "the plan as given"
+    else:
+        proved = result.proof is not None and result.proof.infeasible
+        headline = f"No plan within the limits {'exists' if proved else 'was found'}"
+        shown = "the least violating plan found" if result.proof else "the method's plan"
+    yield tag("p", "Not a recommendation", kind="eyebrow")
+    yield tag("p", headline, kind="headline")
+    yield tag("p", proof_words(result))
+    yield tag("p", f"This report shows {shown}: {banks}. With it:")
+    broken = [violation_words(each) for each in result.violations if each.enforced]
+    yield bullets(broken, _MAX_VIOLATIONS)
+
+
+def _effect(result: Result) -> str:
+    before, after = result.final_base, result.final
+    horizon = over_horizon(result.study)
+    low_before, low_after = (lowest_voltage(each).vmin_pu for each in (before, after))
+    if not result.plan.banks:
+        return (
+            f"Losses cost {money(after.total_cost)} {horizon}, "
+            f"and the lowest voltage is {low_after:.4f} pu."
+        )
+    dearer = after.total_cost > before.total_cost
+    reason = " Without banks the network breaks its limits." if not before.feasible else ""
+    return (
+        f"The cost of losses plus banks {horizon} {'rises' if dearer else 'falls'} from "
+        f"{money(before.total_cost)} to {money(after.total_cost)}. The lowest voltage goes from "
+        f"{low_before:.4f} to {low_after:.4f} pu.{reason}"
+    )
+
+
+def _tiles(result: Result) -> Markup:
+    economics = result.economics
+    figures = {
+        "Payback": payback_words(economics),
+        "Investment": money(economics.investment),
+        "Saving in the first year": money(economics.yearly_saving),
+        f"Net present value, {counted(economics.horizon_years, 'year')}": money(
+            economics.net_present_value
+        ),
+    }
+    tiles = (
+        tag("div", tag("p", value, kind="value"), note(name), kind="tile")
+        for name, value in figures.items()
+    )
+    return tag("div", *tiles, kind="tiles")
+
+
+def _caution(result: Result) -> Markup | None:
+    """So that a reader who stops here still learns that there is more to weigh."""
+    reasons = []
+    if screen_warnings(result.bank_screens):
+        reasons.append("some banks may resonate near a harmonic")
+    if any(not violation.enforced for violation in result.violations):
+        reasons.append("limits that the study does not enforce are broken")
+    if result.warnings:
+        reasons.append(f"the study gave {counted(len(result.warnings), 'warning')}")
+    if not reasons:
+        return None
+    words = tag("p", tag("strong", "See the warnings below: "), f"{'; '.join(reasons)}.")
+    return tag("div", words, kind="caution")
+
+
+def _bank_table(result: Result) -> Markup:
+    banks = result.plan.banks
+    if len(banks) > _MAX_BANK_ROWS:
+        return note("The banks are listed at the end of this report.")
+    rows = [
+        [bank.bus, _units(bank), _operation(bank), quantity(bank.count * bank.kvar)]
+        for bank in banks
+    ]
+    return table(["Bus", "Banks", "Operation", "Total kvar"], rows, text=(0, 1, 2))
+
+
+def _units(bank: Bank) -> str:
+    return f"{bank.count} × {quantity(bank.kvar)} kvar"
+
+
+def _operation(bank: Bank) -> str:
+    if bank.on_levels is None:
+        return "fixed"
+    return f"switched, on at {', '.join(bank.on_levels) or 'no level'}"
