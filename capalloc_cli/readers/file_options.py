@@ -31,7 +31,14 @@ class NetworkFile(TableFile):
         from capalloc_cli.readers.tables import TableOptions
 
         columns = ",".join(self.columns) if isinstance(self.columns, list) else self.columns
-        return TableOptions(**dict(self) | {"columns": columns, "source": source})
+        return TableOptions(
+            base_kv=self.base_kv,
+            columns=columns,
+            base_mva=self.base_mva,
+            source=source,
+            decimal=self.decimal,
+            sheet=self.sheet,
+        )
 
 
 class ProfileFile(Section):

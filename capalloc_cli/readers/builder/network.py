@@ -89,7 +89,8 @@ def _supplied_buses(
 
 def _source_impedances(sources: Columns) -> Complexes:
     angle = np.arctan(sources.numbers("x_over_r", _DEFAULT_X_OVER_R))
-    return BASE_KVA / 1000 / sources.numbers("short_circuit_mva") * np.exp(1j * angle)
+    magnitude = BASE_KVA / 1000 / sources.numbers("short_circuit_mva")
+    return np.asarray(magnitude * np.exp(1j * angle), complex)
 
 
 def _held_voltages(topology: Topology, source_voltage_pu: Complexes, findings: Findings) -> Floats:

@@ -27,6 +27,8 @@ class Element:
 
     def number(self, key: str, default: float | None = None) -> float:
         value = self.cells.get(key)
+        if type(value) is float and -LARGEST < value < LARGEST:
+            return value
         if value is None and default is not None:
             return default
         if not isinstance(value, int | float) or not abs(value) <= LARGEST:

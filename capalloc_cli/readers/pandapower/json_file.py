@@ -10,6 +10,7 @@ import re
 import warnings
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 from capalloc_cli.model.errors import InputError, Problem
@@ -45,7 +46,7 @@ class ElectricalNet:
 
 def parse_net(content: bytes, name: str) -> Any:
     """The whole pandapowerNet."""
-    return _decoded(_document(content, name), name)
+    return _decoded(_document(content, name), name, whole=True)
 
 
 def parse_electrical_net(content: bytes, name: str, tables: Collection[str]) -> ElectricalNet:
@@ -57,7 +58,7 @@ def parse_electrical_net(content: bytes, name: str, tables: Collection[str]) -> 
         is_current = isinstance(version, str) and not version.startswith(("0.", "1.", "2."))
         kept = {key: entries[key] for key in (*_SETTINGS, *tables) if key in entries}
         if is_current:  # converting an older format needs every column
-            kept |= {key: _without_descriptions(kept[key]) for key in tables if key in kept}
+            kept |= {key: _trimmed(kept[key]) for key in tables if key in kept}
         others = {
             key: indices
             for key, entry in entries.items()
@@ -66,7 +67,9 @@ def parse_electrical_net(content: bytes, name: str, tables: Collection[str]) -> 
         }
     except _MALFORMED:
         raise InputError(Problem(name, "", f"a table is damaged; {_CURE}")) from None
-    net = _decoded(document | {"_object": kept} if "_object" in document else kept, name)
+    net = _decoded(
+        document | {"_object": kept} if "_object" in document else kept, name, whole=False
+    )
     return ElectricalNet(net, others)
 
 
@@ -97,13 +100,18 @@ def _split_table(entry: Any) -> dict[str, Any] | None:
     return None
 
 
-def _without_descriptions(entry: Any) -> Any:
+def _trimmed(entry: Any) -> Any:
     table = _split_table(entry)
     if table is None or entry["orient"] != "split":
         return entry
-    kept = [i for i, column in enumerate(table["columns"]) if column not in _DESCRIPTIVE_COLUMNS]
-    table["columns"] = [table["columns"][i] for i in kept]
-    table["data"] = [[row[i] for i in kept] for row in table["data"]]
+    columns = table["columns"]
+    if "et" in columns and "closed" in columns:  # a closed switch on a line changes nothing
+        kind, closed = columns.index("et"), columns.index("closed")
+        matters = [row[kind] != "l" or row[closed] is not True for row in table["data"]]
+        table |= {key: list(compress(table[key], matters)) for key in ("index", "data")}
+    is_kept = [column not in _DESCRIPTIVE_COLUMNS for column in columns]
+    table["columns"] = list(compress(columns, is_kept))
+    table["data"] = [list(compress(row, is_kept)) for row in table["data"]]
     return entry | {"_object": json.dumps(table)}
 
 
@@ -147,7 +155,7 @@ def _checked_content(item: dict[str, Any], name: str) -> Any:
     return json.loads(text) if is_json and ("_module" in text or "\\u" in text) else None
 
 
-def _decoded(document: dict[str, Any], name: str) -> Any:
+def _decoded(document: dict[str, Any], name: str, *, whole: bool) -> Any:
     try:
         _check_classes(document, name)
     except _MALFORMED:
@@ -157,19 +165,22 @@ def _decoded(document: dict[str, Any], name: str) -> Any:
     logger.setLevel(logging.CRITICAL)
     try:
         with warnings.catch_warnings(action="ignore"):
-            return _from_json(json.dumps(document), name)
+            return _from_json(document, name, whole)
     finally:
         logger.setLevel(level)
 
 
-def _from_json(text: str, name: str) -> Any:
+def _from_json(document: dict[str, Any], name: str, whole: bool) -> Any:
     try:
-        from pandapower import from_json_string
+        from pandapower import __format_version__, from_json_string, pandapowerNet
     except ImportError:
         message = 'this needs the pandapower extra: pip install ".[pandapower]" in a clone'
         raise InputError(Problem(name, "", f"{message} of capalloc")) from None
+    # Making pandapower's empty tables takes a third of a second, and only conversion needs them.
+    version = document.get("_object", {}).get("format_version")
     try:
-        return from_json_string(text, convert=True)
+        start = None if whole or version != __format_version__ else pandapowerNet({})
+        return from_json_string(json.dumps(document), convert=True, empty_dict_like_object=start)
     except Exception as error:  # it raises whatever the damage happens to cause
         message = f"pandapower cannot read it ({type(error).__name__}: {str(error)[:300]})"
         raise InputError(Problem(name, "", f"{message}; {_CURE}")) from None
