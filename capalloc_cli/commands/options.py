@@ -45,7 +45,7 @@ class _Populations(click.ParamType):  # type: ignore[type-arg, unused-ignore]
 
     def convert(self, value: Any, param: Any, ctx: Any) -> tuple[int, ...]:
         size = click.IntRange(2, 100_000)
-        return tuple(size.convert(part, param, ctx) for part in str(value).split(","))
+        return tuple(size(part, param, ctx) for part in str(value).split(","))
 
 
 def _number(text: str) -> float:
@@ -62,7 +62,10 @@ def _gathered(argument: str, group: type[Any], *options: Decorator) -> Decorator
             own = {field.name: values.pop(field.name) for field in fields(group)}
             return command(**values, **{argument: group(**own)})
 
-        return functools.reduce(lambda inner, option: option(inner), reversed(options), gather)
+        decorated: Callable[..., Any] = gather
+        for option in reversed(options):
+            decorated = option(decorated)
+        return decorated
 
     return decorate
 

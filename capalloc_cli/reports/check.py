@@ -19,7 +19,7 @@ def differences(saved: Mapping[str, Any], new: Mapping[str, Any], tolerance: flo
     """Keys that only the new result has are not differences: later releases may add keys."""
     if saved.get("command") != new["command"]:
         return [_line("command", saved.get("command", _ABSENT), new["command"])]
-    missing = [key for key in _REQUIRED_KEYS if key in new and key not in saved]
+    missing = [key for key in _REQUIRED_KEYS if new.get(key) and saved.get(key) in (None, {})]
     return [
         *(f"{key}: absent from the saved result" for key in missing),
         *_compare("", saved, new, tolerance),

@@ -27,6 +27,8 @@ from capalloc_cli.reports.wording import (
     violation_words,
 )
 
+MAX_BANK_ROWS = 50
+MAX_SCREEN_ROWS = 10
 MAX_VIOLATIONS = 5
 
 
@@ -41,7 +43,8 @@ def opening(result: Result) -> Iterator[RenderableType]:
         for bank in result.plan.banks
     ]
     header = ["Bus", "Banks", "Total kvar", "Type"]
-    yield Group(_headline(result), *([table("", header, rows, left=(0, 3))] if rows else []))
+    banks = table("", header, rows, left=(0, 3), max_rows=MAX_BANK_ROWS)
+    yield Group(_headline(result), banks) if rows else _headline(result)
     proof = proof_words(result)
     yield Group(
         *_saving_lines(result),
@@ -100,11 +103,17 @@ def schedule_table(result: Result) -> Group | None:
             rows.append([bank.bus, f"{bank.count} x {quantity(bank.kvar)} kvar", *schedule])
     header = ["Bus", "Banks", *(names if wide else ["On at levels"])]
     left = (0, *range(2, len(header)))
-    return table("Switching schedule", header, rows, left=left) if rows else None
+    return (
+        table("Switching schedule", header, rows, left=left, max_rows=MAX_BANK_ROWS)
+        if rows
+        else None
+    )
 
 
 def bank_screen_table(result: Result) -> Group | None:
-    screens = result.bank_screens
+    screens = list(result.bank_screens)
+    if len(screens) > MAX_SCREEN_ROWS:  # the list is cut, so what needs attention goes first
+        screens.sort(key=lambda screen: (not screen.near_harmonics, -screen.voltage_rise_percent))
     rows = [
         [
             screen.bus,
@@ -118,7 +127,8 @@ def bank_screen_table(result: Result) -> Group | None:
     ]
     header = ["Bus", "kvar", "Short-circuit MVA", "Rise (%)", "Resonant order", "Near"]
     title = "Each bank's voltage rise on switching, and its resonance"
-    return table(title, header, rows, footnote=screen_caveat(screens)) if rows else None
+    caveat = screen_caveat(screens)
+    return table(title, header, rows, max_rows=MAX_SCREEN_ROWS, footnote=caveat) if rows else None
 
 
 def _headline(result: Result) -> Text:

@@ -1,0 +1,103 @@
+"""`auto`: what happens around the two methods, and with a load profile."""
+
+import numpy as np
+import pytest
+
+import capalloc_cli
+from benchmarks.feeders import radial_feeder
+from capalloc_cli.methods import auto, sigmoid
+from capalloc_cli.methods.profile_rows import promote_rows
+from tests.cli.running import BUS14, BUS70, capalloc, result_of, saved, small_case, words
+
+BEST_COST = pytest.approx(20484.71, abs=0.005)
+
+
+def interrupt_at(prefix):
+    def progress(stage, done, total):
+        if stage.lower().startswith(prefix):
+            raise KeyboardInterrupt
+
+    return progress
+
+
+def test_a_tie_goes_to_best():
+    result = result_of("allocate", BUS14, "--level", "medium", "--set", "banks.candidates=[6,7,8]")
+    heuristic, best = result["runs"]
+    assert heuristic["plan"] == best["plan"]
+    assert result["method"] == "best"
+
+
+def test_a_large_network_skips_the_heuristic_and_says_so(tmp_path):
+    case = saved(tmp_path, radial_feeder(auto.HEURISTIC_MAX_BUSES + 1, "bushy", 1))
+    done = capalloc("allocate", case)
+    assert f"skipped above {auto.HEURISTIC_MAX_BUSES} buses" in done.stderr
+    assert "sigmoid" not in done.stdout
+
+
+def test_a_failure_in_the_heuristic_keeps_the_run(monkeypatch):
+    def fail(*arguments, **options):
+        raise np.linalg.LinAlgError("singular")
+
+    monkeypatch.setattr(sigmoid, "run_sigmoid", fail)
+    result = result_of("allocate", BUS70)
+    assert result["cost"]["total"] == BEST_COST
+    assert "heuristic failed (singular)" in result["warnings"][0]
+
+
+def test_ctrl_c_in_the_heuristic_keeps_the_run(monkeypatch):
+    monkeypatch.setattr(auto, "SECONDS_AFTER_INTERRUPT", 300)
+    result = capalloc_cli.allocate(
+        capalloc_cli.load_case(BUS70), progress=interrupt_at("heuristic")
+    )
+    assert result.evaluation.total_cost == BEST_COST
+    assert "heuristic was interrupted" in result.warnings[0]
+
+
+def test_ctrl_c_in_the_search_gives_the_best_plan_so_far():
+    result = capalloc_cli.allocate(capalloc_cli.load_case(BUS70), progress=interrupt_at("search"))
+    document = capalloc_cli.result_to_dict(result)
+    assert document["proof"]["stopped"] == "interrupted"
+    assert "best plan so far" in document["proof"]["summary"]
+    assert document["cost"]["total"] <= document["runs"][0]["total_cost"]
+
+
+def test_the_time_limit_covers_both_methods():
+    result = result_of("allocate", BUS70, "--time-limit", "1e-9")
+    assert [run["method"] for run in result["runs"]] == ["best"]
+    assert result["proof"]["stopped"] == "time_limit"
+    assert "time limit" in result["warnings"][0]
+
+
+def profile_case(**sections):
+    """Generation far out makes the highest voltage one of neither the least load nor net load."""
+    random = np.random.default_rng(5)
+    rows = [
+        {"scale": scale, "generation_scale": generation, "hours": 8760 / 200}
+        for scale, generation in random.uniform([0.3, 0], [1, 1], (200, 2)).round(3).tolist()
+    ]
+    case = small_case(profile={"rows": rows, "levels": 6}, **sections)
+    case["network"]["generators"] = [{"bus": "3", "p_kw": 600}]
+    return case
+
+
+def test_the_profile_block_prices_every_row(tmp_path):
+    case = profile_case()
+    result = result_of("allocate", saved(tmp_path, case))
+    shown = words(capalloc("allocate", tmp_path / "case.yaml").stdout)
+    assert "Proved on the levels that the profile was reduced to" in shown
+    assert f"to ${result['profile']['cost']['total']:,.2f}" in shown
+
+    rows = case.pop("profile")["rows"]
+    case["levels"] = [{"name": f"h{index}", **row} for index, row in enumerate(rows)]
+    plan = ",".join(f"{bank['bus']}:{bank['kvar']}x{bank['count']}" for bank in result["plan"])
+    row_by_row = result_of("evaluate", saved(tmp_path, case), "--plan", plan)
+    assert result["profile"]["cost"] == pytest.approx(row_by_row["cost"])
+    assert result["profile"]["base"]["cost"] == pytest.approx(row_by_row["base"]["cost"])
+    assert result["cost"]["total"] != pytest.approx(row_by_row["cost"]["total"], rel=1e-7)
+
+
+def test_promoted_rows_keep_the_hours_of_the_year():
+    study = promote_rows(capalloc_cli.load_case(profile_case()).study, [3, 17])
+    assert [level.name for level in study.levels[-2:]] == ["row-4", "row-18"]
+    hours = np.bincount(study.profile.level, study.profile.hours)
+    assert [level.hours for level in study.levels] == pytest.approx(hours)
