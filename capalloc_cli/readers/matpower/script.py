@@ -62,7 +62,7 @@ class Script:
         except ScriptError as error:
             self._errors.append(error)
         if self._errors:
-            raise InputError(*map(self._problem, self._errors))
+            raise InputError(*map(self._problem, dict.fromkeys(self._errors)))
         variables = self._evaluator.variables
         case = variables.get(self._outputs[0] if self._outputs else "mpc")
         # Version 1 of the format returns each matrix by itself.
@@ -174,7 +174,7 @@ class Script:
             scanner.seek(start.start)
             names = scanner.skip_statement()
             is_harmless = self._is_harmless(path, scanner.source[start.start : error.offset])
-            if (names & _RUNS_OTHER_CODE or not is_harmless) and error not in self._errors:
+            if names & _RUNS_OTHER_CODE or not is_harmless:
                 self._errors.append(error)
             if path:
                 self._store(path[:2], Unknown(error))

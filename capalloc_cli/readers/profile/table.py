@@ -1,17 +1,13 @@
 """A profile's table: a load column, and perhaps one of generation and one of durations."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.errors import InputError, Problem
-from capalloc_cli.readers.profile.reduction import (
-    DEFAULT_LEVEL_COUNT,
-    ReducedProfile,
-    reduce_profile,
-)
+from capalloc_cli.model.study import Profile
 from capalloc_cli.readers.tables import headers
 from capalloc_cli.readers.tables.cells import CellReader
 from capalloc_cli.readers.tables.document import Findings, no_header_error, open_document
@@ -32,18 +28,22 @@ LARGEST_SCALE = 1000.0
 _LOAD_KEYS = (headers.SCALE, headers.LOAD, "p_kw", headers.APPARENT_POWER)
 
 
+@dataclass(frozen=True, eq=False)
+class ProfileTable:
+    profile: Profile  # each row its own level, until it is reduced
+    notes: tuple[str, ...]
+
+
 def read_profile(
     content: bytes,
     name: str,
     *,
-    level_count: int = DEFAULT_LEVEL_COUNT,
     hours_per_row: float | None = None,
     load_base: float | None = None,
     generation_base: float | None = None,
-    generation_share: float = 1.0,
     decimal: DecimalMark | None = None,
     sheet: str | None = None,
-) -> ReducedProfile:
+) -> ProfileTable:
     """`load_base` and `generation_base` are the kW that stand for scale 1; by default, the peak."""
     findings = Findings()
     table = _find_table(content, name, sheet)
@@ -51,12 +51,10 @@ def read_profile(
     quantities = Quantities(table, CellReader([table], decimal, findings), TableOptions(), findings)
     load, generation = _pick_columns(quantities)
     hours = _durations(quantities) if hours_per_row is None else None
-    if hours is None:
-        # A cell such as "n/a", alone on its row, is a missing value and not a remark.
-        last = max(table.row_numbers, default=0)
-        for number in table.skipped.get("text", ()):
-            if table.row_numbers[:1] < [number] and number < last:
-                findings.problems.append(table.sheet.problem(number, "this row has no load"))
+    # A cell such as "n/a", alone among the rows, is a missing value and not a remark.
+    for number in table.skipped.get("text", ()):
+        if table.rows and table.row_numbers[0] < number < table.row_numbers[-1]:
+            findings.problems.append(table.sheet.problem(number, f"no value in {load}"))
     scale = _scales(quantities, load, load_base, "load_base_kw")
     generation_scale = np.ones(len(scale))
     if generation:
@@ -65,15 +63,11 @@ def read_profile(
     findings.raise_problems()
     if hours is None:
         hours = np.full(len(scale), row_hours(len(scale), hours_per_row, name))
-    reduced = reduce_profile(
-        scale, generation_scale, hours, level_count, generation_share=generation_share
-    )
     findings.note(
-        table,
-        f"{len(scale):,} rows cover {hours.sum():,.6g} hours a year, "
-        f"reduced to {len(reduced.levels)} levels; timestamps are not read.",
+        table, f"{len(scale):,} rows of {hours.sum():,.6g} hours in all; times are not read."
     )
-    return replace(reduced, notes=(*findings.notes, *reduced.notes))
+    profile = Profile(scale, generation_scale, hours, level=np.arange(len(scale)))
+    return ProfileTable(profile, tuple(findings.notes))
 
 
 def row_hours(row_count: int, hours_per_row: float | None, file: str) -> float:

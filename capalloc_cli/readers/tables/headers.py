@@ -78,6 +78,8 @@ def meaning_of(header: str) -> Meaning:
     if not terms or header.lower() == SKIPPED or words.HARMLESS.intersection(terms):
         return Meaning(SKIPPED if header else UNKNOWN)
     key = "_".join(spelt)
+    if key == "open_at":
+        return Meaning(key)
     if key in ("name", "nome", "nombre"):
         return Meaning("name")
     if key in ("from_kv", "to_kv", "rated_kv", "rated_kva", "max_from_a", "max_to_a"):
@@ -112,9 +114,10 @@ def _bus_meaning(terms: list[str]) -> Meaning | None:
     rest = set(terms) - words.BUS - words.NUMBER
     if len(rest) > 1:
         rest -= words.FILLERS | {"end"}
+    elif terms[0] not in rest and terms[-1] not in rest:
+        rest -= words.FILLERS  # "Número de barra", unlike "Barra de"
     if not rest:
-        is_bus = names_bus or terms == ["no"]
-        return Meaning("bus" if names_bus else ROW_NUMBER) if is_bus else None
+        return Meaning("bus") if names_bus else Meaning(ROW_NUMBER) if terms == ["no"] else None
     if names_bus and rest <= words.LOAD:
         return Meaning("bus")
     if rest <= words.FROM or (names_bus and rest in ({"1"}, {"a"})):

@@ -76,9 +76,22 @@ def read_kind(quantities: Quantities, kind: str, host: str) -> Records:
     sources = column_keys(kind, available)
     if kind != host and "bus" not in sources and "to" in quantities:
         sources = {"bus": "to", **sources}
+    elif kind != host and {"bus", "to"} <= quantities.table.used.keys():
+        _check_bus_column(quantities, max(quantities.table.used[k].index for k in available))
     # A bus with blank powers has no load, and a row with only a name is a subheading.
     shared = ("bus", "name", "model") if kind in _GUESTS else ()
     return read_records(quantities, kind, sources, shared=shared)
+
+
+def _check_bus_column(quantities: Quantities, last_index: int) -> None:
+    """A bus column that the lines' columns part from its powers may only number the rows."""
+    table = quantities.table
+    bus, end = table.used["bus"], table.used["to"]
+    if bus.index < end.index < last_index and table.cells(bus) != table.cells(end):
+        quantities.refuse(
+            f"the powers may be at {bus} or at {end}; move the first next to them, "
+            f'or leave it out with --columns "{bus.title}=skip"'
+        )
 
 
 def read_rows(content: bytes, name: str, kind: str, options: TableOptions) -> TableRows:
@@ -89,13 +102,8 @@ def read_rows(content: bytes, name: str, kind: str, options: TableOptions) -> Ta
     def is_header(columns: Sequence[Column]) -> bool:
         return is_network_header(columns) or [c.key for c in columns if c.header] == required
 
-    def holds_kind(columns: Sequence[Column]) -> bool:
-        keys = {column.key for column in columns}
-        return (
-            "from" in keys if "from" in required else kind == "loads" and bool(keys & {*LOAD_KEYS})
-        )
-
-    given = [columns for columns in names.lists if holds_kind(columns)][-1:]
+    fitting = [cs for cs in names.lists if any(c.key == required[0] for c in cs)]
+    given = (fitting or names.lists)[:1]
     document = open_document(content, name, is_header, names, given=given, sheets=options.sheet)
     tables = document.tables
     if len(tables) > 1:
@@ -112,7 +120,7 @@ def read_rows(content: bytes, name: str, kind: str, options: TableOptions) -> Ta
         table, CellReader([table], options.decimal, findings), options, findings
     )
     if kind == "transformers":
-        keep_percent_impedances(quantities)
+        keep_percent_impedances(table)
     is_guest = "from" in table.used and kind in _GUESTS
     records = read_kind(quantities, kind, "lines" if is_guest else kind)
     if is_guest:

@@ -37,6 +37,9 @@ class Table:
     problems: list[Problem] = field(default_factory=list)
 
     def __post_init__(self) -> None:
+        self.index_columns()
+
+    def index_columns(self) -> None:
         self.used = {column.key: column for column in self.columns if column.meaning.is_quantity}
 
     def cells(self, column: Column) -> list[Cell]:
@@ -171,12 +174,13 @@ class _Finder:
             return "commented out"
         if self._is_total(row):
             return "totals"
-        return "text" if _is_remark(texts, self._sheet) else None
+        return "text" if self._numeric and _is_remark(texts, self._sheet) else None
 
     def _is_total(self, row: Row) -> bool:
         buses = [c.index for key, c in self.tables[-1].used.items() if key in BUS_KEYS]
         first = next((cell for cell in row if cell != ""), "")
-        if not isinstance(first, str) or not _TOTAL.fullmatch(first.casefold()):
+        label = first.casefold() if isinstance(first, str) else ""
+        if not (_TOTAL.fullmatch(label) or (not buses and label in vocabulary.STATISTICS)):
             return False
         is_misaligned = self._sheet.layout == "spaced" and len(row) != self._named_width
         return is_misaligned or all(row[i] in ("", "-", first) for i in buses if i < len(row))

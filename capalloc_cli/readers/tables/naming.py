@@ -26,8 +26,13 @@ class Column:
     def key(self) -> str:
         return self.meaning.key
 
+    @property
+    def title(self) -> str:
+        """The header without a comment mark, short enough to show."""
+        return " ".join(self.header.lstrip("%#/ ")[:80].split())
+
     def __str__(self) -> str:
-        return f"column {self.header[:60]!r}" if self.header else f"column {self.index + 1}"
+        return f"column {self.title!r}" if self.title else f"column {self.index + 1}"
 
 
 @dataclass(frozen=True)

@@ -129,5 +129,5 @@ class Quantities:
 def _ask_unit(column: Column, name: str, other: str) -> str:
     return (
         f"{column} has no unit, and may be {name} or {other}; put the unit in the header, "
-        f'or give it as in --columns "{column.header.lstrip("%#/ ")}={name}"'
+        f'or give it as in --columns "{column.title}={name}"'
     )

@@ -8,10 +8,10 @@ import numpy as np
 
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.readers.rows import ROW_TYPES
-from capalloc_cli.readers.tables import headers
+from capalloc_cli.readers.tables import headers, vocabulary
 from capalloc_cli.readers.tables.cells import BLANKS
 from capalloc_cli.readers.tables.headers import Meaning
-from capalloc_cli.readers.tables.layout import BUS_KEYS, TEXT_KEYS
+from capalloc_cli.readers.tables.layout import BUS_KEYS, TEXT_KEYS, Table
 from capalloc_cli.readers.tables.naming import Column
 from capalloc_cli.readers.tables.quantities import Quantities
 from capalloc_cli.readers.tables.sheet import looks_numeric
@@ -136,16 +136,14 @@ def _derive_powers(quantities: Quantities, columns: dict[str, list[Any]]) -> set
     return {given, headers.POWER_FACTOR}
 
 
-def keep_percent_impedances(quantities: Quantities) -> None:
+def keep_percent_impedances(table: Table) -> None:
     """A transformer's r_percent and x_percent are on its own rating, so they stay as they are."""
-    table = quantities.table
-    for key in ("r_ohm", "x_ohm"):
-        if key in table.used and table.used[key].meaning.unit in ("percent", "pct"):
-            column = replace(table.used.pop(key), meaning=Meaning(f"{key[0]}_percent"))
-            table.used[column.key] = table.columns[column.index] = column
     for column in table.columns:
-        if column.key in ("r_ohm", "x_ohm") and column.key not in table.used:
-            table.used[column.key] = column
+        if column.key in ("r_ohm", "x_ohm") and column.meaning.unit in ("percent", "pct"):
+            table.columns[column.index] = replace(
+                column, meaning=Meaning(f"{column.key[0]}_percent")
+            )
+    table.index_columns()
 
 
 def account_for_columns(
@@ -162,31 +160,31 @@ def account_for_columns(
             quantities.refuse(f"{column} and {other} both give {column.key}; {_skip_hint(column)}")
         elif not any(column.index < len(row) and row[column.index] != "" for row in table.rows):
             continue
-        elif _may_matter(column, quantities, spare):
+        elif _may_matter(column, table, spare):
             quantities.refuse(
                 f"{column} looks as if it changes the network, but cannot be used here; give it a "
                 f"known name, or {_skip_hint(column)}"
             )
         else:
-            ignored.append(str(column).removeprefix("column "))
+            ignored.append(repr(column.title) if column.title else str(column))
     unread = f"; not read: {listed(ignored)}" if ignored else ""
     quantities.findings.note(table, f"read columns {', '.join(read)}{unread}.")
 
 
-def _may_matter(column: Column, quantities: Quantities, spare: Collection[str]) -> bool:
-    table = quantities.table
-    if column.header:
-        is_telling = column.meaning.is_quantity or column.key == headers.WEIGHTY
-        return is_telling and column.key not in spare
-    # Numbers under no header, in separated text, are what unquoted decimal commas leave.
-    cells = (row[column.index] for row in table.rows if column.index < len(row))
+def _may_matter(column: Column, table: Table, spare: Collection[str]) -> bool:
+    if column.key != headers.UNKNOWN:
+        return column.key not in (*spare, headers.SKIPPED)
+    cells = {row[column.index] for row in table.rows if column.index < len(row)}
+    if any(str(cell).casefold() in vocabulary.WEIGHTY_CELLS for cell in cells):
+        return True
+    # Numbers after the last header are what unquoted decimal commas leave.
     is_last = column.index > max(other.index for other in table.used.values())
-    spills = is_last and table.sheet.separator == "," and column.key != headers.SKIPPED
-    return spills and any(map(looks_numeric, cells))
+    may_spill = is_last and not column.header and table.sheet.separator == ","
+    return may_spill and any(map(looks_numeric, cells))
 
 
 def _described(column: Column, quantities: Quantities) -> str:
-    header, unit = column.header.lstrip("%#/ "), quantities.units.get(column.key)
+    header, unit = column.title, quantities.units.get(column.key)
     if column.key in quantities.assumed:
         return f"{header} (no unit: {unit} assumed)"
     if header == column.key:
@@ -195,10 +193,14 @@ def _described(column: Column, quantities: Quantities) -> str:
         return f"{header} (1 or true is closed)"
     if column.key in BUS_KEYS:
         return header if header.lower() == column.key else f"{header} as {column.key}"
-    return header if not unit or unit.lower() in header.lower() else f"{header} in {unit}"
+    return header if not unit or _shows(header, unit) else f"{header} in {unit}"
+
+
+def _shows(header: str, unit: str) -> bool:
+    return " ".join(headers.plain_words(unit)) in " ".join(headers.plain_words(header))
 
 
 def _skip_hint(column: Column) -> str:
     if not column.header:
-        return "delete it (are there decimal commas without quotes?)"
-    return f'leave it out with --columns "{column.header.lstrip("%#/ ")}=skip"'
+        return "delete it; decimal commas need quotes in a comma-separated file"
+    return f'leave it out with --columns "{column.title}=skip"'

@@ -107,7 +107,10 @@ WEIGHTY = (
     )
 )
 
-TOTALS = _words("total totals totais totales subtotal sum soma suma somatorio average mean media")
+WEIGHTY_CELLS = OPEN | TRANSFORMER | _words("tie off regulator regulador generator capacitor")
+
+TOTALS = _words("total totals totais totales subtotal sum soma suma somatório")
+STATISTICS = _words("average mean média media promedio max maximum máximo min minimum mínimo peak")
 TRUE = _words("1 true yes y sim s si verdadeiro verdadero")
 FALSE = _words("0 false no n nao falso")
 CLOSED_STATES = _words(

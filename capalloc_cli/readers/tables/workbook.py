@@ -68,7 +68,7 @@ def _xlsx_grids(content: bytes, file: str) -> Iterator[_Grid]:
     formula_sheets = sheets(values=False) if has_formulas else []
     for index, sheet in enumerate(sheets(values=True)):
         if not has_formulas:
-            yield sheet.title, (list(map(_xlsx_cell, row)) for row in sheet.iter_rows())
+            yield sheet.title, map(_xlsx_row, sheet.iter_rows())
             continue
         pairs = zip(sheet.iter_rows(), formula_sheets[index].iter_rows(), strict=True)
         yield sheet.title, (_calculated_row(*pair, is_stale) for pair in pairs)
@@ -95,6 +95,10 @@ def _inspect(content: bytes, file: str) -> tuple[bool, bool]:
             elif member.filename.endswith("workbook.xml"):
                 is_stale = bool(_NOT_CALCULATED.search(part))
     return has_formulas, is_stale
+
+
+def _xlsx_row(cells: Iterable[Any]) -> Row:
+    return ["" if cell.value is None else _xlsx_cell(cell) for cell in cells]
 
 
 def _calculated_row(values: Iterable[Any], formulas: Iterable[Any], is_stale: bool) -> Row:
