@@ -2,9 +2,9 @@
 
 import os
 import sys
-import time
+import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
@@ -58,27 +58,31 @@ def progress_bar(*, wanted: bool = True) -> Iterator[Progress]:
     bars = rich_progress.Progress(
         rich_progress.TextColumn("{task.description}", markup=False),
         rich_progress.BarColumn(bar_width=20),
-        rich_progress.MofNCompleteColumn(),
+        rich_progress.TextColumn("{task.fields[count]}"),
         rich_progress.TimeElapsedColumn(),
         console=_console(sys.stderr),
         transient=True,
         redirect_stdout=False,
     )
-    started = time.monotonic()
 
     def show(stage: str, done: int, total: int | None) -> None:
-        if time.monotonic() - started < QUIET_SECONDS:
-            return
-        if not bars.live.is_started:
-            stack.enter_context(bars)
-        if [(task.description, task.total) for task in bars.tasks] != [(printable(stage), total)]:
+        stage = printable(stage)
+        if [(task.description, task.total) for task in bars.tasks] != [(stage, total)]:
             for task_id in bars.task_ids:
                 bars.remove_task(task_id)
-            bars.add_task(printable(stage), total=total, completed=done)
-        bars.update(bars.task_ids[0], completed=done)
+            bars.add_task(stage, total=total, count="")
+        count = f"{done:,}/{total:,}" if total else f"{done:,}" if done else ""
+        bars.update(bars.task_ids[0], completed=done, count=count)
 
-    with ExitStack() as stack:
+    delay = threading.Timer(QUIET_SECONDS, bars.start)
+    delay.start()
+    try:
         yield show
+    finally:
+        delay.cancel()
+        delay.join()
+        if bars.live.is_started:
+            bars.stop()
 
 
 def _console(stream: IO[str], *, to_file: bool = False) -> "Console":

@@ -7,6 +7,7 @@ from dataclasses import replace
 from capalloc_cli.methods.assessor import Assessor
 from capalloc_cli.methods.best import find_best_plan
 from capalloc_cli.methods.studies import timed_genetic, timed_sigmoid
+from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.progress import Progress, no_progress
 from capalloc_cli.model.result import AllocationMethod, Command, MethodRun, Result
 from capalloc_cli.model.study import Study
@@ -15,6 +16,7 @@ HEURISTIC_MAX_BUSES = 300
 HEURISTIC_TIME_SHARE = 0.5
 SECONDS_AFTER_INTERRUPT = 2.0
 MAX_PROFILE_ROUNDS = 4
+PROFILE_ROUND_TIME_SHARE = 0.75  # the rest is kept in case the plan needs another round
 
 
 class _OutOfTime(Exception):
@@ -33,7 +35,10 @@ def allocate(
     deadline = _deadline(time_limit_s)
     assessor = Assessor(study)
     if method == "sigmoid":
-        return assessor.recommend("allocate", [timed_sigmoid(assessor, screen, progress)])
+        result = assessor.recommend("allocate", [timed_sigmoid(assessor, screen, progress)])
+        if time_limit_s is None and gap == DEFAULT_GAP:
+            return result
+        return replace(result, warnings=("--method sigmoid uses neither --gap nor --time-limit",))
     if method == "best":
         return _with_best_plan("allocate", assessor, [], gap, deadline, progress)
     if study.network.bus_count > HEURISTIC_MAX_BUSES:
@@ -112,12 +117,11 @@ def _with_best_plan(
     started, flow_count = time.perf_counter(), 0
     starts = [run.evaluation.plan for run in earlier]
     for rounds_left in reversed(range(MAX_PROFILE_ROUNDS + 1)):
+        left = _seconds_left(deadline)
+        if left and rounds_left and assessor.study.profile:
+            left *= PROFILE_ROUND_TIME_SHARE
         best = find_best_plan(
-            assessor.study,
-            gap=gap,
-            time_limit_s=_seconds_left(deadline),
-            starts=starts,
-            progress=progress,
+            assessor.study, gap=gap, time_limit_s=left, starts=starts, progress=progress
         )
         flow_count += best.flow_count
         stop = not rounds_left or best.proof.stopped == "interrupted"
@@ -125,6 +129,7 @@ def _with_best_plan(
         if refined is None:
             break
         assessor = refined
+        starts.append(best.plan)
     run = assessor.run("best", best.plan, time.perf_counter() - started, flow_count)
     result = assessor.recommend(command, [*map(assessor.repriced, earlier), run])
     result = replace(result, proof=best.proof)

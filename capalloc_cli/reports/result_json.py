@@ -45,14 +45,13 @@ def _screening(screening: Screening) -> Document:
 
 
 def _priced_plan(result: Result) -> Document:
-    lower = result.lower_bound
     return {
         "method": result.method,
         "feasible": result.feasible,
         "plan": _plan(result.plan),
         **_pricing(result.study, result.evaluation),
         "base": _base(result.study, result.base),
-        "bound": None if lower is None else {"lower": lower, "gap": result.gap},
+        "bound": _bound(result),
         "proof": _proof(result),
         "violations": [asdict(violation) for violation in result.violations],
         "economics": asdict(result.economics),
@@ -108,6 +107,13 @@ def _profile(study: Study, profile: FullProfile) -> Document:
         **_pricing(study, profile.evaluation),
         "base": _base(study, profile.base),
     }
+
+
+def _bound(result: Result) -> Document | None:
+    if result.lower_bound is None:
+        return None
+    scope = {"scope": "reduced levels"} if result.profile else {}
+    return {"lower": result.lower_bound, "gap": result.gap, **scope}
 
 
 def _proof(result: Result) -> Document | None:

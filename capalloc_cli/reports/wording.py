@@ -73,7 +73,8 @@ def proof_words(result: Result) -> str:
             return f"The {name} found no plan within the limits; one may still exist."
         return f"No bound: the {name} proves nothing about other plans."
     if proof.infeasible:
-        return "Proved infeasible: no plan of the banks on offer is within the limits."
+        claim = "no plan of the banks on offer is within the limits"
+        return f"Proved infeasible{_scope(result)}: {claim}."
     reason = proof.reason.rstrip(".")
     if not result.feasible:
         claim = "No plan within the limits was found, but it is not proved that none exists"
@@ -92,8 +93,11 @@ def _bound_words(result: Result, lower_bound: float) -> str:
     percent = 100 * (result.gap or 0.0)
     decimals = 2 if percent >= 0.01 or percent == 0 else 3
     share = f"{_round_up(percent, decimals):.{decimals}f}%"
-    scope = " on the levels that the profile was reduced to" if result.profile else ""
-    return f"Proved{scope}: no plan can be cheaper by more than {amount}, {share}."
+    return f"Proved{_scope(result)}: no plan can be cheaper by more than {amount}, {share}."
+
+
+def _scope(result: Result) -> str:
+    return " on the levels that the profile was reduced to" if result.profile else ""
 
 
 def _round_up(value: float, decimals: int) -> float:

@@ -1,5 +1,7 @@
 """`auto`: what happens around the two methods, and with a load profile."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -101,3 +103,17 @@ def test_promoted_rows_keep_the_hours_of_the_year():
     assert [level.name for level in study.levels[-2:]] == ["row-4", "row-18"]
     hours = np.bincount(study.profile.level, study.profile.hours)
     assert [level.hours for level in study.levels] == pytest.approx(hours)
+
+
+def test_a_limit_broken_only_between_the_levels_is_met_in_the_end(tmp_path, monkeypatch):
+    case, file = saved(tmp_path, profile_case(limits={"vmax_pu": 1.005})), tmp_path / "plan.json"
+    capalloc("allocate", case, "--method", "best", "--output", file)
+    result = json.loads(file.read_text())
+    assert result["profile"]["promoted_rows"]
+    assert max(level["vmax_pu"] for level in result["profile"]["levels"]) <= 1.005
+    assert result_of("evaluate", case, "--plan", file)["levels"] == result["levels"]
+
+    monkeypatch.setattr(auto, "MAX_PROFILE_ROUNDS", 0)
+    unrefined = result_of("allocate", case, "--method", "best", status=3)
+    assert max(level["vmax_pu"] for level in unrefined["levels"]) <= 1.005
+    assert (unrefined["feasible"], unrefined["violations"][0]["kind"]) == (False, "vmax_pu")

@@ -142,7 +142,7 @@ def _headline(result: Result) -> Text:
         return line(f"The plan: {banks}", "bold cyan")
     if not result.feasible:
         found = "exists" if result.proof and result.proof.infeasible else "was found"
-        which = "least violating plan found" if result.proof else "method's plan"
+        which = "least violating" if result.proof else "method's plan"
         return line(f"No plan within the limits {found}. The {which}: {banks}", "bold red")
     return line(f"Install {banks} ({METHOD_NAMES[result.method]})", "bold green")
 
