@@ -22,12 +22,12 @@ from capalloc_cli.readers.case import load_case
 CASE = Path(__file__).parents[1] / "cases" / "70bus.yaml"
 WORK = "one continuous OPF, 70-bus"
 TOLERANCE = 1e-6  # of every solver
+# Not mehrotra_algorithm: it crashes the IPOPT of CasADi 3.8 on this problem.
 IPOPT_SETTINGS: list[dict[str, object]] = [
     {},
     {"mu_strategy": "adaptive"},
     {"mu_init": 1e-3},
     {"mu_init": 1e-4, "nlp_scaling_method": "none", "fast_step_computation": "yes"},
-    {"mehrotra_algorithm": "yes", "bound_push": 0.01, "bound_frac": 0.01},
 ]
 
 
@@ -64,14 +64,15 @@ def _against_ipopt(study: Study, buses: Ints, switches: Switches) -> Row:
     ours = _build(study, buses)
     cost = ours.solve(switches).cost
     start = PowerFlow(study.network).solve(Demand.of(study.network, np.ones(1), np.ones(1)))
-    times = []
+    times, our_times = [], []
     for settings in IPOPT_SETTINGS:
         peer = IpoptOpf(study, buses, switches, start.voltage_pu[:, 0], tol=TOLERANCE, **settings)
         if abs(peer.solve().cost / cost - 1) < 1e-5:
-            times.append(best_time(peer.solve, 10))
+            times.append(best_time(peer.solve, 20))
+            our_times.append(best_time(lambda: ours.solve(switches), 5))
     require(bool(times), f"IPOPT never reached {cost}")
-    ours_s, peer_s = best_time(lambda: ours.solve(switches), 20), min(times)
-    note = f"solve only, from the same start; the fastest of {len(IPOPT_SETTINGS)} IPOPT settings"
+    ours_s, peer_s = min(our_times), min(times)
+    note = f"solve only, from one power flow; the fastest of {len(IPOPT_SETTINGS)} IPOPT settings"
     return Row(WORK, "IPOPT", ours_s, peer_s, "within 4 times", ours_s <= 4 * peer_s, note)
 
 

@@ -58,6 +58,11 @@ def run_genetic(
     finalists = np.stack([np.zeros_like(best), best])
     winner = finalists[np.lexsort(fitness.of(finalists)[::-1])[0]]
     evaluation = pricer.evaluate(space.plan(winner[..., None]))
+    if not evaluation.feasible and len(sites) < len(study.banks.candidates):
+        notes += (
+            "The genetic algorithm found no plan within the limits on the screened buses; "
+            "--no-screen lets it search every allowed bus.",
+        )
     if study.banks.switched_extra_cost is not None:
         notes += ("The genetic algorithm places fixed banks only; it does not use banks.switched.",)
     return GeneticRun(

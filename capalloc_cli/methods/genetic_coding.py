@@ -3,7 +3,7 @@
 import numpy as np
 
 from capalloc_cli.engine.plan_space import PlanSpace
-from capalloc_cli.engine.violations import rule_excess
+from capalloc_cli.engine.violations import BUDGET_TOLERANCE, rule_excess
 from capalloc_cli.model.arrays import Bools, Ints
 
 
@@ -21,6 +21,8 @@ class Coding:
         most = rules.max_per_bus
         if rules.max_total is not None:
             most = min(most, rules.max_total)
+        if rules.budget is not None and space.size_price.min() > 0:
+            most = min(most, int((rules.budget + BUDGET_TOLERANCE) / space.size_price.min()))
         self._size_count = len(rules.sizes)
         fields, self._highest = (1, most) if self._size_count == 1 else (most, self._size_count)
         self._place_values = 1 << np.arange(self._highest.bit_length())

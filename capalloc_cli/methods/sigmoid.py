@@ -11,7 +11,6 @@ from capalloc_cli.engine.pricing import Pricer
 from capalloc_cli.engine.violations import rule_excess
 from capalloc_cli.methods.screening import longest_level, search_space
 from capalloc_cli.model.arrays import Bools, Floats, Ints
-from capalloc_cli.model.evaluation import Evaluation
 from capalloc_cli.model.paper_runs import SigmoidLevel, SigmoidRun, SigmoidStep
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.progress import Progress, no_progress
@@ -72,7 +71,7 @@ def _notes(study: Study, adopted: SigmoidLevel, *, narrowed: bool) -> tuple[str,
         notes.append("The heuristic places fixed banks only; it does not use banks.switched.")
     if narrowed and not adopted.feasible:
         notes.append(
-            "The heuristic met the limits with no plan on the screened buses; "
+            "The heuristic found no plan within the limits on the screened buses; "
             "--no-screen lets it search every allowed bus."
         )
     return tuple(notes)
@@ -80,9 +79,10 @@ def _notes(study: Study, adopted: SigmoidLevel, *, narrowed: bool) -> tuple[str,
 
 @dataclass(frozen=True)
 class _Trial:
-    size: int
+    option: int
     violation: float
     cost: float
+    loss_kw: float
 
     def improves_on(self, other: "_Trial") -> bool:
         """A smaller violation comes first, then a lower cost."""
@@ -106,8 +106,8 @@ class _Construction:
         self._study, self._sites = study, sites
         self._space = PlanSpace(study, sites)
         self._counts = np.zeros((len(sites), len(study.banks.sizes), 1), np.int64)
-        self._base = self._evaluation = self.pricer.evaluate(Plan())
-        self._held = self._best_of(self._counts[None], np.zeros(1, np.int64))
+        self._base = self.pricer.evaluate(Plan())
+        self._held = self._best_of(self._counts[None])
         self._opf = Opf(self.pricer, np.tile(sites, 2), soft_limits=True, tolerance=OPF_TOLERANCE)
         self._solution: OpfSolution | None = None
         self._reactive_load = np.maximum(study.network.load_pu.imag[sites], 0)
@@ -134,9 +134,12 @@ class _Construction:
                 self._given_up[site], wanted_kvar[site] = True, 0.0
             else:
                 break
-        final = self._evaluation
+        return self._result()
+
+    def _result(self) -> SigmoidLevel:
+        final = self.pricer.evaluate(self._space.plan(self._counts))
         return SigmoidLevel(
-            name=name,
+            name=final.levels[0].name,
             plan=final.plan,
             base_loss_kw=self._base.levels[0].loss_kw,
             base_cost=self._base.total_cost,
@@ -151,7 +154,7 @@ class _Construction:
         """Per site and size, whether one more such bank keeps to the rules."""
         rules, per_site = self._study.banks, self._counts.sum(axis=(1, 2))
         price = self._space.size_price + rules.site_cost * (per_site == 0)[:, None]
-        investment = self._evaluation.investment + price.ravel()
+        investment = self._space.site_investment(self._counts).sum() + price.ravel()
         excess = rule_excess(rules, investment, np.full(price.size, per_site.sum() + 1))
         has_room = (per_site < rules.max_per_bus) & ~self._given_up
         allowed: Bools = (excess.reshape(price.shape) == 0) & has_room[:, None]
@@ -206,29 +209,28 @@ class _Construction:
         sizes = np.flatnonzero(self._allowed_sizes()[site])
         options = np.repeat(self._counts[None], len(sizes), axis=0)
         options[np.arange(len(sizes)), site, sizes] += 1
-        trial = self._best_of(options, sizes)
+        trial = self._best_of(options)
         if np.isinf(trial.cost):
             return False
-        counts = options[np.searchsorted(sizes, trial.size)]
-        evaluation = self.pricer.evaluate(self._space.plan(counts))
         kept = trial.improves_on(self._held)
-        self._record(site, trial.size, evaluation, kept)
-        if kept:
-            self._counts, self._held, self._evaluation = counts, trial, evaluation
-        return kept
-
-    def _best_of(self, options: Ints, sizes: Ints) -> _Trial:
-        prices = self.pricer.price(self._space.batch(options))
-        trials = map(_Trial, sizes.tolist(), prices.violation.tolist(), prices.total_cost.tolist())
-        return reduce(lambda best, trial: trial if trial.improves_on(best) else best, trials)
-
-    def _record(self, site: int, size: int, evaluation: Evaluation, kept: bool) -> None:
         step = SigmoidStep(
             bus=self._study.network.buses.labels[self._sites[site]],
-            kvar=float(self._space.size_kvar[size]),
-            total_kvar=evaluation.plan.total_kvar,
-            loss_kw=evaluation.levels[0].loss_kw,
-            total_cost=evaluation.total_cost,
+            kvar=float(self._space.size_kvar[sizes[trial.option]]),
+            total_kvar=float(self._space.kvar(options[trial.option]).sum()),
+            loss_kw=trial.loss_kw,
+            total_cost=trial.cost,
             kept=kept,
         )
         self._steps.append(step)
+        if kept:
+            self._counts, self._held = options[trial.option], trial
+        return kept
+
+    def _best_of(self, options: Ints) -> _Trial:
+        losses_kw: list[float] = []  # every option's first year comes first
+        prices = self.pricer.price(
+            self._space.batch(options), lambda point, flow, kw: losses_kw.extend(kw.tolist())
+        )
+        violation, cost = prices.violation.tolist(), prices.total_cost.tolist()
+        trials = map(_Trial, range(len(options)), violation, cost, losses_kw)
+        return reduce(lambda best, trial: trial if trial.improves_on(best) else best, trials)

@@ -18,6 +18,7 @@ from capalloc_cli.methods.screening import screen
 from capalloc_cli.methods.sigmoid import run_sigmoid
 from capalloc_cli.model.errors import InputError, NoSolutionError
 from capalloc_cli.model.plan import Bank, Plan
+from capalloc_cli.model.study import BankSize
 from capalloc_cli.readers.case import case_from_mapping, load_case
 from tests.best.random_cases import random_study
 from tests.paper.networks import with_buses
@@ -159,11 +160,13 @@ def test_a_limit_that_no_bank_moves_leaves_the_choice_to_the_cost():
 @both_methods
 @pytest.mark.parametrize("screened", [True, False])
 @pytest.mark.parametrize(
-    "rules", [{"candidates": np.zeros(0, int)}, {"max_total": 0}, {"budget": 0.0}]
+    "rules",
+    [{"candidates": np.zeros(0, int)}, {"max_total": 0}, {"budget": 0.0}, {"max_per_bus": 0}],
 )
-def test_no_room_for_a_bank(method, screened, rules):
-    study = bundled("14bus")
-    study = replace(study, banks=replace(study.banks, **rules))
+@pytest.mark.parametrize("sizes", [(BankSize(150),), (BankSize(150), BankSize(300))])
+def test_no_room_for_a_bank(method, screened, rules, sizes):
+    study = bundled("14bus", level="medium")
+    study = replace(study, banks=replace(study.banks, sizes=sizes, **rules))
     assert method(study, screen=screened).plan == Plan()
 
 
@@ -209,6 +212,10 @@ def test_random_studies_keep_the_rules_and_never_get_worse(seed):
     heuristic = run_sigmoid(study, screen=seed % 2 == 0)
     genetic = small_genetic(study, start=heuristic.plan)
     assert not any("converge" in note for note in heuristic.notes)
+    for level in heuristic.levels:
+        for last in [step for step in level.steps if step.kept][-1:]:
+            final = level.plan.total_kvar, level.loss_kw, level.total_cost
+            assert (last.total_kvar, last.loss_kw, last.total_cost) == pytest.approx(final)
     plans = [level.plan for level in heuristic.levels]
     assert not any(broken_rules(study, plan) for plan in [*plans, genetic.plan])
     for plan in (heuristic.plan, Plan()):
