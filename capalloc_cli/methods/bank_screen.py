@@ -99,5 +99,6 @@ def _scheduled_kvar(study: Study, banks: Sequence[Bank]) -> set[float]:
 
 def _resonance(kvar: float, reactance_pu: float) -> Resonance:
     order = math.sqrt(BASE_KVA / reactance_pu) / math.sqrt(kvar)
-    distance, nearest = min((abs(order / harmonic - 1), harmonic) for harmonic in HARMONICS)
+    shown = round(order, 1)  # so that two orders which print alike are judged alike
+    distance, nearest = min((round(abs(shown / each - 1), 9), each) for each in HARMONICS)
     return Resonance(float(kvar), order, nearest if distance <= NEAR_SHARE else None)

@@ -3,29 +3,42 @@
 from collections.abc import Sequence
 
 from capalloc_cli.model.bank_screen import HARMONICS, BankScreen
+from capalloc_cli.readers.text import listed
 
-_MAX_BUSES = 5
+_MAX_BUSES = 4
+_LARGE_RISE_PERCENT = 3.0
 
 
 def screen_warnings(screens: Sequence[BankScreen]) -> tuple[str, ...]:
-    """One warning for each harmonic that some bus resonates near."""
+    """One warning for each harmonic that some bus resonates near, and one for large rises."""
     warnings = []
     for harmonic in HARMONICS:
-        places = {
-            screen.bus: f"bus {screen.bus} (order {state.order:.1f} with "
-            f"{state.connected_kvar:,.6g} kvar on)"
+        near = {
+            screen.bus: f"order {state.order:.1f} with {state.connected_kvar:,.6g} kvar on"
             for screen in screens
             for state in reversed(screen.resonances)
             if state.near_harmonic == harmonic
         }
-        if places:
-            named = ", ".join(list(places.values())[:_MAX_BUSES])
-            rest = f" and {len(places) - _MAX_BUSES:,} more" if len(places) > _MAX_BUSES else ""
+        if near:
             warnings.append(
-                f"Resonance near the {harmonic}th harmonic at {named}{rest}: "
+                f"Resonance near the {harmonic}th harmonic at {_places(near)}: "
                 "have a harmonic study made before buying."
             )
+    rises = {
+        screen.bus: f"{screen.voltage_rise_percent:.1f}%"
+        for screen in sorted(screens, key=lambda screen: screen.kvar)
+        if screen.voltage_rise_percent > _LARGE_RISE_PERCENT
+    }
+    if rises:
+        warnings.append(
+            f"Switching one bank in raises the voltage by more than {_LARGE_RISE_PERCENT:g}% at "
+            f"{_places(rises)}: consider smaller banks."
+        )
     return tuple(warnings)
+
+
+def _places(detail_by_bus: dict[str, str]) -> str:
+    return listed([f"bus {bus} ({detail})" for bus, detail in detail_by_bus.items()], _MAX_BUSES)
 
 
 def screen_caveat(screens: Sequence[BankScreen]) -> str:

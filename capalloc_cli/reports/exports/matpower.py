@@ -47,7 +47,7 @@ def matpower_case(snapshot: Snapshot, file_name: str) -> Export:
     labels = network.buses.labels
     renumbered = not all(map(_BUS_NUMBER.fullmatch, labels))
     numbers = np.arange(1, len(labels) + 1) if renumbered else np.array(labels).astype(np.int64)
-    charging = 1j * network.branches.to_admittance_pu.imag
+    charging = network.branches.to_admittance_pu - network.branches.to_admittance_pu.real
     leftover = leftover_admittance_pu(network, charging)
     notes = tuple(_notes(snapshot, leftover, renumbered, stem))
     heading = f"{snapshot.study.name} with its capacitor banks, from capalloc."
@@ -126,7 +126,7 @@ def _generator_rows(snapshot: Snapshot, numbers: Ints) -> Iterator[list[float]]:
         yield row(bus, 0j, free_p=True, free_q=True)
     generation = snapshot.generation_pu * BASE_MVA
     held = ~np.isnan(network.buses.held_voltage_pu)
-    for bus in np.flatnonzero(held | (generation != 0)):
+    for bus in np.flatnonzero(held | (generation != 0)).tolist():
         yield row(bus, generation[bus], free_p=False, free_q=held[bus])
     for bank in snapshot.plan.banks if snapshot.constant_power_banks else ():
         mva = 1j * bank.count * bank.kvar / 1000

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pandapower as pp
 
 from capalloc_cli.readers.pandapower import parse_net
@@ -12,8 +13,8 @@ from capalloc_cli.reports.exports.pandapower_build import BuiltNetwork, build_ne
 from capalloc_cli.reports.exports.snapshot import Export, Snapshot, bank_words, level_notes
 
 _AGREEMENT = 1e-4
-_LOAD_TABLES = ("load",)
-_GENERATION_TABLES = ("sgen", "gen")
+_LOAD_COLUMNS = (("load", "scaling"), ("motor", "scaling"), ("ward", "ps_mw"), ("ward", "qs_mvar"))
+_GENERATION_COLUMNS = (("sgen", "scaling"), ("gen", "scaling"), ("storage", "scaling"))
 _BRANCH_RESULTS = ("res_line", "res_trafo", "res_trafo3w", "res_impedance")
 
 
@@ -25,24 +26,25 @@ def pandapower_network(snapshot: Snapshot, own_content: bytes | None) -> Export:
         else:
             built, buses = _own_network(snapshot, own_content), [int(bank.bus) for bank in banks]
         _add_banks(built.net, snapshot, buses)
-        notes = (
-            *level_notes(snapshot),
-            *_bank_notes(snapshot),
-            *built.notes,
-            _solve_and_compare(built.net, snapshot.loss_kw - built.shunt_loss_kw),
-        )
-        built.net["capalloc_notes"] = list(notes)
-        return Export(pp.to_json(built.net), notes)
+        notes = [*level_notes(snapshot), *_bank_notes(snapshot), *built.notes]
+        solved = _solve(built.net)
+        if not solved and own_content is None:
+            notes.append(_start_from_solution(built.net, snapshot))
+            solved = _solve(built.net)
+        if solved:
+            notes.append(_comparison(built.net, snapshot.loss_kw - built.shunt_loss_kw))
+        else:
+            notes.append("Check this network: pandapower's runpp did not solve it.")
+        built.net["capalloc_notes"] = notes
+        return Export(pp.to_json(built.net), tuple(notes))
 
 
 def _own_network(snapshot: Snapshot, content: bytes) -> BuiltNetwork:
     net, level = parse_net(content, "the pandapower network"), snapshot.level
-    for tables, scale in (
-        (_LOAD_TABLES, level.scale),
-        (_GENERATION_TABLES, level.generation_scale),
-    ):
-        for table in tables:
-            net[table]["scaling"] *= scale
+    for table, column in _LOAD_COLUMNS:
+        net[table][column] *= level.scale
+    for table, column in _GENERATION_COLUMNS:
+        net[table][column] *= level.generation_scale
     note = "The network is your own file's, without any change that the case or --set made to it."
     if (level.scale, level.generation_scale) != (1, 1):
         note += " The level multiplies the scaling column of its loads and generators."
@@ -83,13 +85,26 @@ def _bank_notes(snapshot: Snapshot) -> Iterator[str]:
         yield "The banks are the last rows of net.shunt, one step a bank."
 
 
-def _solve_and_compare(net: Any, expected_kw: float) -> str:
+def _solve(net: Any) -> bool:
     """Solving also replaces results in the user's file, which would be those without the banks."""
     try:
         pp.runpp(net, numba=False)
-    except Exception as error:  # pandapower's failures share no base class
+    except Exception:  # pandapower's failures share no base class
         pp.reset_results(net)
-        return f"Check this network: pandapower's runpp did not solve it ({error})."
+        return False
+    return True
+
+
+def _start_from_solution(net: Any, snapshot: Snapshot) -> str:
+    """pandapower's own start fails on a line without reactance, or an ideal transformer."""
+    net.res_bus = net.res_bus.reindex(net.bus.index)
+    net.res_bus["vm_pu"] = np.abs(snapshot.voltage_pu)
+    net.res_bus["va_degree"] = np.degrees(np.angle(snapshot.voltage_pu))
+    pp.set_user_pf_options(net, init="results")
+    return "runpp fails from its usual start, so the file sets init='results': keep its res_bus."
+
+
+def _comparison(net: Any, expected_kw: float) -> str:
     found_kw = 1000 * sum(net[table].pl_mw.sum() for table in _BRANCH_RESULTS if table in net)
     if math.isclose(found_kw, expected_kw, rel_tol=_AGREEMENT, abs_tol=1e-3):
         return f"pandapower's runpp agrees: its branches lose {found_kw:,.3f} kW."

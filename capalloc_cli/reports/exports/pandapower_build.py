@@ -49,8 +49,6 @@ def build_network(snapshot: Snapshot) -> BuiltNetwork:
     _add_shunts(net, network.buses.shunt_admittance_pu, "existing shunt")
     _add_shunts(net, snapshot.load_admittance_pu, "constant-impedance load")
     _add_shunts(net, leftover, "branch admittance")
-    if (solvable_impedance_pu(branches).imag == 0).any():
-        pp.set_user_pf_options(net, init="flat")  # the default start divides by each reactance
     raised: Bools = ~switch & (np.abs(branches.impedance_pu) < LEAST_IMPEDANCE_PU)
     notes = [*raised_notes(raised), *leftover_notes(snapshot, leftover)]
     if switch.any():

@@ -37,7 +37,7 @@ def voltage_figure(study: Study, layout: Layout, result: Result) -> Markup:
     columns = 2 if len(shown) == 4 else min(3, len(shown))
     rows = -(-len(shown) // columns)
     chart = Figure((WIDTH_INCHES, 0.8 + 1.75 * rows), layout="constrained")
-    along = study.network.bus_count <= _MAX_BUSES_ALONG and layout.drawn.all()
+    along = study.network.bus_count <= _MAX_BUSES_ALONG and bool(layout.drawn.all())
     for place, level in enumerate(shown):
         axes = chart.add_subplot(rows, columns, place + 1)
         before, after = (e.levels[level].voltage_pu for e in (result.base, result.evaluation))
@@ -93,7 +93,8 @@ def _voltage_panel(
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     if layout and result.plan.banks:
         buses = [result.study.network.bus_index[bank.bus] for bank in result.plan.banks]
-        axes.plot(layout.column[buses], after[buses], "^", color=BANK, markersize=5, label="Banks")
+        size = 5 if len(buses) <= 10 else 3
+        axes.plot(layout.column[buses], after[buses], "^", color=BANK, ms=size, label="Banks")
 
 
 def _along_feeder(layout: Layout, voltage: Floats) -> tuple[Floats, Floats]:
@@ -101,7 +102,7 @@ def _along_feeder(layout: Layout, voltage: Floats) -> tuple[Floats, Floats]:
     for run in layout.runs:
         path += [layout.tree.parent[run[0]], *run, -1]
     gap = np.where(np.array(path) < 0, np.nan, 0)
-    return layout.column[path] + gap, voltage[path] + gap
+    return layout.column[path].astype(float) + gap, voltage[path] + gap
 
 
 def _sorted_share(voltage: Floats) -> tuple[Floats, Floats]:
@@ -135,7 +136,7 @@ def loss_figure(study: Study, curve: Sequence[CurvePoint]) -> Markup:
         axes.set(xlabel="Installed kvar", title=title)
         axes.margins(0.05, 0.1)
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-        for axis in (axes.xaxis, axes.yaxis):
+        for axis in (axes.xaxis, axes.yaxis) if max(values) >= 1000 else (axes.xaxis,):
             axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
     svg = inline_svg(chart, "losses", "Losses and total cost against installed kvar")
     return figure(svg, _loss_caption(study, curve))

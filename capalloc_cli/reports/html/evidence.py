@@ -1,7 +1,8 @@
 """The report's tables: the levels, the costs, the proof, the bank screen and the warnings."""
 
+import math
+
 from capalloc_cli.model.bank_screen import BankScreen
-from capalloc_cli.model.evaluation import LevelState
 from capalloc_cli.model.result import MethodRun, Result
 from capalloc_cli.reports.html.markup import (
     Content,
@@ -18,14 +19,11 @@ from capalloc_cli.reports.terminal.layout import quantity
 from capalloc_cli.reports.terminal.levels import over_horizon
 from capalloc_cli.reports.wording import METHOD_NAMES, money, proof_words, violation_words
 
-_MAX_SCREEN_ROWS = 15
+_MAX_SCREEN_ROWS = 12
 _MAX_VIOLATIONS = 8
 
 
 def level_table(result: Result) -> Markup:
-    def lowest(state: LevelState) -> str:
-        return f"{state.vmin_pu:.4f}"
-
     states = zip(result.study.levels, result.final_base.levels, result.final.levels, strict=True)
     rows = [
         [
@@ -33,8 +31,8 @@ def level_table(result: Result) -> Markup:
             quantity(level.hours),
             f"{before.loss_kw:,.2f}",
             f"{after.loss_kw:,.2f}",
-            lowest(before),
-            lowest(after),
+            f"{before.vmin_pu:.4f}",
+            f"{after.vmin_pu:.4f}",
             f"{after.vmax_pu:.4f}",
         ]
         for level, before, after in states
@@ -73,14 +71,17 @@ def proof_section(result: Result) -> Markup:
     rows = [_method_row(result, run) for run in result.runs]
     meaning = None
     if result.lower_bound is not None:
-        rows.append(["Proved lower bound", "", "", "", money(result.lower_bound)])
+        rounded_down = math.floor(100 * result.lower_bound) / 100
+        rows.append(["Proved lower bound", "", "", "", money(rounded_down)])
         meaning = note(
             "No plan of the banks on offer that keeps the limits costs less than the lower bound, "
             "on this study's data and its AC power flow."
         )
     cost = "Cost on the reduced levels" if result.profile else "Total cost"
-    methods = table(["Method", "Limits", "Banks", "kvar", cost], rows, text=(0, 1))
-    return section("Proof", tag("p", tag("strong", proof_words(result))), methods, meaning)
+    methods = table(["Method", "Enforced limits", "Banks", "kvar", cost], rows, text=(0, 1))
+    return section(
+        "Proof", tag("p", tag("strong", proof_words(result))), methods, meaning, whole=True
+    )
 
 
 def _method_row(result: Result, run: MethodRun) -> list[Content]:
@@ -112,6 +113,7 @@ def screen_section(result: Result) -> Markup | None:
         "Bank screen",
         table(header, rows, most=_MAX_SCREEN_ROWS),
         note(screen_caveat(screens), order),
+        whole=True,
     )
 
 
@@ -129,7 +131,8 @@ def _screen_row(screen: BankScreen) -> list[Content]:
 
 
 def warning_section(result: Result) -> Markup:
-    parts: list[Content] = [bullets([*result.warnings, *screen_warnings(result.bank_screens)])]
+    warnings = dict.fromkeys([*result.warnings, *screen_warnings(result.bank_screens)])  # once each
+    parts: list[Content] = [bullets(list(warnings))]
     for enforced, title in ((True, "Limits broken"), (False, "Limits broken, but not enforced")):
         broken = [violation_words(each) for each in result.violations if each.enforced == enforced]
         if broken:

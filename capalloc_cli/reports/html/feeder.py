@@ -1,6 +1,7 @@
 """The feeder as a single-line drawing, with its banks."""
 
-from collections import Counter
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from matplotlib.figure import Figure
 from capalloc_cli.model.arrays import Ints
 from capalloc_cli.model.network import Network
 from capalloc_cli.model.result import Result
-from capalloc_cli.reports.html.labels import Labeller
+from capalloc_cli.reports.html.labels import Label, Labeller
 from capalloc_cli.reports.html.layout import Layout
 from capalloc_cli.reports.html.markup import Markup, figure
 from capalloc_cli.reports.html.svg import (
@@ -26,48 +27,95 @@ from capalloc_cli.reports.terminal.layout import quantity
 from capalloc_cli.reports.wording import lowest_voltage
 
 _WIDTH_PT = WIDTH_INCHES * 72
-_MARGIN_PT = 26
+_SIDE_PT = 30
+_MARGIN_PT = 19
 _LEGEND_PT = 18
-_ROW_PT = 30
-_MAX_HEIGHT_PT = 430
-_MAX_BANK_LABELS = 30
+_ROW_PT = 27
+_MAX_ROWS_PT = 270  # leaves the drawing room on the first printed page
+_MAX_BANK_LABELS = 20
 _MAX_LOOPS = 300
-_CALLOUT_DISTANCES_PT = (6, 9, 14, 22, 32, 46, 64)
+_BANK_TEXT = "#9a4a00"
+_GENERATOR = "#17694a"
 
 
 def feeder_figure(network: Network, layout: Layout, result: Result) -> Markup:
-    drawing = _Drawing(network, layout)
-    drawing.add_lines()
-    drawing.add_equipment()
-    drawing.add_plan(result)
+    callouts = _callouts(network, result)
+    in_margin: list[Label] = []
+    while True:  # the margin takes room from the drawing, which may crowd out further labels
+        drawing = _Drawing(network, layout, result, in_margin)
+        crowded = drawing.label_in_place([each for each in callouts if each not in in_margin])
+        if not crowded:
+            break
+        in_margin = callouts if in_margin or 2 * len(crowded) > len(callouts) else crowded
+    drawing.name_buses({label.bus for label in callouts})
     drawing.figure.legend(loc="lower center", ncols=8, columnspacing=1.4, handletextpad=0.4)
     caption = "Schematic, not to scale: each step to the right is one branch away from the source."
     if not layout.drawn.all():
         caption += (
-            f" The smallest laterals ({(~layout.drawn).sum():,} of {network.bus_count:,} buses)"
-            " are left out; their banks are shown where they join."
+            f" Small laterals ({(~layout.drawn).sum():,} of {network.bus_count:,} buses)"
+            " are left out; any banks on them are shown where they join."
         )
     if len(layout.loops) > _MAX_LOOPS:
         caption += f" Of {len(layout.loops):,} branches that close a loop, {_MAX_LOOPS} are drawn."
     return figure(inline_svg(drawing.figure, "feeder", "The feeder with its banks"), caption)
 
 
+def _callouts(network: Network, result: Result) -> list[Label]:
+    """The kvar at each bus, if the buses are few, and the lowest voltage."""
+    kvar: dict[str, float] = defaultdict(float)
+    for bank in result.plan.banks:
+        kvar[bank.bus] += bank.count * bank.kvar
+    lowest = lowest_voltage(result.final)
+    words = [(lowest.vmin_bus, f"{lowest.vmin_pu:.4f} pu", ALERT)]
+    if len(kvar) <= _MAX_BANK_LABELS:
+        words[:0] = [(bus, f"{quantity(total)} kvar", _BANK_TEXT) for bus, total in kvar.items()]
+    return [
+        Label(network.bus_index[bus], f"{short_label(bus)}: {text}", color)
+        for bus, text, color in words
+    ]
+
+
 class _Drawing:
-    def __init__(self, network: Network, layout: Layout) -> None:
+    def __init__(
+        self, network: Network, layout: Layout, result: Result, margin_labels: Sequence[Label]
+    ) -> None:
         self._network, self._layout = network, layout
-        column_pt = (_WIDTH_PT - 2 * _MARGIN_PT) / max(1, layout.column.max())
-        row_pt = min(_ROW_PT, _MAX_HEIGHT_PT / max(1, layout.row.max()))
-        height_pt = row_pt * layout.row.max() + 2 * _MARGIN_PT + _LEGEND_PT
-        self._x = _MARGIN_PT + column_pt * layout.column
-        self._y = height_pt - _MARGIN_PT - row_pt * layout.row
-        self._spacing_pt = min(column_pt, row_pt)
+        right_pt = _WIDTH_PT - max((label.width_pt + 10 for label in margin_labels), default=0)
+        column_pt = (right_pt - 2 * _SIDE_PT) / max(1, layout.column.max())
+        row_pt = min(_ROW_PT, _MAX_ROWS_PT / max(1, layout.row.max()))
+        rows_pt = row_pt * layout.row.max()
+        height_pt = max(rows_pt, 10 * len(margin_labels)) + 2 * _MARGIN_PT + _LEGEND_PT
+        self._x = _SIDE_PT + column_pt * layout.column
+        self._y = (height_pt + _LEGEND_PT + rows_pt) / 2 - row_pt * layout.row
+        self._column_pt, self._spacing_pt = column_pt, min(column_pt, row_pt)
         self.figure = Figure((WIDTH_INCHES, height_pt / 72))
         self._axes = self.figure.add_axes((0, 0, 1, 1), xlim=(0, _WIDTH_PT), ylim=(0, height_pt))
         self._axes.set_axis_off()
         self._labeller = Labeller(self._axes, _WIDTH_PT, height_pt)
         self._labeller.reserve(0, 0, _WIDTH_PT, _LEGEND_PT)
+        self._add_lines()
+        self._add_equipment()
+        self._add_plan(result)
+        if margin_labels:
+            points = [(each, self._x[each.bus], self._y[each.bus]) for each in margin_labels]
+            self._labeller.place_in_margin(points, right_pt + 4, _LEGEND_PT)
 
-    def add_lines(self) -> None:
+    def label_in_place(self, labels: Sequence[Label]) -> list[Label]:
+        """Returns those that found no room beside their buses."""
+        x, y = self._x, self._y
+        return [one for one in labels if not self._labeller.place(one, x[one.bus], y[one.bus])]
+
+    def name_buses(self, named: set[int]) -> None:
+        """The sources, and the other buses too if their names fit between them."""
+        names = [short_label(label) for label in self._network.buses.labels]
+        sources = self._network.sources.bus[:_MAX_BANK_LABELS].tolist()
+        room = self._spacing_pt >= 10 and self._column_pt >= 3.6 * max(map(len, names))
+        others = np.setdiff1d(np.flatnonzero(self._layout.drawn), sources).tolist() if room else []
+        for bus in sources + others:
+            if bus not in named:
+                self.label_in_place([Label(bus, names[bus], SOFT, 6, "normal")])
+
+    def _add_lines(self) -> None:
         x, y, points = self._x, self._y, []
         for run in self._layout.runs:
             first, last, parent = run[0], run[-1], self._layout.tree.parent[run[0]]
@@ -81,7 +129,7 @@ class _Drawing:
             low, high = sorted((y[start], y[first]))
             self._labeller.reserve(x[start], low, x[start], high)
             self._labeller.reserve(x[start], y[first], x[last], y[first])
-        width = np.clip(self._spacing_pt / 6, 0.5, 1.1)
+        width = np.clip(self._spacing_pt / 8, 0.4, 1.1)
         self._axes.plot(*np.transpose(points), color=SOFT, linewidth=width)
         if self._spacing_pt >= 4:
             size = min(3.2, self._spacing_pt / 2.5)
@@ -101,7 +149,7 @@ class _Drawing:
         style: dict[str, Any] = {"color": AFTER, "linewidth": 0.8, "dashes": (4, 2)}
         self._axes.plot(curve.real, curve.imag, label="Closes a loop", **style)
 
-    def add_equipment(self) -> None:
+    def _add_equipment(self) -> None:
         network, layout = self._network, self._layout
         self._mark(network.sources.bus, "s", 8, "Source", color=INK)
         branches, size = network.branches, np.clip(self._spacing_pt, 4, 6)
@@ -114,56 +162,22 @@ class _Drawing:
             self._axes.plot(middle, self._y[fed], "o", label="Transformer", **style)
         generating = np.union1d(np.flatnonzero(network.buses.generation_pu), network.held_buses)
         self._mark(
-            generating[layout.drawn[generating]], "D", size * 0.7, "Generator", color="#17694a"
+            generating[layout.drawn[generating]], "D", size * 0.7, "Generator", color=_GENERATOR
         )
 
-    def add_plan(self, result: Result) -> None:
+    def _add_plan(self, result: Result) -> None:
         index, banks = self._network.bus_index, result.plan.banks
-        kvar: Counter[str] = Counter()
-        for bank in banks:
-            kvar[bank.bus] += bank.count * bank.kvar  # type: ignore[assignment]
-        few = len(kvar) <= _MAX_BANK_LABELS
-        size = 9 if few else np.clip(self._spacing_pt, 4, 7)
+        size = np.clip(0.6 * self._spacing_pt, 6 if len(banks) <= 100 else 3, 9)
         for switched, name, fill in (
             (False, "Fixed banks", BANK),
-            (True, "Switched banks", "white"),
+            (True, "Switched banks", "none"),
         ):
             buses = np.array([index[b.bus] for b in banks if b.switched == switched], np.int64)
             self._mark(buses, "v" if switched else "^", size, name, color=BANK, mfc=fill, zorder=4)
-        lowest = lowest_voltage(result.final)
-        weakest = np.array([index[lowest.vmin_bus]])
-        self._mark(weakest, "o", 9, "Lowest voltage", color=ALERT, mfc="none", mew=1.2, zorder=5)
-        callouts = [(lowest.vmin_bus, f"{lowest.vmin_pu:.4f} pu", ALERT)]
-        if few:
-            callouts[:0] = [
-                (bus, f"{quantity(q)} kvar", "#9a4a00") for bus, q in kvar.most_common()
-            ]
-        named = {
-            bus
-            for bus, words, color in callouts
-            if self._label(
-                index[bus],
-                f"{short_label(bus)}: {words}",
-                _CALLOUT_DISTANCES_PT,
-                color=color,
-                weight="bold",
-                size=7.5,
-            )
-        }
-        self._name_buses(named)
-
-    def _name_buses(self, named: set[str]) -> None:
-        """The sources, and the other buses too if their names fit between them."""
-        labels = self._network.buses.labels
-        sources = self._network.sources.bus[:_MAX_BANK_LABELS].tolist()
-        room = self._spacing_pt >= max(9, 3.4 * max(map(len, labels)))
-        others = np.setdiff1d(np.flatnonzero(self._layout.drawn), sources).tolist() if room else []
-        for bus in sources + others:
-            if labels[bus] not in named:
-                self._label(bus, short_label(labels[bus]), (3, 6), color=SOFT, size=6)
-
-    def _label(self, bus: int, text: str, distances: tuple[float, ...], **style: Any) -> bool:
-        return self._labeller.place(self._x[bus], self._y[bus], text, distances, **style)
+        weakest = np.array([index[lowest_voltage(result.final).vmin_bus]])
+        self._mark(
+            weakest, "o", max(8, size + 2), "Lowest voltage", color=ALERT, mfc="none", zorder=5
+        )
 
     def _mark(self, buses: Ints, marker: str, size: float, name: str, **style: Any) -> None:
         if not len(buses):

@@ -1,15 +1,36 @@
-"""Placing labels beside points so that none covers another, or a line."""
+"""Placing labels so that none covers another, or a line."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
-from capalloc_cli.reports.html.svg import SOFT
-
 _DIRECTIONS = ((0, 1), (0, -1), (1, 1), (1, -1), (-1, 1), (-1, -1), (1, 0), (-1, 0))
-_LEADER_FROM_PT = 12
+_DISTANCES_PT = (3, 4.5, 6, 8)
+_LINE_SPACING = 1.3
+
+
+@dataclass(frozen=True)
+class Label:
+    bus: int
+    text: str
+    color: str
+    size_pt: float = 7.5
+    weight: str = "bold"
+
+    @property
+    def style(self) -> dict[str, Any]:
+        return {"color": self.color, "size": self.size_pt, "weight": self.weight}
+
+    @property
+    def width_pt(self) -> float:
+        font = FontProperties(size=self.size_pt, weight=self.weight)
+        width = text_to_path.get_text_width_height_descent(self.text, font, False)[0]
+        return float(width)
 
 
 class Labeller:
@@ -22,37 +43,36 @@ class Labeller:
     def reserve(self, left: float, bottom: float, right: float, top: float) -> None:
         self._area(left, bottom, right, top)[:] = True
 
-    def place(
-        self, x: float, y: float, text: str, distances: tuple[float, ...], **style: Any
-    ) -> bool:
-        """At the nearest of `distances` where there is room. False if there is none."""
-        label = self._axes.text(x, y, text, ha="center", va="center_baseline", **style)
-        font = label.get_fontproperties()
-        half_width = text_to_path.get_text_width_height_descent(text, font, False)[0] / 2 + 0.5
-        half_height = font.get_size_in_points() / 2
-        for distance in distances:
-            for right, up in _DIRECTIONS:
-                gap = distance / np.hypot(right, up)
-                mid_x, mid_y = x + right * (gap + half_width), y + up * (gap + half_height)
-                box = (
-                    mid_x - half_width,
-                    mid_y - half_height,
-                    mid_x + half_width,
-                    mid_y + half_height,
-                )
+    def place(self, label: Label, x: float, y: float) -> bool:
+        """Next to the point. False if there is no room."""
+        half = np.array([label.width_pt + 1, label.size_pt]) / 2
+        for distance in _DISTANCES_PT:
+            for direction in np.array(_DIRECTIONS):
+                middle = (x, y) + direction * (distance / np.hypot(*direction) + half)
+                box = (*(middle - half), *(middle + half))
                 if self._is_free(*box):
                     self.reserve(*box)
-                    label.set_position((mid_x, mid_y))
-                    if distance >= _LEADER_FROM_PT:
-                        self._lead(x, y, x + right * gap, y + up * gap, style.get("color", SOFT))
+                    self._write(label, middle[0], middle[1], "center")
                     return True
-        label.remove()
         return False
 
-    def _lead(self, x: float, y: float, end_x: float, end_y: float, color: str) -> None:
-        self._axes.plot([x, end_x], [y, end_y], color=color, linewidth=0.5, zorder=2.5)
-        for along_x, along_y in np.linspace((x, y), (end_x, end_y), 20):
-            self.reserve(along_x, along_y, along_x, along_y)
+    def place_in_margin(
+        self, labels: Sequence[tuple[Label, float, float]], left: float, bottom: float
+    ) -> None:
+        """In a column, in the order of their points from the top, each with a line to its point."""
+        labels = sorted(labels, key=lambda entry: (-entry[2], -entry[1]))
+        pitch = labels[0][0].size_pt * _LINE_SPACING
+        offsets = pitch * np.arange(len(labels))
+        # The nearest heights that are a line apart, then pushed back inside the drawing.
+        wanted = np.array([y for _, _, y in labels]) + offsets
+        first = (np.minimum.accumulate(wanted) + np.maximum.accumulate(wanted[::-1])[::-1]) / 2
+        first = np.clip(first, bottom + pitch + offsets[-1], self._taken.shape[1] - pitch)
+        for (label, x, y), height in zip(labels, first - offsets, strict=True):
+            self._axes.plot([x, left - 2], [y, height], color=label.color, lw=0.4, alpha=0.7)
+            self._write(label, left, height, "left")
+
+    def _write(self, label: Label, x: float, y: float, align: str) -> None:
+        self._axes.text(x, y, label.text, ha=align, va="center_baseline", **label.style)
 
     def _is_free(self, left: float, bottom: float, right: float, top: float) -> bool:
         width, height = self._taken.shape

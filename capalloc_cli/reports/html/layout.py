@@ -1,14 +1,15 @@
 """Where each bus goes in a single-line drawing: long runs straight, laterals beside them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from capalloc_cli.engine.tree import Tree
-from capalloc_cli.model.arrays import Bools, Ints
+from capalloc_cli.model.arrays import Bools, Floats, Ints
 from capalloc_cli.model.network import Network
 
-MAX_RUNS = 250
+MAX_LATERALS = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +24,17 @@ class Layout:
     loops: Ints  # the branches that are not in the tree
 
 
-def lay_out(network: Network) -> Layout:
-    """No two lines of the tree cross. Of more than MAX_RUNS laterals, the largest are drawn."""
+def lay_out(network: Network, marked: Sequence[int] = ()) -> Layout:
+    """No two lines of the tree cross.
+
+    Of more than MAX_LATERALS, those that lead to most `marked` buses are drawn, then the largest.
+    """
     branches, size = network.branches, network.bus_count
     tree = Tree.spanning(size, branches.from_bus, branches.to_bus, network.sources.bus)
     column = tree.path_sum(np.ones(size)).astype(np.int64) - 1
-    runs = _largest_runs(tree)
+    weight = np.ones(size)
+    weight[list(marked)] = size
+    runs = _heaviest_runs(tree, weight)
     laterals: dict[int, list[list[int]]] = {}
     for run in runs:
         laterals.setdefault(int(tree.parent[run[0]]), []).append(run)
@@ -47,7 +53,7 @@ def lay_out(network: Network) -> Layout:
     return Layout(tree, column, row, drawn, runs, np.flatnonzero(~in_tree))
 
 
-def _largest_runs(tree: Tree) -> list[list[int]]:
+def _heaviest_runs(tree: Tree, weight: Floats) -> list[list[int]]:
     """Each bus's run goes on through the child that leads farthest."""
     parent = tree.parent.tolist()
     reach, following = [0] * tree.size, [-1] * tree.size
@@ -57,9 +63,11 @@ def _largest_runs(tree: Tree) -> list[list[int]]:
             reach[above], following[above] = reach[bus] + 1, bus
     heads = np.setdiff1d(np.arange(tree.size), following)
     is_source = tree.parent[heads] < 0
-    weight = np.where(is_source, np.inf, tree.subtree_sum(np.ones(tree.size))[heads])
+    weight = np.where(is_source, np.inf, tree.subtree_sum(weight)[heads])
     runs = []
-    for head in heads[np.argsort(-weight, kind="stable")[: is_source.sum() + MAX_RUNS]].tolist():
+    for head in heads[
+        np.argsort(-weight, kind="stable")[: is_source.sum() + MAX_LATERALS]
+    ].tolist():
         run = [head]
         while following[run[-1]] >= 0:
             run.append(following[run[-1]])

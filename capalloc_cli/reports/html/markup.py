@@ -31,8 +31,9 @@ def tag(name: str, *parts: Content, kind: str = "") -> Markup:
     return Markup(f"<{opening}>{join(parts).html}</{name}>{end}")
 
 
-def section(title: str, *parts: Content) -> Markup:
-    return tag("section", tag("h2", title), *parts)
+def section(title: str, *parts: Content, whole: bool = False) -> Markup:
+    """A `whole` section is not split between printed pages."""
+    return tag("section", tag("h2", title), *parts, kind="whole" if whole else "")
 
 
 def note(*parts: Content) -> Markup:

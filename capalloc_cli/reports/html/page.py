@@ -13,6 +13,7 @@ from capalloc_cli.reports.html.layout import lay_out
 from capalloc_cli.reports.html.markup import Markup, section, tag
 from capalloc_cli.reports.html.summary import all_banks, summary
 from capalloc_cli.reports.html.svg import chart_style
+from capalloc_cli.reports.wording import lowest_voltage
 
 _META = Markup(
     '<meta charset="utf-8">\n'
@@ -23,7 +24,8 @@ _META = Markup(
 
 
 def render_page(study: Study, result: Result) -> str:
-    layout = lay_out(study.network)
+    marked = [lowest_voltage(result.final).vmin_bus, *(bank.bus for bank in result.plan.banks)]
+    layout = lay_out(study.network, [study.network.bus_index[bus] for bus in marked])
     with chart_style():
         feeder = feeder_figure(study.network, layout, result)
         voltages = voltage_figure(study, layout, result)

@@ -1,8 +1,9 @@
 """The top of the report: what to do, what it costs and what it returns."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
-from capalloc_cli.model.plan import Bank
+from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.model.result import Result
 from capalloc_cli.reports.html.markup import (
     Content,
@@ -15,7 +16,7 @@ from capalloc_cli.reports.html.markup import (
     tag,
 )
 from capalloc_cli.reports.screen_wording import screen_warnings
-from capalloc_cli.reports.terminal.layout import quantity
+from capalloc_cli.reports.terminal.layout import listed, quantity
 from capalloc_cli.reports.terminal.levels import over_horizon
 from capalloc_cli.reports.wording import (
     counted,
@@ -26,8 +27,9 @@ from capalloc_cli.reports.wording import (
     violation_words,
 )
 
-_MAX_BANK_ROWS = 12
-_MAX_LISTED_BANKS = 2000
+_MAX_TOP_ROWS = 10
+_MAX_TOP_BUSES = 100
+_MAX_LISTED_BUSES = 2000
 _MAX_VIOLATIONS = 5
 
 
@@ -36,25 +38,17 @@ def summary(result: Result) -> Markup:
     return join(
         [
             tag("div", *_verdict(result), kind="verdict"),
-            _tiles(result) if has_banks else None,
+            _tiles(result) if has_banks and result.feasible else None,
             _caution(result),
-            _bank_table(result) if has_banks else None,
+            _bank_table(result.plan) if has_banks and _is_short(result.plan) else None,
+            None if _is_short(result.plan) else note("The banks are listed on the last pages."),
         ]
     )
 
 
 def all_banks(result: Result) -> Markup | None:
     """The whole plan, where it is too long for the top of the page."""
-    banks = result.plan.banks
-    if len(banks) <= _MAX_BANK_ROWS:
-        return None
-    lines = [
-        tag("p", tag("strong", f"Bus {bank.bus}"), f": {_units(bank)}, {_operation(bank)}")
-        for bank in banks[:_MAX_LISTED_BANKS]
-    ]
-    rest = len(banks) - _MAX_LISTED_BANKS
-    more = note(f"And {rest:,} more; --format csv lists them all.") if rest > 0 else None
-    return section("All banks", tag("div", *lines, kind="columns"), more)
+    return None if _is_short(result.plan) else section("All banks", _bank_table(result.plan))
 
 
 def _verdict(result: Result) -> Iterator[Content]:
@@ -128,31 +122,45 @@ def _tiles(result: Result) -> Markup:
 def _caution(result: Result) -> Markup | None:
     """So that a reader who stops here still learns that there is more to weigh."""
     reasons = []
-    if screen_warnings(result.bank_screens):
-        reasons.append("some banks may resonate near a harmonic")
+    from_screen = screen_warnings(result.bank_screens)
+    if any(screen.near_harmonics for screen in result.bank_screens):
+        reasons.append("there may be resonance near a harmonic")
+    elif from_screen:
+        reasons.append("switching a bank moves the voltage noticeably")
     if any(not violation.enforced for violation in result.violations):
         reasons.append("limits that the study does not enforce are broken")
-    if result.warnings:
-        reasons.append(f"the study gave {counted(len(result.warnings), 'warning')}")
+    if others := set(result.warnings) - set(from_screen):
+        reasons.append(f"{counted(len(others), 'point')} to check in the study")
     if not reasons:
         return None
     words = tag("p", tag("strong", "See the warnings below: "), f"{'; '.join(reasons)}.")
     return tag("div", words, kind="caution")
 
 
-def _bank_table(result: Result) -> Markup:
-    banks = result.plan.banks
-    if len(banks) > _MAX_BANK_ROWS:
-        return note("The banks are listed at the end of this report.")
-    rows = [
-        [bank.bus, _units(bank), _operation(bank), quantity(bank.count * bank.kvar)]
-        for bank in banks
+def _buses_by_kind(plan: Plan) -> dict[Bank, list[str]]:
+    """Buses that get the same banks share a row."""
+    buses: dict[Bank, list[str]] = {}
+    for bank in plan.banks:
+        buses.setdefault(replace(bank, bus=""), []).append(bank.bus)
+    return buses
+
+
+def _is_short(plan: Plan) -> bool:
+    return len(plan.banks) <= _MAX_TOP_BUSES and len(_buses_by_kind(plan)) <= _MAX_TOP_ROWS
+
+
+def _bank_table(plan: Plan) -> Markup:
+    rows: list[list[Content]] = [
+        [
+            tag("strong", listed(buses, _MAX_LISTED_BUSES)),
+            tag("span", f"{bank.count} × {quantity(bank.kvar)} kvar", kind="unbroken"),
+            _operation(bank),
+            quantity(len(buses) * bank.count * bank.kvar),
+        ]
+        for bank, buses in _buses_by_kind(plan).items()
     ]
-    return table(["Bus", "Banks", "Operation", "Total kvar"], rows, text=(0, 1, 2))
-
-
-def _units(bank: Bank) -> str:
-    return f"{bank.count} × {quantity(bank.kvar)} kvar"
+    header = ["At buses", "Banks at each", "Operation", "Total kvar"]
+    return table(header, rows, text=(0, 1, 2), most=_MAX_LISTED_BUSES)
 
 
 def _operation(bank: Bank) -> str:
