@@ -57,8 +57,12 @@ def decode_text(content: bytes, name: str) -> str:
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
-        message = "this is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8"
-        raise InputError(Problem(name, f"byte {error.start}", message)) from None
+        line = error.object[: error.start].decode(encoding, "replace").count("\n") + 1
+        message = (
+            f"byte 0x{error.object[error.start]:02X} is not text in {encoding}, "
+            "the encoding that the rest suggests; save the file as UTF-8"
+        )
+        raise InputError(Problem(name, f"line {line}", message)) from None
     text = text.lstrip("\ufeff").rstrip(_DOS_END_OF_FILE).replace("\r\n", "\n").replace("\r", "\n")
     if control := _BINARY.search(text):
         line = text.count("\n", 0, control.start()) + 1
@@ -77,11 +81,13 @@ def detect_encoding(content: bytes) -> str:
         return "utf-16-le"
     if start[::2].count(0) > len(start) // 4:
         return "utf-16-be"
-    try:
-        content.decode("utf-8")
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+    if content.isascii():
+        return "utf-8"
+    # UTF-8 with a stray byte stays UTF-8, to be refused: as Windows-1252 it would be garbled.
+    text = content.decode("utf-8", "ignore")
+    stray_count = len(content) - len(text.encode())
+    accented_count = len(text) - len(text.encode("ascii", "ignore"))
+    return "cp1252" if stray_count > accented_count else "utf-8"
 
 
 def listed(items: Sequence[object], most: int = 8) -> str:

@@ -141,7 +141,13 @@ def test_solves_like_the_same_feeder_in_matpower(tmp_path):
         (TABLE + "7,4,1,1,,\n", "buses 1, 7 are never a receiving end.*--source"),
         (TABLE + "4,1,1,1,,\n", "every bus is a receiving end"),
         (f"{TABLE}\n{LOAD_TABLE}", "several tables hold loads"),
+        (TABLE + "Tie lines\n3,4,1,1,,\n", "row 5: 'Tie lines' suggests open lines"),
+        ("from to r x p q\n(pu) (pu) (kW) (kvar)\n" + SPACED_ROWS, "--base-mva"),
+        ("from,to,r,x,p,q\n" + text_of(ROWS) + "Impedances in pu\n", "r_pu"),
+        (with_column("Length", 1, 2, 3).replace("ohm", "ohm/kft"), "'Length' has no unit"),
+        (with_column("B", 0, 0.1, 0), "b_us or b_pu"),
         ("\n\n", "nothing in it"),
+        (text_of([HEADER]), "no lines under this header"),
     ],
 )
 def test_refused(text, words):
@@ -228,6 +234,17 @@ def test_named_sources():
     assert read(TABLE, source="1, 4").network["sources"] == [{"bus": "1"}, {"bus": "4"}]
 
 
+def test_says_what_looks_wrong():
+    notes = " ".join(read(f"Feeder at 11 kV\n{TABLE}3,4,1,1,,\n").notes)
+    assert "says 11 kV, but 13.8 kV is used" in notes
+    assert "some form loops" in notes
+
+
+def test_columns_that_name_nothing():
+    with pytest.raises(InputError, match="no column gives"):
+        read_rows(b"1,2\n", "t.csv", "loads", TableOptions(columns="skip,skip"))
+
+
 def test_echo():
     notes = " ".join(read("No. from to r x p q\n7 1 2 1 1 5 5\nTotal 5 5\n").notes)
     for words in (
@@ -277,7 +294,7 @@ def test_every_key_of_the_case_format_is_a_header(kind):
         ("bus", "Bus No.|Nó|Barra|node_id|Load bus|Nº da barra"),
         ("r_ohm", "Rohm|BR_R|Line resistance (ohms)|R1 (Ω/km)|R [%]"),
         ("p_kw", "PL (kW)|Pd|PLoad|Real load at receiving bus (kW)|Max demand (MW)|kW"),
-        ("q_kvar", "QL|Reactive power|Carga reactiva (kVAr)|kVAR"),
+        ("q_kvar", "q_k_v_ar|QL|Reactive power|Carga reactiva (kVAr)|kVAR"),
         ("power_factor", "cos φ|FP|Fator de potência|PowerFactor"),
         ("length_km", "km|Comprimento (m)|L (mi)|Length"),
         ("max_a", "Imax|Ampacidade (A)|Rating (kA)|Max current"),

@@ -36,3 +36,8 @@ def test_size_limit(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="limit"):
         text.read_stream(io.BytesIO(bytes(11)), "-")
     assert text.read_stream(io.BytesIO(bytes(10)), "-") == bytes(10)
+
+
+def test_a_stray_byte_in_utf8_is_not_taken_for_a_code_page():
+    with pytest.raises(InputError, match="line 2: byte 0xE9"):
+        text.decode_text("São José\n".encode() + b"caf\xe9", "f")

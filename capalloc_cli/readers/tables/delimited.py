@@ -111,7 +111,7 @@ def _header_cells(line: str, words: list[str], width: int, widths: Counter[int])
 def _joined(words: list[str], goes_with_previous: Callable[[str], bool]) -> list[str]:
     cells: list[str] = []
     for word in words:
-        if cells and goes_with_previous(word):
+        if cells and goes_with_previous(word) and not cells[-1].startswith(("(", "[")):
             cells[-1] += f" {word}"
         else:
             cells.append(word)

@@ -1,7 +1,7 @@
 """A file of any kind opened into its tables, with the faults and notes found in reading them."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.readers.tables.delimited import split_text
@@ -9,7 +9,7 @@ from capalloc_cli.readers.tables.layout import IsHeader, Table, find_tables, fit
 from capalloc_cli.readers.tables.naming import Column, ColumnNames
 from capalloc_cli.readers.tables.sheet import Sheet, looks_numeric
 from capalloc_cli.readers.tables.workbook import is_workbook, read_workbook
-from capalloc_cli.readers.text import decode_text, listed
+from capalloc_cli.readers.text import decode_text, detect_encoding, listed
 
 MAX_PROBLEMS = 1000
 
@@ -29,6 +29,8 @@ class Findings:
 
     def take_layout(self, table: Table) -> None:
         self.problems += table.problems
+        if table.sheet.is_legacy_text:
+            self.note(table, "not UTF-8, so read as Windows-1252; check the accents in names.")
         for reason, numbers in table.skipped.items():
             rows = "row" if len(numbers) == 1 else "rows"
             self.note(table, f"left out {rows} {listed(numbers)} ({reason}).")
@@ -76,7 +78,8 @@ def open_document(
     if is_workbook(content):
         grids = _chosen(read_workbook(content, file), sheets, file)
     else:
-        grids = [split_text(decode_text(content, file), file, score)]
+        text_sheet = split_text(decode_text(content, file), file, score)
+        grids = [replace(text_sheet, is_legacy_text=detect_encoding(content) == "cp1252")]
     grids = [sheet for sheet in grids if any(map(any, sheet.rows))]
     if not grids:
         raise InputError(Problem(file, "", "there is nothing in it"))

@@ -27,6 +27,8 @@ _SPELLINGS = (
     (r"[(\[]s(?=[)\]/])", " siemens "),
     (r"[(\[]v[)\]]", " volts "),
     (r"1000\s?ft", "kft"),
+    (r"(?<![a-z])k[ _](?=w(?![a-z])|v)", "k"),  # "kW" split at its capital
+    (r"(?<=kv)[ _](?=ar?(?![a-z]))", ""),
     (r"%", " percent "),
     (r"/", " per "),
 )

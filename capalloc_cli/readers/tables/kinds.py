@@ -74,6 +74,8 @@ def read_kind(quantities: Quantities, kind: str, host: str) -> Records:
     if kind != host and kind in _GUESTS:
         available &= {*_GUESTS[kind], "bus", *(("model",) if kind == "loads" else ())}
     sources = column_keys(kind, available)
+    if kind == "lines" and "closed" not in sources:
+        _check_no_ties(quantities)
     if kind != host and "bus" not in sources and "to" in quantities:
         sources = {"bus": "to", **sources}
     elif kind != host and {"bus", "to"} <= quantities.table.used.keys():
@@ -81,6 +83,16 @@ def read_kind(quantities: Quantities, kind: str, host: str) -> Records:
     # A bus with blank powers has no load, and a row with only a name is a subheading.
     shared = ("bus", "name", "model") if kind in _GUESTS else ()
     return read_records(quantities, kind, sources, shared=shared)
+
+
+def _check_no_ties(quantities: Quantities) -> None:
+    """Published feeders list their open lines under a subheading; here they would be closed."""
+    table = quantities.table
+    for number, text in table.remarks.items():
+        is_among_rows = table.rows and table.row_numbers[0] < number < table.row_numbers[-1]
+        if is_among_rows and vocabulary.TIES.intersection(headers.plain_words(text)):
+            message = f"{text!r} suggests open lines; mark each line in a Status column"
+            quantities.findings.problems.append(table.sheet.problem(number, message))
 
 
 def _check_bus_column(quantities: Quantities, last_index: int) -> None:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from itertools import zip_longest
+from itertools import islice, zip_longest
 
 from capalloc_cli.model.errors import Problem
 from capalloc_cli.readers.tables import vocabulary
@@ -31,6 +31,7 @@ class Table:
     header_row: int
     columns: list[Column]
     titles: list[str]  # the text above the header
+    remarks: dict[int, str] = field(default_factory=dict)  # the text below it, by row number
     rows: list[Row] = field(default_factory=list)  # each at least as wide as the columns in use
     row_numbers: list[int] = field(default_factory=list)
     skipped: dict[str, list[int]] = field(default_factory=dict)  # row numbers, by reason
@@ -44,6 +45,10 @@ class Table:
 
     def cells(self, column: Column) -> list[Cell]:
         return [row[column.index] for row in self.rows]
+
+    def text_around(self) -> str:
+        texts = [*self.titles[-20:], *islice(self.remarks.values(), 20)]
+        return " ".join(text[:200].lstrip("%#/ ") for text in texts)
 
     def header_problem(self, message: str) -> Problem:
         return self.sheet.problem(self.header_row, message)
@@ -113,14 +118,20 @@ class _Finder:
             return
         self._previous = [] if has_numbers else row
         if not self.tables or (is_comment and not has_numbers):
-            self.titles.append(" ".join(texts).strip())
+            self._remember(number, texts)
         elif reason := self._reason_to_skip(row, texts, is_comment):
             self.tables[-1].skipped.setdefault(reason, []).append(number)
-            self.titles.append(" ".join(texts).strip())
+            self._remember(number, texts)
         elif fault := self._width_fault(row):
             self.tables[-1].problems.append(self._sheet.problem(number, fault))
         else:
             self._add(number, row + [""] * (self._least_width - len(row)))
+
+    def _remember(self, number: int, texts: list[str]) -> None:
+        text = " ".join(texts).strip()[:200]
+        self.titles.append(text)
+        if self.tables:
+            self.tables[-1].remarks[number] = text
 
     def _is_plain(self, row: Row) -> bool:
         """Whether this is surely a row of data: the quick test, which nearly all rows pass."""
@@ -156,7 +167,7 @@ class _Finder:
             return False
         if self.tables and columns == self.tables[-1].columns and not self.titles:
             return True  # repeated at the top of a page
-        self._open(number, columns, titles=(last.titles if last else []) + self.titles)
+        self._open(number, columns, titles=(last.titles[-20:] if last else []) + self.titles)
         self._previous = [*texts]
         return True
 

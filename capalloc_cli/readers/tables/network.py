@@ -1,11 +1,12 @@
 """A whole network from bare tables: its lines, its loads, its source and its base voltage."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from capalloc_cli.model.errors import Problem
+from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.readers.imported import ImportedNetwork
 from capalloc_cli.readers.tables.cells import CellReader
 from capalloc_cli.readers.tables.document import Document, Findings, no_header_error, open_document
@@ -25,6 +26,7 @@ from capalloc_cli.readers.tables.quantities import Quantities
 from capalloc_cli.readers.tables.records import Records, account_for_columns
 from capalloc_cli.readers.text import listed
 
+_KILOVOLTS = re.compile(r"([0-9]+(?:[.,][0-9]+)?)\s*kV\b", re.IGNORECASE)
 _NEEDS_CASE_FILE = (
     "holds {kind}, which are not read here; list them in a case file, "
     "or leave the sheet out with --sheet"
@@ -57,6 +59,7 @@ def read_table_network(
     network: dict[str, Any] = {kind: records.rows for kind, records in found.items()}
     sources = _sources(network["lines"], name, options, findings)
     findings.raise_problems()
+    _note_loops(network["lines"], len(sources), findings)
     network |= {"base_kv": base_kv, "sources": [{"bus": bus} for bus in sources]}
     places = {kind: records.places for kind, records in found.items()}
     places["sources"] = ["--source"] * len(sources)
@@ -74,6 +77,8 @@ def _open(
     if not any(kind_of(table) == "lines" for table in main.tables):
         cure = f"name the columns in their order with --columns, such as --columns {EXAMPLE}"
         raise no_header_error(main, ("from", "to", "R", "X"), cure)
+    if not any(table.rows or table.problems for table in main.tables if kind_of(table) == "lines"):
+        raise InputError(main.tables[0].header_problem("there are no lines under this header"))
     if loads is None:
         return [main]
     second = open_document(*loads, is_network_header, names, given=of_loads)
@@ -134,7 +139,12 @@ def _base_kv(
     voltages = {kv for column in columns for kv in np.unique(column[np.isfinite(column)]).tolist()}
     voltages |= {options.base_kv} - {None}
     if len(voltages) == 1:
-        return float(voltages.pop())
+        base_kv = float(voltages.pop())
+        for table in (quantities.table for quantities in tables):
+            stated = _KILOVOLTS.findall(table.text_around())
+            if stated and base_kv not in (float(kv.replace(",", ".")) for kv in stated):
+                findings.note(table, f"its text says {stated[0]} kV, but {base_kv:g} kV is used.")
+        return base_kv
     message = "a table has no base voltage; give it, line to line, as in --base-kv 13.8"
     if voltages:
         message = (
@@ -149,6 +159,16 @@ def _base_kv(
 def _has_base_kv(quantities: Quantities) -> bool:
     """Whether a kV column is the network's, and not a capacitor's rating."""
     return kind_of(quantities.table) != "shunts"
+
+
+def _note_loops(lines: list[dict[str, Any]], source_count: int, findings: Findings) -> None:
+    if any("closed" in line for line in lines):
+        return
+    buses = {line["from"] for line in lines} | {line["to"] for line in lines}
+    if len(lines) > len(buses) - source_count:
+        findings.notes.append(
+            "Every line is taken as closed, and some form loops; mark open ones in a Status column."
+        )
 
 
 def _sources(

@@ -49,7 +49,8 @@ class Quantities:
             column = self.table.used[key]
             values = self.cells.numbers(self.table, column)
             with np.errstate(all="ignore"):
-                converted = values * self._factor(column)
+                is_nil = column.key in _ADMITTANCES and not np.nan_to_num(values).any()
+                converted = values if is_nil else values * self._factor(column)
             self._values[key] = np.where(np.isfinite(values), converted, values)
         return self._values[key]
 
@@ -89,7 +90,9 @@ class Quantities:
         self.assumed.append(key)
         if key == headers.LENGTH:
             per = (other.meaning.per_length for other in self.table.columns)
-            return next(filter(None, per), default)
+            if (length := next(filter(None, per), default)) != default:
+                self.refuse(_ask_unit(column, f"length_{length}", "in another unit"))
+            return default
         partner = self.table.used.get(_PARTNERS.get(key, ""))
         if key in _IMPEDANCES and headers.LENGTH in self and not column.meaning.per_length:
             self.refuse(_ask_unit(column, key, f"{key}_per_km"))
@@ -97,13 +100,12 @@ class Quantities:
             self.refuse(_ask_unit(column, key, "the unit of " + str(partner)))
         elif partner and partner.meaning.base_unit == "pu":
             self.refuse(_ask_unit(column, key, f"{key[0]}_pu"))
-        elif other := self._other_unit_in_titles(default):
-            self.refuse(_ask_unit(column, key, f"{key[0]}_{other}, as the text above it suggests"))
+        elif other := self._other_unit_in_text(default):
+            self.refuse(_ask_unit(column, key, f"{key[0]}_{other}, as nearby text suggests"))
         return default
 
-    def _other_unit_in_titles(self, default: str) -> str | None:
-        text = " ".join(title.lstrip("%#/ ") for title in self.table.titles)
-        terms = headers.plain_words(text[:2000])
+    def _other_unit_in_text(self, default: str) -> str | None:
+        terms = headers.plain_words(self.table.text_around())
         if default == "ohm":
             pairs = pairwise(terms)
             if length := next((b for a, b in pairs if a in PER and b in UNITS), None):

@@ -178,7 +178,7 @@ def _may_matter(column: Column, table: Table, spare: Collection[str]) -> bool:
     if any(str(cell).casefold() in vocabulary.WEIGHTY_CELLS for cell in cells):
         return True
     # Numbers after the last header are what unquoted decimal commas leave.
-    is_last = column.index > max(other.index for other in table.used.values())
+    is_last = all(column.index > other.index for other in table.used.values())
     may_spill = is_last and not column.header and table.sheet.separator == ","
     return may_spill and any(map(looks_numeric, cells))
 

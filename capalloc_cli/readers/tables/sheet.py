@@ -34,6 +34,7 @@ class Sheet:
     # In "spaced" text no cell can be empty, so only a full row can be matched to the header.
     layout: Literal["workbook", "separated", "spaced"]
     separator: str = ""
+    is_legacy_text: bool = False  # its code page was assumed
 
     def place(self, row_number: int) -> str:
         return f"sheet {self.name!r} row {row_number}" if self.name else f"row {row_number}"

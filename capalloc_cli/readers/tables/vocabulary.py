@@ -109,6 +109,8 @@ WEIGHTY = (
 
 WEIGHTY_CELLS = OPEN | TRANSFORMER | _words("tie off regulator regulador generator capacitor")
 
+TIES = OPEN | _words("tie ties interligacao interligacoes enlace enlaces abertas abiertas")
+
 TOTALS = _words("total totals totais totales subtotal sum soma suma somatório")
 STATISTICS = _words("average mean média media promedio max maximum máximo min minimum mínimo peak")
 TRUE = _words("1 true yes y sim s si verdadeiro verdadero")
