@@ -3,6 +3,7 @@
 The names in `__all__` are the public API. Every module is private.
 """
 
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 __version__ = "1.0.0"
@@ -22,28 +23,20 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from capalloc_cli.api import (
-        Bank,
-        CapallocError,
-        Case,
-        InputError,
-        NoSolutionError,
-        Plan,
-        Result,
-        allocate,
-        evaluate,
-        load_case,
-        result_to_dict,
-    )
+    from capalloc_cli.api import Case, allocate, evaluate, load_case
+    from capalloc_cli.model.errors import CapallocError, InputError, NoSolutionError
+    from capalloc_cli.model.plan import Bank, Plan
+    from capalloc_cli.model.result import Result
+    from capalloc_cli.reports.result_json import result_to_dict
 else:
 
     def __getattr__(name: str) -> object:
         """Import on first use, so that `capalloc --help` does not wait for numpy."""
-        if name not in __all__:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from capalloc_cli import api
-
-        return getattr(api, name)
+        if name in __all__:
+            for home in ("model.errors", "model.plan", "reports.result_json", "api"):
+                if hasattr(module := import_module(f"{__name__}.{home}"), name):
+                    return getattr(module, name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

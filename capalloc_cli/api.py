@@ -10,29 +10,14 @@ from typing import Any, get_args
 from capalloc_cli import __version__
 from capalloc_cli.methods.studies import evaluate_plan
 from capalloc_cli.model.defaults import DEFAULT_GAP
-from capalloc_cli.model.errors import CapallocError, InputError, NoSolutionError, Problem
-from capalloc_cli.model.plan import Bank, Plan
+from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.progress import Progress, no_progress
 from capalloc_cli.model.result import AllocationMethod, Provenance, Result
 from capalloc_cli.model.study import Study
 from capalloc_cli.readers import case as case_reader
 from capalloc_cli.readers.plan_text import checked_plan, parse_plan, plan_to_text
-from capalloc_cli.reports.result_json import result_to_dict
 from capalloc_cli.reports.screen_wording import screen_warnings
-
-__all__ = [
-    "Bank",
-    "CapallocError",
-    "Case",
-    "InputError",
-    "NoSolutionError",
-    "Plan",
-    "Result",
-    "allocate",
-    "evaluate",
-    "load_case",
-    "result_to_dict",
-]
 
 
 @dataclass(frozen=True, eq=False)

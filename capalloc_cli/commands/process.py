@@ -1,6 +1,8 @@
 """What the process promises to its caller: exit statuses, and results free of thread counts."""
 
+import io
 import os
+import sys
 from enum import IntEnum
 
 _THREAD_VARIABLES = (
@@ -18,6 +20,15 @@ class Exit(IntEnum):
     NO_SOLUTION = 3  # of the power flow, or no plan within the limits
     INTERRUPTED = 130  # as shells report SIGINT and SIGPIPE
     CLOSED_PIPE = 141
+
+
+def prepare_standard_streams() -> None:
+    """Neither a stream that the caller closed nor a letter that the console lacks is fatal."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def use_one_thread() -> None:

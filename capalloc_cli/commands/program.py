@@ -1,6 +1,5 @@
 """The command group, and the one place where errors become messages and exit statuses."""
 
-import io
 import os
 import sys
 from typing import Any
@@ -20,8 +19,6 @@ class _Program(click.Group):
         return list(self.commands)
 
     def invoke(self, ctx: click.Context) -> Any:
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(errors="backslashreplace")
         try:
             return super().invoke(ctx)
         except CapallocError as error:

@@ -1,5 +1,6 @@
 """Results to standard output or a file; notes and progress to standard error."""
 
+import io
 import os
 import sys
 import threading
@@ -35,14 +36,13 @@ def send_data(text: str, path: Path | None = None) -> None:
 
 
 def send_tables(tables: "RenderableType", path: Path | None = None) -> None:
-    console = _console(sys.stdout, to_file=path is not None)
-    with console.capture() as capture:
-        console.print(tables)
-    text = "".join(f"{line.rstrip()}\n" for line in capture.get().splitlines())
+    if path is None and sys.stdout.isatty():
+        _console(sys.stdout).print(tables)
+        return
+    _console(page := io.StringIO()).print(tables)
+    text = "".join(f"{line.rstrip()}\n" for line in page.getvalue().splitlines())
     if path:
         write_file(path, text)
-    elif console.is_terminal:
-        console.print(tables)  # an old Windows console takes colours as calls, not as text
     else:
         _to_standard_output(text.encode(sys.stdout.encoding, "backslashreplace"))
 
@@ -85,10 +85,10 @@ def progress_bar(*, wanted: bool = True) -> Iterator[Progress]:
             bars.stop()
 
 
-def _console(stream: IO[str], *, to_file: bool = False) -> "Console":
+def _console(stream: IO[str]) -> "Console":
     from rich.console import Console
 
-    terminal = stream.isatty() and not to_file
+    terminal = stream.isatty()
     console = Console(
         file=stream,
         force_terminal=terminal,

@@ -9,6 +9,9 @@ from pathlib import Path
 
 from capalloc_cli.model.errors import InputError, Problem
 
+# /dev/stdout may lead to a plain file that the shell holds open.
+_DEVICE_FOLDERS = (Path("/dev"), Path("/dev/fd"))
+
 
 def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
     """Refuse outputs that cannot be written, or that are an input or each other."""
@@ -33,7 +36,8 @@ def write_file(path: Path, content: str | bytes) -> None:
     data = content.encode("utf-8", "backslashreplace") if isinstance(content, str) else content
     with writing(path):
         if is_stream(path):
-            path.write_bytes(data)
+            with path.open("ab") as stream:
+                stream.write(data)
             return
         target = Path(os.path.realpath(path))
         draft = target.with_name(f".capalloc-{os.urandom(6).hex()}.tmp")
@@ -51,7 +55,7 @@ def write_file(path: Path, content: str | bytes) -> None:
 
 def is_stream(path: Path) -> bool:
     """A device or a named pipe, which is written to and never replaced."""
-    return path.exists() and not path.is_file()
+    return path.exists() and (not path.is_file() or path.parent in _DEVICE_FOLDERS)
 
 
 @contextmanager

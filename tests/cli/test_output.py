@@ -70,6 +70,24 @@ def test_a_closed_pipe_ends_quietly(command):
     assert [line for line in done.stderr.splitlines() if not line.startswith(b"note")] == []
 
 
+@pytest.mark.parametrize(
+    ("redirection", "status", "lines"),
+    [("> /dev/full", 2, 0), (">&-", 0, 0), ("--format csv 2>&-", 0, 4)],
+)
+def test_full_and_closed_streams(redirection, status, lines):
+    command = ["sh", "-c", f'"$@" {redirection}', "sh", *PROGRAM, "basecase", str(BUS14)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode, len(done.stdout.splitlines())) == (status, lines)
+    assert "Traceback" not in done.stderr
+
+
+def test_output_to_dev_stdout_keeps_what_the_shell_appends_to(tmp_path):
+    (log := tmp_path / "log").write_text("earlier\n")
+    with log.open("a") as stream:
+        subprocess.run([*PROGRAM, "example", "14bus", "-o", "/dev/stdout"], stdout=stream)
+    assert log.read_text() == "earlier\n" + BUS14.read_text(encoding="utf-8")
+
+
 def test_an_ascii_console_shows_other_letters_as_escapes(tmp_path):
     case = saved(tmp_path, small_case(("1", "São João", "変電所"), name="Alimentação"))
     done = in_a_process("allocate", case, env={"PYTHONIOENCODING": "ascii"})

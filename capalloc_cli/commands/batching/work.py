@@ -11,6 +11,7 @@ from capalloc_cli.commands.batching.tasks import Task
 from capalloc_cli.model.errors import CapallocError
 from capalloc_cli.model.result import Result
 from capalloc_cli.readers.plan_text import plan_to_text
+from capalloc_cli.reports.result_json import result_to_dict
 from capalloc_cli.reports.wording import lowest_voltage
 
 
@@ -32,7 +33,7 @@ def solve(task: Task, case: api.Case, asking_version: str = __version__) -> Row:
         return error_row(task, message)
     try:
         result = api.allocate(case, **task.settings)
-        fields = api.result_to_dict(result) if task.row_format == "json" else _figures(result)
+        fields = result_to_dict(result) if task.row_format == "json" else _figures(result)
         status = "ok" if result.feasible else "infeasible"
         return make_row(task, status, task.key(case.name, case.input_hash), fields)
     except Exception as error:

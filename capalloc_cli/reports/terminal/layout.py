@@ -7,6 +7,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from capalloc_cli.readers.text import listed as first_few
 from capalloc_cli.reports.plain_text import printable
 
 MAX_ROWS = 25
@@ -66,8 +67,7 @@ def more(count: int) -> str:
 
 
 def listed(names: Sequence[str], limit: int = MAX_NAMES) -> str:
-    rest = f" and {len(names) - limit:,} more" if len(names) > limit else ""
-    return ", ".join(names[:limit]) + rest if names else "-"
+    return first_few(names, limit) or "-"
 
 
 def amount(value: float) -> str:
