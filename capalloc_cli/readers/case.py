@@ -19,7 +19,7 @@ from capalloc_cli.readers.formats import Format, detect_format
 from capalloc_cli.readers.overrides import Override, parse_override
 from capalloc_cli.readers.references import OpenFile, Resolver
 from capalloc_cli.readers.rows import ROW_TYPES
-from capalloc_cli.readers.schema import FORMAT, MAX_ROWS, Case
+from capalloc_cli.readers.schema import FORMAT, MAX_ROWS, Case, LevelSection
 from capalloc_cli.readers.text import decode_text, listed, read_bytes, read_stream
 from capalloc_cli.readers.validation import validate
 from capalloc_cli.readers.yaml_text import find_lines, parse_yaml
@@ -42,7 +42,10 @@ class LoadedCase:
     @cached_property
     def input_hash(self) -> str:
         """SHA-256 of the data as understood: names of files, layout and comments do not count."""
-        content = self.case.model_dump_json(exclude={"name"}, exclude_none=True)
+        case = self.case
+        if case.levels is None and case.profile is None:
+            case = case.model_copy(update={"levels": [LevelSection()]})
+        content = case.model_dump_json(exclude={"name"}, exclude_none=True)
         return hashlib.sha256(f"{content}\n{self.level or ''}".encode()).hexdigest()
 
     def portable(self) -> dict[str, Any]:
@@ -146,7 +149,11 @@ def _load(
     study = build_study(case, case.name or name.strip()[:200] or "case", findings)
     if study is None or findings.failed:
         raise origins.error(findings)
-    notes = [*echo.understood(case, study), *findings.notes, *echo.assumed(case, study)]
+    notes = [
+        *echo.understood(case, study),
+        *dict.fromkeys(findings.notes),
+        *echo.assumed(case, study),
+    ]
     if imported and by_default:
         notes += echo.unenforced_limits(study.network)
     if level is not None:

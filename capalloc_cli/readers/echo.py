@@ -5,6 +5,7 @@ import numpy as np
 from capalloc_cli.model.network import BASE_KVA, Network
 from capalloc_cli.model.study import Study
 from capalloc_cli.readers.schema import Case
+from capalloc_cli.readers.text import listed
 
 _LEAP_YEAR_HOURS = 8784
 
@@ -12,13 +13,11 @@ _LEAP_YEAR_HOURS = 8784
 def understood(case: Case, study: Study) -> list[str]:
     notes = [_network_note(case, study.network)]
     hours = sum(level.hours for level in study.levels)
-    if study.profile is not None:
-        notes.append(
-            f"The profile's {len(study.profile.hours):,} rows, {hours:,.0f} h in all, are reduced "
-            f"to {_counted(len(study.levels), 'level')}."
-        )
     if hours > _LEAP_YEAR_HOURS + 1:
         notes.append(f"The levels last {hours:,.0f} h in all, which is more than a year.")
+    if study.profile is not None:
+        names = listed([level.name for level in study.levels])
+        notes.append(f"The profile is reduced to {_counted(len(study.levels), 'level')}: {names}.")
     if not study.network.load_pu.any():
         notes.append("The network has no load.")
     return notes
@@ -41,8 +40,7 @@ def assumed(case: Case, study: Study) -> list[str]:
             defaults.append(f"banks of {size.kvar:g} kvar at ${size.cost_per_kvar:g}/kvar")
     if "max_per_bus" not in given:
         defaults.append(f"at most {case.banks.max_per_bus} banks a bus")
-    notes = [f"Assumed: {', '.join(defaults)}. Change these with --set."] if defaults else []
-    return notes
+    return [f"Assumed: {', '.join(defaults)}. Change these with --set."] if defaults else []
 
 
 def unenforced_limits(network: Network) -> list[str]:

@@ -132,7 +132,10 @@ class ProfileSection(Section):
         default=None, gt=0, le=8784, description="Null: the rows make one year."
     )
     levels: int = Field(
-        default=8, ge=1, le=100, description="How many levels to reduce the rows to."
+        default=8,
+        ge=1,
+        le=100,
+        description="How many levels to reduce the rows to.",
     )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from capalloc_cli.model.errors import InputError
 from capalloc_cli.model.network import Network
 from capalloc_cli.model.study import BankRules, BankSize, Costs, Level, Limits, Profile, Study
 from capalloc_cli.readers.builder.columns import Columns
@@ -12,9 +13,6 @@ from capalloc_cli.readers.builder.topology import Topology, build_topology
 from capalloc_cli.readers.faults import Findings, KeyPath, shown
 from capalloc_cli.readers.schema import BanksSection, Case, ProfileSection
 from capalloc_cli.readers.text import listed
-
-_YEAR_HOURS = (8760, 8784)
-_ROWS_PER_HOUR = (1, 2, 4)
 
 
 def build_study(case: Case, name: str, findings: Findings) -> Study | None:
@@ -120,18 +118,16 @@ def _bank_rules(case: Case, network: Network, findings: Findings) -> BankRules:
 def _profile_levels(
     profile: ProfileSection, network: Network, findings: Findings
 ) -> tuple[tuple[Level, ...], Profile | None]:
-    from capalloc_cli.readers.profile import reduce_profile
+    from capalloc_cli.readers.profile import reduce_profile, row_hours
 
     rows = Columns([dict(row) for row in profile.rows])
-    yearly = {hours * count: 1 / count for hours in _YEAR_HOURS for count in _ROWS_PER_HOUR}
-    hours = rows.numbers("hours", profile.hours_per_row or yearly.get(len(rows), np.nan))
-    if not (hours > 0).all():
-        findings.add(
-            ("profile",),
-            f"{len(rows):,} rows do not make a year, or some last no time; "
-            "give hours_per_row, or hours above 0 in every row",
-        )
-        return (), None
+    hours = rows.numbers("hours")
+    if np.isnan(hours).any():
+        try:
+            hours[np.isnan(hours)] = row_hours(len(rows), profile.hours_per_row, "")
+        except InputError as error:
+            findings.add(("profile",), str(error))
+            return (), None
     load, generation = network.load_pu.real.sum(), network.buses.generation_pu.real.sum()
     reduced = reduce_profile(
         rows.numbers("scale"),
@@ -140,4 +136,5 @@ def _profile_levels(
         profile.levels,
         generation_share=float(generation / load) if load > 0 else 1.0,
     )
-    return tuple(reduced.levels), reduced.profile
+    findings.notes += reduced.notes
+    return reduced.levels, reduced.profile

@@ -58,7 +58,9 @@ def parse_electrical_net(content: bytes, name: str, tables: Collection[str]) -> 
         is_current = isinstance(version, str) and not version.startswith(("0.", "1.", "2."))
         kept = {key: entries[key] for key in (*_SETTINGS, *tables) if key in entries}
         if is_current:  # converting an older format needs every column
-            kept |= {key: _trimmed(kept[key]) for key in tables if key in kept}
+            for key in kept.keys() & tables:
+                if (entry := _trimmed(kept.pop(key))) is not None:
+                    kept[key] = entry
         others = {
             key: indices
             for key, entry in entries.items()
@@ -101,9 +103,12 @@ def _split_table(entry: Any) -> dict[str, Any] | None:
 
 
 def _trimmed(entry: Any) -> Any:
+    """The table without what the power flow does not need; None if it has no rows."""
     table = _split_table(entry)
     if table is None or entry["orient"] != "split":
         return entry
+    if not table["data"]:
+        return None
     columns = table["columns"]
     if "et" in columns and "closed" in columns:  # a closed switch on a line changes nothing
         kind, closed = columns.index("et"), columns.index("closed")

@@ -134,7 +134,7 @@ def _tap_factor(trafo: Element, changer: str, out: Conversion) -> complex:
     kind = trafo.cells.get(f"{changer}_changer_type")
     change = steps * trafo.number(f"{changer}_step_percent", 0) / 100
     angle = math.radians(trafo.number(f"{changer}_step_degree", 0))
-    if not kind:
+    if not kind or kind in ("nan", "None"):  # pandapower writes some empty cells as text
         out.idle_taps.append(trafo.label)
         return 1
     if abs(change) >= 1:
