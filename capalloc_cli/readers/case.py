@@ -22,7 +22,7 @@ from capalloc_cli.readers.rows import ROW_TYPES
 from capalloc_cli.readers.schema import FORMAT, MAX_ROWS, Case, LevelSection
 from capalloc_cli.readers.text import decode_text, listed, read_bytes, read_stream
 from capalloc_cli.readers.validation import validate
-from capalloc_cli.readers.yaml_text import find_lines, parse_yaml
+from capalloc_cli.readers.yaml_text import find_lines, parse_yaml, without_pasting_marks
 
 _STANDARD_INPUT = "standard input"
 # Stands in for a network that could not be read, so that the other sections are still checked.
@@ -92,7 +92,7 @@ def load_case(
     resolver.files += [Path(given) for given in (path, loads) if given and str(given) != "-"]
     with _garbage_collection_paused():
         if detect_format(file.content, file.name) == "case":
-            text = decode_text(file.content, file.name)
+            text = without_pasting_marks(decode_text(file.content, file.name))
             mapping = parse_yaml(text, file.name, resolver.findings.problems)
             resolver.origins.find_lines = partial(find_lines, text)
         else:

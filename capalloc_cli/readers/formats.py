@@ -30,6 +30,7 @@ _REFUSED = {
 }
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _CASE_KEY = re.compile(r"""^[ \t]*["']?(?:network|format|levels|banks)["']?[ \t]*:""", re.MULTILINE)
+_PANDAPOWER_KEY = re.compile(r'"(?:_class"\s*+:\s*+"pandapowerNet"|ext_grid"\s*+:)')
 _CASE_START = re.compile(r"(?:\s|#.*)*+\{")
 
 
@@ -45,9 +46,9 @@ def detect_format(content: bytes, name: str) -> Format:
     if content.startswith(_WORKBOOK_STARTS):
         return "table"
     text = content.decode(detect_encoding(content), errors="replace").lstrip("\ufeff")
-    if _CASE_START.match(text):
-        return "pandapower" if '"pandapowerNet"' in text or '"ext_grid"' in text else "case"
-    if suffix == ".json" or _CASE_KEY.search(text):
+    if _PANDAPOWER_KEY.search(text):
+        return "pandapower"
+    if suffix == ".json" or _CASE_START.match(text) or _CASE_KEY.search(text):
         return "case"
     from capalloc_cli.readers.matpower import looks_like_matpower
 

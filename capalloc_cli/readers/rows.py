@@ -6,7 +6,7 @@ as much. A key that is left out or null takes the default that its description g
 
 from typing import Annotated, Any, Literal, NotRequired
 
-from pydantic import ConfigDict, Field, StringConstraints, with_config
+from pydantic import BeforeValidator, ConfigDict, Field, StringConstraints, with_config
 from typing_extensions import TypedDict
 
 CONFIG = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
@@ -20,6 +20,9 @@ Kilovolts = Annotated[float, Field(ge=0.001, le=2000)]
 Setpoint = Annotated[float, Field(ge=0.5, le=1.5)]
 VoltageLimit = Annotated[float, Field(ge=0, le=10)]
 Label = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=200)]
+
+
+ANY_CASE = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
 
 
 def about(description: str) -> Any:
@@ -54,7 +57,9 @@ _Ends = TypedDict("_Ends", {"from": Label, "to": Label})
 class _BranchRow(_Ends):
     name: NotRequired[Annotated[Label | None, about("Default from-to.")]]
     closed: NotRequired[Annotated[bool | None, about("Default true; false is open at both ends.")]]
-    open_at: NotRequired[Annotated[Literal["from", "to"] | None, about("Open at that end only.")]]
+    open_at: NotRequired[
+        Annotated[Literal["from", "to"] | None, ANY_CASE, about("Open at that end only.")]
+    ]
     max_kw: NotRequired[Positive | None]
     max_kva: NotRequired[Positive | None]
 
@@ -100,7 +105,9 @@ class LoadRow(TypedDict):
     p_kw: Number
     q_kvar: Number
     model: NotRequired[
-        Annotated[Literal["power", "current", "impedance"] | None, about("Default power.")]
+        Annotated[
+            Literal["power", "current", "impedance"] | None, ANY_CASE, about("Default power.")
+        ]
     ]
     name: NotRequired[Label | None]
 

@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, with_config
 from typing_extensions import TypedDict
 
 from capalloc_cli.readers.rows import (
+    ANY_CASE,
     CONFIG,
     BusRow,
     GeneratorRow,
@@ -102,7 +103,7 @@ class BanksSection(Section):
         default=None, description="Null: every bus but the sources."
     )
     forbidden: list[Label] = Field(default=[], description="Buses where no bank may go.")
-    model: Literal["power", "impedance"] = "power"
+    model: Annotated[Literal["power", "impedance"], ANY_CASE] = "power"
     switched: SwitchedSection | None = Field(default=None, description="Null: fixed banks only.")
 
 

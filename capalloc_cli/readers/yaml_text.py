@@ -4,6 +4,7 @@ Scalars stay text (or None), and the schema converts each to the type of its key
 number where a number belongs, and buses called `NO` or `010` keep their names.
 """
 
+import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -24,6 +25,14 @@ _STANDARD_TAGS = frozenset(
     f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "map", "seq")
 )
 _MERGE_KEY = "<<"
+_FENCED = re.compile(r"```\w*+(\n.*\n)```\s*+", re.DOTALL)
+
+
+def without_pasting_marks(text: str) -> str:
+    """Text copied from a page has no-break spaces, and perhaps a code fence. Lines stay put."""
+    if fenced := _FENCED.fullmatch(text):
+        text = fenced[1]
+    return text.replace("\xa0", " ")
 
 
 def parse_yaml(text: str, name: str, problems: list[Problem]) -> Any:
@@ -214,8 +223,6 @@ def _syntax_problems(error: yaml.YAMLError, text: str, name: str) -> list[Proble
     indent = line[: len(line) - len(line.lstrip())]
     if "\t" in indent:
         message = "indented with a tab, which YAML does not allow; indent the file with spaces"
-    elif indent.strip(" "):
-        message = "indented with no-break spaces, as pasted text often is; use plain spaces"
     else:
         context = ""
         if error.context and error.context_mark:

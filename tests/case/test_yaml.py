@@ -34,6 +34,13 @@ def test_files_saved_on_windows(tmp_path, encoding):
     assert load_text(tmp_path, text.encode(encoding)).study.name == "Ação"
 
 
+def test_text_pasted_from_a_page(tmp_path):
+    text = "```yaml\n" + FEEDER.replace(" ", "\xa0") + "banks: {model: Impedance}\n```\n"
+    study = load_text(tmp_path, text).study
+    assert (study.network.load_pu.sum(), study.banks.model) == (1 + 0.7j, "impedance")
+    assert "line 3, network.base_kv" in refusal(load_text, tmp_path, text.replace("11", "x"))
+
+
 def test_anchors_and_merges(tmp_path, either_parser):
     text = FEEDER.replace("- {from: 1", "- &cable {from: 1")
     text = text.replace("{from: 2, to: 3, r_ohm: 1.0, x_ohm: 0.7}", "{<<: *cable, from: 2, to: 3}")

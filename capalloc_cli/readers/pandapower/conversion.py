@@ -8,6 +8,8 @@ from typing import Any
 from capalloc_cli.readers.faults import shown
 from capalloc_cli.readers.rows import LARGEST, Row
 
+_DEFAULT_SWITCH_R_OVER_X = 2.0
+
 
 class Refusal(Exception):
     """Why the element at hand cannot be modelled."""
@@ -77,7 +79,9 @@ class Conversion:
     def __init__(self, net: Any) -> None:
         self.net = net
         self.options: dict[str, Any] = dict(net.get("user_pf_options") or {})
-        self.settings = Element("network", "", {"f_hz": net.get("f_hz"), **self.options})
+        settings = Element("network", "", {"f_hz": net.get("f_hz"), **self.options})
+        self.frequency_hz = settings.positive("f_hz")
+        self.switch_r_over_x = settings.number("switch_rx_ratio", _DEFAULT_SWITCH_R_OVER_X)
         self.rows: defaultdict[str, list[Row]] = defaultdict(list)
         self.places: defaultdict[str, list[str]] = defaultdict(list)
         self.base_kv: dict[str, float] = {}

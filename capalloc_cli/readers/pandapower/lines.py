@@ -6,7 +6,6 @@ from capalloc_cli.readers.faults import shown
 from capalloc_cli.readers.pandapower.conversion import Conversion, Element, Refusal
 
 _SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
-_DEFAULT_SWITCH_R_OVER_X = 2.0
 
 
 def convert_switch(switch: Element, out: Conversion) -> None:
@@ -21,15 +20,14 @@ def convert_switch(switch: Element, out: Conversion) -> None:
     start, end = out.bus(switch), out.bus(switch, "element")
     if start == end:
         return
-    r_over_x = out.settings.number("switch_rx_ratio", _DEFAULT_SWITCH_R_OVER_X)
-    x_ohm = switch.number("z_ohm", 0) / math.hypot(1, r_over_x)
+    x_ohm = switch.number("z_ohm", 0) / math.hypot(1, out.switch_r_over_x)
     max_ka = switch.limit("in_ka")
     row = {
         "from": start,
         "to": end,
         "name": switch.label,
         "closed": None if closed and out.dead_buses.isdisjoint((start, end)) else False,
-        "r_ohm": x_ohm * r_over_x,
+        "r_ohm": x_ohm * out.switch_r_over_x,
         "x_ohm": x_ohm,
         "max_a": max_ka and max_ka * 1000,
     }
@@ -40,7 +38,7 @@ def convert_line(line: Element, out: Conversion) -> None:
     start, end = out.bus(line, "from_bus"), out.bus(line, "to_bus")
     opened = out.open_switches.get(line.label, ())
     km, parallel = line.number("length_km"), line.positive("parallel")
-    us_per_nf = 2 * math.pi * out.settings.positive("f_hz") / 1000
+    us_per_nf = 2 * math.pi * out.frequency_hz / 1000
     max_ka = line.limit("max_i_ka")
     row = {
         "from": start,

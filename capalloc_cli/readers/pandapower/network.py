@@ -42,7 +42,10 @@ _REFUSED_OPTIONS = (
 def read_pandapower(content: bytes, name: str) -> ImportedNetwork:
     parsed = parse_electrical_net(content, name, _TABLES)
     _check_shape(parsed.net, name)
-    out = Conversion(parsed.net)
+    try:
+        out = Conversion(parsed.net)
+    except Refusal as refusal:
+        raise InputError(Problem(name, "", str(refusal))) from None
     others = dict(parsed.other_elements)
     controllers = others.pop("controller", [])
     refusals = [
