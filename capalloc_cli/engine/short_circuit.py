@@ -18,7 +18,7 @@ from capalloc_cli.model.network import Network
 # A billion MVA of short-circuit power. Smaller impedances count as none.
 NEGLIGIBLE_PU = 1e-9
 _SMALL_MATRIX = 100
-_LEAST_SHARE_ELIMINATED = 0.02
+_LEAST_SHARE_ELIMINATED = 0.08
 _LEAST_PIVOT_SHARE = 0.01
 _SOLVE_VALUES = 1_000_000
 

@@ -111,6 +111,7 @@ def test_the_rise_is_that_of_a_power_flow_at_light_load(case):
         assert screen_banks(study, plan)[0].voltage_rise_percent == pytest.approx(rise, rel=0.06)
 
 
+@pytest.mark.filterwarnings("ignore:Calculation does not support")  # of results not used here
 @pytest.mark.parametrize("meshed", [False, True])
 def test_the_impedance_is_pandapowers(meshed, tmp_path):
     net = pandapower.networks.create_cigre_network_mv()

@@ -235,6 +235,16 @@ def test_bus_numbers_are_kept_where_matpower_can_hold_them(labels, kept):
     assert ("\n\t7\t30\t" in text) == kept == ("mpc.bus_name = {" not in text)
 
 
+def test_an_export_is_of_the_first_year_and_tells_of_broken_limits():
+    plan, costs = Plan((Bank("a", 150),)), {"horizon_years": 9, "load_growth": 0.3}
+    for vmin_pu, broken in ((0.9, False), (0.99, True)):
+        study = chain_named(["a"], costs=costs, limits={"vmin_pu": vmin_pu})
+        export = export_plan(study, plan, format="matpower")
+        assert ("NOT WITHIN THE LIMITS" in export.text) == broken
+        expected_kw = level_state(study, plan, "medium").loss_kw
+        assert solve_in_pypower(export.text)[0] == pytest.approx(expected_kw, abs=1e-4)
+
+
 def test_bad_requests_name_the_cure(monkeypatch):
     with pytest.raises(InputError, match="choose night, day"):
         export_plan(substation(), PLAN, format="opendss", level="noon")

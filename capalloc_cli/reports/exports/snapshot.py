@@ -34,6 +34,7 @@ class Snapshot:
     level: Level
     voltage_pu: Complexes
     loss_kw: float
+    feasible: bool  # at all the levels
 
     @property
     def network(self) -> Network:
@@ -70,14 +71,14 @@ class Snapshot:
 
 def take_snapshot(study: Study, plan: Plan, level_name: str | None) -> Snapshot:
     """In the first year, on the levels themselves even where they stand for a profile."""
-    study = replace(study, hourly=False, costs=replace(study.costs, load_growth=0.0))
+    study = replace(study, hourly=False)
     level = _chosen_level(study, level_name)
-    _, flow = Pricer(study).price_with_flow(PlanBatch.of(study, plan))
-    flow = flow.select([study.levels.index(level)])
+    prices, flow = Pricer(study).price_with_flow(PlanBatch.of(study, plan))
+    flow = flow.select([study.levels.index(level)])  # the first year comes first
     if not flow.solved[0]:
         raise NoSolutionError(f"the power flow has no solution at level {level.name!r}")
     loss_kw = float(losses_pu(study.network, flow)[0]) * BASE_KVA
-    return Snapshot(study, plan, level, flow.voltage_pu[:, 0], loss_kw)
+    return Snapshot(study, plan, level, flow.voltage_pu[:, 0], loss_kw, bool(prices.feasible[0]))
 
 
 def _chosen_level(study: Study, name: str | None) -> Level:
@@ -93,6 +94,8 @@ def _chosen_level(study: Study, name: str | None) -> Level:
 
 def level_notes(snapshot: Snapshot) -> Iterator[str]:
     level, plan = snapshot.level, snapshot.plan
+    if not snapshot.feasible:
+        yield "NOT WITHIN THE LIMITS: this plan breaks limits that the study enforces."
     yield (
         f"{counted(plan.bank_count, 'bank')}, {plan.total_kvar:,.10g} kvar, at level {level.name} "
         f"(loads x {level.scale:g}, generation x {level.generation_scale:g}), "

@@ -40,8 +40,7 @@ def voltage_figure(study: Study, layout: Layout, result: Result) -> Markup:
     along = study.network.bus_count <= _MAX_BUSES_ALONG and bool(layout.drawn.all())
     for place, level in enumerate(shown):
         axes = chart.add_subplot(rows, columns, place + 1)
-        before, after = (e.levels[level].voltage_pu for e in (result.base, result.evaluation))
-        _voltage_panel(axes, layout if along else None, result, before, after)
+        _voltage_panel(axes, layout if along else None, result, level)
         _limit_lines(axes, study, study.levels[level])
         name, scale = short_label(study.levels[level].name), study.levels[level].scale
         axes.set_title(f"{name} (load × {scale:.3g})")
@@ -83,18 +82,19 @@ def _voltage_caption(study: Study, along: bool, panel_count: int) -> str:
     return caption
 
 
-def _voltage_panel(
-    axes: Axes, layout: Layout | None, result: Result, before: Floats, after: Floats
-) -> None:
+def _voltage_panel(axes: Axes, layout: Layout | None, result: Result, level: int) -> None:
+    before, after = (each.levels[level].voltage_pu for each in (result.base, result.evaluation))
     curves = [(before, BEFORE, "Without new banks"), (after, AFTER, "With the plan")]
     for voltage, color, name in curves if result.plan.banks else [(after, AFTER, curves[0][2])]:
         x, y = _along_feeder(layout, voltage) if layout else _sorted_share(voltage)
         axes.plot(x, y, color=color, linewidth=1.1 if layout else 1.5, label=name)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    if layout and result.plan.banks:
-        buses = [result.study.network.bus_index[bank.bus] for bank in result.plan.banks]
+    name = result.study.levels[level].name
+    on = [bank for bank in result.plan.banks if bank.on_levels is None or name in bank.on_levels]
+    if layout and on:
+        buses = [result.study.network.bus_index[bank.bus] for bank in on]
         size = 5 if len(buses) <= 10 else 3
-        axes.plot(layout.column[buses], after[buses], "^", color=BANK, ms=size, label="Banks")
+        axes.plot(layout.column[buses], after[buses], "^", color=BANK, ms=size, label="Banks on")
 
 
 def _along_feeder(layout: Layout, voltage: Floats) -> tuple[Floats, Floats]:

@@ -47,7 +47,8 @@ def feeder_figure(network: Network, layout: Layout, result: Result) -> Markup:
         if not crowded:
             break
         in_margin = callouts if in_margin or 2 * len(crowded) > len(callouts) else crowded
-    drawing.name_buses({label.bus for label in callouts})
+    with_banks = {network.bus_index[bank.bus] for bank in result.plan.banks}
+    drawing.name_buses({label.bus for label in callouts}, with_banks)
     drawing.figure.legend(loc="lower center", ncols=8, columnspacing=1.4, handletextpad=0.4)
     caption = "Schematic, not to scale: each step to the right is one branch away from the source."
     if not layout.drawn.all():
@@ -105,15 +106,16 @@ class _Drawing:
         x, y = self._x, self._y
         return [one for one in labels if not self._labeller.place(one, x[one.bus], y[one.bus])]
 
-    def name_buses(self, named: set[int]) -> None:
+    def name_buses(self, named: set[int], with_banks: set[int]) -> None:
         """The sources, and the other buses too if their names fit between them."""
         names = [short_label(label) for label in self._network.buses.labels]
         sources = self._network.sources.bus[:_MAX_BANK_LABELS].tolist()
         room = self._spacing_pt >= 10 and self._column_pt >= 3.6 * max(map(len, names))
         others = np.setdiff1d(np.flatnonzero(self._layout.drawn), sources).tolist() if room else []
-        for bus in sources + others:
+        for bus in sources + sorted(others, key=lambda bus: bus not in with_banks):
+            color, weight = (_BANK_TEXT, "bold") if bus in with_banks else (SOFT, "normal")
             if bus not in named:
-                self.label_in_place([Label(bus, names[bus], SOFT, 6, "normal")])
+                self.label_in_place([Label(bus, names[bus], color, 6, weight)])
 
     def _add_lines(self) -> None:
         x, y, points = self._x, self._y, []

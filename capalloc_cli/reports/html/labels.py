@@ -60,6 +60,7 @@ class Labeller:
         self, labels: Sequence[tuple[Label, float, float]], left: float, bottom: float
     ) -> None:
         """In a column, in the order of their points from the top, each with a line to its point."""
+        self.reserve(left - 4, 0, *self._taken.shape)
         labels = sorted(labels, key=lambda entry: (-entry[2], -entry[1]))
         pitch = labels[0][0].size_pt * _LINE_SPACING
         offsets = pitch * np.arange(len(labels))

@@ -64,10 +64,10 @@ def _heaviest_runs(tree: Tree, weight: Floats) -> list[list[int]]:
     heads = np.setdiff1d(np.arange(tree.size), following)
     is_source = tree.parent[heads] < 0
     weight = np.where(is_source, np.inf, tree.subtree_sum(weight)[heads])
+    ties = np.random.default_rng(0).random(len(heads))  # in order, they would bunch at one end
+    ranked = heads[np.lexsort((np.where(is_source, heads, ties), -weight))]
     runs = []
-    for head in heads[
-        np.argsort(-weight, kind="stable")[: is_source.sum() + MAX_LATERALS]
-    ].tolist():
+    for head in ranked[: is_source.sum() + MAX_LATERALS].tolist():
         run = [head]
         while following[run[-1]] >= 0:
             run.append(following[run[-1]])
