@@ -178,6 +178,32 @@ def test_tables_of_taps_and_steps(tmp_path, net):
     assert "trafo 0: trafo_characteristic_table has no step 2" in refusal(read, tmp_path, net)
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"calculate_voltage_angles": False}, {"neglect_open_switch_branches": True}]
+)
+def test_second_tap_changer_and_slack_gen(tmp_path, net, options):
+    second = {"side": "lv", "pos": 2, "neutral": 0, "step_percent": 1, "changer_type": "Ratio"}
+    for key, value in second.items():
+        net.trafo[f"tap2_{key}"] = value
+    net.trafo.loc[0, "shift_degree"] += 2
+    net.switch.loc[4, "closed"] = True
+    net.ext_grid["in_service"] = False
+    pp.create_gen(net, 0, 5, 1.02, slack=True)
+    net.user_pf_options = options
+    assert_matches_pandapower(read(tmp_path, net), net)
+
+
+@pytest.mark.parametrize("version", ["2.14.0", pp.__format_version__])
+def test_taps_as_pandapower_2_wrote_them(tmp_path, net, version):
+    net.trafo = net.trafo.assign(
+        tap_changer_type="Ratio", tap_side="hv", tap_pos=-2, tap_neutral=0, tap_step_percent=1.5
+    )
+    old = copy.deepcopy(net)
+    old.trafo = old.trafo.drop(columns="tap_changer_type").assign(tap_phase_shifter=False)
+    old.version = old.format_version = version
+    assert_matches_pandapower(read(tmp_path, old), net)
+
+
 def test_ratings_are_reported_as_pandapower_loads_them(tmp_path, net):
     net.line.loc[0, ["df", "parallel"]] = [0.4, 2]
     net.trafo.loc[0, "df"] = 0.9

@@ -92,20 +92,25 @@ def _document(content: bytes, name: str) -> dict[str, Any]:
 
 
 def _split_table(entry: Any) -> dict[str, Any] | None:
-    if isinstance(entry, dict) and entry.get("_class") == "DataFrame":
+    if not isinstance(entry, dict):
+        return None
+    if entry.get("_class") == "DataFrame":
         table = json.loads(entry["_object"])
         if entry.get("orient") == "split":
             return dict(table)
-        index = list(next(iter(table.values()), ()))
-        data = [[column[row] for column in table.values()] for row in index]
-        return {"columns": list(table), "index": index, "data": data}
-    return None
+    elif isinstance(entry.get("in_service"), dict):  # the oldest files have bare columns
+        table = entry
+    else:
+        return None
+    index = list(next(iter(table.values()), ()))
+    data = [[column[row] for column in table.values()] for row in index]
+    return {"columns": list(table), "index": index, "data": data}
 
 
 def _trimmed(entry: Any) -> Any:
     """The table without what the power flow does not need; None if it has no rows."""
     table = _split_table(entry)
-    if table is None or entry["orient"] != "split":
+    if table is None or entry.get("orient") != "split":
         return entry
     if not table["data"]:
         return None

@@ -114,7 +114,7 @@ def _at_present_tap(trafo: Element, out: Conversion) -> Element:
 def _short_circuit_pu(data: Element, suffix: str) -> complex:
     z, r = data.number(f"vk{suffix}_percent"), data.number(f"vkr{suffix}_percent")
     if not 0 <= r <= abs(z):
-        raise Refusal(f"vkr{suffix}_percent is {r:g}; it must lie between 0 and vk, {z:g}")
+        raise Refusal(f"vkr{suffix}_percent is {r:g}; it must lie between 0 and |vk|, {abs(z):g}")
     return complex(r, math.copysign(math.sqrt(z * z - r * r), z)) / 100
 
 
@@ -132,6 +132,8 @@ def _tap_factor(trafo: Element, changer: str, out: Conversion) -> complex:
     if steps == 0 or math.isnan(steps):
         return 1
     kind = trafo.cells.get(f"{changer}_changer_type")
+    if f"{changer}_changer_type" not in trafo.cells and f"{changer}_phase_shifter" in trafo.cells:
+        kind = "Ideal" if trafo.flag(f"{changer}_phase_shifter") else "Ratio"  # pandapower 2
     change = steps * trafo.number(f"{changer}_step_percent", 0) / 100
     angle = math.radians(trafo.number(f"{changer}_step_degree", 0))
     if not kind or kind in ("nan", "None"):  # pandapower writes some empty cells as text
