@@ -25,7 +25,6 @@ from tests.cli.running import (
     saved,
     small_case,
     strict_json,
-    switched_case,
     wait_until,
 )
 
@@ -157,10 +156,10 @@ def test_dask_gives_the_same_rows_when_a_worker_is_killed(tmp_path):
     """The workers run in another folder, where the cases' relative paths lead nowhere."""
     (home := tmp_path / "home").mkdir()
     (away := tmp_path / "away").mkdir()
-    saved(home, switched_case(), "switched.yaml")
+    saved(home, small_case(), "small.yaml")
     (home / "70bus.yaml").write_text(BUS70.read_text())
     prices = "costs.energy_per_kwh=" + ",".join(PRICES[:12])
-    batch = ["batch", "70bus.yaml", "missing.yaml", "switched.yaml", "--vary", prices]
+    batch = ["batch", "70bus.yaml", "missing.yaml", "small.yaml", "--vary", prices]
     address_file, output = away / "scheduler.json", home / "rows.csv"
     loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     env = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(away)}
