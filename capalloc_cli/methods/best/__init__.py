@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from capalloc_cli.methods.best.enumeration import enumerate_if_small
-from capalloc_cli.methods.best.local_model import Multipliers
+from capalloc_cli.methods.best.enumeration import can_enumerate, enumerate_plans
+from capalloc_cli.methods.best.multipliers import Multipliers
 from capalloc_cli.methods.best.local_search import improve_locally
-from capalloc_cli.methods.best.proof.branching import SMALLEST_GAP, Prover
+from capalloc_cli.methods.best.proof.prover import Prover
 from capalloc_cli.methods.best.search import OutOfTime, Reference, Search
 from capalloc_cli.methods.best.tree_search import descend_on_tree, price_the_limits
+from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.progress import Progress, no_progress
 from capalloc_cli.model.proof import Proof, StopReason
 from capalloc_cli.model.study import Study
 
-DEFAULT_GAP = 1e-3
 _PATIENCE = 60
 # Above this size, single moves add nothing that matters to an exact tree programme.
 _MAX_POLISHED_BUSES = 2000
@@ -64,19 +64,24 @@ def _search_and_prove(
     for plan in starts:
         search.offer((no_banks + search.space.counts(plan))[None])
     multipliers = Multipliers()
-    counts, reference = descend_on_tree(search, no_banks, base, multipliers)
-    coupled = search.switched or not search.offer(counts[None]).feasible[0]
-    if coupled:
+    reference = descend_on_tree(search, no_banks, base, multipliers)
+    if can_enumerate(search) and enumerate_plans(search):
+        prover.accept_enumeration()
+        return "done"
+
+    search.coupled |= not reference.feasible
+    if search.coupled:
         multipliers = price_the_limits(search, reference)
-    if coupled or prover.obstacle:
+    _polish(search, hard=bool(prover.obstacle))
+    searched = search.best
+    stopped = prover.run(multipliers)
+    if search.best is not searched:
+        _polish(search, hard=False)
+    return stopped
+
+
+def _polish(search: Search, *, hard: bool) -> None:
+    if hard or search.coupled:
         improve_locally(search, patience=_PATIENCE)
     elif search.bus_count <= _MAX_POLISHED_BUSES:
         improve_locally(search, patience=0)
-
-    searched = search.best
-    stopped = prover.run(multipliers, coupled=coupled)
-    if prover.gap > SMALLEST_GAP:
-        if search.best is not searched and search.bus_count <= _MAX_POLISHED_BUSES:
-            improve_locally(search, patience=_PATIENCE if coupled else 0)
-        enumerate_if_small(search)
-    return stopped

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from capalloc_cli.methods.best.local_model import LocalModel, Multipliers
+from capalloc_cli.methods.best.local_model import LocalModel
+from capalloc_cli.methods.best.multipliers import Multipliers
 from capalloc_cli.methods.best.windows import Windows
 from capalloc_cli.model.arrays import Floats, Ints
 from capalloc_cli.model.network import BASE_KVA
@@ -26,7 +27,6 @@ class Fractional:
     counts: Floats  # in service, per bus, size and column
     rating_pu: Floats
     multipliers: Multipliers
-    within_limits: bool
 
 
 def solve_fractional(model: LocalModel, windows: list[Windows], rows: Ints) -> Fractional | None:
@@ -72,7 +72,12 @@ class _Programme:
         self._equal.put(self._defining, self._rating, 1)
         size_units = space.size_kvar / BASE_KVA / search.menu.unit_pu
         price = np.broadcast_to(space.size_price + rules.site_cost / most, room.shape)
-        prices = [price, price + space.switch_price][: 1 + search.switched]
+        prices = [price]
+        if search.switched:  # the bound charges the columns for anything above the lowest price
+            price = np.broadcast_to(
+                search.lowest_price_per_pu * space.size_kvar / BASE_KVA, room.shape
+            )
+            prices = [price, price + space.switch_price]
         banks = [
             self._variables(part * search.study.costs.ownership_factor, room) for part in prices
         ]
@@ -101,7 +106,6 @@ class _Programme:
         for column, part in enumerate(windows):
             self._add_tree(column, part)
         self._limit_rows: dict[int, int] = {}
-        self._slack: list[Ints] = []
 
     def solve(self, rows: Ints) -> Fractional | None:
         from scipy.optimize import linprog  # slow to import, and most studies never need it
@@ -137,8 +141,7 @@ class _Programme:
         counts = np.zeros(search.best.counts.shape)
         counts[self._buses] = sum(result.x[part] for part in self._in_service)
         rating_pu = np.einsum("bsc,s->bc", counts, search.space.size_kvar / BASE_KVA)
-        within = bool(result.x[np.concatenate(self._slack)].sum() < 1e-7)
-        return Fractional(counts, rating_pu, multipliers, within)
+        return Fractional(counts, rating_pu, multipliers)
 
     def _variables(self, cost: Floats, upper: Floats | float) -> Ints:
         first = sum(map(len, self._costs))
@@ -146,10 +149,9 @@ class _Programme:
         self._upper.append(np.broadcast_to(upper, cost.shape).ravel())
         return first + np.arange(cost.size).reshape(cost.shape)
 
-    def _soften(self, rows: Ints, weight: float) -> Ints:
+    def _soften(self, rows: Ints, weight: float) -> None:
         slack = self._variables(np.full(len(rows), self._elastic_price * weight), np.inf)
         self._at_most.put(rows, slack, -1)
-        return slack
 
     def _add_tree(self, column: int, windows: Windows) -> None:
         """Units below a bus = its window's low end + its pieces = its own + its children's."""
@@ -179,7 +181,7 @@ class _Programme:
         placed = self._at_most.new((at_reference - excess) * _ROW_SCALE)
         slopes = slopes[:, self._buses] * model.search.menu.unit_pu * _ROW_SCALE
         self._at_most.put(placed[:, None], self._rating[:, columns].T, slopes)
-        self._slack.append(self._soften(placed, 1 / _ROW_SCALE))
+        self._soften(placed, 1 / _ROW_SCALE)
         self._limit_rows.update(zip(rows.tolist(), placed.tolist(), strict=True))
 
 

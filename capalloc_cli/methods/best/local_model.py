@@ -1,6 +1,5 @@
 """Costs and limits near a reference plan, to second and first order. It guides; it proves nothing."""
 
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -8,24 +7,9 @@ import numpy as np
 
 from capalloc_cli.engine.flow import squared_magnitude
 from capalloc_cli.engine.sensitivity import Sensitivity
+from capalloc_cli.methods.best.multipliers import Multipliers
 from capalloc_cli.methods.best.search import Reference, Search
 from capalloc_cli.model.arrays import Floats, Ints
-
-
-@dataclass(frozen=True, eq=False)
-class Multipliers:
-    """Prices on the limits. None is negative, and any such set yields a true bound."""
-
-    rows: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # limit row·points + point
-    row_prices: Floats = field(default_factory=lambda: np.zeros(0))
-    budget_price: float = 0.0
-    count_price: float = 0.0
-    # Switched banks only, of either sign: what each column pays a bus for 1 pu in service.
-    rent: Floats | None = None
-
-    @property
-    def any(self) -> bool:
-        return bool(self.row_prices.any() or self.budget_price or self.count_price)
 
 
 class LocalModel:
@@ -59,6 +43,12 @@ class LocalModel:
         per_point = _feeding_resistance(search)[:, None] * squared_voltage**power
         return search.by_column(per_point * search.loss_price)
 
+    def useful_pu(self, installed_below_pu: Floats) -> Floats:
+        """About the most worth having below each bus: its reactive load, or more than it has."""
+        study = self.search.study
+        load_pu = self.search.tree.subtree_sum(np.abs(study.network.load_pu.imag))
+        return np.maximum(installed_below_pu * 1.25, load_pu * study.points.scale.max())
+
     def site_curvature(self, buses: Ints) -> Floats:
         """Per column, the loss cost's H among these buses, on the network as it is."""
         search = self.search
@@ -71,7 +61,7 @@ class LocalModel:
     @cached_property
     def excess(self) -> Floats:
         """Per limit row and operating point. A row of Multipliers indexes it flat."""
-        return self.search.pricer.limits.excess(self.reference.flow, self.search.study.points.level)
+        return self.search.excess(self.reference)
 
     def predicted_excess(self, rating_pu: Floats) -> Floats:
         change = rating_pu - self.reference.rating_pu

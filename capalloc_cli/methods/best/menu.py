@@ -28,6 +28,12 @@ class Menu:
         count: Ints = self.counts.sum(axis=1)
         return count
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether every number of units is on offer, each at the same price."""
+        every = np.array_equal(self.units, np.arange(len(self.units)))
+        return every and bool(np.allclose(np.diff(self.investment, 2), 0))
+
     @classmethod
     def of(cls, space: PlanSpace) -> "Menu":
         unit_kvar, size_units = _grid(space.size_kvar)

@@ -1,11 +1,13 @@
 """Min-plus algebra on tables of costs, where inf marks what cannot be."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from capalloc_cli.model.arrays import Floats
+from capalloc_cli.model.arrays import Floats, Ints
 
-# Past this many pairs a table is worked through in pieces, to bound the memory used.
-_MAX_PAIRS = 1 << 16
+# Past this many pairs, only finite entries are paired, and this many at a time.
+_MAX_PAIRS = 1 << 14
 _least = np.minimum.reduce
 
 
@@ -19,9 +21,8 @@ def convolve(first: Floats, second: Floats) -> Floats:
         return shifted
     if short * long > _MAX_PAIRS:
         result = np.full(short + long - 1, np.inf)
-        for index in np.flatnonzero(first < np.inf).tolist():
-            part = result[index : index + long]
-            np.minimum(part, second + first[index], out=part)
+        for i, j in _finite_pairs(first, second):
+            np.minimum.at(result, (i + j).ravel(), (first[i] + second[j]).ravel())
         return result
     # Read with rows one shorter than they were written, row i lies shifted by i.
     pairs = np.empty((short, long + short))
@@ -31,15 +32,16 @@ def convolve(first: Floats, second: Floats) -> Floats:
     return least
 
 
-def correlate(whole: Floats, part: Floats, length: int) -> Floats:
-    """result[i] = min over j of whole[i + j] + part[j], for i below `length`."""
-    padded = np.empty(length + len(part) - 1)
-    padded[: len(whole)] = whole
-    padded[len(whole) :] = np.inf
+def correlate(whole: Floats, part: Floats, other: Floats) -> Floats:
+    """result[j] = min over i of whole[i + j] + part[i], wherever other[j] is finite."""
+    length = len(other)
+    padded = whole
+    if len(whole) < length + len(part) - 1:
+        padded = np.append(whole, np.full(length + len(part) - 1 - len(whole), np.inf))
     if len(part) * length > _MAX_PAIRS:
         result = np.full(length, np.inf)
-        for index in np.flatnonzero(part < np.inf).tolist():
-            np.minimum(result, padded[index : index + length] + part[index], out=result)
+        for i, j in _finite_pairs(part, other):
+            result[j] = np.minimum(result[j], _least(padded[i + j] + part[i]))
         return result
     shifts = np.ndarray((len(part), length), float, padded, 0, padded.strides * 2)
     least: Floats = _least(shifts + part[:, None])
@@ -51,6 +53,13 @@ def split(first: Floats, second: Floats, total: int) -> int:
     low, high = max(0, total - len(first) + 1), min(total, len(second) - 1)
     if low == high:
         return low
-    return low + int(
-        (first[total - high : total - low + 1][::-1] + second[low : high + 1]).argmin()
-    )
+    sums = first[total - high : total - low + 1][::-1] + second[low : high + 1]
+    return low + int(sums.argmin())
+
+
+def _finite_pairs(first: Floats, second: Floats) -> Iterator[tuple[Ints, Ints]]:
+    """Positions in the first table, as a column, against those in the second, as a row."""
+    rows, columns = np.flatnonzero(first < np.inf), np.flatnonzero(second < np.inf)
+    step = max(1, _MAX_PAIRS // max(len(columns), 1))
+    for start in range(0, len(rows), step):
+        yield rows[start : start + step, None], columns

@@ -12,7 +12,9 @@ from capalloc_cli.engine.pricing import Pricer, Prices
 from capalloc_cli.engine.tree import Tree
 from capalloc_cli.engine.violations import BUDGET_TOLERANCE, rule_excess
 from capalloc_cli.methods.best.menu import Menu
-from capalloc_cli.methods.best.tree_programme import MAX_COUNTED_BANKS, TreeProgramme
+from capalloc_cli.methods.best.multipliers import Multipliers
+from capalloc_cli.methods.best.quota import Quota
+from capalloc_cli.methods.best.tree_programme import TreeProgramme
 from capalloc_cli.methods.best.windows import Windows
 from capalloc_cli.model.arrays import Floats, Ints
 from capalloc_cli.model.network import BASE_KVA
@@ -51,6 +53,7 @@ class Reference:
     batch: PlanBatch
     flow: Flow  # a case for each operating point
     loss_cost: float
+    feasible: bool
 
 
 class Search:
@@ -70,6 +73,8 @@ class Search:
         self.allowed[rules.candidates] = True
         shape = (self.bus_count, len(rules.sizes), self.column_count)
         self.best = Incumbent(np.zeros(shape, np.int64), np.inf, np.inf)
+        # Whether limits or schedules tie the buses together in ways that the tree does not show.
+        self.coupled = self.switched
         self._last_reference: Reference | None = None
 
     @property
@@ -104,6 +109,13 @@ class Search:
         kvar = rating_pu[None] * BASE_KVA
         return self._solve(PlanBatch(self.space.sites, kvar, np.zeros(1), np.zeros(1, np.int64)))[1]
 
+    def excess(self, reference: Reference) -> Floats:
+        """Per limit row and operating point."""
+        return self.pricer.limits.excess(reference.flow, self.study.points.level)
+
+    def units_below(self, rating_pu: Floats) -> Floats:
+        return self.tree.subtree_sum(rating_pu) / self.menu.unit_pu
+
     def by_column(self, per_point: Floats) -> Floats:
         """Sum the last axis over the operating points of each column."""
         return per_point @ (self.column_of_point[:, None] == np.arange(self.column_count))
@@ -118,11 +130,16 @@ class Search:
         return Tree.spanning(self.bus_count, *ends, network.sources.bus)
 
     @cached_property
-    def counted_banks(self) -> int | None:
-        """The limit on the number of banks, if the tree programme is to count them."""
-        most = self.study.banks.max_total
-        needless = self.switched or len(self.space.size_kvar) == 1  # then units count banks
-        return None if needless or not most or most > MAX_COUNTED_BANKS else most
+    def lowest_price_per_pu(self) -> float:
+        return min(size.cost_per_kvar for size in self.study.banks.sizes) * BASE_KVA
+
+    @cached_property
+    def quota(self) -> Quota | None:
+        return None if self.switched else Quota.of(self.study.banks, self.menu, self.most_units())
+
+    def price_per_bank(self, multipliers: Multipliers) -> float:
+        """None is needed where the tree programme counts the banks itself."""
+        return 0.0 if self.quota and self.quota.counts_banks else multipliers.count_price
 
     def most_units(self, investment: float = np.inf) -> int:
         """The most that can be installed in all, within the rules and for this investment."""
@@ -155,14 +172,15 @@ class Search:
             option_cost=option_cost,
             branch_cost=branch_cost,
             total_units=self.most_units(),
-            counted_banks=self.counted_banks,
+            quota=self.quota,
         )
 
     def _solve(self, batch: PlanBatch) -> tuple[Prices, Reference | None]:
         prices, flow = self.pricer.price_with_flow(batch)
         if not flow.solved.all():
             return prices, None
-        return prices, Reference(batch.kvar[0] / BASE_KVA, batch, flow, float(prices.loss_cost[0]))
+        loss_cost, feasible = float(prices.loss_cost[0]), bool(prices.feasible[0])
+        return prices, Reference(batch.kvar[0] / BASE_KVA, batch, flow, loss_cost, feasible)
 
     def _keep_best(self, counts: Ints, batch: PlanBatch, prices: Prices) -> None:
         """Even a least violating plan keeps to the rules on banks."""

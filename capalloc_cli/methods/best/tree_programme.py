@@ -5,18 +5,16 @@ import numpy as np
 from capalloc_cli.engine.tree import Tree
 from capalloc_cli.methods.best.menu import Menu
 from capalloc_cli.methods.best.min_plus import convolve, correlate, split
+from capalloc_cli.methods.best.quota import Quota
 from capalloc_cli.methods.best.windows import Windows
 from capalloc_cli.model.arrays import Floats, Ints
-
-# A limit on the number of banks is counted exactly up to here; past it, it needs a price.
-MAX_COUNTED_BANKS = 12
 
 
 class TreeProgramme:
     """Minimises Σ option_cost[bus, option] + Σ branch_cost[bus, units at and below it], exactly.
 
-    A table's index is (units − its first units)·stride + banks. The stride is 1 unless banks are
-    counted; then it leaves room for two counts to add without carrying into the units.
+    A table's index is (units − its first units)·stride + use of the quota. The stride is 1 without
+    a quota; with one it leaves room for two uses to add without carrying into the units.
     """
 
     def __init__(
@@ -28,15 +26,18 @@ class TreeProgramme:
         option_cost: Floats,
         branch_cost: Floats,
         total_units: int,
-        counted_banks: int | None = None,
+        quota: Quota | None = None,
     ) -> None:
-        self._windows, self._option_cost = windows, option_cost
-        self._counted = counted_banks
-        self._stride = 1 if counted_banks is None else 2 * counted_banks + 1
-        self._option_state = menu.units * self._stride
-        if counted_banks is not None:
-            self._option_state += menu.bank_count
-        self._branch_cost = np.repeat(branch_cost, self._stride) if counted_banks else branch_cost
+        self._windows, self.option_cost = windows, option_cost
+        self.branch_cost = branch_cost
+        self._quota = quota
+        self._stride = 1 if quota is None else 2 * quota.limit + 2
+        self._option_state = menu.units * self._stride + (0 if quota is None else quota.use)
+        self._branch_cost = branch_cost if quota is None else np.repeat(branch_cost, self._stride)
+        if quota is not None:
+            over = np.arange(self._stride) > quota.limit
+            self._over_quota = np.tile(over, max(total_units, int(windows.high.max())) + 1)
+            option_cost[:, quota.use > quota.limit] = np.inf
         self._starts = (windows.starts * self._stride).tolist()
 
         # Subtrees that can hold nothing add a constant. One extra node stands above the roots.
@@ -74,7 +75,7 @@ class TreeProgramme:
         used = np.flatnonzero(site_state)
         fitting = self._option_state == site_state[used, None]
         options = np.zeros(self._top, np.int64)
-        options[used] = np.where(fitting, self._option_cost[used], np.inf).argmin(axis=1)
+        options[used] = np.where(fitting, self.option_cost[used], np.inf).argmin(axis=1)
         return options
 
     def min_marginals(self) -> Floats:
@@ -88,16 +89,16 @@ class TreeProgramme:
             rest = outside.pop(bus)
             merges = self._merges[bus]
             for child, before in reversed(merges):
-                self._forbid_excess_banks(rest)
+                self._apply_quota(rest)
                 table, cut = self._table[child], self._cut[child]
-                beyond = correlate(rest, before, len(table))
+                beyond = correlate(rest, before, table)
                 start = self._window_start(child)
                 np.add(beyond, table, out=marginals[start : start + len(table)])
                 if self._merges[child]:
                     beyond += self._branch_cost[start : start + len(table)]
                 outside[child] = np.concatenate([np.full(cut, np.inf), beyond]) if cut else beyond
                 if child != merges[0][0]:
-                    rest = correlate(rest, table, len(before))
+                    rest = correlate(rest, table, before)
         least: Floats = marginals.reshape(-1, stride).min(axis=1) if stride > 1 else marginals
         return least
 
@@ -105,7 +106,7 @@ class TreeProgramme:
         by_state = np.argsort(self._option_state, kind="stable")
         states, first = np.unique(self._option_state[by_state], return_index=True)
         tables = np.full((len(self._order), states[-1] + 1), np.inf)
-        costs = self._option_cost[self._order][:, by_state]
+        costs = self.option_cost[self._order][:, by_state]
         tables[:, states] = (
             costs if len(states) == len(by_state) else np.minimum.reduceat(costs, first, axis=1)
         )
@@ -129,7 +130,7 @@ class TreeProgramme:
                 return np.inf
             self._merges[parent].append((bus, merged[parent]))
             merged[parent] = convolve(merged[parent], table)[:room]
-            self._forbid_excess_banks(merged[parent])
+            self._apply_quota(merged[parent])
         return float(merged[self._top].min())
 
     def _window_start(self, bus: int) -> int:
@@ -137,6 +138,6 @@ class TreeProgramme:
         start: int = self._starts[bus] + (self._first_units[bus] - self._low[bus]) * self._stride
         return start
 
-    def _forbid_excess_banks(self, table: Floats) -> None:
-        if self._counted:
-            table[np.arange(len(table)) % self._stride > self._counted] = np.inf
+    def _apply_quota(self, table: Floats) -> None:
+        if self._quota is not None:
+            table[self._over_quota[: len(table)]] = np.inf

@@ -6,7 +6,8 @@ import numpy as np
 
 from capalloc_cli.engine.limits import EXCESS_TOLERANCE
 from capalloc_cli.methods.best.linear_programme import solve_fractional
-from capalloc_cli.methods.best.local_model import LocalModel, Multipliers
+from capalloc_cli.methods.best.local_model import LocalModel
+from capalloc_cli.methods.best.multipliers import Multipliers
 from capalloc_cli.methods.best.search import Reference, Search
 from capalloc_cli.methods.best.windows import Windows
 from capalloc_cli.model.arrays import Bools, Floats, Ints
@@ -19,7 +20,7 @@ _REPAIR_ROWS = 2000
 
 def descend_on_tree(
     search: Search, counts: Ints, reference: Reference, multipliers: Multipliers
-) -> tuple[Ints, Reference]:
+) -> Reference:
     """Rounds of the tree programme from this plan until it settles. Returns the last plan."""
     seen = {counts.tobytes()}
     for _ in range(_MAX_ROUNDS):
@@ -34,7 +35,7 @@ def descend_on_tree(
         counts, reference = proposed, moved
         if settled:
             break
-    return counts, reference
+    return reference
 
 
 def price_the_limits(search: Search, reference: Reference) -> Multipliers:
@@ -69,8 +70,7 @@ def _repair(search: Search, counts: Ints, multipliers: Multipliers) -> None:
         model = LocalModel(search, reference)
         broken = model.worst_rows(model.excess, above=EXCESS_TOLERANCE, most=_REPAIR_ROWS)
         rows = np.union1d(multipliers.rows, broken)
-        prices = np.zeros(len(rows))
-        prices[np.searchsorted(rows, multipliers.rows)] = multipliers.row_prices
+        prices = multipliers.prices_for(rows)
         raised = np.searchsorted(rows, broken)
         dearest = float(search.space.size_price.max()) + 1
         prices[raised] += growth * (
@@ -127,8 +127,7 @@ def _best_for_columns(
     option_cost = np.outer(slope[:, columns].sum(axis=1), menu.rating_pu)
     option_cost += investment * (search.study.costs.ownership_factor + multipliers.budget_price)
     option_cost += np.where(bank_count > search.study.banks.max_per_bus, np.inf, 0)
-    if search.counted_banks is None:
-        option_cost += bank_count * multipliers.count_price
+    option_cost += bank_count * search.price_per_bank(multipliers)
 
     centres = model.installed_below_pu[:, columns]
     windows = _trust_region(model, centres)
@@ -161,11 +160,7 @@ def _option_outlay(search: Search, held: Ints) -> tuple[Floats, Ints]:
 def _trust_region(model: LocalModel, centres_pu: Floats) -> Windows:
     """Room for a full bus more or less, and for cancelling the reactive load below."""
     search, menu = model.search, model.search.menu
-    points = search.study.points
-    reactive_pu = (
-        search.tree.subtree_sum(np.abs(search.study.network.load_pu.imag)) * points.scale.max()
-    )
-    upper_pu = np.maximum(centres_pu.max(axis=1) * 1.25, reactive_pu)
+    upper_pu = model.useful_pu(centres_pu.max(axis=1))
     high = np.ceil(upper_pu / menu.unit_pu).astype(np.int64) + menu.units.max()
     full = search.full_windows()
     return Windows(full.low, np.minimum(high, full.high)).within_parents(search.tree)

@@ -6,6 +6,7 @@ can either be charged to a share of that branch's own square, or be boxed in by 
 Charging does not weaken as the network grows; boxing works where there is no square to charge.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,23 +14,46 @@ import numpy as np
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow, State
 from capalloc_cli.methods.best.proof.enclosure import Enclosure
 from capalloc_cli.methods.best.proof.expansion import voltage_lever
+from capalloc_cli.methods.best.proof.interval import Interval
 from capalloc_cli.model.arrays import Floats
+from capalloc_cli.model.network import BASE_KVA
 
-# The most of a branch's square that may be charged, for its |y|²/v and for its Im(y).
-_SQUARE_SHARE = 0.3
+# Any values here give a true bound; these give a tight one. The shares are the most of a branch's
+# square that may be charged: for its |y|²/v, for its Im(y), and for the voltage rise it causes.
+_SQUARE_SHARE = 0.2
 _REACTIVE_SHARE = 0.2
-# A branch that would limit every slope to less than this part of a bank is boxed.
-_LEAST_REACH = 0.25
+_RISE_SHARE = 0.15
+_USUAL_SPREAD = 0.02
+_SHAPE_BANKS = 3
+_LEAST_REACH = 0.1  # a branch that would limit every reach to less is boxed
+_LOOSE_VOLTAGE = 1.12
+_NEAR_REACH = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """weight·d² up to d = reach, and its tangent from there on."""
+
+    weight: Floats
+    reach: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Curvature:
-    """With d the output's change less the dead zone, a term is weight·d² up to `reach`, then linear."""
+    """A branch's term is its largest piece at d, the change in output less the dead zone."""
 
-    weight: Floats
-    reach: Floats
+    pieces: list[Piece]
     dead_zone: Floats
     constant: float  # for squares of negative weight
+
+    def terms(self, change: Floats, pick: Callable[[Floats], Floats]) -> Floats:
+        """At these changes in output. `pick` lays out an array per bus and point as they are."""
+        beyond = np.maximum(change - pick(self.dead_zone), 0)
+        terms = np.zeros_like(beyond)
+        for piece in self.pieces:
+            within = np.minimum(beyond, pick(piece.reach))
+            np.maximum(terms, pick(piece.weight) * within * (2 * beyond - within), out=terms)
+        return terms
 
 
 class _Drift:
@@ -73,48 +97,93 @@ def separable_curvature(
     flow: BranchFlow, state: State, known: Enclosure, mu: Floats, largest_change: Floats
 ) -> Curvature:
     """`largest_change` is that of the bank output below each bus; it affects only the tightness."""
-    drift = _Drift(flow, state)
-    bank_pu = float(flow.search.menu.rating_pu[1:].min(initial=1e6))
-    ratio = state.power / state.voltage2
-    box_p = (known.active - known.voltage2 * ratio.real).largest_magnitude
-    box_q = (known.reactive - known.voltage2 * ratio.imag).largest_magnitude
+    bank_pu = float(flow.search.space.size_kvar.min()) / BASE_KVA
+    ratio, highest = state.power / state.voltage2, known.voltage2.high
+    y_active = known.active - known.voltage2 * ratio.real
+    y_reactive = known.reactive - known.voltage2 * ratio.imag
+    box_p, box_q = y_active.largest_magnitude, y_reactive.largest_magnitude
     box_square = (box_p**2 + box_q**2) / known.voltage2.low
+    scale = _flow_scale(flow, state) + 1e-6 * bank_pu
+    drift = _Drift(flow, state)
     positive = np.maximum(mu, 0)
-    full = positive / known.voltage2.high
 
-    # The quadratic part of e is paid for by limiting how steep each term may grow.
-    affordable_reach = _divide(_SQUARE_SHARE * positive, 2 * drift.transposed(full)[2], np.inf)
-    harmless = np.abs(flow.x) * box_square < 1e-4 * bank_pu
-    square_boxed = (affordable_reach < _LEAST_REACH * bank_pu) | harmless | (mu <= 0)
-    reach = np.minimum(largest_change, np.where(square_boxed, np.inf, affordable_reach).min(axis=0))
-    charged = np.where(square_boxed, 0, 2 * drift.transposed(full * reach)[2])
-    kept = np.maximum(positive - charged, 0) / known.voltage2.high
-
-    # The linear part, by Schur's test, with scales that add up along the tree as flows do.
-    own_flow = state.power - flow.tree.children_sum(state.power + flow.z * state.current2)
-    scale = flow.tree.subtree_sum(np.abs(own_flow) + state.rating + np.abs(flow.z) * state.current2)
-    scale += 1e-6 * bank_pu
-    demand_p, demand_q, _ = drift.transposed(full * scale)
-    scale_p = _divide(demand_p, kept, np.inf)
-    scale_q = np.maximum(scale, _divide(demand_q, _REACTIVE_SHARE * kept, np.inf))
-    p_boxed = (kept == 0) | ((scale_p > scale) & (box_p * scale < scale_p * bank_pu))
-    q_boxed = (kept == 0) | ((scale_q > scale) & (box_q * scale < scale_q * bank_pu))
-    kept -= np.where(q_boxed, 0, demand_q / scale_q)
-    charged_scales = [
-        np.where(p_boxed, 0, scale_p),
-        np.where(q_boxed, 0, scale_q),
-        np.zeros_like(scale),
-    ]
-    spread = drift.bound(np.stack(charged_scales)) / scale
-
-    return Curvature(
-        weight=_divide(kept * full, full + spread * kept, 0.0),
-        reach=reach,
-        dead_zone=drift.bound(
-            np.stack([box_p * p_boxed, box_q * q_boxed, box_square * square_boxed])
-        ),
-        constant=float((np.minimum(mu, 0) * box_square).sum()),
+    # Where the enclosure says little of the v that divides a square, a second piece has that v's
+    # rise charged too. This is cheap only for a piece no steeper than the branch's own flow.
+    loose = highest > _LOOSE_VOLTAGE * state.voltage2
+    near_reach = loose * np.minimum(largest_change, _NEAR_REACH * scale)
+    exposure = positive / state.voltage2 * near_reach**2
+    rise, rise_charge = _voltage_rise(
+        flow, state, positive, exposure, highest, (y_active, y_reactive)
     )
+    near_voltage2 = np.where(loose, np.minimum(highest, state.voltage2 * (1 + rise)), highest)
+    near, far = positive / near_voltage2, positive / highest  # no piece will weigh more
+
+    # The quadratic part of e is paid for by limiting how steep the terms may grow.
+    allowed = _SQUARE_SHARE * positive
+    shape = np.maximum(scale, _SHAPE_BANKS * bank_pu)
+    affordable = _divide(allowed, 2 * drift.transposed(far * shape)[2], np.inf)
+    affordable[2 * drift.transposed(far * largest_change)[2] <= allowed] = np.inf
+    harmless = np.abs(flow.x) * box_square < 1e-4 * bank_pu
+    square_boxed = (affordable < _LEAST_REACH) | harmless | (mu <= 0)
+    reach = np.minimum(
+        largest_change, shape * np.where(square_boxed, np.inf, affordable).min(axis=0)
+    )
+    near_reach = np.minimum(near_reach, reach * highest / near_voltage2)
+    steepest = np.maximum(far * reach, near * near_reach)
+    kept = positive - rise_charge - np.where(square_boxed, 0, 2 * drift.transposed(steepest)[2])
+
+    # The linear part, by Schur's test. A branch that is short of weight gets a larger scale.
+    load_p, load_q, _ = drift.transposed(near * scale) * highest
+    scale_p, full_q = _divide(load_p, kept, np.inf), _divide(load_q, kept, np.inf)
+    balanced = np.maximum(np.sqrt(full_q * scale / _USUAL_SPREAD), full_q / _REACTIVE_SHARE)
+    scale_q = np.maximum(scale, balanced)
+    usual_change = _divide(
+        (positive * scale * np.minimum(scale, bank_pu)).sum(axis=0),
+        (positive * scale**2).sum(axis=0),
+        1.0,
+    )
+    p_boxed = (kept <= 0) | ((scale_p > scale) & (box_p < scale_p * usual_change))
+    q_boxed = (kept <= 0) | ((full_q > _USUAL_SPREAD * scale) & (box_q < scale_q * usual_change))
+    kept = np.maximum(kept - np.where(q_boxed, 0, load_q / scale_q), 0)
+    scales = [np.where(p_boxed, 0, scale_p), np.where(q_boxed, 0, scale_q), np.zeros_like(scale)]
+    spread = _divide(drift.bound(np.stack(scales)), scale * near, 0.0)
+
+    pieces = [Piece(kept / (highest + spread * kept), reach)]
+    if loose.any():
+        pieces.append(Piece(kept / (near_voltage2 + spread * kept), near_reach))
+    boxes = [box_p * p_boxed, box_q * q_boxed, box_square * square_boxed]
+    constant = float((np.minimum(mu, 0) * box_square).sum())
+    return Curvature(pieces, drift.bound(np.stack(boxes)), constant)
+
+
+def _voltage_rise(
+    flow: BranchFlow,
+    state: State,
+    weight: Floats,
+    exposure: Floats,
+    highest: Floats,
+    y: tuple[Interval, Interval],
+) -> tuple[Floats, Floats]:
+    """A relative rise of v to reckon with, and the charge on each square that covers any more.
+
+    A rise δ costs a term at most exposure·δ, and |ζ|·|y| ≤ rise + |ζ|²·|y|²/(4·rise).
+    """
+    lever = voltage_lever(flow, state)
+    boxed = np.maximum(-(y[0] * lever.real + y[1] * lever.imag).low, 0)
+    need = np.abs(lever) ** 2 * flow.tree.subtree_sum(exposure) * highest / 4
+    load = _divide(need, weight, np.inf)
+    charged = load < _RISE_SHARE * boxed
+    along_path = flow.tree.path_sum(np.where(charged, load, 0)).mean(axis=0)
+    share = np.clip(np.sqrt(along_path), 1e-9, _RISE_SHARE)
+    rise = flow.tree.path_sum(np.where(charged, load / share, boxed))
+    return rise, np.where(charged & (need > 0), share * weight, 0)
+
+
+def _flow_scale(flow: BranchFlow, state: State) -> Floats:
+    """The flow that each branch would carry if nothing cancelled. Any positive scale is valid;
+    one that adds up along the tree keeps the charges small however large the network."""
+    drawn = state.power - flow.tree.children_sum(state.power + flow.z * state.current2)
+    return flow.tree.subtree_sum(np.abs(drawn) + state.rating + np.abs(flow.z) * state.current2)
 
 
 def _divide(numerator: Floats, denominator: Floats, otherwise: float) -> Floats:

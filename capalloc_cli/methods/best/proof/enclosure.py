@@ -22,6 +22,7 @@ class Enclosure:
     drop: Interval  # the parent's v less the bus's own
     active: Interval
     reactive: Interval
+    most_lost: Floats  # in all the series resistances together, per point
 
 
 def widest(flow: BranchFlow, cost_ceiling: float) -> Enclosure:
@@ -34,7 +35,8 @@ def widest(flow: BranchFlow, cost_ceiling: float) -> Enclosure:
     allowance = _series_loss_allowance(flow, voltage2, current2, cost_ceiling)
     most = np.minimum(most, np.divide(allowance, flow.r, out=most.copy(), where=flow.r > 0))
     anything = Interval(np.full_like(most, -np.inf), np.full_like(most, np.inf))
-    return Enclosure(voltage2, Interval(current2.low, most), parent - voltage2, anything, anything)
+    current2 = Interval(current2.low, most)
+    return Enclosure(voltage2, current2, parent - voltage2, anything, anything, allowance)
 
 
 def tighten(flow: BranchFlow, known: Enclosure, windows: list[Windows]) -> Enclosure | None:
@@ -43,7 +45,11 @@ def tighten(flow: BranchFlow, known: Enclosure, windows: list[Windows]) -> Enclo
     active, reactive = _demand_below(flow, known.voltage2)
     reactive -= _bank_output_below(flow, known, rating_below(flow, windows))
     most = _largest_currents(flow, known, active, reactive)
-    active, reactive = _with_losses(flow, active, reactive, Interval(known.current2.low, most))
+    p, q = _with_losses(flow, active, reactive, Interval(known.current2.low, most))
+    active = Interval(p.low, np.minimum(p.high, active.high + known.most_lost))
+    reactive = Interval(
+        q.low, np.minimum(q.high, reactive.high + _most_absorbed(flow, most, known.most_lost))
+    )
     least = (active.least_magnitude**2 + reactive.least_magnitude**2) / known.voltage2.high
     current2 = Interval(least * (1 - _ROUNDING), most) & known.current2
     drop = (active * (2 * flow.r) + reactive * (2 * flow.x) + current2 * flow.z2) & known.drop
@@ -51,7 +57,7 @@ def tighten(flow: BranchFlow, known: Enclosure, windows: list[Windows]) -> Enclo
     voltage2 = Interval(voltage2.low - _ROUNDING, voltage2.high + _ROUNDING) & known.voltage2
     if (voltage2.low > voltage2.high).any() or (current2.low > current2.high).any():
         return None
-    return Enclosure(voltage2, current2, drop, active, reactive)
+    return Enclosure(voltage2, current2, drop, active, reactive, known.most_lost)
 
 
 def rating_below(flow: BranchFlow, windows: list[Windows]) -> Interval:
@@ -72,15 +78,8 @@ def affordable(
 ) -> list[Windows]:
     """Drop ratings whose reverse flow along the path to the source would alone pass the ceiling."""
     search, tree, menu = flow.search, flow.tree, flow.search.menu
-    allowance = _series_loss_allowance(flow, known.voltage2, known.current2, cost_ceiling)
     resistance = np.maximum(flow.r, 0)
-    # For any ratio k, Σ x·l ≤ k·Σ r·l + Σ (x − k·r)₊·l.
-    absorbed = np.full_like(known.voltage2.low, np.inf)
-    for ratio in _REACTANCE_RATIOS:
-        beyond = tree.descendants_sum(
-            np.maximum(flow.x - ratio * resistance, 0) * known.current2.high
-        )
-        absorbed = np.minimum(absorbed, beyond + (ratio * allowance if ratio else 0))
+    absorbed = _most_absorbed(flow, known.current2.high, known.most_lost)
     absorbed += _demand_below(flow, known.voltage2)[1].high
     weight = search.loss_price * resistance / known.voltage2.high
     spare = cost_ceiling - _sure_cost(flow, known.voltage2, known.current2)
@@ -101,6 +100,15 @@ def affordable(
         high = np.where(too_dear.any(axis=1), units[too_dear.argmax(axis=1)] - 1, part.high)
         narrowed.append(Windows(part.low, np.minimum(part.high, high)))
     return narrowed
+
+
+def _most_absorbed(flow: BranchFlow, current2: Floats, most_lost: Floats) -> Floats:
+    """By the reactances below each bus. For any ratio k, Σ x·l ≤ k·Σ r·l + Σ (x − k·r)₊·l."""
+    beyond = np.maximum(flow.x - _REACTANCE_RATIOS * np.maximum(flow.r, 0), 0)
+    absorbed = flow.tree.descendants_sum(beyond[:, :, None] * current2[:, None, :])
+    absorbed[:, 1:] += _REACTANCE_RATIOS[1:, None] * most_lost
+    least: Floats = absorbed.min(axis=1)
+    return least
 
 
 def _sure_cost(flow: BranchFlow, voltage2: Interval, current2: Interval) -> float:

@@ -1,11 +1,12 @@
 """An under-estimate of every plan's cost that the tree programme can minimise exactly."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from capalloc_cli.engine.violations import BUDGET_TOLERANCE
-from capalloc_cli.methods.best.local_model import Multipliers
+from capalloc_cli.methods.best.multipliers import Multipliers
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow, State
 from capalloc_cli.methods.best.proof.curvature import Curvature, separable_curvature
 from capalloc_cli.methods.best.proof.enclosure import Enclosure, output_steps, rating_below
@@ -30,6 +31,7 @@ class Relaxation:
     windows: list[Windows]
     programmes: list[TreeProgramme]
     constant: float
+    kept_curvature: Floats
 
     @property
     def bound(self) -> float:
@@ -70,7 +72,8 @@ def relax(
     change = (rating_below(flow, windows) - rating_then).largest_magnitude
     curvature = separable_curvature(flow, state, known, expansion.curvature, change * output.high)
     remainder, remainder_output = _current_load_remainder(flow, state, known, expansion)
-    dead_zone = curvature.dead_zone + remainder_output + _output_error(flow, known, windows, change)
+    output_error = remainder_output + _output_error(flow, known, windows, change)
+    curvature = replace(curvature, dead_zone=curvature.dead_zone + output_error)
 
     slope = output * -expansion.demand_price.imag
     slope = slope.map(search.by_column)
@@ -83,9 +86,9 @@ def relax(
         )
         branch_cost = np.zeros(len(part.states))
         for point in np.flatnonzero(search.column_of_point == column).tolist():
-            moved = np.abs(part.states * search.menu.unit_pu - part.spread(rating_then[:, point]))
-            moved = moved * part.spread(output.low[:, point]) - part.spread(dead_zone[:, point])
-            branch_cost += _huber(part, curvature, point, np.maximum(moved, 0))
+            pick = partial(_at_states, part, point)
+            moved = np.abs(part.states * search.menu.unit_pu - pick(rating_then))
+            branch_cost += curvature.terms(moved * pick(output.low), pick)
         programmes.append(search.programme(part, option_cost + bank_costs[column], branch_cost))
 
     terms = objective.terms(state)
@@ -95,13 +98,21 @@ def relax(
     constant = (
         objective.constant + float(terms.sum()) + curvature.constant + remainder + bank_constant
     )
-    return Relaxation(search, windows, programmes, constant - margin)
+    kept = _kept_share(search, curvature, expansion.curvature / state.voltage2)
+    relaxation = Relaxation(search, windows, programmes, constant - margin, kept)
+    return None if np.isnan(relaxation.bound) else relaxation
 
 
-def _huber(windows: Windows, curvature: Curvature, point: int, moved: Floats) -> Floats:
-    """The largest of weight·(2·t·moved − t²) for t up to the reach."""
-    within = np.minimum(moved, windows.spread(curvature.reach[:, point]))
-    return windows.spread(curvature.weight[:, point]) * within * (2 * moved - within)
+def _at_states(windows: Windows, point: int, values: Floats) -> Floats:
+    return windows.spread(values[:, point])
+
+
+def _kept_share(search: Search, curvature: Curvature, full_weight: Floats) -> Floats:
+    """Per bus, the share of its branch's square that is kept at a change of one small bank."""
+    bank_pu = search.space.size_kvar.min() / BASE_KVA
+    kept = curvature.terms(np.full_like(full_weight, bank_pu), lambda values: values).sum(axis=1)
+    full = np.maximum(full_weight, 0).sum(axis=1) * bank_pu**2
+    return np.divide(kept, full, out=np.ones_like(kept), where=full > 0)
 
 
 def _current_load_remainder(
@@ -134,20 +145,20 @@ def _bank_costs(
     """Per column, what an option is charged; and the part of the bound that no column carries."""
     rules, menu, space = search.study.banks, search.menu, search.space
     per_invested = cost_weight * search.study.costs.ownership_factor + multipliers.budget_price
-    per_bank = multipliers.count_price if search.counted_banks is None else 0.0
+    per_bank = search.price_per_bank(multipliers)
     constant = -multipliers.budget_price * ((rules.budget or 0) + BUDGET_TOLERANCE)
     constant -= per_bank * (rules.max_total or 0)
     if not search.switched:
         return [per_invested * menu.investment + per_bank * menu.bank_count], constant
 
     # Each column rents what it has in service, and each bus builds whatever its rents best repay.
-    rent = multipliers.rent
+    # Rents reckon every bank at the lowest price per kvar; the columns share what it costs above.
+    rent, size_pu = multipliers.rent, space.size_kvar / BASE_KVA
+    lowest_price = search.lowest_price_per_pu
     if rent is None:
         benefit = np.maximum(-slope.low, 0) + 1e-30
-        rent = benefit / benefit.sum(axis=1, keepdims=True) * per_invested
-        rent *= (space.size_price / space.size_kvar).min() * BASE_KVA
-    size_pu = space.size_kvar / BASE_KVA
-    price = per_invested * space.size_price + per_bank
+        rent = benefit / benefit.sum(axis=1, keepdims=True) * per_invested * lowest_price
+    price = per_invested * lowest_price * size_pu + per_bank
     fixed = price - np.outer(rent.sum(axis=1), size_pu)
     switched = (
         price
@@ -155,6 +166,12 @@ def _bank_costs(
         - np.outer(np.maximum(rent, 0).sum(axis=1), size_pu)
     )
     best_bank = np.minimum(fixed, switched).min(axis=1)[search.allowed]
-    full_bus = per_invested * rules.site_cost + rules.max_per_bus * np.minimum(best_bank, 0)
-    constant += float(np.minimum(full_bus, 0).sum())
-    return [np.outer(column, menu.rating_pu) for column in rent.T], constant
+    constant += rules.max_per_bus * float(np.minimum(best_bank, 0).sum())
+    premium = per_invested * (menu.investment - lowest_price * menu.rating_pu)
+    weights = search.by_column(search.loss_price * search.study.points.scale) + 1e-30
+    shares = weights / weights.sum()
+    costs = [
+        np.outer(own, menu.rating_pu) + share * premium
+        for own, share in zip(rent.T, shares, strict=True)
+    ]
+    return costs, constant

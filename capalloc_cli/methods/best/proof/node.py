@@ -1,0 +1,211 @@
+"""A set of plans given by windows, and the work that raises a lower bound on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
+
+import numpy as np
+
+from capalloc_cli.engine.limits import EXCESS_TOLERANCE
+from capalloc_cli.methods.best.linear_programme import solve_fractional
+from capalloc_cli.methods.best.local_model import LocalModel
+from capalloc_cli.methods.best.multipliers import Multipliers
+from capalloc_cli.methods.best.proof.branch_flow import BranchFlow
+from capalloc_cli.methods.best.proof.centring import central_ratings
+from capalloc_cli.methods.best.proof.cutting_planes import Plane, next_multipliers
+from capalloc_cli.methods.best.proof.enclosure import Enclosure, tighten
+from capalloc_cli.methods.best.proof.relaxation import Relaxation, relax
+from capalloc_cli.methods.best.search import Reference
+from capalloc_cli.methods.best.windows import Windows
+from capalloc_cli.model.arrays import Floats
+from capalloc_cli.model.network import BASE_KVA
+
+_CUTTING_ROUNDS = 8
+_MAX_PLANES = 60
+# Centring is tried when less of the curvature than this is kept and the gap is over this.
+_POOR_CURVATURE = 0.7
+_WIDE_GAP = 0.003
+# Prices so high that any excess beyond the tolerance outweighs the costs.
+_PROHIBITIVE = 1e6
+
+
+@dataclass(eq=False)
+class Node:
+    """The plans within the windows that meet the limits and could beat the best one."""
+
+    windows: list[Windows]  # one for each column
+    known: Enclosure
+    reference: Reference
+    multipliers: Multipliers
+    bound: float = -np.inf
+    planes: list[Plane] = field(default_factory=list)
+    kept_curvature: Floats | None = None  # set while the expansion is being centred
+    # Where the relaxations were least, in units below each bus: hints for splitting.
+    fractional: Floats | None = None
+    least: Floats | None = None
+
+    def holds(self, units_below: Floats) -> bool:
+        return all(
+            ((part.low - 0.5 < units) & (units < part.high + 0.5)).all()
+            for part, units in zip(self.windows, units_below.T, strict=True)
+        )
+
+    @property
+    def state_count(self) -> int:
+        return sum(int(np.maximum(part.widths, 0).sum()) for part in self.windows)
+
+    def with_windows(self, windows: list[Windows]) -> "Node":
+        return replace(self, windows=windows, fractional=None, least=None)
+
+
+class Bounder:
+    """Bounds the cost or, with `of_cost` false, the priced excess: above 0, no plan is feasible."""
+
+    def __init__(
+        self, flow: BranchFlow, *, of_cost: bool, gap: float, on_bound: Callable[[Node], None]
+    ) -> None:
+        self._flow, self._search = flow, flow.search
+        self._of_cost, self._gap, self._on_bound = of_cost, gap, on_bound
+        self._model_at = lru_cache(maxsize=1)(partial(LocalModel, flow.search))
+
+    @property
+    def ceiling(self) -> float:
+        """Plans above it are of no interest."""
+        return self._search.best.cost if self._of_cost else 0.0
+
+    def is_closed(self, node: Node) -> bool:
+        return node.bound >= self.ceiling * (1 - self._gap) if self._of_cost else node.bound > 0
+
+    def round(self, node: Node) -> None:
+        """Enclose the flows, bound, and shrink the windows by what the bound rules out."""
+        search = self._search
+        if not self._enclose(node):
+            node.bound = np.inf
+            return
+        if search.coupled and node.fractional is None:
+            fractional = solve_fractional(
+                self._model_at(node.reference), node.windows, node.multipliers.rows
+            )
+            if fractional is not None:
+                node.multipliers = fractional.multipliers
+                node.fractional = search.units_below(fractional.rating_pu)
+        relaxation = self._relax_at_a_good_point(node)
+        if relaxation is None or self.is_closed(node):
+            return
+        least = self._try_plan(node, relaxation)
+        if self._of_cost and search.coupled and not search.switched and not search.menu.is_linear:
+            relaxation, least = self._improve_multipliers(node, relaxation, least)
+            if self.is_closed(node):
+                return
+        node.windows = relaxation.windows_within(self.ceiling)
+        if any(part.empty for part in node.windows):
+            node.bound = np.inf
+        if least is not None and node.kept_curvature is None:
+            is_best = np.array_equal(search.space.kvar(search.best.counts), least.batch.kvar[0])
+            if is_best or not node.holds(search.units_below(node.reference.rating_pu)):
+                node.reference = least
+
+    def settle(self, node: Node) -> None:
+        """With no width left the ratings are known: expand at them, where nothing is estimated."""
+        search, unit_pu = self._search, self._search.menu.unit_pu
+        below = np.column_stack([part.low for part in node.windows]).astype(float)
+        reference = search.reference(
+            np.maximum(below - search.tree.children_sum(below), 0) * unit_pu
+        )
+        if reference is None:
+            return
+        node.reference = reference
+        excess, price = search.excess(reference), _PROHIBITIVE * (search.best.cost + 1)
+        trials = [Multipliers()]
+        if excess.max() > EXCESS_TOLERANCE:
+            trials.append(Multipliers(np.array([excess.argmax()]), np.array([price])))
+        if search.study.banks.budget is not None:
+            trials.append(Multipliers(budget_price=_PROHIBITIVE))
+        if search.study.banks.max_total is not None:
+            trials.append(Multipliers(count_price=price))
+        for node.multipliers in trials:
+            self._relax(node, reference)
+
+    def _enclose(self, node: Node) -> bool:
+        node.windows = [part.within_parents(self._search.tree) for part in node.windows]
+        if any(part.empty for part in node.windows):
+            return False
+        for _ in range(2):
+            known = tighten(self._flow, node.known, node.windows)
+            if known is None:
+                return False
+            node.known = known
+        return True
+
+    def _relax(self, node: Node, reference: Reference) -> Relaxation | None:
+        weight = float(self._of_cost)
+        relaxation = relax(
+            self._flow, reference, node.known, node.windows, node.multipliers, weight
+        )
+        if relaxation is not None:
+            node.bound = max(node.bound, relaxation.bound)
+        self._on_bound(node)
+        return relaxation
+
+    def _relax_at_a_good_point(self, node: Node) -> Relaxation | None:
+        search, plain = self._search, None
+        kept = node.kept_curvature
+        if kept is None:
+            plain = self._relax(node, node.reference)
+            if plain is None or not self._is_worth_centring(node, plain):
+                return plain
+            kept = plain.kept_curvature
+        model = self._model_at(node.reference)
+        centre = search.reference(central_ratings(model, node.multipliers, node.windows[0], kept))
+        centred = centre and self._relax(node, centre)
+        if centred is None or (plain is not None and plain.bound > centred.bound):
+            node.kept_curvature = None
+            return plain
+        node.kept_curvature = (
+            centred.kept_curvature if self._is_worth_centring(node, centred) else None
+        )
+        return centred
+
+    def _is_worth_centring(self, node: Node, relaxation: Relaxation) -> bool:
+        return (
+            self._of_cost
+            and not self._search.switched
+            and not self.is_closed(node)
+            and node.bound < self.ceiling * (1 - _WIDE_GAP)
+            and np.median(relaxation.kept_curvature) < _POOR_CURVATURE
+        )
+
+    def _try_plan(self, node: Node, relaxation: Relaxation) -> Reference | None:
+        search, counts = self._search, relaxation.plan()
+        node.least = search.units_below(search.space.kvar(counts) / BASE_KVA)
+        plan = search.offer_as_reference(counts)
+        search.coupled |= plan is not None and not plan.feasible
+        return plan
+
+    def _improve_multipliers(
+        self, node: Node, relaxation: Relaxation, least: Reference | None
+    ) -> tuple[Relaxation, Reference | None]:
+        search = self._search
+        node.planes = [
+            plane for plane in node.planes[-_MAX_PLANES:] if node.holds(plane.units_below)
+        ]
+        best = relaxation, least, node.multipliers
+        for _ in range(_CUTTING_ROUNDS):
+            if least is None:
+                break
+            node.planes.append(Plane.of(search, least))
+            estimate = next_multipliers(search, node.planes, node.multipliers)
+            if estimate is None:
+                break
+            node.fractional = estimate.units_below
+            if estimate.highest_bound - node.bound < 0.2 * (self.ceiling - node.bound):
+                break
+            node.multipliers = estimate.multipliers
+            tried = self._relax(node, node.reference)
+            if tried is None or self.is_closed(node):
+                break
+            least = self._try_plan(node, tried)
+            if tried.bound > best[0].bound:
+                best = tried, least, node.multipliers
+        relaxation, least, node.multipliers = best
+        return relaxation, least

@@ -1,0 +1,161 @@
+"""Branch and bound over the windows, until the gap is met or the effort is spent."""
+
+import heapq
+import itertools
+
+import numpy as np
+
+from capalloc_cli.methods.best.multipliers import Multipliers
+from capalloc_cli.methods.best.proof.branch_flow import OPERABLE_PU, BranchFlow
+from capalloc_cli.methods.best.proof.enclosure import affordable, tighten, widest
+from capalloc_cli.methods.best.proof.node import Bounder, Node
+from capalloc_cli.methods.best.proof.relaxation import NUMERICAL_MARGIN
+from capalloc_cli.methods.best.proof.splitting import split
+from capalloc_cli.methods.best.search import Search
+from capalloc_cli.model.progress import Progress
+from capalloc_cli.model.proof import Proof, StopReason
+
+SMALLEST_GAP = 1e-6
+_ROOT_ROUNDS = 10
+_NODE_ROUNDS = 3
+# Effort is counted in buses: for each relaxation, those of the network and a fixed overhead.
+_OVERHEAD = 150
+_EFFORT = 50_000
+# With the effort spent, the root's own rounds still go on down to this gap.
+_FAIR_GAP = 0.005
+
+
+class Prover:
+    def __init__(self, search: Search, gap: float, progress: Progress) -> None:
+        self._search, self._progress = search, progress
+        self._target_gap = max(gap, SMALLEST_GAP)
+        self.obstacle = _obstacle(search)
+        self._lower = -np.inf  # no plan within the limits costs less than both this and the best
+        self._infeasible = False
+        self._effort = 0
+
+    @property
+    def gap(self) -> float:
+        best = self._search.best
+        if not best.feasible:
+            return 0.0 if self._infeasible else np.inf
+        return (best.cost - self._lower) / best.cost if best.cost > 0 else 0.0
+
+    def accept_enumeration(self) -> None:
+        """Every plan has been priced."""
+        self._infeasible = not self._search.best.feasible
+        self._lower = self._search.best.cost * (1 - NUMERICAL_MARGIN)
+
+    def proof(self, stopped: StopReason) -> Proof:
+        best = self._search.best
+        if stopped == "effort" and self.gap <= self._target_gap:
+            stopped = "done"
+        if self.obstacle:
+            return Proof(reason=self.obstacle, stopped=stopped)
+        if not best.feasible and self._infeasible:
+            return Proof(infeasible=True, stopped=stopped)
+        if not best.feasible:
+            return Proof(
+                reason="it was not settled whether any plan meets the limits", stopped=stopped
+            )
+        if self._lower == -np.inf:
+            return Proof(reason="the search ended before a bound was found", stopped=stopped)
+        lower = min(self._lower, best.cost * (1 - NUMERICAL_MARGIN))
+        return Proof(lower_bound=max(lower, 0.0), stopped=stopped)
+
+    def run(self, multipliers: Multipliers) -> StopReason:
+        radial = self._search.pricer.power_flow.radial
+        if self.obstacle or radial is None:
+            return "done"
+        flow = BranchFlow(self._search, radial)
+        if not self._search.best.feasible:
+            stopped = self._branch_and_bound(flow, multipliers, of_cost=False)
+            if not self._search.best.feasible:
+                return stopped
+            multipliers = Multipliers()
+        return self._branch_and_bound(flow, multipliers, of_cost=True)
+
+    def _branch_and_bound(
+        self, flow: BranchFlow, multipliers: Multipliers, *, of_cost: bool
+    ) -> StopReason:
+        search, order = self._search, itertools.count()
+        root = self._root(flow, multipliers, search.best.cost if of_cost else np.inf)
+        if root is None:
+            return "done"
+        waiting = [(root.bound, next(order), root)]
+        settled = np.inf  # the least bound among the nodes that are done with
+
+        def record(current_bound: float) -> None:
+            bound = min(current_bound, settled, waiting[0][0] if waiting else np.inf)
+            if of_cost:
+                self._lower = max(self._lower, bound)
+            else:
+                self._infeasible = bound > 0
+
+        def on_bound(node: Node) -> None:
+            record(node.bound)
+            self._spend_effort()
+
+        bounder = Bounder(flow, of_cost=of_cost, gap=self._target_gap, on_bound=on_bound)
+        while waiting and (of_cost or not search.best.feasible):
+            node = heapq.heappop(waiting)[2]
+            if node is not root and self._is_spent() and not bounder.is_closed(node):
+                return "effort"
+            self._raise_bound(bounder, node, _ROOT_ROUNDS if node is root else _NODE_ROUNDS)
+            children = [] if bounder.is_closed(node) else split(flow, node)
+            if not children and not bounder.is_closed(node):
+                bounder.settle(node)
+            for child in children:
+                heapq.heappush(waiting, (child.bound, next(order), child))
+            if not children:
+                settled = min(settled, node.bound)
+            record(np.inf)
+        return "done"
+
+    def _root(self, flow: BranchFlow, multipliers: Multipliers, ceiling: float) -> Node | None:
+        search = self._search
+        reference = search.offer_as_reference(search.best.counts)
+        assert reference is not None
+        magnitude, (lowest, highest) = np.abs(reference.flow.voltage_pu), OPERABLE_PU
+        if magnitude.min() < lowest or magnitude.max() > highest:
+            self.obstacle = (
+                f"voltages leave {lowest} to {highest} pu, the range that the proof covers"
+            )
+            return None
+        windows = [search.full_windows(ceiling)] * search.column_count
+        known = widest(flow, ceiling)
+        if ceiling < np.inf:
+            known = tighten(flow, known, windows) or known
+            windows = affordable(flow, known, windows, ceiling)
+        return Node(windows, known, reference, multipliers)
+
+    def _raise_bound(self, bounder: Bounder, node: Node, rounds: int) -> None:
+        """Repeat rounds for as long as they shrink the windows or raise the bound by much."""
+        for _ in range(rounds):
+            if bounder.is_closed(node) or (self._is_spent() and self.gap <= _FAIR_GAP):
+                return
+            bound, state_count = node.bound, node.state_count
+            bounder.round(node)
+            if node.state_count > 0.85 * state_count and not node.bound - bound > 0.2 * (
+                bounder.ceiling - node.bound
+            ):
+                return
+
+    def _spend_effort(self) -> None:
+        search = self._search
+        self._effort += search.bus_count * search.column_count + _OVERHEAD
+        if search.has_time_limit:
+            self._progress("Proving", self._effort, None)
+        else:
+            self._progress("Proving", min(self._effort, _EFFORT), _EFFORT)
+
+    def _is_spent(self) -> bool:
+        return self._effort > _EFFORT and not self._search.has_time_limit
+
+
+def _obstacle(search: Search) -> str:
+    if search.pricer.power_flow.radial is None:
+        return "the network has a loop or joins two sources, and the proof needs a radial one"
+    if len(search.study.network.held_buses):
+        return "a generator holds its voltage, which the proof does not cover"
+    return ""
