@@ -8,12 +8,12 @@ import numpy as np
 import pandapower as pp
 
 from benchmarks.harness import Row, best_time, require
+from benchmarks.networks import pandapower_network
 from benchmarks.opf import CASE
 from capalloc_cli.engine.plan_space import PlanSpace
 from capalloc_cli.engine.pricing import Pricer
 from capalloc_cli.methods.genetic import run_genetic
-from capalloc_cli.model.arrays import Floats, Ints
-from capalloc_cli.model.network import BASE_KVA, Network
+from capalloc_cli.model.arrays import Floats
 from capalloc_cli.readers.case import load_case
 
 SAMPLE = 40
@@ -35,7 +35,8 @@ def rows() -> list[Row]:
     numba = importlib.util.find_spec("numba") is not None
     times = {}
     for name, settings in PANDAPOWER_SETTINGS.items():
-        net = _pandapower_network(study.network, sites)
+        net = pandapower_network(study.network)
+        pp.create_sgens(net, sites, 0.0)
         pp.runpp(net, numba=numba)
         price = partial(_losses_kw, net, batch.kvar[..., 0], numba=numba, **settings)
         require(np.allclose(price(), ours_kw, rtol=1e-5), f"losses by pandapower, {name}")
@@ -50,20 +51,6 @@ def rows() -> list[Row]:
     return [
         Row(work, "pandapower", ours_s, peer_s, "200 times faster", peer_s >= 200 * ours_s, note)
     ]
-
-
-def _pandapower_network(network: Network, sites: Ints) -> Any:
-    """On a base of 1 kV and 1 MVA, where ohms are per unit."""
-    net, branches = pp.create_empty_network(), network.branches
-    buses, source = np.arange(network.bus_count), network.sources.bus[0]
-    pp.create_buses(net, len(buses), vn_kv=1.0)
-    pp.create_ext_grid(net, source)
-    r_ohm, x_ohm = branches.impedance_pu.real, branches.impedance_pu.imag
-    pp.create_lines_from_parameters(net, branches.from_bus, branches.to_bus, 1, r_ohm, x_ohm, 0, 1)
-    load_mva = network.load_pu * BASE_KVA / 1000
-    pp.create_loads(net, buses, load_mva.real, load_mva.imag)
-    pp.create_sgens(net, sites, 0.0)
-    return net
 
 
 def _losses_kw(net: Any, plans_kvar: Floats, **settings: object) -> list[float]:

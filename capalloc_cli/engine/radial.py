@@ -112,7 +112,7 @@ def _combine_parallel(impedance: Complexes, child: Ints, size: int) -> tuple[Com
         weight = np.where(shorted[child], impedance == 0, 1 / impedance)
         total = np.zeros(size, complex)
         np.add.at(total, child, weight)
-        share: Complexes = weight / total[child]
+        share = (weight / total[child]).astype(complex)
         joint = np.zeros(size, complex)
         joint[child] = impedance * share
     return joint, share

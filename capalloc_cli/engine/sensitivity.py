@@ -1,7 +1,5 @@
 """How a solved power flow answers to reactive power injected at its buses."""
 
-from typing import Any
-
 import numpy as np
 
 from capalloc_cli.engine.flow import Demand, Flow, squared_magnitude
@@ -26,7 +24,7 @@ class Sensitivity:
         network, flow = self._network, self._flow
         by_voltage = network.branch_shunt_admittance_pu.real * flow.voltage_pu[:, 0]
         by_current = network.branches.impedance_pu.real * flow.current_pu[: network.branch_count, 0]
-        return self.gradients(2 * np.append(by_voltage, by_current)[None, :])[0]
+        return self.gradients(2 * np.append(by_voltage, by_current)[None, :]).ravel()
 
     def gradients(self, functionals: Complexes) -> Floats:
         """Per row G of `functionals` and per bus, the derivative of Re(conj(G)·[V; I])."""
@@ -41,7 +39,7 @@ class Sensitivity:
         right_side[: len(injection)] = self._bank_current * injection
         return self._jacobian.solve(right_side)[: self._equations.complex_count]
 
-    def loss_curvature(self, buses: Ints) -> Any:
+    def loss_curvature(self, buses: Ints) -> Floats:
         """H among a few buses, such that injections c add about cᵀ·H·c to the linear term."""
         network = self._network
         injection = np.zeros((network.bus_count, len(buses)))
@@ -49,4 +47,5 @@ class Sensitivity:
         current = self.response(injection)[network.bus_count :][: network.branch_count]
         weighted = np.sqrt(np.maximum(network.branches.impedance_pu.real, 0))[:, None] * current
         stacked = np.vstack([weighted.real, weighted.imag])
-        return stacked.T @ stacked
+        curvature: Floats = stacked.T @ stacked
+        return curvature

@@ -99,7 +99,7 @@ def test_no_plan_costs_less_than_its_under_estimate(seed, monkeypatch):
                 axis=1
             )
         assert (estimate <= cost).all()
-        assert relaxation.bound <= cost.min()
+        assert relaxation.plain_bound - 1e-6 <= relaxation.bound <= cost.min()
         for part, units in zip(
             relaxation.windows_within(ceiling), below.transpose(2, 0, 1), strict=True
         ):

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from capalloc_cli.methods.best.enumeration import can_enumerate, enumerate_plans
-from capalloc_cli.methods.best.multipliers import Multipliers
+from capalloc_cli.methods.best.enumeration import all_options, enumerate_plans
 from capalloc_cli.methods.best.local_search import improve_locally
+from capalloc_cli.methods.best.multipliers import Multipliers
 from capalloc_cli.methods.best.proof.prover import Prover
 from capalloc_cli.methods.best.search import OutOfTime, Reference, Search
 from capalloc_cli.methods.best.tree_search import descend_on_tree, price_the_limits
@@ -65,7 +65,8 @@ def _search_and_prove(
         search.offer((no_banks + search.space.counts(plan))[None])
     multipliers = Multipliers()
     reference = descend_on_tree(search, no_banks, base, multipliers)
-    if can_enumerate(search) and enumerate_plans(search):
+    options = all_options(search)
+    if options is not None and enumerate_plans(search, options):
         prover.accept_enumeration()
         return "done"
 

@@ -1,35 +1,41 @@
 """Price every plan, when there are few enough for that to take a moment."""
 
 import itertools
-import math
 
 import numpy as np
 
 from capalloc_cli.methods.best.search import Search
+from capalloc_cli.model.arrays import Ints
 
 _MAX_WORK = 2_000_000  # plans times operating points times buses
 _PLANS_PER_BATCH = 4096
 
 
-def can_enumerate(search: Search) -> bool:
-    rules = search.study.banks
-    site_count = len(rules.candidates)
-    option_count = len(search.menu.units)
-    if search.switched:
-        option_count = (rules.max_per_bus + 1) ** min(len(rules.sizes) * search.column_count, 64)
+def all_options(search: Search) -> Ints | None:
+    """All that a bus can hold, as counts[option, size, column]; None if too many plans result."""
+    rules, columns = search.study.banks, search.column_count
+    if not 0 < len(rules.candidates) <= 32:
+        return None
     most_plans = _MAX_WORK / (len(search.study.points) * search.bus_count)
-    return 0 < site_count <= 32 and site_count * math.log(option_count) <= math.log(most_plans)
-
-
-def enumerate_plans(search: Search) -> bool:
-    """Whether every plan had a power-flow solution, so that none can have been missed."""
-    rules = search.study.banks
-    sites, shape = rules.candidates, search.best.counts.shape[1:]
+    most_options = most_plans ** (1 / len(rules.candidates))
     options = search.menu.counts[:, :, None]
     if search.switched:
-        every = itertools.product(range(rules.max_per_bus + 1), repeat=shape[0] * shape[1])
-        options = np.array(list(every)).reshape(-1, *shape)
-        options = options[options.max(axis=2).sum(axis=1) <= rules.max_per_bus]
+        if (rules.max_per_bus + 1) ** columns > min(most_options, _PLANS_PER_BATCH):
+            return None
+        schedules = np.array(list(itertools.product(range(rules.max_per_bus + 1), repeat=columns)))
+        options = np.zeros((1, 0, columns), np.int64)
+        for _ in rules.sizes:
+            held = options.max(axis=2).sum(axis=1)
+            old, new = np.nonzero(held[:, None] + schedules.max(axis=1) <= rules.max_per_bus)
+            if len(old) > min(most_options, _PLANS_PER_BATCH):
+                return None
+            options = np.concatenate([options[old], schedules[new, None]], axis=1)
+    return options if len(options) <= most_options else None
+
+
+def enumerate_plans(search: Search, options: Ints) -> bool:
+    """Whether every plan had a power-flow solution, so that none can have been missed."""
+    sites, shape = search.study.banks.candidates, options.shape[1:]
     plan_count, all_solved = len(options) ** len(sites), True
     for start in range(0, plan_count, _PLANS_PER_BATCH):
         search.seconds_left()

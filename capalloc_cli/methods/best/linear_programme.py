@@ -1,4 +1,4 @@
-"""The local model with fractions of banks allowed: a linear programme whose duals price the limits."""
+"""The local model with fractions of banks: a linear programme whose duals price the limits."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -103,8 +103,8 @@ class _Programme:
         self._elastic_price = _ELASTIC_PRICE * max(model.reference.loss_cost, price.max(initial=1))
         self._soften(self._budget, 1 / max(rules.budget or 0, 1))
         self._soften(self._count, 1 / max(rules.max_total or 0, 1))
-        for column, part in enumerate(windows):
-            self._add_tree(column, part)
+        for column, own in enumerate(windows):
+            self._add_tree(column, own)
         self._limit_rows: dict[int, int] = {}
 
     def solve(self, rows: Ints) -> Fractional | None:

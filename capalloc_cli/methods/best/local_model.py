@@ -1,4 +1,4 @@
-"""Costs and limits near a reference plan, to second and first order. It guides; it proves nothing."""
+"""Costs and limits near a reference plan, approximately. It guides; it proves nothing."""
 
 from functools import cached_property
 from typing import Any
@@ -47,7 +47,7 @@ class LocalModel:
         """About the most worth having below each bus: its reactive load, or more than it has."""
         study = self.search.study
         load_pu = self.search.tree.subtree_sum(np.abs(study.network.load_pu.imag))
-        return np.maximum(installed_below_pu * 1.25, load_pu * study.points.scale.max())
+        return np.maximum(installed_below_pu * 1.25, load_pu * float(study.points.scale.max()))
 
     def site_curvature(self, buses: Ints) -> Floats:
         """Per column, the loss cost's H among these buses, on the network as it is."""

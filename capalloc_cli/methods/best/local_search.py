@@ -1,4 +1,4 @@
-"""Tabu search over single moves and pairs of them: ranked by the local model, priced by AC flows."""
+"""Tabu search over moves and pairs of moves: ranked by the local model, priced by AC flows."""
 
 import numpy as np
 
@@ -147,9 +147,9 @@ class _Walk:
         first = _best_few(merit[: moves.first_addition], int(np.sqrt(_MAX_PAIRS)))
         second = _best_few(merit, _MAX_PAIRS // len(first))
         cost = alone[first, None] + alone[second]
-        for curvature, column in zip(self._curvature, change.T, strict=True):
-            coupling = curvature[moves.site[first]][:, moves.site[second]]
-            cost += 2 * coupling * np.outer(column[first], column[second])
+        for column in range(search.column_count):
+            coupling = self._curvature[column, moves.site[first]][:, moves.site[second]]
+            cost += 2 * coupling * np.outer(change[first, column], change[second, column])
         same_bus = (moves.site[first, None] == moves.site[second]) & (first[:, None] > 0)
         # A pair of two removals is listed both ways round, and one with the null move too.
         repeated = (

@@ -56,7 +56,7 @@ class Moves:
 
 
 def _schedules(search: Search, held: Ints) -> Ints:
-    """When a new bank may be in service: always, at one level, above some load, or as another is."""
+    """When a new bank may be on: always, at one level, above some load, or when another is."""
     columns = held.shape[2]
     always = np.ones((1, columns), np.int64)
     if columns == 1:

@@ -118,7 +118,8 @@ class Search:
 
     def by_column(self, per_point: Floats) -> Floats:
         """Sum the last axis over the operating points of each column."""
-        return per_point @ (self.column_of_point[:, None] == np.arange(self.column_count))
+        total: Floats = per_point @ np.eye(self.column_count)[self.column_of_point]
+        return total
 
     @cached_property
     def tree(self) -> Tree:

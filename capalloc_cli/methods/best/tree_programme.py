@@ -120,7 +120,7 @@ class TreeProgramme:
             cut = max(0, self._low[bus] - first_units[bus])
             first_units[bus] += cut
             self._cut[bus] = cut * stride
-            table = merged[bus][cut * stride :]
+            table = merged.pop(bus)[cut * stride :]
             start = self._window_start(bus)
             self._table[bus] = table = table + self._branch_cost[start : start + len(table)]
             parent = self._parent[bus]

@@ -8,14 +8,17 @@ from capalloc_cli.engine.limits import EXCESS_TOLERANCE
 from capalloc_cli.methods.best.linear_programme import solve_fractional
 from capalloc_cli.methods.best.local_model import LocalModel
 from capalloc_cli.methods.best.multipliers import Multipliers
+from capalloc_cli.methods.best.regridding import ratings_on_grid
 from capalloc_cli.methods.best.search import Reference, Search
-from capalloc_cli.methods.best.windows import Windows
+from capalloc_cli.methods.best.windows import Block, Windows
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 
 _MAX_ROUNDS = 12
 _FRACTIONAL_ROUNDS = 5
 _REPAIR_ROUNDS = 30
 _REPAIR_ROWS = 2000
+_MAX_STATES = 2_000_000
+_ROOM_UNITS = 32
 
 
 def descend_on_tree(
@@ -129,15 +132,15 @@ def _best_for_columns(
     option_cost += np.where(bank_count > search.study.banks.max_per_bus, np.inf, 0)
     option_cost += bank_count * search.price_per_bank(multipliers)
 
-    centres = model.installed_below_pu[:, columns]
-    windows = _trust_region(model, centres)
-    branch_cost = np.zeros(len(windows.states))
-    for centre, curvature in zip(centres.T, model.branch_curvature[:, columns].T, strict=True):
-        branch_cost += (
-            windows.spread(curvature)
-            * (windows.states * menu.unit_pu - windows.spread(centre)) ** 2
-        )
-    programme = search.programme(windows, option_cost, branch_cost)
+    def branch_cost(block: Block) -> Floats:
+        cost = np.zeros(len(block.units))
+        for column in np.flatnonzero(columns).tolist():
+            change = block.units * menu.unit_pu - block.spread(model.installed_below_pu[:, column])
+            cost += block.spread(model.branch_curvature[:, column]) * change**2
+        return cost
+
+    windows = _trust_region(model, columns, multipliers)
+    programme = search.programme(windows, option_cost, windows.tabulate(branch_cost))
     counts = counts.copy()
     if programme.value < np.inf:
         counts[:, :, columns] = menu.counts[programme.options()][:, :, None]
@@ -157,10 +160,33 @@ def _option_outlay(search: Search, held: Ints) -> tuple[Floats, Ints]:
     return search.space.site_investment(schedules)[which], schedules.max(axis=3).sum(axis=2)[which]
 
 
-def _trust_region(model: LocalModel, centres_pu: Floats) -> Windows:
-    """Room for a full bus more or less, and for cancelling the reactive load below."""
+def _trust_region(model: LocalModel, columns: Bools, multipliers: Multipliers) -> Windows:
+    """Room to cancel the reactive load below each bus, and for a full bus more.
+
+    Where that makes too many states, the windows lie around the present plan instead, or around
+    the model's optimum on ever finer grids if there is no plan yet.
+    """
     search, menu = model.search, model.search.menu
-    upper_pu = model.useful_pu(centres_pu.max(axis=1))
-    high = np.ceil(upper_pu / menu.unit_pu).astype(np.int64) + menu.units.max()
-    full = search.full_windows()
-    return Windows(full.low, np.minimum(high, full.high)).within_parents(search.tree)
+    installed = model.installed_below_pu[:, columns].max(axis=1)
+    most = search.full_windows().high
+    low = np.zeros(search.bus_count)
+    high = np.minimum(np.ceil(model.useful_pu(installed) / menu.unit_pu) + menu.units.max(), most)
+    room = max(_ROOM_UNITS, 2 * int(menu.units.max()))
+    if high.sum() > max(_MAX_STATES, 2 * room * search.bus_count):
+        centre, step = installed / menu.unit_pu, 0.0 if installed.any() else high.max() / room
+        while step > 1:
+            rating_pu = ratings_on_grid(
+                model,
+                multipliers,
+                step_units=step,
+                low_units=low,
+                high_units=high,
+                chord_share=0 * low,
+            )
+            if rating_pu is None:
+                break
+            centre = np.minimum(search.units_below(rating_pu), most)
+            low, high = np.maximum(centre - 2 * step, 0), np.minimum(centre + 2 * step, most)
+            step *= 4 / room
+        low, high = np.maximum(centre - room / 2, 0), np.minimum(centre + room / 2, most)
+    return Windows(low.astype(np.int64), high.astype(np.int64)).within_parents(search.tree)

@@ -1,7 +1,9 @@
 """Ranges for the reactive power installed at and below each bus, in grid units."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -10,6 +12,21 @@ from capalloc_cli.engine.tree import Tree
 from capalloc_cli.model.arrays import Floats, Ints
 
 Values = TypeVar("Values", Ints, Floats)
+
+_BLOCK_STATES = 1 << 15  # worked on at a time, to keep temporaries small
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The states of a run of buses."""
+
+    buses: slice
+    widths: Ints
+    place: slice  # in a table
+    units: Ints
+
+    def spread(self, per_bus: Values) -> Values:
+        return np.repeat(per_bus[self.buses], self.widths)
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,23 +38,26 @@ class Windows:
 
     @cached_property
     def widths(self) -> Ints:
-        return self.high - self.low + 1
+        return np.maximum(self.high - self.low + 1, 0)
 
     @cached_property
     def starts(self) -> Ints:
         starts: Ints = np.cumsum(self.widths) - self.widths
         return starts
 
-    @cached_property
-    def states(self) -> Ints:
-        return np.arange(self.widths.sum()) + self.spread(self.low - self.starts)
+    @property
+    def state_count(self) -> int:
+        return int(self.widths.sum())
 
     @property
     def empty(self) -> bool:
-        return bool((self.low > self.high).any())
+        return not self.widths.all()
 
-    def spread(self, per_bus: Values) -> Values:
-        return np.repeat(per_bus, self.widths)
+    def tabulate(self, values_of: Callable[[Block], Floats]) -> Floats:
+        table = np.empty(self.state_count)
+        for block in self._blocks():
+            table[block.place] = values_of(block)
+        return table
 
     def within_parents(self, tree: Tree) -> "Windows":
         """No subtree holds more than one that contains it."""
@@ -45,11 +65,26 @@ class Windows:
 
     def where(self, table: Floats, at_most: float) -> "Windows":
         """The narrowest windows that keep every state whose value is at most this."""
-        kept = table <= at_most
-        low = np.minimum.reduceat(np.where(kept, self.states, self.high.max() + 1), self.starts)
-        return Windows(low, np.maximum.reduceat(np.where(kept, self.states, -1), self.starts))
+        low, high, beyond = self.low.copy(), self.high.copy(), self.high.max() + 1
+        for block in self._blocks():
+            kept, starts = (
+                table[block.place] <= at_most,
+                self.starts[block.buses] - block.place.start,
+            )
+            low[block.buses] = np.minimum.reduceat(np.where(kept, block.units, beyond), starts)
+            high[block.buses] = np.maximum.reduceat(np.where(kept, block.units, -1), starts)
+        return Windows(low, high)
 
     def split(self, bus: int, last_of_lower: int) -> tuple["Windows", "Windows"]:
         high, low = self.high.copy(), self.low.copy()
         high[bus], low[bus] = last_of_lower, last_of_lower + 1
         return Windows(self.low, high), Windows(low, self.high)
+
+    def _blocks(self) -> Iterator[Block]:
+        cuts = np.searchsorted(self.starts, np.arange(0, self.state_count, _BLOCK_STATES))
+        for first, last in pairwise(sorted({*cuts.tolist(), len(self.low)})):
+            buses, start = slice(first, last), int(self.starts[first])
+            widths = self.widths[buses]
+            place = slice(start, start + int(widths.sum()))
+            offsets = np.repeat(self.low[buses] - self.starts[buses], widths)
+            yield Block(buses, widths, place, np.arange(place.start, place.stop) + offsets)

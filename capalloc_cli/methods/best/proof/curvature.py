@@ -1,9 +1,8 @@
-"""Bounds Σ μ·|y|²/v from below by one term a branch, in the change of the rating below it.
+"""Bounds Σ μ·|y|²/v from below by one term a branch, in the change of the bank output below it.
 
-Im(y) = −(change in bank output below) + e, where e gathers the drift of the voltages and of the
-reactive losses below. e is linear in the other branches' y and |y|²/v, so each branch's part in it
-can either be charged to a share of that branch's own square, or be boxed in by the enclosure.
-Charging does not weaken as the network grows; boxing works where there is no square to charge.
+Each branch's part in the others' drift is either charged to a share of its own square, or boxed
+in by the enclosure. Charging does not weaken as the network grows; boxing works where there is no
+square to charge.
 """
 
 from collections.abc import Callable
@@ -12,22 +11,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow, State
+from capalloc_cli.methods.best.proof.drift import Drift
 from capalloc_cli.methods.best.proof.enclosure import Enclosure
 from capalloc_cli.methods.best.proof.expansion import voltage_lever
-from capalloc_cli.methods.best.proof.interval import Interval
-from capalloc_cli.model.arrays import Floats
+from capalloc_cli.model.arrays import Bools, Floats
 from capalloc_cli.model.network import BASE_KVA
 
-# Any values here give a true bound; these give a tight one. The shares are the most of a branch's
-# square that may be charged: for its |y|²/v, for its Im(y), and for the voltage rise it causes.
+# These set how tight the bound is, not whether it holds, so long as the shares sum to under 1.
+# The most of a branch's square to charge: for its |y|²/v, its Im(y), and the rise it causes.
 _SQUARE_SHARE = 0.2
 _REACTIVE_SHARE = 0.2
 _RISE_SHARE = 0.15
-_USUAL_SPREAD = 0.02
-_SHAPE_BANKS = 3
-_LEAST_REACH = 0.1  # a branch that would limit every reach to less is boxed
-_LOOSE_VOLTAGE = 1.12
-_NEAR_REACH = 0.8
+_USUAL_SPREAD = 0.02  # the share of a term that the others' Im(y) tends to take
+_USUAL_REACH_IN_BANKS = 3
+_LEAST_REACH = 0.1  # a branch that would cut every reach to less of the usual is boxed
+_LOOSE_VOLTAGE = 1.12  # the enclosure's highest v over the reference's
+_NEAR_REACH = 0.8  # of a branch's own flow
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,137 +55,120 @@ class Curvature:
         return terms
 
 
-class _Drift:
-    """The non-negative linear map from bounds on (|Re y|, |Im y|, |y|²/v) to a bound on |e|."""
-
-    def __init__(self, flow: BranchFlow, state: State) -> None:
-        self._tree = flow.tree
-        lever, ratio, reactance = (
-            voltage_lever(flow, state),
-            state.power / state.voltage2,
-            np.abs(flow.x),
-        )
-        self._on_voltage = np.stack(
-            [np.abs(lever.real), np.abs(lever.imag), flow.z2 / state.parent_voltage2]
-        )
-        self._on_absorbed = reactance * np.stack(
-            [2 * np.abs(ratio.real), 2 * np.abs(ratio.imag), np.ones(ratio.shape)]
-        )
-        self._own = np.abs(state.power.imag)
-        self._demand = np.abs(flow.relative_demand_slope(state).imag)
-        self._absorbed = reactance * state.current2
-
-    def bound(self, sizes: Floats) -> Floats:
-        tree = self._tree
-        voltage = tree.path_sum((self._on_voltage * sizes).sum(axis=0))
-        absorbed = self._absorbed * voltage + (self._on_absorbed * sizes).sum(axis=0)
-        return self._own * voltage + tree.subtree_sum(
-            self._demand * voltage + tree.children_sum(absorbed)
-        )
-
-    def transposed(self, weights: Floats) -> Floats:
-        path = self._tree.path_sum(weights)
-        above = self._tree.at_parent(path)
-        voltage = self._tree.subtree_sum(
-            self._own * weights + self._demand * path + self._absorbed * above
-        )
-        return self._on_voltage * voltage + self._on_absorbed * above
-
-
 def separable_curvature(
     flow: BranchFlow, state: State, known: Enclosure, mu: Floats, largest_change: Floats
 ) -> Curvature:
     """`largest_change` is that of the bank output below each bus; it affects only the tightness."""
-    bank_pu = float(flow.search.space.size_kvar.min()) / BASE_KVA
-    ratio, highest = state.power / state.voltage2, known.voltage2.high
-    y_active = known.active - known.voltage2 * ratio.real
-    y_reactive = known.reactive - known.voltage2 * ratio.imag
-    box_p, box_q = y_active.largest_magnitude, y_reactive.largest_magnitude
-    box_square = (box_p**2 + box_q**2) / known.voltage2.low
-    scale = _flow_scale(flow, state) + 1e-6 * bank_pu
-    drift = _Drift(flow, state)
-    positive = np.maximum(mu, 0)
+    squares = _Squares(flow, state, known, mu)
+    highest = known.voltage2.high
 
-    # Where the enclosure says little of the v that divides a square, a second piece has that v's
-    # rise charged too. This is cheap only for a piece no steeper than the branch's own flow.
+    # Where the enclosure says little of the v that divides a square, a second, near piece has the
+    # rise of that v charged too. This is cheap only out to about the branch's own flow.
     loose = highest > _LOOSE_VOLTAGE * state.voltage2
-    near_reach = loose * np.minimum(largest_change, _NEAR_REACH * scale)
-    exposure = positive / state.voltage2 * near_reach**2
-    rise, rise_charge = _voltage_rise(
-        flow, state, positive, exposure, highest, (y_active, y_reactive)
-    )
+    near_reach = loose * np.minimum(largest_change, _NEAR_REACH * squares.scale)
+    rise = squares.charge_voltage_rise(near_reach)
     near_voltage2 = np.where(loose, np.minimum(highest, state.voltage2 * (1 + rise)), highest)
-    near, far = positive / near_voltage2, positive / highest  # no piece will weigh more
 
-    # The quadratic part of e is paid for by limiting how steep the terms may grow.
-    allowed = _SQUARE_SHARE * positive
-    shape = np.maximum(scale, _SHAPE_BANKS * bank_pu)
-    affordable = _divide(allowed, 2 * drift.transposed(far * shape)[2], np.inf)
-    affordable[2 * drift.transposed(far * largest_change)[2] <= allowed] = np.inf
-    harmless = np.abs(flow.x) * box_square < 1e-4 * bank_pu
-    square_boxed = (affordable < _LEAST_REACH) | harmless | (mu <= 0)
-    reach = np.minimum(
-        largest_change, shape * np.where(square_boxed, np.inf, affordable).min(axis=0)
-    )
-    near_reach = np.minimum(near_reach, reach * highest / near_voltage2)
-    steepest = np.maximum(far * reach, near * near_reach)
-    kept = positive - rise_charge - np.where(square_boxed, 0, 2 * drift.transposed(steepest)[2])
+    reach, square_boxed = squares.charge_quadratic_drift(largest_change)
+    near_reach = np.minimum(near_reach, reach * near_voltage2 / highest)  # so it is no steeper
+    spread, active_boxed, reactive_boxed = squares.charge_linear_drift(near_voltage2)
 
-    # The linear part, by Schur's test. A branch that is short of weight gets a larger scale.
-    load_p, load_q, _ = drift.transposed(near * scale) * highest
-    scale_p, full_q = _divide(load_p, kept, np.inf), _divide(load_q, kept, np.inf)
-    balanced = np.maximum(np.sqrt(full_q * scale / _USUAL_SPREAD), full_q / _REACTIVE_SHARE)
-    scale_q = np.maximum(scale, balanced)
-    usual_change = _divide(
-        (positive * scale * np.minimum(scale, bank_pu)).sum(axis=0),
-        (positive * scale**2).sum(axis=0),
-        1.0,
-    )
-    p_boxed = (kept <= 0) | ((scale_p > scale) & (box_p < scale_p * usual_change))
-    q_boxed = (kept <= 0) | ((full_q > _USUAL_SPREAD * scale) & (box_q < scale_q * usual_change))
-    kept = np.maximum(kept - np.where(q_boxed, 0, load_q / scale_q), 0)
-    scales = [np.where(p_boxed, 0, scale_p), np.where(q_boxed, 0, scale_q), np.zeros_like(scale)]
-    spread = _divide(drift.bound(np.stack(scales)), scale * near, 0.0)
-
+    kept = squares.kept
     pieces = [Piece(kept / (highest + spread * kept), reach)]
     if loose.any():
         pieces.append(Piece(kept / (near_voltage2 + spread * kept), near_reach))
-    boxes = [box_p * p_boxed, box_q * q_boxed, box_square * square_boxed]
-    constant = float((np.minimum(mu, 0) * box_square).sum())
-    return Curvature(pieces, drift.bound(np.stack(boxes)), constant)
+    dead_zone = squares.drift.bound(
+        squares.box_active * active_boxed,
+        squares.box_reactive * reactive_boxed,
+        squares.box_square * square_boxed,
+    )
+    return Curvature(pieces, dead_zone, float((np.minimum(mu, 0) * squares.box_square).sum()))
 
 
-def _voltage_rise(
-    flow: BranchFlow,
-    state: State,
-    weight: Floats,
-    exposure: Floats,
-    highest: Floats,
-    y: tuple[Interval, Interval],
-) -> tuple[Floats, Floats]:
-    """A relative rise of v to reckon with, and the charge on each square that covers any more.
+class _Squares:
+    """The squares' positive weights, from which each charge is taken in turn."""
 
-    A rise δ costs a term at most exposure·δ, and |ζ|·|y| ≤ rise + |ζ|²·|y|²/(4·rise).
-    """
-    lever = voltage_lever(flow, state)
-    boxed = np.maximum(-(y[0] * lever.real + y[1] * lever.imag).low, 0)
-    need = np.abs(lever) ** 2 * flow.tree.subtree_sum(exposure) * highest / 4
-    load = _divide(need, weight, np.inf)
-    charged = load < _RISE_SHARE * boxed
-    along_path = flow.tree.path_sum(np.where(charged, load, 0)).mean(axis=0)
-    share = np.clip(np.sqrt(along_path), 1e-9, _RISE_SHARE)
-    rise = flow.tree.path_sum(np.where(charged, load / share, boxed))
-    return rise, np.where(charged & (need > 0), share * weight, 0)
+    def __init__(self, flow: BranchFlow, state: State, known: Enclosure, mu: Floats) -> None:
+        self._flow, self._state = flow, state
+        self._bank_pu = float(flow.search.space.size_kvar.min()) / BASE_KVA
+        self._weight = np.maximum(mu, 0)
+        self._highest = known.voltage2.high
+        ratio = state.power / state.voltage2
+        self._active = known.active - known.voltage2 * ratio.real
+        self._reactive = known.reactive - known.voltage2 * ratio.imag
+        self.box_active = self._active.largest_magnitude
+        self.box_reactive = self._reactive.largest_magnitude
+        self.box_square = (self.box_active**2 + self.box_reactive**2) / known.voltage2.low
+        self.drift = Drift(flow, state)
+        self.kept = self._weight.copy()
+        # The flow that each branch would carry if nothing cancelled. Any positive scale is valid;
+        # one that adds up along the tree keeps the charges small however large the network.
+        drawn = state.power - flow.tree.children_sum(state.power + flow.z * state.current2)
+        own = np.abs(drawn) + state.rating + np.abs(flow.z) * state.current2
+        self.scale: Floats = flow.tree.subtree_sum(own) + 1e-6 * self._bank_pu
 
+    def charge_voltage_rise(self, reach: Floats) -> Floats:
+        """Returns a relative rise of each v to reckon with; the charge covers any more.
 
-def _flow_scale(flow: BranchFlow, state: State) -> Floats:
-    """The flow that each branch would carry if nothing cancelled. Any positive scale is valid;
-    one that adds up along the tree keeps the charges small however large the network."""
-    drawn = state.power - flow.tree.children_sum(state.power + flow.z * state.current2)
-    return flow.tree.subtree_sum(np.abs(drawn) + state.rating + np.abs(flow.z) * state.current2)
+        A rise δ costs a piece at most exposure·δ, and |ζ|·|y| ≤ rise + |ζ|²·|y|²/(4·rise).
+        """
+        tree, lever = self._flow.tree, voltage_lever(self._flow, self._state)
+        exposure = self._weight / self._state.voltage2 * reach**2
+        need = np.abs(lever) ** 2 * tree.subtree_sum(exposure) * self._highest / 4
+        load = _divide(need, self._weight, np.inf)
+        boxed = np.maximum(-(self._active * lever.real + self._reactive * lever.imag).low, 0)
+        charged = load < _RISE_SHARE * boxed
+        along_path = tree.path_sum(np.where(charged, load, 0)).mean(axis=0)
+        share = np.clip(np.sqrt(along_path), 1e-9, _RISE_SHARE)
+        self.kept -= np.where(charged & (need > 0), share * self._weight, 0)
+        return tree.path_sum(np.where(charged, load / share, boxed))
+
+    def charge_quadratic_drift(self, wanted_reach: Floats) -> tuple[Floats, Bools]:
+        """The charge grows with the steepest slope, so it limits the pieces' reach."""
+
+        def charge(reach: Floats) -> Floats:
+            return 2 * self.drift.transposed(self._weight / self._highest * reach)[2]
+
+        allowed = _SQUARE_SHARE * self._weight
+        usual = np.maximum(self.scale, _USUAL_REACH_IN_BANKS * self._bank_pu)
+        affordable = _divide(allowed, charge(usual), np.inf)
+        affordable[charge(wanted_reach) <= allowed] = np.inf
+        harmless = np.abs(self._flow.x) * self.box_square < 1e-4 * self._bank_pu
+        boxed = (affordable < _LEAST_REACH) | harmless | (self._weight == 0)
+        reach = np.minimum(wanted_reach, usual * np.where(boxed, np.inf, affordable).min(axis=0))
+        self.kept -= np.where(boxed, 0, charge(reach))
+        return reach, boxed
+
+    def charge_linear_drift(self, least_divisor: Floats) -> tuple[Floats, Bools, Bools]:
+        """By Schur's test: 2·T·y ≤ T²·a/b + y²·b/a for any positive scales a and b.
+
+        Returns what each T² is then charged, and whose Re(y) and Im(y) are boxed. Re(y)² has no
+        other use, so all of it is spent.
+        """
+        kept, scale, weight = self.kept, self.scale, self._weight
+        slope_scale = weight / least_divisor * scale
+        on_active, on_reactive, _ = self.drift.transposed(slope_scale)
+        active_scale = _divide(on_active * self._highest, kept, np.inf)
+        whole = _divide(on_reactive * self._highest, kept, np.inf)  # the scale that would spend all
+        balanced = np.maximum(np.sqrt(whole * scale / _USUAL_SPREAD), whole / _REACTIVE_SHARE)
+        reactive_scale = np.maximum(scale, balanced)
+
+        # A box is the better choice where it is smaller than the scale makes a usual change look.
+        changed = (weight * scale * np.minimum(scale, self._bank_pu)).sum(axis=0)
+        usual_change = _divide(changed, (weight * scale**2).sum(axis=0), 1.0)
+        active_boxed = (active_scale > scale) & (self.box_active < active_scale * usual_change)
+        reactive_boxed = (balanced > scale) & (self.box_reactive < reactive_scale * usual_change)
+        active_boxed |= np.isinf(active_scale)
+        reactive_boxed |= np.isinf(reactive_scale)
+
+        active_scale[active_boxed] = reactive_scale[reactive_boxed] = 0
+        self.kept = kept - _divide(on_reactive * self._highest, reactive_scale, 0.0)
+        spread = self.drift.bound(active_scale, reactive_scale, np.zeros_like(scale))
+        return _divide(spread, slope_scale, 0.0), active_boxed, reactive_boxed
 
 
 def _divide(numerator: Floats, denominator: Floats, otherwise: float) -> Floats:
     result = np.full(numerator.shape, otherwise)
     with np.errstate(over="ignore"):
-        return np.divide(numerator, denominator, out=result, where=denominator > 0)
+        np.divide(numerator, denominator, out=result, where=denominator > 0)
+    return result

@@ -62,8 +62,12 @@ def tighten(flow: BranchFlow, known: Enclosure, windows: list[Windows]) -> Enclo
 
 def rating_below(flow: BranchFlow, windows: list[Windows]) -> Interval:
     menu, columns = flow.search.menu, flow.search.column_of_point
-    low = np.column_stack([part.low for part in windows]) * (menu.unit_pu - menu.unit_error_pu)
-    high = np.column_stack([part.high for part in windows]) * (menu.unit_pu + menu.unit_error_pu)
+    low: Floats = np.column_stack([part.low for part in windows]) * (
+        menu.unit_pu - menu.unit_error_pu
+    )
+    high: Floats = np.column_stack([part.high for part in windows]) * (
+        menu.unit_pu + menu.unit_error_pu
+    )
     return Interval(low[:, columns], high[:, columns])
 
 

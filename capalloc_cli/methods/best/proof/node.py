@@ -11,10 +11,10 @@ from capalloc_cli.methods.best.linear_programme import solve_fractional
 from capalloc_cli.methods.best.local_model import LocalModel
 from capalloc_cli.methods.best.multipliers import Multipliers
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow
-from capalloc_cli.methods.best.proof.centring import central_ratings
 from capalloc_cli.methods.best.proof.cutting_planes import Plane, next_multipliers
 from capalloc_cli.methods.best.proof.enclosure import Enclosure, tighten
 from capalloc_cli.methods.best.proof.relaxation import Relaxation, relax
+from capalloc_cli.methods.best.regridding import ratings_on_grid
 from capalloc_cli.methods.best.search import Reference
 from capalloc_cli.methods.best.windows import Windows
 from capalloc_cli.model.arrays import Floats
@@ -25,6 +25,11 @@ _MAX_PLANES = 60
 # Centring is tried when less of the curvature than this is kept and the gap is over this.
 _POOR_CURVATURE = 0.7
 _WIDE_GAP = 0.003
+_STEPS_PER_BANK = 8
+_MAX_CENTRING_STATES = 20_000_000
+# Tables of few states are worked out even if the plain bound will do; too many, never.
+_FEW_STATES = 2_000_000
+_MAX_STATES = 60_000_000
 # Prices so high that any excess beyond the tolerance outweighs the costs.
 _PROHIBITIVE = 1e6
 
@@ -52,7 +57,7 @@ class Node:
 
     @property
     def state_count(self) -> int:
-        return sum(int(np.maximum(part.widths, 0).sum()) for part in self.windows)
+        return sum(part.state_count for part in self.windows)
 
     def with_windows(self, windows: list[Windows]) -> "Node":
         return replace(self, windows=windows, fractional=None, least=None)
@@ -143,21 +148,23 @@ class Bounder:
             self._flow, reference, node.known, node.windows, node.multipliers, weight
         )
         if relaxation is not None:
-            node.bound = max(node.bound, relaxation.bound)
+            node.bound = max(node.bound, relaxation.plain_bound)
+            if node.state_count > (_FEW_STATES if self.is_closed(node) else _MAX_STATES):
+                relaxation = None
+            else:
+                node.bound = max(node.bound, relaxation.bound)
         self._on_bound(node)
         return relaxation
 
     def _relax_at_a_good_point(self, node: Node) -> Relaxation | None:
-        search, plain = self._search, None
-        kept = node.kept_curvature
+        plain, kept = None, node.kept_curvature
         if kept is None:
             plain = self._relax(node, node.reference)
             if plain is None or not self._is_worth_centring(node, plain):
                 return plain
             kept = plain.kept_curvature
-        model = self._model_at(node.reference)
-        centre = search.reference(central_ratings(model, node.multipliers, node.windows[0], kept))
-        centred = centre and self._relax(node, centre)
+        centre = self._centre(node, kept)
+        centred = None if centre is None else self._relax(node, centre)
         if centred is None or (plain is not None and plain.bound > centred.bound):
             node.kept_curvature = None
             return plain
@@ -166,13 +173,36 @@ class Bounder:
         )
         return centred
 
+    def _centre(self, node: Node, kept_curvature: Floats) -> Reference | None:
+        """The under-estimate is exact where it is expanded, and falls off with distance. Where two
+        plans are nearly as cheap, a point between them, with fractions of banks, suits both."""
+        search, model = self._search, self._model_at(node.reference)
+        useful_units = model.useful_pu(model.installed_below_pu[:, 0]) / search.menu.unit_pu
+        high_units = np.minimum(node.windows[0].high, useful_units)
+        fineness = min(
+            np.ceil(_STEPS_PER_BANK / search.menu.units[1:].min()),
+            _MAX_CENTRING_STATES // (high_units.sum() + 1),
+        )
+        if fineness < 1:
+            return None
+        rating_pu = ratings_on_grid(
+            model,
+            node.multipliers,
+            step_units=1 / fineness,
+            low_units=np.zeros_like(high_units),
+            high_units=high_units,
+            chord_share=kept_curvature,
+        )
+        return None if rating_pu is None else search.reference(rating_pu[:, None])
+
     def _is_worth_centring(self, node: Node, relaxation: Relaxation) -> bool:
         return (
             self._of_cost
             and not self._search.switched
+            and len(self._search.menu.units) > 1
             and not self.is_closed(node)
             and node.bound < self.ceiling * (1 - _WIDE_GAP)
-            and np.median(relaxation.kept_curvature) < _POOR_CURVATURE
+            and float(np.median(relaxation.kept_curvature)) < _POOR_CURVATURE
         )
 
     def _try_plan(self, node: Node, relaxation: Relaxation) -> Reference | None:

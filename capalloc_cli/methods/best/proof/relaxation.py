@@ -1,7 +1,8 @@
 """An under-estimate of every plan's cost that the tree programme can minimise exactly."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from capalloc_cli.methods.best.proof.interval import Interval
 from capalloc_cli.methods.best.proof.lagrangian import lagrangian
 from capalloc_cli.methods.best.search import Reference, Search
 from capalloc_cli.methods.best.tree_programme import TreeProgramme
-from capalloc_cli.methods.best.windows import Windows
+from capalloc_cli.methods.best.windows import Block, Windows
 from capalloc_cli.model.arrays import Floats, Ints
 from capalloc_cli.model.network import BASE_KVA
 
@@ -25,13 +26,30 @@ NUMERICAL_MARGIN = 2e-8
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:
-    """One tree programme for each column, and a constant."""
+    """A constant, and for each column the costs of one tree programme."""
 
     search: Search
     windows: list[Windows]
-    programmes: list[TreeProgramme]
     constant: float
+    option_costs: list[Floats]
+    branch_cost: Callable[[int, Block], Floats]  # of a column; never negative
     kept_curvature: Floats
+
+    @property
+    def plain_bound(self) -> float:
+        """With no branch costs, which needs no tables."""
+        allowed = self.search.allowed
+        return self.constant + sum(
+            float(np.where(allowed, cost.min(axis=1), cost[:, 0]).sum())
+            for cost in self.option_costs
+        )
+
+    @cached_property
+    def programmes(self) -> list[TreeProgramme]:
+        return [
+            self.search.programme(part, cost, part.tabulate(partial(self.branch_cost, column)))
+            for column, (part, cost) in enumerate(zip(self.windows, self.option_costs, strict=True))
+        ]
 
     @property
     def bound(self) -> float:
@@ -39,9 +57,8 @@ class Relaxation:
 
     def plan(self) -> Ints:
         """Counts per bus, size and column at which the under-estimate is least."""
-        return np.stack(
-            [self.search.menu.counts[part.options()] for part in self.programmes], axis=2
-        )
+        counts = [self.search.menu.counts[programme.options()] for programme in self.programmes]
+        return np.stack(counts, axis=2)
 
     def windows_within(self, cost_ceiling: float) -> list[Windows]:
         slack = cost_ceiling - self.bound
@@ -75,36 +92,34 @@ def relax(
     output_error = remainder_output + _output_error(flow, known, windows, change)
     curvature = replace(curvature, dead_zone=curvature.dead_zone + output_error)
 
-    slope = output * -expansion.demand_price.imag
-    slope = slope.map(search.by_column)
-    bank_costs, bank_constant = _bank_costs(search, slope, multipliers, cost_weight)
-    programmes = []
-    for column, part in enumerate(windows):
-        added = search.menu.rating_pu - reference.rating_pu[:, column, None]
-        option_cost = np.minimum(
-            slope.low[:, column, None] * added, slope.high[:, column, None] * added
-        )
-        branch_cost = np.zeros(len(part.states))
+    def branch_cost(column: int, block: Block) -> Floats:
+        cost = np.zeros(len(block.units))
         for point in np.flatnonzero(search.column_of_point == column).tolist():
-            pick = partial(_at_states, part, point)
-            moved = np.abs(part.states * search.menu.unit_pu - pick(rating_then))
-            branch_cost += curvature.terms(moved * pick(output.low), pick)
-        programmes.append(search.programme(part, option_cost + bank_costs[column], branch_cost))
+            pick = partial(_at_states, block, point)
+            moved = np.abs(block.units * search.menu.unit_pu - pick(rating_then))
+            cost += curvature.terms(moved * pick(output.low), pick)
+        return cost
+
+    slope = (output * -expansion.demand_price.imag).map(search.by_column)
+    option_costs, bank_constant = _bank_costs(search, slope, multipliers, cost_weight)
+    for column, bank_cost in enumerate(option_costs):
+        added = search.menu.rating_pu - reference.rating_pu[:, column, None]
+        least_slope = np.where(added > 0, slope.low[:, column, None], slope.high[:, column, None])
+        option_costs[column] = bank_cost + least_slope * added
 
     terms = objective.terms(state)
-    margin = NUMERICAL_MARGIN * float(
-        np.abs(terms).sum() + np.abs(expansion.demand_price * state.power).max()
-    )
-    constant = (
-        objective.constant + float(terms.sum()) + curvature.constant + remainder + bank_constant
-    )
+    size = float(np.abs(terms).sum() + np.abs(expansion.demand_price * state.power).max())
+    constant = objective.constant + float(terms.sum()) - NUMERICAL_MARGIN * size
+    constant += curvature.constant + remainder + bank_constant
+    parts = [curvature.dead_zone, *option_costs, *(piece.weight for piece in curvature.pieces)]
+    if not np.isfinite(constant + sum(part.sum() for part in parts)):
+        return None
     kept = _kept_share(search, curvature, expansion.curvature / state.voltage2)
-    relaxation = Relaxation(search, windows, programmes, constant - margin, kept)
-    return None if np.isnan(relaxation.bound) else relaxation
+    return Relaxation(search, windows, constant, option_costs, branch_cost, kept)
 
 
-def _at_states(windows: Windows, point: int, values: Floats) -> Floats:
-    return windows.spread(values[:, point])
+def _at_states(block: Block, point: int, values: Floats) -> Floats:
+    return block.spread(values[:, point])
 
 
 def _kept_share(search: Search, curvature: Curvature, full_weight: Floats) -> Floats:
@@ -112,13 +127,14 @@ def _kept_share(search: Search, curvature: Curvature, full_weight: Floats) -> Fl
     bank_pu = search.space.size_kvar.min() / BASE_KVA
     kept = curvature.terms(np.full_like(full_weight, bank_pu), lambda values: values).sum(axis=1)
     full = np.maximum(full_weight, 0).sum(axis=1) * bank_pu**2
-    return np.divide(kept, full, out=np.ones_like(kept), where=full > 0)
+    share: Floats = np.divide(kept, full, out=np.ones_like(kept), where=full > 0)
+    return share
 
 
 def _current_load_remainder(
     flow: BranchFlow, state: State, known: Enclosure, expansion: Expansion
 ) -> tuple[float, Floats]:
-    """What √v leaves beyond its tangent: the least it adds, and the most it moves reactive flows."""
+    """What √v leaves beyond its tangent: the least it costs, the most it moves reactive flows."""
     if flow.current is None:
         return 0.0, np.zeros_like(state.voltage2)
     magnitude = np.sqrt(state.voltage2)
