@@ -7,7 +7,6 @@ from pathlib import Path
 
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.plan import Plan
-from capalloc_cli.model.study import Study
 from capalloc_cli.readers.plan_text import merged_plan, parse_plan
 from capalloc_cli.readers.saved_result import SavedResult, read_saved_result
 from capalloc_cli.readers.text import read_bytes, read_stream
@@ -33,10 +32,7 @@ class GivenPlan:
             return GivenPlan(saved.plan(), saved, (Path(argument),))
         return GivenPlan(parse_plan(argument))
 
-    def for_study(self, study: Study, level: str | None) -> tuple[Plan, tuple[int, ...]]:
-        """The plan, and the profile rows that its schedule treats as levels."""
-        if self.saved and study.profile:
-            return self.plan, self.saved.promoted_rows(len(study.profile.level))
+    def at_level(self, level: str | None) -> Plan:
         if self.saved and level is not None:
             # The saved schedule also names the levels that --level leaves out.
             banks = (
@@ -45,5 +41,5 @@ class GivenPlan:
                 else bank
                 for bank in self.plan.banks
             )
-            return merged_plan(banks), ()
-        return self.plan, ()
+            return merged_plan(banks)
+        return self.plan

@@ -1,5 +1,6 @@
 """What the process promises to its caller: exit statuses, and results free of thread counts."""
 
+import gc
 import io
 import os
 import sys
@@ -34,3 +35,8 @@ def prepare_standard_streams() -> None:
 def use_one_thread() -> None:
     """Call before numpy loads. Threads only slow our small arrays, and change the rounding."""
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+
+
+def collect_garbage_seldom() -> None:
+    """Imports and large networks make many objects and few cycles; looking for those is slow."""
+    gc.set_threshold(200_000)

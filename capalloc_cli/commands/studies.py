@@ -86,8 +86,8 @@ def evaluate(case: str, plan: str, handover: Handover, writing: Writing, reading
 
     given = GivenPlan.read(plan, case)
     run = StudyRun(case, reading, writing, handover, other_inputs=given.files)
-    plan_of_case, promoted_rows = given.for_study(run.case.study, reading.level)
-    result = evaluate_plan(run.case.study, plan_of_case, promoted_rows)
+    plan_of_case = given.at_level(reading.level)
+    result = evaluate_plan(run.case.study, plan_of_case)
     run.record_and_finish(result, plan=plan_to_text(plan_of_case))
 
 

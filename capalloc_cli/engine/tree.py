@@ -14,6 +14,7 @@ Values = TypeVar("Values", bound=NDArray[Any])
 
 # Up to this many values the number of products sets the cost; past it, their length does.
 _FEW_VALUES = 600
+_FEW_NODES = 64  # a dense product is then quicker than the call of a sparse one
 
 
 class Tree:
@@ -76,7 +77,12 @@ class Tree:
     def _children(self) -> Any:
         child = np.flatnonzero(self.parent >= 0)
         shape = (self.size, self.size)
-        return sparse.csr_matrix((np.ones(len(child)), (self.parent[child], child)), shape)
+        return self._compact(
+            sparse.csr_matrix((np.ones(len(child)), (self.parent[child], child)), shape)
+        )
+
+    def _compact(self, matrix: Any) -> Any:
+        return matrix.toarray() if self.size <= _FEW_NODES else matrix
 
     @cached_property
     def _first_jump(self) -> Ints:
@@ -93,11 +99,11 @@ class Tree:
         return jumps
 
     def _apply(self, values: Values, *, upward: bool) -> Values:
-        radix = 64 if values.size <= _FEW_VALUES else 4
+        radix = _FEW_NODES if values.size <= _FEW_VALUES or self.size <= _FEW_NODES else 4
         if (radix, upward) not in self._factors:
             factors = self._ancestor_factors(radix)
-            self._factors[radix, False] = factors
-            self._factors[radix, True] = [factor.T.tocsr() for factor in factors]
+            self._factors[radix, False] = [self._compact(factor) for factor in factors]
+            self._factors[radix, True] = [self._compact(factor.T.tocsr()) for factor in factors]
         return _multiply(self._factors[radix, upward], values)
 
     def _ancestor_factors(self, radix: int) -> list[Any]:

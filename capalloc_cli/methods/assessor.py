@@ -7,7 +7,7 @@ from functools import cache
 from capalloc_cli.engine.pricing import Pricer
 from capalloc_cli.methods.bank_screen import screen_banks
 from capalloc_cli.methods.economics import appraise
-from capalloc_cli.methods.profile_rows import promote_rows, worst_rows
+from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.paper_runs import GeneticRun, SigmoidRun
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.result import Command, FullProfile, Method, MethodRun, Result
@@ -23,24 +23,23 @@ class Assessor:
     Making one solves the base case, so that a network with no solution fails before any search.
     """
 
-    def __init__(self, study: Study, promoted_rows: Sequence[int] = ()) -> None:
-        self._given_study = study
-        self._promoted_rows = tuple(promoted_rows)
-        self.study = promote_rows(study, promoted_rows)
+    def __init__(self, study: Study) -> None:
+        self.study = study
         self._on_levels = cache(Pricer(self.study).evaluate)
         self._full_pricer = Pricer(self.study.on_full_profile()) if study.profile else None
         self._exactly = cache(self._full_pricer.evaluate) if self._full_pricer else self._on_levels
         self._base = self._on_levels(Plan())
 
-    def refined_for(self, plan: Plan) -> "Assessor | None":
-        """If only the full profile shows that the plan breaks a limit, one whose levels show it."""
+    def violation_between_levels(self, plan: Plan) -> Floats | None:
+        """Per row of the profile, if only those rows show that the plan breaks a limit."""
         profile = self.study.profile
-        if profile is None or self._full_pricer is None or not self._on_levels(plan).feasible:
+        if profile is None or self._full_pricer is None:
             return None
-        if self._exactly(plan).feasible:
+        if not self._on_levels(plan).feasible or self._exactly(plan).feasible:
             return None
-        rows = worst_rows(profile, self._full_pricer.violation_by_point(plan))
-        return Assessor(self._given_study, (*self._promoted_rows, *rows)) if rows else None
+        by_year = self._full_pricer.violation_by_point(plan).reshape(-1, len(profile.level))
+        worst: Floats = by_year.max(axis=0)
+        return worst
 
     def run(
         self,
@@ -56,12 +55,6 @@ class Assessor:
         feasible = evaluation.feasible and self._exactly(plan).feasible
         return MethodRun(method, evaluation, feasible, seconds, flow_count, sigmoid, genetic)
 
-    def repriced(self, run: MethodRun) -> MethodRun:
-        """A run of fixed banks that was priced on other levels."""
-        plan = run.evaluation.plan
-        priced = self.run(run.method, plan, run.seconds, run.flow_count)
-        return replace(run, evaluation=priced.evaluation, feasible=priced.feasible)
-
     def result(self, command: Command, plan: Plan) -> Result:
         final, final_base = self._exactly(plan), self._exactly(Plan())
         profile = self.study.profile
@@ -71,11 +64,7 @@ class Assessor:
             evaluation=self._on_levels(plan),
             base=self._base,
             economics=appraise(final, final_base, self.study.costs),
-            profile=(
-                FullProfile(final, final_base, len(profile.level), self._promoted_rows)
-                if profile
-                else None
-            ),
+            profile=FullProfile(final, final_base, len(profile.level)) if profile else None,
             bank_screens=screen_banks(self.study, plan) if plan.banks else (),
         )
 

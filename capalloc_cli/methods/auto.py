@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from capalloc_cli.methods.assessor import Assessor
 from capalloc_cli.methods.best import find_best_plan
+from capalloc_cli.methods.guard_rows import with_first_guards, with_more_guards
 from capalloc_cli.methods.studies import timed_genetic, timed_sigmoid
 from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.progress import Progress, no_progress
@@ -113,33 +114,25 @@ def _with_best_plan(
     deadline: float | None,
     progress: Progress,
 ) -> Result:
-    """Search, and search again with more levels while only the full profile breaks a limit."""
+    """Search, and search again with more guards while only the full profile breaks a limit."""
     started, flow_count = time.perf_counter(), 0
     starts = [run.evaluation.plan for run in earlier]
+    study = with_first_guards(assessor.study)
     for rounds_left in reversed(range(MAX_PROFILE_ROUNDS + 1)):
         left = _seconds_left(deadline)
-        if left and rounds_left and assessor.study.profile:
+        if left and rounds_left and study.profile:
             left *= PROFILE_ROUND_TIME_SHARE
-        best = find_best_plan(
-            assessor.study, gap=gap, time_limit_s=left, starts=starts, progress=progress
-        )
+        best = find_best_plan(study, gap=gap, time_limit_s=left, starts=starts, progress=progress)
         flow_count += best.flow_count
         stop = not rounds_left or best.proof.stopped == "interrupted"
-        refined = None if stop else assessor.refined_for(best.plan)
-        if refined is None:
+        violation = None if stop else assessor.violation_between_levels(best.plan)
+        guarded = None if violation is None else with_more_guards(study, violation)
+        if guarded is None:
             break
-        assessor = refined
+        study = guarded
         starts.append(best.plan)
     run = assessor.run("best", best.plan, time.perf_counter() - started, flow_count)
-    result = assessor.recommend(command, [*map(assessor.repriced, earlier), run])
-    result = replace(result, proof=best.proof)
-    if result.profile and (rows := result.profile.promoted_rows):
-        note = (
-            "earlier plans broke a limit between the levels, so these rows of the profile became "
-            f"levels of their own: {', '.join(str(row + 1) for row in rows)}"
-        )
-        result = replace(result, notes=(*result.notes, note))
-    return result
+    return replace(assessor.recommend(command, [*earlier, run]), proof=best.proof)
 
 
 def _deadline(seconds: float | None) -> float | None:

@@ -17,8 +17,8 @@ def base_case(study: Study) -> Result:
     return Assessor(study).result("basecase", Plan())
 
 
-def evaluate_plan(study: Study, plan: Plan, promoted_rows: Sequence[int] = ()) -> Result:
-    return Assessor(study, promoted_rows).result("evaluate", plan)
+def evaluate_plan(study: Study, plan: Plan) -> Result:
+    return Assessor(study).result("evaluate", plan)
 
 
 def screen_buses(study: Study) -> Result:

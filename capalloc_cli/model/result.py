@@ -48,7 +48,6 @@ class FullProfile:
     evaluation: Evaluation
     base: Evaluation
     row_count: int
-    promoted_rows: tuple[int, ...] = ()  # made levels of their own; counted from 0
 
 
 @dataclass(frozen=True)

@@ -103,9 +103,10 @@ class Study:
     limits: Limits = Limits()
     profile: Profile | None = None  # where `levels` were reduced from one
     hourly: bool = False  # price on the profile's rows in place of the levels
+    guard_rows: tuple[int, ...] = ()  # of the profile: priced at nothing, but held to the limits
 
     def level_alone(self, level: Level) -> "Study":
-        return replace(self, levels=(level,), profile=None, hourly=False)
+        return replace(self, levels=(level,), profile=None, hourly=False, guard_rows=())
 
     def on_full_profile(self) -> "Study":
         return replace(self, hourly=True)
@@ -114,7 +115,8 @@ class Study:
     def points(self) -> OperatingPoints:
         rows = self.profile if self.hourly and self.profile else self._levels_as_rows()
         yearly_price = self.costs.energy_per_kwh * rows.hours
-        yearly_price[np.argmax(rows.scale)] += self.costs.demand_per_kw
+        priced = len(rows.scale) - (0 if self.hourly else len(self.guard_rows))
+        yearly_price[np.argmax(rows.scale[:priced])] += self.costs.demand_per_kw
         discount = self.costs.discount_factors
         if self.costs.load_growth == 0:
             discount = discount.sum(keepdims=True)
@@ -129,9 +131,11 @@ class Study:
         )
 
     def _levels_as_rows(self) -> Profile:
-        return Profile(
-            scale=np.array([level.scale for level in self.levels], float),
-            generation_scale=np.array([level.generation_scale for level in self.levels], float),
-            hours=np.array([level.hours for level in self.levels], float),
-            level=np.arange(len(self.levels)),
-        )
+        rows = [(level.scale, level.generation_scale, level.hours) for level in self.levels]
+        level = list(range(len(rows)))
+        for row in self.guard_rows:
+            assert self.profile is not None
+            rows.append((self.profile.scale[row], self.profile.generation_scale[row], 0.0))
+            level.append(self.profile.level[row])
+        scale, generation_scale, hours = np.array(rows, float).T
+        return Profile(scale, generation_scale, hours, np.array(level))

@@ -33,17 +33,6 @@ class SavedResult:
             raise InputError(*problems)
         return merged_plan(banks)
 
-    def promoted_rows(self, row_count: int) -> tuple[int, ...]:
-        """The profile's rows that were levels of their own in that run, counted from 0."""
-        profile = self.document.get("profile")
-        rows = profile.get("promoted_rows", []) if isinstance(profile, dict) else []
-        if not isinstance(rows, list) or not all(
-            type(row) is int and 1 <= row <= row_count for row in rows
-        ):
-            message = f"{rows!r:.200} are not rows of this case's profile of {row_count} rows"
-            raise InputError(Problem(self.name, "profile.promoted_rows", message))
-        return tuple(row - 1 for row in dict.fromkeys(rows))
-
 
 def read_saved_result(content: bytes, name: str) -> SavedResult:
     try:

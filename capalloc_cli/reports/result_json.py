@@ -102,7 +102,6 @@ def _base(study: Study, base: Evaluation) -> Document:
 def _profile(study: Study, profile: FullProfile) -> Document:
     return {
         "rows": profile.row_count,
-        "promoted_rows": [row + 1 for row in profile.promoted_rows],
         "feasible": profile.evaluation.feasible,
         **_pricing(study, profile.evaluation),
         "base": _base(study, profile.base),

@@ -1,6 +1,7 @@
 """`auto`: what happens around the two methods, and with a load profile."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,7 +9,6 @@ import pytest
 import capalloc_cli
 from benchmarks.feeders import radial_feeder
 from capalloc_cli.methods import auto, sigmoid
-from capalloc_cli.methods.profile_rows import promote_rows
 from tests.cli.running import BUS14, BUS70, capalloc, result_of, saved, small_case, words
 
 BEST_COST = pytest.approx(20484.71, abs=0.005)
@@ -98,18 +98,24 @@ def test_the_profile_block_prices_every_row(tmp_path):
     assert result["cost"]["total"] != pytest.approx(row_by_row["cost"]["total"], rel=1e-7)
 
 
-def test_promoted_rows_keep_the_hours_of_the_year():
-    study = promote_rows(capalloc_cli.load_case(profile_case()).study, [3, 17])
-    assert [level.name for level in study.levels[-2:]] == ["row-4", "row-18"]
-    hours = np.bincount(study.profile.level, study.profile.hours)
-    assert [level.hours for level in study.levels] == pytest.approx(hours)
+def test_guard_rows_add_limits_but_no_cost():
+    study = capalloc_cli.load_case(profile_case(costs={"demand_per_kw": 100})).study
+    guarded = replace(study, guard_rows=(3, int(study.profile.scale.argmax())))
+    assert guarded.points.price_per_kw.tolist() == [*study.points.price_per_kw, 0, 0]
+    assert guarded.points.level[-2] == study.profile.level[3]
+
+
+def test_a_schedule_holds_the_limits_in_every_hour_of_its_levels(tmp_path):
+    case = profile_case(limits={"vmax_pu": 1.005}, banks={"switched": {"extra_cost": 20}})
+    result = result_of("allocate", saved(tmp_path, case), "--method", "best")
+    assert any(bank["switched"] for bank in result["plan"])
+    assert max(level["vmax_pu"] for level in result["profile"]["levels"]) <= 1.005
 
 
 def test_a_limit_broken_only_between_the_levels_is_met_in_the_end(tmp_path, monkeypatch):
     case, file = saved(tmp_path, profile_case(limits={"vmax_pu": 1.005})), tmp_path / "plan.json"
     capalloc("allocate", case, "--method", "best", "--output", file)
     result = json.loads(file.read_text())
-    assert result["profile"]["promoted_rows"]
     assert max(level["vmax_pu"] for level in result["profile"]["levels"]) <= 1.005
     assert result_of("evaluate", case, "--plan", file)["levels"] == result["levels"]
 

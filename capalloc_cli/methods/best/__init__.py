@@ -16,8 +16,6 @@ from capalloc_cli.model.proof import Proof, StopReason
 from capalloc_cli.model.study import Study
 
 _PATIENCE = 60
-# Above this size, single moves add nothing that matters to an exact tree programme.
-_MAX_POLISHED_BUSES = 2000
 
 
 @dataclass(frozen=True)
@@ -73,16 +71,16 @@ def _search_and_prove(
     search.coupled |= not reference.feasible
     if search.coupled:
         multipliers = price_the_limits(search, reference)
-    _polish(search, hard=bool(prover.obstacle))
+    _polish(search, multipliers, hard=bool(prover.obstacle))
     searched = search.best
     stopped = prover.run(multipliers)
     if search.best is not searched:
-        _polish(search, hard=False)
+        _polish(search, multipliers, hard=False)
     return stopped
 
 
-def _polish(search: Search, *, hard: bool) -> None:
+def _polish(search: Search, multipliers: Multipliers, *, hard: bool) -> None:
     if hard or search.coupled:
-        improve_locally(search, patience=_PATIENCE)
-    elif search.bus_count <= _MAX_POLISHED_BUSES:
-        improve_locally(search, patience=0)
+        improve_locally(search, multipliers, patience=_PATIENCE)
+    elif not search.is_large:
+        improve_locally(search, multipliers, patience=0)

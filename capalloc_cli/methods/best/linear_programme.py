@@ -14,6 +14,8 @@ from capalloc_cli.model.network import BASE_KVA
 
 _ROW_ROUNDS = 6
 _NEW_ROWS = 30
+_SETUP_PIVOTS, _PIVOTS_PER_EFFORT = 500, 5000  # for each variable
+_NEAR_BINDING = 2.0  # scaled slack up to which a row is kept for next time
 _MAX_COLUMNS = 250_000
 _ROW_SCALE = 1e3  # one bank moves an excess by about a thousandth
 # Breaking a limit by 1 costs this many times the losses, so that there is always a solution.
@@ -125,15 +127,17 @@ class _Programme:
             method="highs-ds",
             options={"time_limit": search.seconds_left(), "presolve": False},
         )
+        search.effort += len(costs) * (result.nit + _SETUP_PIVOTS) // _PIVOTS_PER_EFFORT
         if result.status != 0:
             return None
         prices = np.maximum(-result.ineqlin.marginals, 0)
-        row_prices = prices[list(self._limit_rows.values())] * _ROW_SCALE
+        placed = list(self._limit_rows.values())
+        kept = result.ineqlin.residual[placed] < _NEAR_BINDING
         rent = np.zeros((search.bus_count, search.column_count))
         rent[self._buses] = -result.eqlin.marginals[self._defining] / search.menu.unit_pu
         multipliers = Multipliers(
-            rows=np.array(list(self._limit_rows), np.int64)[row_prices > 0],
-            row_prices=row_prices[row_prices > 0],
+            rows=np.array(list(self._limit_rows), np.int64)[kept],
+            row_prices=prices[placed][kept] * _ROW_SCALE,
             budget_price=float(prices[self._budget].sum()),
             count_price=float(prices[self._count].sum()),
             rent=rent if search.switched else None,

@@ -96,7 +96,9 @@ class LocalModel:
             slope[:, column] += self._sensitivity(point).gradients(functional[None])[0]
         return slope
 
-    def worst_rows(self, excess: Floats, *, above: float, most: int) -> Ints:
+    def worst_rows(
+        self, excess: Floats, *, above: float, most: int, peaks_only: bool = False
+    ) -> Ints:
         """Rows with the highest excess. Voltages worse than their neighbours' go first, since
         those along one lateral all say the same thing."""
         parent = self.search.tree.parent
@@ -107,7 +109,7 @@ class LocalModel:
             outdone[below] |= excess[over] > excess[below]
             worse, point = np.nonzero(excess[below] >= excess[over])
             outdone[over[worse], point] = True
-        rows = np.flatnonzero(excess > above)
+        rows = np.flatnonzero((excess > above) & ~(outdone & peaks_only))
         return rows[np.lexsort((-excess.flat[rows], outdone.flat[rows]))[:most]]
 
     def _sensitivity(self, point: int) -> Sensitivity:

@@ -5,6 +5,7 @@ import numpy as np
 from capalloc_cli.engine.violations import rule_excess
 from capalloc_cli.methods.best.local_model import LocalModel
 from capalloc_cli.methods.best.moves import Moves
+from capalloc_cli.methods.best.multipliers import Multipliers
 from capalloc_cli.methods.best.search import Search
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 
@@ -14,16 +15,18 @@ _PRICED_PER_STEP = 12
 _WATCHED_ROWS = 12
 _TENURES = (3, 5, 2, 7, 4)  # steps for which a move may not be undone; varied to break cycles
 _PENALTY_STEP = 1.6
+_PENALTY_RANGE = 100
+_EXCURSION = 20  # steps with no gain, before going back to the best plan
 # The work of a step is about this many buses' worth, on top of the network's own.
 _STEP_OVERHEAD = 150
 _WORK = 250_000
 
 
-def improve_locally(search: Search, *, patience: int) -> None:
+def improve_locally(search: Search, multipliers: Multipliers, *, patience: int) -> None:
     """Walk from the best plan until `patience` steps in a row have not improved on it."""
     if not search.allowed.any() or len(search.menu.units) == 1:
         return
-    walk = _Walk(search)
+    walk = _Walk(search, multipliers)
     step_work = (search.bus_count + _STEP_OVERHEAD) * len(search.study.points)
     idle = 0
     for _ in range(max(2, _WORK // step_work)):
@@ -34,10 +37,12 @@ def improve_locally(search: Search, *, patience: int) -> None:
         idle = idle + 1 if search.best is before else 0
         if idle > patience:
             return
+        if idle % _EXCURSION == _EXCURSION - 1:
+            walk.return_to_best()
 
 
 class _Walk:
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Search, multipliers: Multipliers) -> None:
         self._search = search
         self._counts = search.best.counts
         self._visited = {self._counts.tobytes()}
@@ -45,7 +50,10 @@ class _Walk:
         # Per direction (down, up), bus and column: the step from which it may move that way again.
         self._free_from = np.zeros((2, search.bus_count, search.column_count), np.int64)
         # For a violation of 1. It rises while limits are broken and falls while they are met.
-        self._penalty = 10 * (search.best.cost + float(search.space.size_price.max()) + 1)
+        self._usual_penalty = 10 * (search.best.cost + float(search.space.size_price.max()) + 1)
+        if search.best.feasible and multipliers.row_prices.any():
+            self._usual_penalty = min(self._usual_penalty, float(multipliers.row_prices.max()))
+        self._penalty = self._usual_penalty
         self._sites = np.zeros(0, np.int64)
         self._curvature = np.zeros(0)
 
@@ -75,10 +83,18 @@ class _Walk:
         self._free_from[np.stack([change > 0, change < 0])] = (
             self._step + _TENURES[self._step % len(_TENURES)]
         )
-        self._penalty = min(self._penalty * _PENALTY_STEP ** (-1 if feasible else 1), 1e30)
+        self._penalty *= _PENALTY_STEP ** (-1 if feasible else 1)
+        self._penalty = max(self._penalty, self._usual_penalty / _PENALTY_RANGE)
+        if search.best.feasible:
+            self._penalty = min(self._penalty, self._usual_penalty * _PENALTY_RANGE)
         self._counts = chosen
         self._visited.add(chosen.tobytes())
         return True
+
+    def return_to_best(self) -> None:
+        """The plans visited stay barred, so the next excursion goes another way."""
+        self._counts = self._search.best.counts
+        self._free_from[:] = 0
 
     def _choose_sites(self, model: LocalModel) -> Ints:
         """All allowed buses, or on a large network those in use, beside them and most promising."""

@@ -23,6 +23,8 @@ from capalloc_cli.model.study import Study
 # Differences below these shares are the power flow's rounding, not an improvement.
 _COST_NOISE = 1e-9
 _VIOLATION_NOISE = 1e-7
+# Above this size, the last few parts in a million are not worth their time.
+_LARGE_BUS_COUNT = 2000
 
 
 class OutOfTime(Exception):
@@ -62,6 +64,7 @@ class Search:
         self.study = study
         self.pricer = Pricer(study)
         self.bus_count = study.network.bus_count
+        self.is_large = self.bus_count > _LARGE_BUS_COUNT
         self.space = PlanSpace(study, np.arange(self.bus_count))
         self.menu = Menu.of(self.space)
         rules = study.banks
@@ -75,6 +78,7 @@ class Search:
         self.best = Incumbent(np.zeros(shape, np.int64), np.inf, np.inf)
         # Whether limits or schedules tie the buses together in ways that the tree does not show.
         self.coupled = self.switched
+        self.effort = 0  # a repeatable measure of the work done, in buses worked through
         self._last_reference: Reference | None = None
 
     @property

@@ -8,34 +8,33 @@ from capalloc_cli.engine.limits import EXCESS_TOLERANCE
 from capalloc_cli.methods.best.linear_programme import solve_fractional
 from capalloc_cli.methods.best.local_model import LocalModel
 from capalloc_cli.methods.best.multipliers import Multipliers
-from capalloc_cli.methods.best.regridding import ratings_on_grid
 from capalloc_cli.methods.best.search import Reference, Search
-from capalloc_cli.methods.best.windows import Block, Windows
+from capalloc_cli.methods.best.trust_region import coarse_start, trust_region
+from capalloc_cli.methods.best.windows import Block
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 
 _MAX_ROUNDS = 12
 _FRACTIONAL_ROUNDS = 5
 _REPAIR_ROUNDS = 30
 _REPAIR_ROWS = 2000
-_MAX_STATES = 2_000_000
-_ROOM_UNITS = 32
 
 
 def descend_on_tree(
     search: Search, counts: Ints, reference: Reference, multipliers: Multipliers
 ) -> Reference:
     """Rounds of the tree programme from this plan until it settles. Returns the last plan."""
-    seen = {counts.tobytes()}
+    seen, precision = {counts.tobytes()}, 1e-3 if search.is_large else 1e-5
+    model = coarse_start(LocalModel(search, reference), multipliers)
     for _ in range(_MAX_ROUNDS):
-        proposed = _best_on_model(LocalModel(search, reference), counts, multipliers)
+        proposed = _best_on_model(model, counts, multipliers)
         if proposed.tobytes() in seen:
             break
         seen.add(proposed.tobytes())
         moved = search.offer_as_reference(proposed)
         if moved is None:
             break
-        settled = abs(moved.loss_cost - reference.loss_cost) < 1e-5 * reference.loss_cost
-        counts, reference = proposed, moved
+        settled = abs(moved.loss_cost - reference.loss_cost) < precision * reference.loss_cost
+        counts, reference, model = proposed, moved, LocalModel(search, moved)
         if settled:
             break
     return reference
@@ -43,7 +42,7 @@ def descend_on_tree(
 
 def price_the_limits(search: Search, reference: Reference) -> Multipliers:
     """Follow the fractional optimum until it settles, then turn it into real plans."""
-    multipliers, counts = Multipliers(), search.best.counts
+    multipliers, counts, change = Multipliers(), search.best.counts, np.inf
     for _ in range(_FRACTIONAL_ROUNDS):
         windows = [search.full_windows()] * search.column_count
         fractional = solve_fractional(LocalModel(search, reference), windows, multipliers.rows)
@@ -52,11 +51,13 @@ def price_the_limits(search: Search, reference: Reference) -> Multipliers:
         multipliers = fractional.multipliers
         counts = _rounded(search, fractional.counts)
         search.offer(counts[None])
-        moved_pu = search.tree.subtree_sum(fractional.rating_pu - reference.rating_pu)
         moved = search.reference(fractional.rating_pu)
-        if moved is None or np.abs(moved_pu).max() < search.menu.unit_pu / 4:
+        if moved is None:
             break
+        last_change, change = change, abs(moved.loss_cost - reference.loss_cost)
         reference = moved
+        if not 2e-3 * reference.loss_cost < change < last_change / 2:
+            break
     descend_on_tree(search, counts, reference, multipliers)
     if not search.best.feasible:
         _repair(search, counts, multipliers)
@@ -71,14 +72,15 @@ def _repair(search: Search, counts: Ints, multipliers: Multipliers) -> None:
         if reference is None or search.best.feasible:
             return
         model = LocalModel(search, reference)
-        broken = model.worst_rows(model.excess, above=EXCESS_TOLERANCE, most=_REPAIR_ROWS)
+        broken = model.worst_rows(
+            model.excess, above=EXCESS_TOLERANCE, most=_REPAIR_ROWS, peaks_only=True
+        )
         rows = np.union1d(multipliers.rows, broken)
         prices = multipliers.prices_for(rows)
         raised = np.searchsorted(rows, broken)
         dearest = float(search.space.size_price.max()) + 1
-        prices[raised] += growth * (
-            prices[raised] + (reference.loss_cost + dearest) / max(len(raised), 1)
-        )
+        usual = np.median(prices[prices > 0]) if prices.any() else reference.loss_cost + dearest
+        prices[raised] += growth * (prices[raised] + usual)
         batch, budget_price, count_price = (
             reference.batch,
             multipliers.budget_price,
@@ -139,7 +141,7 @@ def _best_for_columns(
             cost += block.spread(model.branch_curvature[:, column]) * change**2
         return cost
 
-    windows = _trust_region(model, columns, multipliers)
+    windows = trust_region(model, columns)
     programme = search.programme(windows, option_cost, windows.tabulate(branch_cost))
     counts = counts.copy()
     if programme.value < np.inf:
@@ -158,35 +160,3 @@ def _option_outlay(search: Search, held: Ints) -> tuple[Floats, Ints]:
     schedules[..., :2] = distinct[:, None]
     schedules[..., 2] = menu.counts
     return search.space.site_investment(schedules)[which], schedules.max(axis=3).sum(axis=2)[which]
-
-
-def _trust_region(model: LocalModel, columns: Bools, multipliers: Multipliers) -> Windows:
-    """Room to cancel the reactive load below each bus, and for a full bus more.
-
-    Where that makes too many states, the windows lie around the present plan instead, or around
-    the model's optimum on ever finer grids if there is no plan yet.
-    """
-    search, menu = model.search, model.search.menu
-    installed = model.installed_below_pu[:, columns].max(axis=1)
-    most = search.full_windows().high
-    low = np.zeros(search.bus_count)
-    high = np.minimum(np.ceil(model.useful_pu(installed) / menu.unit_pu) + menu.units.max(), most)
-    room = max(_ROOM_UNITS, 2 * int(menu.units.max()))
-    if high.sum() > max(_MAX_STATES, 2 * room * search.bus_count):
-        centre, step = installed / menu.unit_pu, 0.0 if installed.any() else high.max() / room
-        while step > 1:
-            rating_pu = ratings_on_grid(
-                model,
-                multipliers,
-                step_units=step,
-                low_units=low,
-                high_units=high,
-                chord_share=0 * low,
-            )
-            if rating_pu is None:
-                break
-            centre = np.minimum(search.units_below(rating_pu), most)
-            low, high = np.maximum(centre - 2 * step, 0), np.minimum(centre + 2 * step, most)
-            step *= 4 / room
-        low, high = np.maximum(centre - room / 2, 0), np.minimum(centre + room / 2, most)
-    return Windows(low.astype(np.int64), high.astype(np.int64)).within_parents(search.tree)

@@ -65,7 +65,7 @@ def separable_curvature(
     # Where the enclosure says little of the v that divides a square, a second, near piece has the
     # rise of that v charged too. This is cheap only out to about the branch's own flow.
     loose = highest > _LOOSE_VOLTAGE * state.voltage2
-    near_reach = loose * np.minimum(largest_change, _NEAR_REACH * squares.scale)
+    near_reach = np.where(loose, np.minimum(largest_change, _NEAR_REACH * squares.scale), 0.0)
     rise = squares.charge_voltage_rise(near_reach)
     near_voltage2 = np.where(loose, np.minimum(highest, state.voltage2 * (1 + rise)), highest)
 

@@ -62,13 +62,11 @@ def tighten(flow: BranchFlow, known: Enclosure, windows: list[Windows]) -> Enclo
 
 def rating_below(flow: BranchFlow, windows: list[Windows]) -> Interval:
     menu, columns = flow.search.menu, flow.search.column_of_point
-    low: Floats = np.column_stack([part.low for part in windows]) * (
-        menu.unit_pu - menu.unit_error_pu
+    low = np.column_stack([part.low for part in windows])[:, columns].astype(float)
+    high = np.column_stack([part.high for part in windows])[:, columns].astype(float)
+    return Interval(
+        low * (menu.unit_pu - menu.unit_error_pu), high * (menu.unit_pu + menu.unit_error_pu)
     )
-    high: Floats = np.column_stack([part.high for part in windows]) * (
-        menu.unit_pu + menu.unit_error_pu
-    )
-    return Interval(low[:, columns], high[:, columns])
 
 
 def output_steps(flow: BranchFlow, known: Enclosure) -> Interval:

@@ -67,10 +67,17 @@ class Bounder:
     """Bounds the cost or, with `of_cost` false, the priced excess: above 0, no plan is feasible."""
 
     def __init__(
-        self, flow: BranchFlow, *, of_cost: bool, gap: float, on_bound: Callable[[Node], None]
+        self,
+        flow: BranchFlow,
+        *,
+        of_cost: bool,
+        gap: float,
+        on_bound: Callable[[Node], None],
+        may_go_on: Callable[[], bool],
     ) -> None:
         self._flow, self._search = flow, flow.search
-        self._of_cost, self._gap, self._on_bound = of_cost, gap, on_bound
+        self._of_cost, self._gap = of_cost, gap
+        self._on_bound, self._may_go_on = on_bound, may_go_on
         self._model_at = lru_cache(maxsize=1)(partial(LocalModel, flow.search))
 
     @property
@@ -102,6 +109,8 @@ class Bounder:
             relaxation, least = self._improve_multipliers(node, relaxation, least)
             if self.is_closed(node):
                 return
+        if not self._may_go_on():
+            return
         node.windows = relaxation.windows_within(self.ceiling)
         if any(part.empty for part in node.windows):
             node.bound = np.inf
@@ -177,28 +186,38 @@ class Bounder:
         """The under-estimate is exact where it is expanded, and falls off with distance. Where two
         plans are nearly as cheap, a point between them, with fractions of banks, suits both."""
         search, model = self._search, self._model_at(node.reference)
-        useful_units = model.useful_pu(model.installed_below_pu[:, 0]) / search.menu.unit_pu
-        high_units = np.minimum(node.windows[0].high, useful_units)
-        fineness = min(
-            np.ceil(_STEPS_PER_BANK / search.menu.units[1:].min()),
-            _MAX_CENTRING_STATES // (high_units.sum() + 1),
-        )
-        if fineness < 1:
-            return None
-        rating_pu = ratings_on_grid(
-            model,
-            node.multipliers,
-            step_units=1 / fineness,
-            low_units=np.zeros_like(high_units),
-            high_units=high_units,
-            chord_share=kept_curvature,
-        )
-        return None if rating_pu is None else search.reference(rating_pu[:, None])
+        rating_pu = []
+        for column, windows in enumerate(node.windows):
+            useful_units = (
+                model.useful_pu(model.installed_below_pu[:, column]) / search.menu.unit_pu
+            )
+            # The chords are too steep for a fraction of a bank to pay where so little is drawn.
+            useful_units[useful_units < kept_curvature / 2] = 0
+            high_units = search.tree.path_minimum(np.minimum(windows.high, useful_units))
+            fineness = min(
+                np.ceil(_STEPS_PER_BANK / search.menu.units[1:].min()),
+                _MAX_CENTRING_STATES // (high_units.sum() + 1),
+            )
+            if fineness < 1:
+                return None
+            own = ratings_on_grid(
+                model,
+                node.multipliers,
+                column=column if search.switched else None,
+                step_units=1 / fineness,
+                low_units=np.zeros_like(high_units),
+                high_units=high_units,
+                chord_share=kept_curvature,
+            )
+            if own is None:
+                return None
+            rating_pu.append(own)
+        return search.reference(np.column_stack(rating_pu))
 
     def _is_worth_centring(self, node: Node, relaxation: Relaxation) -> bool:
         return (
             self._of_cost
-            and not self._search.switched
+            and (node.multipliers.rent is not None or not self._search.switched)
             and len(self._search.menu.units) > 1
             and not self.is_closed(node)
             and node.bound < self.ceiling * (1 - _WIDE_GAP)

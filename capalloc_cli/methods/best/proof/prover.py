@@ -18,9 +18,10 @@ from capalloc_cli.model.proof import Proof, StopReason
 SMALLEST_GAP = 1e-6
 _ROOT_ROUNDS = 10
 _NODE_ROUNDS = 3
-# Effort is counted in buses: for each relaxation, those of the network and a fixed overhead.
-_OVERHEAD = 150
-_EFFORT = 50_000
+# Effort is counted in buses: for each relaxation, those of the network and a fixed overhead, times
+# the mean of its columns and operating points.
+_OVERHEAD = 100
+_EFFORT = 70_000
 # With the effort spent, the root's own rounds still go on down to this gap.
 _FAIR_GAP = 0.005
 
@@ -32,7 +33,6 @@ class Prover:
         self.obstacle = _obstacle(search)
         self._lower = -np.inf  # no plan within the limits costs less than both this and the best
         self._infeasible = False
-        self._effort = 0
 
     @property
     def gap(self) -> float:
@@ -58,7 +58,7 @@ class Prover:
             return Proof(
                 reason="it was not settled whether any plan meets the limits", stopped=stopped
             )
-        if self._lower == -np.inf:
+        if self._lower <= 0 < best.cost:
             return Proof(reason="the search ended before a bound was found", stopped=stopped)
         lower = min(self._lower, best.cost * (1 - NUMERICAL_MARGIN))
         return Proof(lower_bound=max(lower, 0.0), stopped=stopped)
@@ -68,6 +68,7 @@ class Prover:
         if self.obstacle or radial is None:
             return "done"
         flow = BranchFlow(self._search, radial)
+        self._search.effort = 0
         if not self._search.best.feasible:
             stopped = self._branch_and_bound(flow, multipliers, of_cost=False)
             if not self._search.best.feasible:
@@ -96,7 +97,13 @@ class Prover:
             record(node.bound)
             self._spend_effort()
 
-        bounder = Bounder(flow, of_cost=of_cost, gap=self._target_gap, on_bound=on_bound)
+        bounder = Bounder(
+            flow,
+            of_cost=of_cost,
+            gap=self._target_gap,
+            on_bound=on_bound,
+            may_go_on=self._may_go_on,
+        )
         while waiting and (of_cost or not search.best.feasible):
             node = heapq.heappop(waiting)[2]
             if node is not root and self._is_spent() and not bounder.is_closed(node):
@@ -132,7 +139,7 @@ class Prover:
     def _raise_bound(self, bounder: Bounder, node: Node, rounds: int) -> None:
         """Repeat rounds for as long as they shrink the windows or raise the bound by much."""
         for _ in range(rounds):
-            if bounder.is_closed(node) or (self._is_spent() and self.gap <= _FAIR_GAP):
+            if bounder.is_closed(node) or not self._may_go_on():
                 return
             bound, state_count = node.bound, node.state_count
             bounder.round(node)
@@ -143,14 +150,19 @@ class Prover:
 
     def _spend_effort(self) -> None:
         search = self._search
-        self._effort += search.bus_count * search.column_count + _OVERHEAD
+        search.effort += (
+            (search.bus_count + _OVERHEAD) * (search.column_count + len(search.study.points)) // 2
+        )
         if search.has_time_limit:
-            self._progress("Proving", self._effort, None)
+            self._progress("Proving", search.effort, None)
         else:
-            self._progress("Proving", min(self._effort, _EFFORT), _EFFORT)
+            self._progress("Proving", min(search.effort, _EFFORT), _EFFORT)
+
+    def _may_go_on(self) -> bool:
+        return not self._is_spent() or self.gap > _FAIR_GAP
 
     def _is_spent(self) -> bool:
-        return self._effort > _EFFORT and not self._search.has_time_limit
+        return self._search.effort > _EFFORT and not self._search.has_time_limit
 
 
 def _obstacle(search: Search) -> str:
