@@ -40,6 +40,7 @@ def test_the_plan_is_the_optimum_and_the_bound_is_below_it(seed):
 def test_so_they_are_when_the_search_may_not_enumerate(seed, monkeypatch):
     monkeypatch.setattr(best, "all_options", lambda search: None)
     monkeypatch.setattr(prover, "_EFFORT", 3000)
+    monkeypatch.setattr(prover, "_HUNTING_EFFORT", 3000)
     study = random_study(seed, loops=seed % 4 == 0)
     check(study, best.find_best_plan(study))
 

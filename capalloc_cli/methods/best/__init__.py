@@ -15,7 +15,7 @@ from capalloc_cli.model.progress import Progress, no_progress
 from capalloc_cli.model.proof import Proof, StopReason
 from capalloc_cli.model.study import Study
 
-_PATIENCE = 60
+_PATIENCE = 45
 
 
 @dataclass(frozen=True)

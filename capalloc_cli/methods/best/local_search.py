@@ -11,7 +11,7 @@ from capalloc_cli.model.arrays import Bools, Floats, Ints
 
 _MAX_SITES = 160
 _MAX_PAIRS = 60_000
-_PRICED_PER_STEP = 12
+_PRICED_PER_STEP = 20
 _WATCHED_ROWS = 12
 _TENURES = (3, 5, 2, 7, 4)  # steps for which a move may not be undone; varied to break cycles
 _PENALTY_STEP = 1.6
@@ -137,9 +137,8 @@ class _Walk:
                         counts[self._sites[moves.site[move]]] = moves.counts[move]
                 if ranking[pair] < np.inf and counts.tobytes() not in self._visited:
                     plans[counts.tobytes()] = counts, tabu[pair]
-        return np.array([plan for plan, _ in plans.values()]), np.array(
-            [flag for _, flag in plans.values()]
-        )
+        kept = np.array([plan for plan, _ in plans.values()])
+        return kept, np.array([is_tabu for _, is_tabu in plans.values()])
 
     def _predict(self, model: LocalModel, moves: Moves) -> tuple[Ints, Ints, Floats, Floats]:
         """Two lists of moves, and for each pair of them the change in cost and the violation."""

@@ -62,7 +62,8 @@ def _wide(model: LocalModel, installed_pu: Floats) -> Floats:
     if search.is_large and not search.coupled:
         small = useful_pu < _TWIG_SHARE * menu.rating_pu[1:].min(initial=np.inf)
         high[small & search.tree.at_parent(search.allowed)] = 0
-    return search.tree.path_minimum(np.minimum(high, search.full_windows().high.astype(float)))
+    np.minimum(high, search.full_windows().high, out=high)
+    return search.tree.path_minimum(high)
 
 
 def _width(search: Search) -> int:

@@ -71,7 +71,7 @@ class Bounder:
         flow: BranchFlow,
         *,
         of_cost: bool,
-        gap: float,
+        gap: Callable[[], float],
         on_bound: Callable[[Node], None],
         may_go_on: Callable[[], bool],
     ) -> None:
@@ -86,7 +86,7 @@ class Bounder:
         return self._search.best.cost if self._of_cost else 0.0
 
     def is_closed(self, node: Node) -> bool:
-        return node.bound >= self.ceiling * (1 - self._gap) if self._of_cost else node.bound > 0
+        return node.bound >= self.ceiling * (1 - self._gap()) if self._of_cost else node.bound > 0
 
     def round(self, node: Node) -> None:
         """Enclose the flows, bound, and shrink the windows by what the bound rules out."""

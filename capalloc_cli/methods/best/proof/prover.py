@@ -12,6 +12,7 @@ from capalloc_cli.methods.best.proof.node import Bounder, Node
 from capalloc_cli.methods.best.proof.relaxation import NUMERICAL_MARGIN
 from capalloc_cli.methods.best.proof.splitting import split
 from capalloc_cli.methods.best.search import Search
+from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.progress import Progress
 from capalloc_cli.model.proof import Proof, StopReason
 
@@ -21,7 +22,9 @@ _NODE_ROUNDS = 3
 # Effort is counted in buses: for each relaxation, those of the network and a fixed overhead, times
 # the mean of its columns and operating points.
 _OVERHEAD = 100
-_EFFORT = 70_000
+_EFFORT = 100_000
+_LARGE_NETWORK_EFFORT = 40_000
+_HUNTING_EFFORT = 50_000
 # With the effort spent, the root's own rounds still go on down to this gap.
 _FAIR_GAP = 0.005
 
@@ -33,6 +36,7 @@ class Prover:
         self.obstacle = _obstacle(search)
         self._lower = -np.inf  # no plan within the limits costs less than both this and the best
         self._infeasible = False
+        self._allowed_effort = _LARGE_NETWORK_EFFORT if search.is_large else _EFFORT
 
     @property
     def gap(self) -> float:
@@ -100,7 +104,7 @@ class Prover:
         bounder = Bounder(
             flow,
             of_cost=of_cost,
-            gap=self._target_gap,
+            gap=self._present_aim,
             on_bound=on_bound,
             may_go_on=self._may_go_on,
         )
@@ -156,13 +160,24 @@ class Prover:
         if search.has_time_limit:
             self._progress("Proving", search.effort, None)
         else:
-            self._progress("Proving", min(search.effort, _EFFORT), _EFFORT)
+            self._progress(
+                "Proving", min(search.effort, self._allowed_effort), self._allowed_effort
+            )
+
+    def _present_aim(self) -> float:
+        """Where a limit binds, many plans lie within the gap and branching is the surest way to
+        the cheapest. So it first tries for that, unless a looser gap than usual was asked for."""
+        search = self._search
+        hunting = search.coupled and not (
+            search.switched or search.is_large or self._target_gap > DEFAULT_GAP
+        )
+        return SMALLEST_GAP if hunting and search.effort < _HUNTING_EFFORT else self._target_gap
 
     def _may_go_on(self) -> bool:
         return not self._is_spent() or self.gap > _FAIR_GAP
 
     def _is_spent(self) -> bool:
-        return self._search.effort > _EFFORT and not self._search.has_time_limit
+        return self._search.effort > self._allowed_effort and not self._search.has_time_limit
 
 
 def _obstacle(search: Search) -> str:
