@@ -1,4 +1,4 @@
-"""`python -m benchmarks [NAME...]`: run benchmarks and print them as a Markdown table."""
+"""`python -m benchmarks [NAME...]`: run benchmarks and print them as Markdown tables."""
 
 import importlib
 import os
@@ -6,7 +6,7 @@ import sys
 
 from benchmarks.harness import Row
 
-NAMES = ("proof", "pricing", "opf", "genetic", "startup", "scale", "batch")
+NAMES = ("proof", "pricing", "opf", "genetic", "startup", "scale", "batch", "gaps")
 
 
 def main(names: list[str]) -> None:
@@ -14,11 +14,15 @@ def main(names: list[str]) -> None:
         raise SystemExit(f"choose among: {', '.join(NAMES)}")
     # One thread on both sides. It must be set before numpy loads.
     os.environ.update(dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1"))
-    print("| work | ours | peer | its time | we are | target | met | note |")
-    print("|---|---|---|---|---|---|---|---|")
-    for name in names or NAMES:
+    timed = [name for name in names or NAMES if name != "gaps"]
+    if timed:
+        print("| work | ours | peer | its time | we are | target | met | note |")
+        print("|---|---|---|---|---|---|---|---|")
+    for name in timed:
         for row in importlib.import_module(f"benchmarks.{name}").rows():
             print(_line(row), flush=True)
+    if "gaps" in (names or NAMES):
+        print("", *importlib.import_module("benchmarks.gaps").table(), sep="\n")
 
 
 def _line(row: Row) -> str:

@@ -69,6 +69,12 @@ class Tree:
             least = np.minimum(least, least[jump])
         return least[:-1]  # type: ignore[return-value]
 
+    def subtree_minimum(self, values: Values) -> Values:
+        least = np.concatenate([values, values[:1]])
+        for jump in self._doubling_jumps:
+            np.minimum.at(least, jump, least.copy())
+        return least[:-1]  # type: ignore[return-value]
+
     @cached_property
     def _roots(self) -> Ints:
         return np.flatnonzero(self.parent < 0)

@@ -36,12 +36,15 @@ def test_sums_along_a_tree(size, reach):
     for bus in np.flatnonzero(parent >= 0):
         down[bus] += down[parent[bus]]
         least[bus] = min(least[bus], least[parent[bus]])
+    lowest = values.real.copy()
     for bus in np.flatnonzero(parent >= 0)[::-1]:
         up[parent[bus]] += up[bus]
+        lowest[parent[bus]] = np.minimum(lowest[parent[bus]], lowest[bus])
     tree = Tree(parent, np.arange(size))
     assert np.allclose(tree.path_sum(values), down)
     assert np.allclose(tree.subtree_sum(values), up)
     assert np.array_equal(tree.path_minimum(values[:, 0].real), least)
+    assert np.array_equal(tree.subtree_minimum(values.real), lowest)
 
 
 @pytest.mark.parametrize("seed", range(60))

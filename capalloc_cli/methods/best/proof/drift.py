@@ -23,7 +23,10 @@ class Drift:
         self._on_voltage: Floats = np.abs(on_voltage)
         self._on_absorbed: Floats = np.abs(flow.x * on_current2)
         self._own = np.abs(state.power.imag)
-        self._demand = np.abs(flow.relative_demand_slope(state).imag)
+        # The reference's own banks may count as drift or as a change in output: allow for both.
+        slope = flow.relative_demand_slope(state).imag
+        banks = state.rating * flow.bank_output(state.voltage2) * flow.impedance_banks
+        self._demand = np.maximum(np.abs(slope), np.abs(slope + banks))
         self._absorbed = np.abs(flow.x) * state.current2
 
     def bound(self, active: Floats, reactive: Floats, square: Floats) -> Floats:

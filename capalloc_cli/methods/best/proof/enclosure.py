@@ -1,9 +1,11 @@
 """An interval power flow: ranges that hold the flows of every plan within given windows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from capalloc_cli.methods.best.proof.bank_output import BankOutput
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow
 from capalloc_cli.methods.best.proof.interval import Interval
 from capalloc_cli.methods.best.windows import Windows
@@ -41,38 +43,23 @@ def widest(flow: BranchFlow, cost_ceiling: float) -> Enclosure:
 
 def tighten(flow: BranchFlow, known: Enclosure, windows: list[Windows]) -> Enclosure | None:
     """One pass over the equations. None if they show that no plan is left."""
-    tree = flow.tree
-    active, reactive = _demand_below(flow, known.voltage2)
-    reactive -= _bank_output_below(flow, known, rating_below(flow, windows))
-    most = _largest_currents(flow, known, active, reactive)
-    p, q = _with_losses(flow, active, reactive, Interval(known.current2.low, most))
-    active = Interval(p.low, np.minimum(p.high, active.high + known.most_lost))
-    reactive = Interval(
-        q.low, np.minimum(q.high, reactive.high + _most_absorbed(flow, most, known.most_lost))
-    )
+    active, reactive, most = _flows(flow, known, windows)
     least = (active.least_magnitude**2 + reactive.least_magnitude**2) / known.voltage2.high
     current2 = Interval(least * (1 - _ROUNDING), most) & known.current2
     drop = (active * (2 * flow.r) + reactive * (2 * flow.x) + current2 * flow.z2) & known.drop
-    voltage2 = -drop.map(tree.path_sum) + flow.source_voltage2
+    # The drop is convex in Q, so it is largest at one of Q's ends, with that end's own current.
+    at_ends = [
+        2 * flow.x * end + flow.z2 * (active.largest_magnitude**2 + end**2) / known.voltage2.low
+        for end in (reactive.low, reactive.high)
+    ]
+    drop = Interval(
+        drop.low, np.minimum(drop.high, (active * (2 * flow.r)).high + np.maximum(*at_ends))
+    )
+    voltage2 = -drop.map(flow.tree.path_sum) + flow.source_voltage2
     voltage2 = Interval(voltage2.low - _ROUNDING, voltage2.high + _ROUNDING) & known.voltage2
     if (voltage2.low > voltage2.high).any() or (current2.low > current2.high).any():
         return None
     return Enclosure(voltage2, current2, drop, active, reactive, known.most_lost)
-
-
-def rating_below(flow: BranchFlow, windows: list[Windows]) -> Interval:
-    menu, columns = flow.search.menu, flow.search.column_of_point
-    low = np.column_stack([part.low for part in windows])[:, columns].astype(float)
-    high = np.column_stack([part.high for part in windows])[:, columns].astype(float)
-    return Interval(
-        low * (menu.unit_pu - menu.unit_error_pu), high * (menu.unit_pu + menu.unit_error_pu)
-    )
-
-
-def output_steps(flow: BranchFlow, known: Enclosure) -> Interval:
-    """How much more an impedance bank gives on a bus than on its parent."""
-    parent = known.voltage2.map(flow.parent_voltage2)
-    return parent * (flow.ratio2 - flow.tree.at_parent(flow.ratio2)) - known.drop * flow.ratio2
 
 
 def affordable(
@@ -87,16 +74,15 @@ def affordable(
     spare = cost_ceiling - _sure_cost(flow, known.voltage2, known.current2)
     spare -= (weight * known.active.least_magnitude**2).sum()
 
-    least_output = flow.bank_output(known.voltage2.low).min(axis=0) * (
-        menu.unit_pu - menu.unit_error_pu
-    )
+    least_output = BankOutput(flow, known.voltage2, known.drop, windows).per_rating_below.low
+    least_output = least_output * (menu.unit_pu - menu.unit_error_pu)
     unit_price = (menu.investment[1:] / menu.units[1:]).min() if len(menu.units) > 1 else 0.0
     narrowed = []
     for column, part in enumerate(windows):
         units = np.unique(np.geomspace(1, part.high.max() + 1, 24).astype(np.int64))
         cost = np.zeros((tree.size, len(units)))
         for point in np.flatnonzero(search.column_of_point == column).tolist():
-            reverse = np.maximum(units * least_output[point] - absorbed[:, point, None], 0)
+            reverse = np.maximum(units * least_output[:, point, None] - absorbed[:, point, None], 0)
             cost += weight[:, point, None] * reverse**2
         too_dear = tree.path_sum(cost) + unit_price * units > spare * (1 + 1e-6) + 1e-6
         high = np.where(too_dear.any(axis=1), units[too_dear.argmax(axis=1)] - 1, part.high)
@@ -142,17 +128,6 @@ def _demand_below(flow: BranchFlow, voltage2: Interval) -> tuple[Interval, Inter
     return totals[0], totals[1]
 
 
-def _bank_output_below(flow: BranchFlow, known: Enclosure, rating: Interval) -> Interval:
-    if not flow.impedance_banks:
-        return rating
-    output = known.voltage2.map(flow.bank_output)
-    # Summed by parts: Σ c_k·h_k = C_j·h_j + Σ over descendants of C_k·(h_k − h_parent).
-    by_parts = rating * output + (rating * output_steps(flow, known)).map(flow.tree.descendants_sum)
-    return by_parts & Interval(
-        rating.low * output.low.min(axis=0), rating.high * output.high.max(axis=0)
-    )
-
-
 def _with_losses(
     flow: BranchFlow, active: Interval, reactive: Interval, current2: Interval
 ) -> tuple[Interval, Interval]:
@@ -165,21 +140,46 @@ def _with_losses(
     )
 
 
-def _largest_currents(
-    flow: BranchFlow, known: Enclosure, active: Interval, reactive: Interval
-) -> Floats:
-    """A bus's bound rests on its descendants' alone. So if a guess implies no more than itself,
-    it holds at the leaves and, by induction, everywhere."""
+def _flows(
+    flow: BranchFlow, known: Enclosure, windows: list[Windows]
+) -> tuple[Interval, Interval, Floats]:
+    """P, Q and the upper end of l."""
+    drawn_p, drawn_q = _demand_below(flow, known.voltage2)
+    net_q = drawn_q - BankOutput(flow, known.voltage2, known.drop, windows).total()
 
-    def implied(guess: Floats) -> Floats:
-        p, q = _with_losses(flow, active, reactive, Interval(known.current2.low, guess))
+    def implied_current2(guess: Floats) -> Floats:
+        p, q = _with_losses(flow, drawn_p, net_q, Interval(known.current2.low, guess))
         most = (p.largest_magnitude**2 + q.largest_magnitude**2) / known.voltage2.low
         return np.minimum(most * (1 + _ROUNDING), known.current2.high)
 
-    guess = known.current2.low
+    most = _from_the_leaves(implied_current2, known.current2.low)
+    most = implied_current2(np.where(flow.z2 > 0, known.current2.high, 0) if most is None else most)
+    p, q = _with_losses(flow, drawn_p, net_q, Interval(known.current2.low, most))
+    p = Interval(p.low, np.minimum(p.high, drawn_p.high + known.most_lost))
+    q_high = np.minimum(q.high, net_q.high + _most_absorbed(flow, most, known.most_lost))
+    reactance, p2 = np.maximum(flow.x, 0), p.largest_magnitude**2
+
+    def implied_gain(guess: Floats) -> Floats:
+        """How far Q at a sending end can pass the bound at its receiving end. The large currents
+        of too many banks do absorb reactive power, but seldom more than those banks give."""
+        high = drawn_q.high + flow.tree.descendants_sum(guess)
+        sent = [end + reactance * (p2 + end**2) / known.voltage2.low for end in (q.low, high)]
+        return np.minimum(np.maximum(*sent) - high + _ROUNDING, reactance * most)
+
+    gain = _from_the_leaves(implied_gain, np.zeros_like(most))
+    if gain is not None:
+        q_high = np.minimum(q_high, drawn_q.high + flow.tree.descendants_sum(gain))
+    return p, Interval(q.low, q_high), most
+
+
+def _from_the_leaves(implied: Callable[[Floats], Floats], guess: Floats) -> Floats | None:
+    """Non-negative upper bounds, each of which rests on its bus's descendants alone.
+
+    If a guess implies no more than itself, it holds at the leaves and, by induction, everywhere.
+    """
     for _ in range(_MAX_ITERATIONS):
-        most = implied(guess)
-        if (most <= guess).all():
-            return most
-        guess = most * (1 + _MARGIN)
-    return implied(np.where(flow.z2 > 0, known.current2.high, 0))
+        bound = implied(guess)
+        if (bound <= guess).all():
+            return guess
+        guess = bound * (1 + _MARGIN)
+    return None

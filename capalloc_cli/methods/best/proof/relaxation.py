@@ -8,9 +8,10 @@ import numpy as np
 
 from capalloc_cli.engine.violations import BUDGET_TOLERANCE
 from capalloc_cli.methods.best.multipliers import Multipliers
+from capalloc_cli.methods.best.proof.bank_output import BankOutput
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow, State
 from capalloc_cli.methods.best.proof.curvature import Curvature, separable_curvature
-from capalloc_cli.methods.best.proof.enclosure import Enclosure, output_steps, rating_below
+from capalloc_cli.methods.best.proof.enclosure import Enclosure
 from capalloc_cli.methods.best.proof.expansion import Expansion, expand
 from capalloc_cli.methods.best.proof.interval import Interval
 from capalloc_cli.methods.best.proof.lagrangian import lagrangian
@@ -84,23 +85,21 @@ def relax(
     expansion = expand(flow, state, objective)
     if expansion is None:
         return None
-    output = known.voltage2.map(flow.bank_output)
-    rating_then = flow.tree.subtree_sum(state.rating)
-    change = (rating_below(flow, windows) - rating_then).largest_magnitude
-    curvature = separable_curvature(flow, state, known, expansion.curvature, change * output.high)
-    remainder, remainder_output = _current_load_remainder(flow, state, known, expansion)
-    output_error = remainder_output + _output_error(flow, known, windows, change)
-    curvature = replace(curvature, dead_zone=curvature.dead_zone + output_error)
+    output = BankOutput(flow, known.voltage2, known.drop, windows)
+    largest_change = output.largest_change(state) * output.per_rating.high
+    curvature = separable_curvature(flow, state, known, expansion.curvature, largest_change)
+    remainder, remainder_drift = _current_load_remainder(flow, state, known, expansion)
+    curvature = replace(curvature, dead_zone=curvature.dead_zone + remainder_drift)
+    least_change = output.least_change(state)
 
     def branch_cost(column: int, block: Block) -> Floats:
         cost = np.zeros(len(block.units))
         for point in np.flatnonzero(search.column_of_point == column).tolist():
             pick = partial(_at_states, block, point)
-            moved = np.abs(block.units * search.menu.unit_pu - pick(rating_then))
-            cost += curvature.terms(moved * pick(output.low), pick)
+            cost += curvature.terms(least_change(block.units, pick), pick)
         return cost
 
-    slope = (output * -expansion.demand_price.imag).map(search.by_column)
+    slope = (output.per_rating * -expansion.demand_price.imag).map(search.by_column)
     option_costs, bank_constant = _bank_costs(search, slope, multipliers, cost_weight)
     for column, bank_cost in enumerate(option_costs):
         added = search.menu.rating_pu - reference.rating_pu[:, column, None]
@@ -141,18 +140,6 @@ def _current_load_remainder(
     most = (known.voltage2.map(np.sqrt) - magnitude).largest_magnitude ** 2 / (2 * magnitude)
     price = np.maximum((expansion.demand_price.conj() * flow.current).real, 0)
     return -float((price * most).sum()), flow.tree.subtree_sum(np.abs(flow.current.imag) * most)
-
-
-def _output_error(
-    flow: BranchFlow, known: Enclosure, windows: list[Windows], change: Floats
-) -> Floats:
-    """How far the change in output below a bus can be from its grid change times its own output."""
-    search = flow.search
-    units = np.column_stack([part.high for part in windows])[:, search.column_of_point]
-    error = units * search.menu.unit_error_pu * flow.bank_output(known.voltage2.high)
-    if flow.impedance_banks:
-        error += flow.tree.descendants_sum(change * output_steps(flow, known).largest_magnitude)
-    return error
 
 
 def _bank_costs(

@@ -1,0 +1,58 @@
+"""The gap that `--method best` proves by default, for each kind of study."""
+
+import time
+from collections.abc import Iterator
+
+from benchmarks.networks import matpower_study
+from capalloc_cli.engine.pricing import Pricer
+from capalloc_cli.methods.best import find_best_plan
+
+THREE = "levels=[{name: a, scale: 0.5, hours: 1000}, {name: b}, {name: c, scale: 1.6, hours: 1000}]"
+PRICES = {150: 6, 300: 4.5, 600: 3.5, 1200: 3}
+SIZES = [{"kvar": kvar, "cost_per_kvar": price} for kvar, price in PRICES.items()]
+CATALOGUE = f"banks={{sizes: {SIZES}, site_cost: 500}}"
+SWITCHED = "banks.switched={extra_cost: 100}"
+IMPEDANCE = "banks.model=impedance"
+SMALL_BANKS = "banks.sizes=[{kvar: 10}]"
+FEEDERS = ("case33bw", "case69", "case85", "case118zh", "case136ma", "case141")
+BINDING_VMIN_PU = dict(zip(FEEDERS, (0.95, 0.95, 0.95, 0.92, 0.965, 0.96), strict=True))
+
+
+def _on_each_feeder(*overrides: str) -> list[tuple[str, ...]]:
+    return [(feeder, *overrides) for feeder in FEEDERS]
+
+
+STUDIES = {
+    "fixed banks": _on_each_feeder(),
+    "three levels": _on_each_feeder(THREE),
+    "four sizes and a site cost": _on_each_feeder(CATALOGUE),
+    "the same, at most 3 banks": _on_each_feeder(CATALOGUE, "banks.max_total=3"),
+    "the same, a budget of $5,000": _on_each_feeder(CATALOGUE, "banks.budget=5000"),
+    "a binding voltage limit": [
+        (feeder, f"limits.vmin_pu={vmin}") for feeder, vmin in BINDING_VMIN_PU.items()
+    ],
+    "constant impedance, three levels": _on_each_feeder(IMPEDANCE, THREE),
+    "switched, three levels": _on_each_feeder(SWITCHED, THREE),
+    "switched, four sizes and a site cost": _on_each_feeder(CATALOGUE, SWITCHED, THREE),
+    "case1197, 10 kvar banks": [("case1197", SMALL_BANKS)],
+    "case1197, 0.945 pu binding in each low-voltage network": [
+        ("case1197", SMALL_BANKS, "limits.vmin_pu=0.945")
+    ],
+    "case1197, switched, three levels": [("case1197", SMALL_BANKS, SWITCHED, THREE)],
+}
+
+
+def table() -> Iterator[str]:
+    yield "| study | widest gap | longest time |"
+    yield "|---|---|---|"
+    for name, studies in STUDIES.items():
+        gaps, times = zip(*(_gap_and_seconds(*study) for study in studies), strict=True)
+        yield f"| {name} | {max(gaps):.3%} | {max(times):.2f} s |"
+
+
+def _gap_and_seconds(network: str, *overrides: str) -> tuple[float, float]:
+    study = matpower_study(network, *overrides)
+    start = time.perf_counter()
+    run = find_best_plan(study)
+    seconds = time.perf_counter() - start
+    return 1 - (run.proof.lower_bound or 0) / Pricer(study).evaluate(run.plan).total_cost, seconds
