@@ -66,7 +66,7 @@ class Result:
     """`evaluation`, `base` and `proof` are on the study's levels, even where it has a profile."""
 
     command: Command
-    study: Study  # with any profile rows that were made levels of their own
+    study: Study
     evaluation: Evaluation
     base: Evaluation
     economics: Economics
@@ -111,7 +111,7 @@ class Result:
     @property
     def lower_bound(self) -> float | None:
         """Proved: on the study's levels, no plan within the limits costs less."""
-        if self.proof is None or self.proof.lower_bound is None or not self.evaluation.feasible:
+        if self.proof is None or self.proof.lower_bound is None or not self.feasible:
             return None
         return min(self.proof.lower_bound, self.evaluation.total_cost)
 

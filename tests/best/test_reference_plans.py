@@ -8,6 +8,7 @@ from benchmarks.conic_scip import solve_conic
 from benchmarks.networks import matpower_study
 from capalloc_cli.engine.pricing import Pricer
 from capalloc_cli.methods.best import find_best_plan
+from capalloc_cli.model.errors import InputError
 from capalloc_cli.readers.case import load_case
 
 CASES = Path(__file__).parents[2] / "cases"
@@ -118,3 +119,9 @@ def test_without_its_conditions_there_is_no_bound_but_a_reason(network, cause):
     proof = find_best_plan(matpower_study(network)).proof
     assert proof.lower_bound is None
     assert cause in proof.reason
+
+
+def test_a_menu_beyond_all_use_is_refused_with_the_cure():
+    sizes = [{"kvar": kvar} for kvar in (101.3, 167.7, 333.1, 419.9, 587.3, 751.7)]
+    with pytest.raises(InputError, match=r"max_per_bus: 30 banks of 6 sizes .* allow at most \d+"):
+        find_best_plan(matpower_study("case22", f"banks={{sizes: {sizes}, max_per_bus: 30}}"))

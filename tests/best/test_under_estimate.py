@@ -1,5 +1,7 @@
 """Each step of the proof, checked plan by plan against AC power flows."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -13,6 +15,7 @@ from capalloc_cli.methods.best.proof.lagrangian import lagrangian
 from capalloc_cli.methods.best.proof.relaxation import relax
 from capalloc_cli.methods.best.search import Search
 from capalloc_cli.methods.best.windows import Windows
+from capalloc_cli.model.study import BankRules, Limits
 from tests.best.random_cases import price_everything, random_study
 
 
@@ -139,3 +142,21 @@ def test_the_expansion_is_exact_and_prices_the_limits_as_the_engine_does(seed):
         terminal = row // len(search.study.points) - limits.first_terminal
         if terminal < 0 or limits.terminals.kind[terminal] != 3:
             assert abs(value - excess) <= 0.6 * excess**2 + 1e-7
+
+
+@pytest.mark.parametrize("seed", range(1260, 1290))
+def test_rounding_does_not_rule_out_a_plan_that_meets_a_limit_exactly(seed):
+    """Every bus is full and the count is at its limit, so the priced excess sums to zero."""
+    random = np.random.default_rng(seed)
+    study = random_study(seed)
+    site_count = len(study.banks.candidates)
+    size = study.banks.sizes[0]
+    rules = BankRules(study.banks.candidates, (size,), max_per_bus=1, max_total=site_count)
+    search = Search(replace(study, banks=rules, limits=Limits(enforce=False)))
+    flow = BranchFlow(search, search.pricer.power_flow.radial)
+    full = search.full_windows().high
+    windows = [Windows(full, full)]
+    reference = search.reference(search.allowed[:, None] * size.kvar / 1000)
+    known = tighten(flow, widest(flow, np.inf), windows)
+    for price in random.uniform(1, 1e4, 10):
+        assert relax(flow, reference, known, windows, Multipliers(count_price=price), 0.0).bound < 0

@@ -6,10 +6,13 @@ import numpy as np
 
 from capalloc_cli.engine.plan_space import PlanSpace
 from capalloc_cli.model.arrays import Floats, Ints
+from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.network import BASE_KVA
 
 _MAX_UNITS_PER_BANK = 128
 _GOOD_GRID_ERROR = 0.005
+_MAX_OPTIONS = 10_000
+_MAX_TRIED = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +70,9 @@ def _combinations(space: PlanSpace) -> Ints:
     sizes = list(zip(space.size_kvar.tolist(), space.size_price.tolist(), strict=True))
     layer: dict[float, tuple[float, tuple[int, ...]]] = {0.0: (0.0, (0,) * len(sizes))}
     cheapest = dict(layer)
-    fewer_banks = []
-    for _ in range(most):
+    fewer_banks: list[tuple[int, ...]] = []
+    tried = 0
+    for count in range(most):
         grown: dict[float, tuple[float, tuple[int, ...]]] = {}
         for kvar, (price, counts) in layer.items():
             for size, (size_kvar, size_price) in enumerate(sizes):
@@ -82,5 +86,11 @@ def _combinations(space: PlanSpace) -> Ints:
         if rules.max_total is not None:
             fewer_banks += [cheapest[total][1] for total in grown if total in cheapest]
         cheapest |= grown
-        layer = grown
+        layer, tried = grown, tried + len(layer) * len(sizes)
+        if len(cheapest) + len(fewer_banks) > _MAX_OPTIONS or tried > _MAX_TRIED:
+            message = (
+                f"{rules.max_per_bus} banks of {len(sizes)} sizes make too many combinations for "
+                f"one bus; allow at most {count}, or offer fewer sizes"
+            )
+            raise InputError(Problem(space.study.name, "banks.max_per_bus", message))
     return np.array([counts for _, counts in cheapest.values()] + fewer_banks, np.int64)

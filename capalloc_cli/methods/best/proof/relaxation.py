@@ -23,6 +23,7 @@ from capalloc_cli.model.network import BASE_KVA
 
 # Taken off every bound, as a share of the terms that make it up, for the power flow's error.
 NUMERICAL_MARGIN = 2e-8
+_ROUNDING = 1e-11  # likewise, of the terms that no power flow enters
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +109,10 @@ def relax(
 
     terms = objective.terms(state)
     size = float(np.abs(terms).sum() + np.abs(expansion.demand_price * state.power).max())
-    constant = objective.constant + float(terms.sum()) - NUMERICAL_MARGIN * size
+    # The sum may cancel to nothing, as in a proof of infeasibility; its rounding does not.
+    bank_terms = abs(bank_constant) + sum(np.abs(cost).max(axis=1).sum() for cost in option_costs)
+    margin = NUMERICAL_MARGIN * size + _ROUNDING * float(bank_terms)
+    constant = objective.constant + float(terms.sum()) - margin
     constant += curvature.constant + remainder + bank_constant
     parts = [curvature.dead_zone, *option_costs, *(piece.weight for piece in curvature.pieces)]
     if not np.isfinite(constant + sum(part.sum() for part in parts)):
