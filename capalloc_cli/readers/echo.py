@@ -4,16 +4,14 @@ import numpy as np
 
 from capalloc_cli.model.network import BASE_KVA, Network
 from capalloc_cli.model.study import Study
-from capalloc_cli.readers.schema import Case
+from capalloc_cli.readers.schema import LEAP_YEAR_HOURS, Case
 from capalloc_cli.readers.text import listed
-
-_LEAP_YEAR_HOURS = 8784
 
 
 def understood(case: Case, study: Study) -> list[str]:
     notes = [_network_note(case, study.network)]
     hours = sum(level.hours for level in study.levels)
-    if hours > _LEAP_YEAR_HOURS + 1:
+    if hours > LEAP_YEAR_HOURS + 1:
         notes.append(f"The levels last {hours:,.0f} h in all, which is more than a year.")
     if study.profile is not None:
         names = listed([level.name for level in study.levels])

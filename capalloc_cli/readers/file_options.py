@@ -1,11 +1,11 @@
 """The keys of a case that say how to read the files it refers to."""
 
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 from pydantic import Field
 
 from capalloc_cli.readers.rows import Kilovolts, Positive
-from capalloc_cli.readers.schema import Section
+from capalloc_cli.readers.schema import DecimalMark, Section
 
 if TYPE_CHECKING:
     from capalloc_cli.readers.tables import TableOptions
@@ -20,7 +20,7 @@ class TableFile(Section):
 
     columns: str | list[str] | None = Field(None, description="Names, where there is no header.")
     base_mva: Positive | None = Field(None, description="Of impedances in per unit.")
-    decimal: Literal["point", "comma"] | None = None
+    decimal: DecimalMark | None = None
     sheet: str | None = Field(None, description="Of a workbook.")
 
 
@@ -47,5 +47,5 @@ class ProfileFile(Section):
     hours_per_row: Positive | None = None
     load_base_kw: Positive | None = Field(None, description="The load at scale 1.")
     generation_base_kw: Positive | None = Field(None, description="The generation at scale 1.")
-    decimal: Literal["point", "comma"] | None = None
+    decimal: DecimalMark | None = None
     sheet: str | None = Field(None, description="Of a workbook.")

@@ -7,7 +7,7 @@ from typing import Literal
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.readers.file_options import NetworkFile
 from capalloc_cli.readers.imported import ImportedNetwork
-from capalloc_cli.readers.text import detect_encoding
+from capalloc_cli.readers.text import detect_encoding, is_workbook
 
 Format = Literal["case", "matpower", "pandapower", "table"]
 
@@ -28,7 +28,6 @@ _REFUSED = {
     **dict.fromkeys((".p", ".pkl", ".pickle"), _PICKLE),
     **dict.fromkeys((".dss", ".raw", ".glm", ".pfd", ".xml"), _OTHER_TOOL),
 }
-_WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _CASE_KEY = re.compile(r"""^[ \t]*["']?(?:network|format|levels|banks)["']?[ \t]*:""", re.MULTILINE)
 _PANDAPOWER_KEY = re.compile(r'"(?:_class"\s*+:\s*+"pandapowerNet"|ext_grid"\s*+:)')
 _CASE_START = re.compile(r"(?:\s|#.*)*+\{")
@@ -43,7 +42,7 @@ def detect_format(content: bytes, name: str) -> Format:
         raise InputError(Problem(name, "", "is empty; give a case or a network file"))
     if suffix in _BY_SUFFIX:
         return _BY_SUFFIX[suffix]
-    if content.startswith(_WORKBOOK_STARTS):
+    if is_workbook(content):
         return "table"
     text = content.decode(detect_encoding(content), errors="replace").lstrip("\ufeff")
     if _PANDAPOWER_KEY.search(text):

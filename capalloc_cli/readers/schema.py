@@ -27,10 +27,14 @@ from capalloc_cli.readers.rows import (
 FORMAT = 1
 MAX_BUSES = 1_000_000
 MAX_ROWS = 4_000_000
+MAX_SCALE = 1000
+YEAR_HOURS, LEAP_YEAR_HOURS = 8760, 8784
+DEFAULT_LEVEL_COUNT = 8
 DEFAULT_SIZE: Any = {"kvar": 150.0, "cost_per_kvar": 4.0}
 
-Scale = Annotated[float, Field(ge=0, le=1000)]
+Scale = Annotated[float, Field(ge=0, le=MAX_SCALE)]
 Hours = Annotated[float, Field(ge=0, le=1e6)]
+DecimalMark = Literal["point", "comma"]
 
 
 class Section(BaseModel):
@@ -130,10 +134,10 @@ class ProfileRow(TypedDict):
 class ProfileSection(Section):
     rows: list[ProfileRow] = Field(min_length=1)
     hours_per_row: float | None = Field(
-        default=None, gt=0, le=8784, description="Null: the rows make one year."
+        default=None, gt=0, le=LEAP_YEAR_HOURS, description="Null: the rows make one year."
     )
     levels: int = Field(
-        default=8,
+        default=DEFAULT_LEVEL_COUNT,
         ge=1,
         le=100,
         description="How many levels to reduce the rows to.",

@@ -9,6 +9,7 @@ from typing import BinaryIO
 from capalloc_cli.model.errors import InputError, Problem
 
 MAX_FILE_BYTES = 256 * 2**20
+ZIP_START, _COMPOUND_FILE_START = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 # UTF-32 goes first, as its little-endian mark starts with UTF-16's.
 _BYTE_ORDER_MARKS = (
@@ -22,9 +23,8 @@ _BINARY = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 _DOS_END_OF_FILE = "\x1a"
 
 
-def read_bytes(path: Path, name: str | None = None) -> bytes:
-    """The file's content. `name` is what messages call it: by default its path."""
-    name = name or str(path)
+def read_bytes(path: Path) -> bytes:
+    name = str(path)
     try:
         if path.stat().st_size > MAX_FILE_BYTES:
             raise _too_large(name)
@@ -49,6 +49,10 @@ def read_stream(stream: BinaryIO, name: str) -> bytes:
         if len(content) > MAX_FILE_BYTES:
             raise _too_large(name)
     return bytes(content)
+
+
+def is_workbook(content: bytes) -> bool:
+    return content.startswith((ZIP_START, _COMPOUND_FILE_START))
 
 
 def decode_text(content: bytes, name: str) -> str:

@@ -10,6 +10,7 @@ from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.readers.imported import ImportedNetwork
 from capalloc_cli.readers.matpower.case import MatpowerCase, read_matpower_case
 from capalloc_cli.readers.matpower.columns import BRANCH, BUS, BUS_TYPES, GEN
+from capalloc_cli.readers.rows import LARGEST
 from capalloc_cli.readers.text import listed
 
 PLACEHOLDER_KV = 1.0
@@ -20,7 +21,6 @@ _FINITE_COLUMNS = {
     "gen": "GEN_BUS PG QG VG GEN_STATUS",
     "branch": "F_BUS T_BUS BR_R BR_X BR_B TAP SHIFT BR_STATUS",
 }
-_LARGEST = 1e15
 _NO_VOLTAGE_LIMIT_PU = 10
 Row = dict[str, float]
 
@@ -45,7 +45,7 @@ def _faults(case: MatpowerCase) -> Iterator[tuple[str, str]]:
 
     for field, columns in _FINITE_COLUMNS.items():
         for column in columns.split():
-            yield from check(field, column, lambda x: abs(x) < _LARGEST, "a finite number")
+            yield from check(field, column, lambda x: abs(x) < LARGEST, "a finite number")
     for field, column in (("bus", "VMAX"), ("bus", "VMIN"), ("branch", "RATE_A")):
         yield from check(field, column, lambda x: ~np.isnan(x), "a number")
     yield from check("bus", "BUS_I", lambda x: (x >= 0) & (x == np.floor(x)), "a whole number")

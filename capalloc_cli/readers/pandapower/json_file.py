@@ -14,6 +14,7 @@ from itertools import compress
 from typing import Any
 
 from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.readers.extras import missing_extra
 from capalloc_cli.readers.faults import shown
 from capalloc_cli.readers.text import decode_text
 
@@ -34,7 +35,7 @@ _BUS_COLUMN = re.compile(r"((from|to|hv|lv)_)?bus(_dc)?(_plus|_minus)?")
 _DESCRIPTIVE_COLUMNS = frozenset(
     ("name", "geo", "type", "zone", "std_type", "subnet", "substation", "profile", "phys_type")
 )
-_CURE = "save the network again with pandapower.to_json"
+SAVE_AGAIN = "save the network again with pandapower.to_json"
 _MALFORMED = (ValueError, TypeError, KeyError, IndexError, AttributeError, RecursionError)
 
 
@@ -68,7 +69,7 @@ def parse_electrical_net(content: bytes, name: str, tables: Collection[str]) -> 
             if (indices := _elements_in_service(key, entry))
         }
     except _MALFORMED:
-        raise InputError(Problem(name, "", f"a table is damaged; {_CURE}")) from None
+        raise InputError(Problem(name, "", f"a table is damaged; {SAVE_AGAIN}")) from None
     net = _decoded(
         document | {"_object": kept} if "_object" in document else kept, name, whole=False
     )
@@ -82,12 +83,14 @@ def _document(content: bytes, name: str) -> dict[str, Any]:
             document["_object"] = json.loads(document["_object"])
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
-        raise InputError(Problem(name, place, f"not valid JSON: {error.msg}; {_CURE}")) from None
+        raise InputError(
+            Problem(name, place, f"not valid JSON: {error.msg}; {SAVE_AGAIN}")
+        ) from None
     except (ValueError, RecursionError):
-        raise InputError(Problem(name, "", f"nested too deeply or damaged; {_CURE}")) from None
+        raise InputError(Problem(name, "", f"nested too deeply or damaged; {SAVE_AGAIN}")) from None
     entries = document.get("_object", document) if isinstance(document, dict) else None
     if not isinstance(entries, dict) or "bus" not in entries:
-        raise InputError(Problem(name, "", f"holds no pandapower bus table; {_CURE}"))
+        raise InputError(Problem(name, "", f"holds no pandapower bus table; {SAVE_AGAIN}"))
     return dict(document)
 
 
@@ -161,7 +164,7 @@ def _checked_content(item: dict[str, Any], name: str) -> Any:
         return None
     is_json = text.lstrip().startswith(("{", "["))
     if item["_class"] in ("DataFrame", "Series") and not is_json:
-        raise InputError(Problem(name, "", f"a table is {shown(text)}, not data; {_CURE}"))
+        raise InputError(Problem(name, "", f"a table is {shown(text)}, not data; {SAVE_AGAIN}"))
     return json.loads(text) if is_json and ("_module" in text or "\\u" in text) else None
 
 
@@ -169,7 +172,7 @@ def _decoded(document: dict[str, Any], name: str, *, whole: bool) -> Any:
     try:
         _check_classes(document, name)
     except _MALFORMED:
-        raise InputError(Problem(name, "", f"a table is damaged; {_CURE}")) from None
+        raise InputError(Problem(name, "", f"a table is damaged; {SAVE_AGAIN}")) from None
     logger = logging.getLogger("pandapower")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
@@ -184,8 +187,7 @@ def _from_json(document: dict[str, Any], name: str, whole: bool) -> Any:
     try:
         from pandapower import __format_version__, from_json_string, pandapowerNet
     except ImportError:
-        message = 'this needs the pandapower extra: pip install ".[pandapower]" in a clone'
-        raise InputError(Problem(name, "", f"{message} of capalloc")) from None
+        raise missing_extra("pandapower", name) from None
     # Making pandapower's empty tables takes a third of a second, and only conversion needs them.
     version = document.get("_object", {}).get("format_version")
     try:
@@ -193,4 +195,4 @@ def _from_json(document: dict[str, Any], name: str, whole: bool) -> Any:
         return from_json_string(json.dumps(document), convert=True, empty_dict_like_object=start)
     except Exception as error:  # it raises whatever the damage happens to cause
         message = f"pandapower cannot read it ({type(error).__name__}: {str(error)[:300]})"
-        raise InputError(Problem(name, "", f"{message}; {_CURE}")) from None
+        raise InputError(Problem(name, "", f"{message}; {SAVE_AGAIN}")) from None

@@ -4,11 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from capalloc_cli.model.errors import InputError, Problem
-from capalloc_cli.readers.faults import MAX_PROBLEMS
 from capalloc_cli.readers.imported import ImportedNetwork
 from capalloc_cli.readers.pandapower import devices, lines, transformers
 from capalloc_cli.readers.pandapower.conversion import Conversion, Element, Refusal, elements
-from capalloc_cli.readers.pandapower.json_file import parse_electrical_net
+from capalloc_cli.readers.pandapower.json_file import SAVE_AGAIN, parse_electrical_net
 from capalloc_cli.readers.text import listed
 
 # In order: branches need the buses and the switches.
@@ -64,17 +63,16 @@ def read_pandapower(content: bytes, name: str) -> ImportedNetwork:
     if not refusals and not out.rows["sources"]:
         refusals.append(("ext_grid", "none is in service; add an ext_grid or a slack gen"))
     if refusals:
-        raise InputError(*(Problem(name, *refusal) for refusal in refusals[:MAX_PROBLEMS]))
+        raise InputError(*(Problem(name, *refusal) for refusal in refusals))
     return ImportedNetwork(dict(out.rows), dict(out.places), _notes(out, controllers))
 
 
 def _check_shape(net: Any, name: str) -> None:
-    cure = "save the network again with pandapower.to_json"
     if not isinstance(net.get("user_pf_options") or {}, dict):
-        raise InputError(Problem(name, "user_pf_options", f"is not a mapping; {cure}"))
+        raise InputError(Problem(name, "user_pf_options", f"is not a mapping; {SAVE_AGAIN}"))
     for table in _TABLES:
         if table in net and not hasattr(net[table], "columns"):
-            raise InputError(Problem(name, table, f"is not a table; {cure}"))
+            raise InputError(Problem(name, table, f"is not a table; {SAVE_AGAIN}"))
 
 
 def _convert_table(table: str, out: Conversion) -> list[tuple[str, str]]:

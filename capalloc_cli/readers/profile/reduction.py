@@ -11,8 +11,7 @@ import numpy as np
 
 from capalloc_cli.model.arrays import Floats, Ints
 from capalloc_cli.model.study import Level, Profile
-
-DEFAULT_LEVEL_COUNT = 8
+from capalloc_cli.readers.schema import DEFAULT_LEVEL_COUNT
 
 _CLUSTERING_ROUNDS = 25
 _SPREADING_ROUNDS = 20

@@ -8,22 +8,21 @@ import numpy as np
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.study import Profile
+from capalloc_cli.readers.schema import LEAP_YEAR_HOURS, MAX_SCALE, YEAR_HOURS, DecimalMark
 from capalloc_cli.readers.tables import headers
 from capalloc_cli.readers.tables.cells import CellReader
-from capalloc_cli.readers.tables.document import Findings, no_header_error, open_document
+from capalloc_cli.readers.tables.document import TableFindings, no_header_error, open_document
 from capalloc_cli.readers.tables.kinds import check_single
 from capalloc_cli.readers.tables.layout import Table
 from capalloc_cli.readers.tables.naming import Column, ColumnNames
-from capalloc_cli.readers.tables.options import DecimalMark, TableOptions
+from capalloc_cli.readers.tables.options import TableOptions
 from capalloc_cli.readers.tables.quantities import Quantities
 from capalloc_cli.readers.tables.sheet import looks_numeric
 from capalloc_cli.readers.tables.vocabulary import UNITS
 from capalloc_cli.readers.text import listed
 
-YEAR_HOURS, LEAP_YEAR_HOURS = 8760, 8784
 ROWS_PER_HOUR = (1, 2, 4, 6, 12, 60)
 LARGEST_UNITLESS_SCALE = 3.0
-LARGEST_SCALE = 1000.0
 
 _LOAD_KEYS = (headers.SCALE, headers.LOAD, "p_kw", headers.APPARENT_POWER)
 
@@ -45,7 +44,7 @@ def read_profile(
     sheet: str | None = None,
 ) -> ProfileTable:
     """`load_base` and `generation_base` are the kW that stand for scale 1; by default, the peak."""
-    findings = Findings()
+    findings = TableFindings()
     table = _find_table(content, name, sheet)
     findings.take_layout(table)
     quantities = Quantities(table, CellReader([table], decimal, findings), TableOptions(), findings)
@@ -183,8 +182,6 @@ def _scales(quantities: Quantities, column: Column, base_kw: float | None, base_
             quantities.refuse(f"{column} is an energy, and the rows are not hours; give it in kW")
         values = values / base_kw
         reading = f"divided by {base_kw:g} kW"
-    quantities.refuse_rows(
-        values > LARGEST_SCALE, f"{column} gives a scale above {LARGEST_SCALE:g}"
-    )
+    quantities.refuse_rows(values > MAX_SCALE, f"{column} gives a scale above {MAX_SCALE:g}")
     quantities.findings.note(quantities.table, f"{subject} {reading}.")
     return values

@@ -7,16 +7,16 @@ from typing import TypeVar
 import numpy as np
 
 from capalloc_cli.model.arrays import Floats
+from capalloc_cli.readers.rows import LARGEST
+from capalloc_cli.readers.schema import DecimalMark
 from capalloc_cli.readers.tables import vocabulary
-from capalloc_cli.readers.tables.document import Findings
+from capalloc_cli.readers.tables.document import TableFindings
 from capalloc_cli.readers.tables.headers import OPEN, plain_words
 from capalloc_cli.readers.tables.layout import TEXT_KEYS, Table
 from capalloc_cli.readers.tables.naming import Column
-from capalloc_cli.readers.tables.options import DecimalMark
 from capalloc_cli.readers.tables.sheet import Cell, Unreadable
 
 BLANKS = ("", "-", "–", "—", "--")
-LARGEST = 1e15
 
 _MARKS = {"point": ".", "comma": ","}
 _OTHER_MARK = {".": ",", ",": "."}
@@ -52,7 +52,7 @@ class CellReader:
     """Reads the columns of one file's tables, and reports each bad cell."""
 
     def __init__(
-        self, tables: Sequence[Table], decimal: DecimalMark | None, findings: Findings
+        self, tables: Sequence[Table], decimal: DecimalMark | None, findings: TableFindings
     ) -> None:
         self._findings = findings
         self._is_forced = decimal is not None

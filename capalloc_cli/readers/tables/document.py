@@ -1,30 +1,25 @@
 """A file of any kind opened into its tables, with the faults and notes found in reading them."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.readers.faults import Findings
 from capalloc_cli.readers.tables.delimited import split_text
 from capalloc_cli.readers.tables.layout import IsHeader, Table, find_tables, fit_score
 from capalloc_cli.readers.tables.naming import Column, ColumnNames
 from capalloc_cli.readers.tables.sheet import Sheet, looks_numeric
-from capalloc_cli.readers.tables.workbook import is_workbook, read_workbook
-from capalloc_cli.readers.text import decode_text, detect_encoding, listed
-
-MAX_PROBLEMS = 1000
+from capalloc_cli.readers.tables.workbook import read_workbook
+from capalloc_cli.readers.text import decode_text, detect_encoding, is_workbook, listed
 
 
-@dataclass
-class Findings:
-    problems: list[Problem] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-
+class TableFindings(Findings):
     def note(self, table: Table, text: str) -> None:
         sheet = table.sheet
         note = (
             f"{sheet.file}, sheet {sheet.name!r}: {text}" if sheet.name else f"{sheet.file}: {text}"
         )
-        if note not in self.notes[-20:]:
+        if note not in self.notes:
             self.notes.append(note)
 
     def take_layout(self, table: Table) -> None:
@@ -36,12 +31,8 @@ class Findings:
             self.note(table, f"left out {rows} {listed(numbers)} ({reason}).")
 
     def raise_problems(self) -> None:
-        if not self.problems:
-            return
-        problems = sorted(dict.fromkeys(self.problems), key=_reading_order)
-        if (more := len(problems) - MAX_PROBLEMS) > 0:
-            problems[MAX_PROBLEMS:] = [Problem(problems[0].file, "", f"and {more:,} more errors")]
-        raise InputError(*problems)
+        if self.problems:
+            raise InputError(*sorted(dict.fromkeys(self.problems), key=_reading_order))
 
 
 def _reading_order(problem: Problem) -> tuple[bool, str, str, int]:

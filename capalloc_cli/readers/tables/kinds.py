@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.readers.tables import headers, vocabulary
 from capalloc_cli.readers.tables.cells import CellReader
-from capalloc_cli.readers.tables.document import Findings, no_header_error, open_document
+from capalloc_cli.readers.tables.document import TableFindings, no_header_error, open_document
 from capalloc_cli.readers.tables.layout import BUS_KEYS, Table
 from capalloc_cli.readers.tables.naming import Column, parse_column_names
 from capalloc_cli.readers.tables.options import TableOptions
@@ -125,7 +125,7 @@ def read_rows(content: bytes, name: str, kind: str, options: TableOptions) -> Ta
     if not tables:
         raise no_header_error(document, required, "add one, or give --columns")
     check_single(tables, kind)
-    findings = Findings()
+    findings = TableFindings()
     table = tables[0]
     findings.take_layout(table)
     quantities = Quantities(

@@ -9,7 +9,12 @@ import numpy as np
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.readers.imported import ImportedNetwork
 from capalloc_cli.readers.tables.cells import CellReader
-from capalloc_cli.readers.tables.document import Document, Findings, no_header_error, open_document
+from capalloc_cli.readers.tables.document import (
+    Document,
+    TableFindings,
+    no_header_error,
+    open_document,
+)
 from capalloc_cli.readers.tables.kinds import (
     SPARE_KEYS,
     check_loads_given_once,
@@ -37,7 +42,7 @@ def read_table_network(
     content: bytes, name: str, options: TableOptions, *, loads: tuple[bytes, str] | None = None
 ) -> ImportedNetwork:
     """Read text, xlsx or xls. `loads` is the content and name of a second file."""
-    findings = Findings()
+    findings = TableFindings()
     tables = [
         table
         for document in _open(content, name, options, loads)
@@ -89,7 +94,7 @@ def _open(
 
 
 def _network_tables(
-    document: Document, options: TableOptions, findings: Findings
+    document: Document, options: TableOptions, findings: TableFindings
 ) -> list[Quantities]:
     """The tables that are read. The other sheets are named, or refused if they matter."""
     tables = []
@@ -133,7 +138,7 @@ def _read_table(quantities: Quantities, everything: list[Quantities]) -> dict[st
 
 
 def _base_kv(
-    tables: list[Quantities], name: str, options: TableOptions, findings: Findings
+    tables: list[Quantities], name: str, options: TableOptions, findings: TableFindings
 ) -> float | None:
     columns = [table["base_kv"] for table in tables if "base_kv" in table and _has_base_kv(table)]
     voltages = {kv for column in columns for kv in np.unique(column[np.isfinite(column)]).tolist()}
@@ -161,7 +166,7 @@ def _has_base_kv(quantities: Quantities) -> bool:
     return kind_of(quantities.table) != "shunts"
 
 
-def _note_loops(lines: list[dict[str, Any]], source_count: int, findings: Findings) -> None:
+def _note_loops(lines: list[dict[str, Any]], source_count: int, findings: TableFindings) -> None:
     if any("closed" in line for line in lines):
         return
     buses = {line["from"] for line in lines} | {line["to"] for line in lines}
@@ -172,7 +177,7 @@ def _note_loops(lines: list[dict[str, Any]], source_count: int, findings: Findin
 
 
 def _sources(
-    lines: list[dict[str, Any]], name: str, options: TableOptions, findings: Findings
+    lines: list[dict[str, Any]], name: str, options: TableOptions, findings: TableFindings
 ) -> list[str]:
     if options.source is not None:
         return [bus.strip() for bus in options.source.split(",")]

@@ -1,9 +1,8 @@
 """What the user may say about a table that the table does not."""
 
 from dataclasses import dataclass
-from typing import Literal
 
-DecimalMark = Literal["point", "comma"]
+from capalloc_cli.readers.schema import DecimalMark
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.readers.tables import headers
 from capalloc_cli.readers.tables.cells import CellReader
-from capalloc_cli.readers.tables.document import Findings
+from capalloc_cli.readers.tables.document import TableFindings
 from capalloc_cli.readers.tables.layout import Table
 from capalloc_cli.readers.tables.naming import Column
 from capalloc_cli.readers.tables.options import TableOptions
@@ -30,7 +30,7 @@ _ADMITTANCES = ("b_us", "g_us")
 
 class Quantities:
     def __init__(
-        self, table: Table, cells: CellReader, options: TableOptions, findings: Findings
+        self, table: Table, cells: CellReader, options: TableOptions, findings: TableFindings
     ) -> None:
         self.table = table
         self.cells = cells

@@ -8,13 +8,13 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.readers.extras import missing_extra
 from capalloc_cli.readers.tables.sheet import Cell, Row, Sheet, Unreadable, check_size
-from capalloc_cli.readers.text import MAX_FILE_BYTES
+from capalloc_cli.readers.text import MAX_FILE_BYTES, ZIP_START
 
 MAX_UNPACKED_RATIO = 200  # real workbooks unpack to about ten times their size
 _ALWAYS_UNPACKED_BYTES = 2**22
 
-_ZIP, _COMPOUND_FILE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 _NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
 _DATE = Unreadable("a date or time; format the column as text or as numbers")
@@ -22,12 +22,8 @@ _NO_VALUE = Unreadable("a formula with no saved value; open the workbook, recalc
 _Grid = tuple[str, Iterable[Row]]
 
 
-def is_workbook(content: bytes) -> bool:
-    return content.startswith((_ZIP, _COMPOUND_FILE))
-
-
 def read_workbook(content: bytes, file: str) -> list[Sheet]:
-    grids = _xlsx_grids(content, file) if content.startswith(_ZIP) else _xls_grids(content)
+    grids = _xlsx_grids(content, file) if content.startswith(ZIP_START) else _xls_grids(content)
     sheets = []
     cell_count = 0
     try:
@@ -42,10 +38,7 @@ def read_workbook(content: bytes, file: str) -> list[Sheet]:
     except InputError:
         raise
     except ImportError:
-        message = (
-            'workbooks need the excel extra: run pip install ".[excel]" in a clone of capalloc'
-        )
-        raise InputError(Problem(file, "", message)) from None
+        raise missing_extra("excel", file) from None
     except Exception:  # on a damaged file the libraries raise errors of every kind
         message = (
             "this is not a workbook that can be read (is it damaged, or locked by a password?)"
