@@ -7,6 +7,8 @@ from capalloc_cli.model.study import Study
 from capalloc_cli.readers.schema import LEAP_YEAR_HOURS, Case
 from capalloc_cli.readers.text import listed
 
+_LEAST_PLAUSIBLE_AMPERES = 1.0
+
 
 def understood(case: Case, study: Study) -> list[str]:
     notes = [_network_note(case, study.network)]
@@ -18,6 +20,8 @@ def understood(case: Case, study: Study) -> list[str]:
         notes.append(f"The profile is reduced to {_counted(len(study.levels), 'level')}: {names}.")
     if not study.network.load_pu.any():
         notes.append("The network has no load.")
+    elif _load_amperes(study.network) < _LEAST_PLAUSIBLE_AMPERES:
+        notes.append("The loads draw under 1 A in all: check that they are in kW, not MW or pu.")
     return notes
 
 
@@ -56,6 +60,10 @@ def unenforced_limits(network: Network) -> list[str]:
         "The network file's own limits are reported against; "
         "--set limits.enforce_network=true enforces them."
     ]
+
+
+def _load_amperes(network: Network) -> float:
+    return float((abs(network.load_pu) * BASE_KVA / network.buses.base_kv).sum() / np.sqrt(3))
 
 
 def _network_note(case: Case, network: Network) -> str:

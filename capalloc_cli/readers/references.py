@@ -20,6 +20,7 @@ from capalloc_cli.readers.schema import Section
 from capalloc_cli.readers.text import listed, read_bytes
 from capalloc_cli.readers.validation import describe_error
 
+_BRANCHES = ("lines", "transformers")
 _Options = TypeVar("_Options", bound=Section)
 
 
@@ -108,17 +109,22 @@ class Resolver:
     def _with_tables(
         self, own: dict[str, Any], tables: list[str], options: NetworkFile
     ) -> dict[str, Any]:
-        read = {}
-        for kind in tables:
+        read: dict[str, list[Row]] = {}
+        for kind in sorted(tables, key=lambda kind: kind not in _BRANCHES):
+            same_file = [other for other in tables if _path_of(own[other]) == _path_of(own[kind])]
+            elsewhere = {*same_file, *own.keys() & {"loads"}}
+            buses = _branch_ends(own | read)
             try:
-                read[kind] = self._table(kind, own[kind], options)
+                read[kind] = self._table(kind, own[kind], options, buses, elsewhere)
             except InputError as error:
                 self.findings.problems += error.problems
         if len(read) < len(tables):
             raise _Unreadable
         return own | read
 
-    def _table(self, kind: str, reference: Any, options: NetworkFile) -> list[Row]:
+    def _table(
+        self, kind: str, reference: Any, options: NetworkFile, buses: set[str], elsewhere: set[str]
+    ) -> list[Row]:
         from capalloc_cli.readers.tables import read_rows
 
         path = ("network", kind)
@@ -132,7 +138,14 @@ class Resolver:
             options = options.model_copy(update=own.model_dump(exclude_none=True))
             reference = reference["file"]
         file = self._open(reference, path)
-        table = read_rows(file.content, file.name, kind, options.for_tables())
+        table = read_rows(
+            file.content,
+            file.name,
+            kind,
+            options.for_tables(),
+            buses=buses,
+            read_elsewhere=elsewhere,
+        )
         self._record_rows(kind, RowOrigin(file.name, table.places))
         self.findings.notes += table.notes
         return table.rows
@@ -170,7 +183,7 @@ class Resolver:
         if self.network_format == "case":
             message = "this is a case, not a network file; run it as it is, changing it with --set"
             self.findings.add(("network", "file"), message)
-        misplaced = ["lines", "transformers"]
+        misplaced = [*_BRANCHES]
         if self.network_format != "table":
             misplaced.append("loads")
             unused = [*TABLE_KEYS[1:], *(["base_kv"] * (self.network_format == "pandapower"))]
@@ -233,6 +246,15 @@ class Resolver:
 
 def _is_reference(value: Any) -> bool:
     return isinstance(value, str | Path | OpenFile) or (isinstance(value, dict) and "file" in value)
+
+
+def _path_of(reference: Any) -> Any:
+    return reference["file"] if isinstance(reference, dict) else reference
+
+
+def _branch_ends(network: dict[str, Any]) -> set[str]:
+    rows = [row for kind in _BRANCHES for row in _rows_of(network, kind) if isinstance(row, dict)]
+    return {end for row in rows for key in ("from", "to") if isinstance(end := row.get(key), str)}
 
 
 def _rows_of(network: dict[str, Any], kind: str) -> list[Any]:

@@ -12,6 +12,7 @@ from capalloc_cli.readers.faults import MAX_PROBLEMS, Findings, KeyPath, closest
 from capalloc_cli.readers.file_options import PROFILE_FILE_KEYS, TABLE_KEYS
 from capalloc_cli.readers.rows import LARGEST, ROW_TYPES
 from capalloc_cli.readers.schema import Case
+from capalloc_cli.readers.text import listed
 
 _KEYS: dict[KeyPath, tuple[str, ...]] = {
     (): tuple(Case.model_fields),
@@ -40,6 +41,7 @@ _BOUNDS = {"ge": "at least", "gt": "above", "le": "at most", "lt": "below"}
 _CURES = {
     ("network",): "a case needs a network: its rows, or `file:` and a network file",
     ("network", "sources"): "name the bus that feeds the network, as in sources: [{bus: 1}]",
+    ("banks", "candidates"): "list the buses, or write null for all of them",
     ("banks", "switched"): "write {extra_cost: 300}, or null for fixed banks only",
 }
 _SHARES = ("discount_rate", "load_growth", "upkeep_share")
@@ -118,6 +120,8 @@ def describe_error(error: Mapping[str, Any]) -> str:
     expected = _EXPECTED.get(kind.partition("_")[0])
     if expected is None:
         return f"{shown(value)}: {error['msg']}"
+    if kind in ("dict_type", "model_type") and path and isinstance(path[-1], int):
+        cure = f"the keys of a row here are {listed(_KEYS.get(_section(path), ()))}"
     hint = f"; {cure}" if cure else _number_hint(value) if kind == "float_parsing" else ""
     return f"expected {expected}, not {shown(value)}{hint}"
 

@@ -195,3 +195,10 @@ def test_mat_files_that_are_refused():
 def test_tells_a_case_from_other_text():
     assert looks_like_matpower(MATPOWER_CASE.encode("utf-16"))
     assert not looks_like_matpower(b"% from to r x\n1 2 0.5 0.3\n")
+
+
+def test_a_level_4_mat_file_is_refused_with_the_cure():
+    stream = io.BytesIO()
+    scipy.io.savemat(stream, fields_of(MATPOWER_CASE), format="4")
+    with pytest.raises(InputError, match="-v7"):
+        read_matpower(stream.getvalue(), "f.mat")

@@ -141,7 +141,7 @@ def test_solves_like_the_same_feeder_in_matpower(tmp_path):
         (TABLE + "7,4,1,1,,\n", "buses 1, 7 are never a receiving end.*--source"),
         (TABLE + "4,1,1,1,,\n", "every bus is a receiving end"),
         (f"{TABLE}\n{LOAD_TABLE}", "several tables hold loads"),
-        (TABLE + "Tie lines\n3,4,1,1,,\n", "row 5: 'Tie lines' suggests open lines"),
+        (TABLE + "Some ties\n3,4,1,1,,\n", "row 5: 'Some ties' suggests open lines"),
         ("from to r x p q\n(pu) (pu) (kW) (kvar)\n" + SPACED_ROWS, "--base-mva"),
         ("from,to,r,x,p,q\n" + text_of(ROWS) + "Impedances in pu\n", "r_pu"),
         (with_column("Length", 1, 2, 3).replace("ohm", "ohm/kft"), "'Length' has no unit"),

@@ -46,7 +46,7 @@ def looks_like_matpower(content: bytes) -> bool:
 
 
 def read_matpower_case(content: bytes, name: str) -> MatpowerCase:
-    if is_mat_file(content):
+    if is_mat_file(content) or (name.lower().endswith(".mat") and not looks_like_matpower(content)):
         return _checked(_case_among(read_mat_file(content, name), name), name, lambda field: "")
     script = Script(decode_text(content, name), name, _USED_FIELDS)
     return _checked(script.run(), name, script.place_of)
@@ -62,7 +62,10 @@ def _case_among(variables: Struct, name: str) -> Struct:
 
 def _checked(fields: Struct, name: str, place_of: Callable[[str], str]) -> MatpowerCase:
     if not _USED_FIELDS & fields.keys():
-        message = "holds no MATPOWER case: it must set mpc.baseMVA, mpc.bus, mpc.gen and mpc.branch"
+        message = (
+            "holds no MATPOWER case: it must set mpc.baseMVA, mpc.bus, mpc.gen and mpc.branch; "
+            "save other matrices of lines and loads as a table, such as CSV"
+        )
         raise InputError(Problem(name, "", message))
     problems = [
         Problem(name, place_of(field), f"mpc.{field} {fault}")

@@ -181,7 +181,10 @@ class Evaluator:
             return self.calculator.call(name, arguments)
         if name == "struct" and (not self.scanner.accept("(") or self.scanner.accept(")")):
             return {}
-        raise ScriptError(f"{name!r} is neither a variable set above nor a function that is read")
+        raise ScriptError(
+            f"{name!r} is neither a variable set above nor a function that is read; "
+            "correct it, or save the case with savecase"
+        )
 
     def _matrix(self) -> Matrix:
         scanner = self.scanner
@@ -220,7 +223,11 @@ def _check_widths(rows: list[tuple[int, list[float] | Matrix]]) -> None:
     if len(counts) > 1:
         usual = counts.most_common(1)[0][0]
         offset = next(offset for offset, width in widths.items() if width != usual)
-        raise ScriptError(f"this row has {widths[offset]} values, the others {usual}", offset)
+        raise ScriptError(
+            f"this row has {widths[offset]} values, the others {usual}; "
+            "look for a missing value or a decimal comma",
+            offset,
+        )
 
 
 def known(value: Value) -> Value:

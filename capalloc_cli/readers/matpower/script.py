@@ -1,5 +1,7 @@
 """Running the statements of a MATPOWER case file: assignments and `if`, nothing else."""
 
+import re
+
 import numpy as np
 
 from capalloc_cli.model.errors import InputError, Problem
@@ -23,17 +25,13 @@ from capalloc_cli.readers.matpower.scanner import (
 
 MAX_ERRORS = 50
 
-_DISPLAY_COMMANDS = {
-    "clc",
-    "close",
-    "disp",
-    "display",
-    "format",
-    "fprintf",
-    "tic",
-    "toc",
-    "warning",
-}
+# These show or solve a case, and cannot change the variables that they are given.
+_HARMLESS_FUNCTIONS = frozenset(
+    {"clc", "close", "disp", "display", "format", "fprintf", "tic", "toc", "warning"}
+    | {"figure", "plot", "bar", "grid", "hold", "legend", "title", "xlabel", "ylabel"}
+    | {"mpoption", "runpf", "rundcpf", "runopf", "rundcopf", "printpf", "get_losses"}
+    | {"min", "max", "mean", "real", "imag"}
+)
 _RUNS_OTHER_CODE = {"assignin", "cellfun", "eval", "evalc", "evalin", "feval", "run", "str2func"}
 _UNREAD_BLOCKS = {"do", "for", "parfor", "switch", "try", "unwind_protect", "while"}
 _BLOCK_ENDS = {"end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch"}
@@ -188,7 +186,11 @@ class Script:
         if path[0] in ("clear", "clearvars"):
             variables = self._evaluator.variables.values()
             return all(isinstance(value, Unknown) for value in variables)
-        return path[0] in _DISPLAY_COMMANDS or read_so_far.rstrip().endswith("=")
+        _, is_assignment, value = read_so_far.partition("=")
+        if not is_assignment:
+            return path[0] in _HARMLESS_FUNCTIONS
+        # The variable is marked as unknown, so any use of it in the data is refused.
+        return not value.strip() or re.split(r"\W+", value.strip())[-1] in _HARMLESS_FUNCTIONS
 
     def _assign_column_names(self) -> None:
         names = self._name_list()

@@ -11,7 +11,7 @@ from capalloc_cli.readers.rows import LARGEST
 from capalloc_cli.readers.schema import DecimalMark
 from capalloc_cli.readers.tables import vocabulary
 from capalloc_cli.readers.tables.document import TableFindings
-from capalloc_cli.readers.tables.headers import OPEN, plain_words
+from capalloc_cli.readers.tables.headers import OPEN, POWER_FACTOR, plain_words
 from capalloc_cli.readers.tables.layout import TEXT_KEYS, Table
 from capalloc_cli.readers.tables.naming import Column
 from capalloc_cli.readers.tables.sheet import Cell, Unreadable
@@ -63,8 +63,7 @@ class CellReader:
         cells = table.cells(column)
         values = self._plain_numbers(cells)
         if values is None:
-            unit = column.meaning.unit
-            read = self._each(table, column, lambda cell: self._number(cell, unit), np.inf)
+            read = self._each(table, column, lambda cell: self._number(cell, column), np.inf)
             values = np.array(read, float)
             self._note_thousands(table, cells)
         return values
@@ -126,22 +125,24 @@ class CellReader:
             return None
         return values if len(values) == len(cells) and not (abs(values) > LARGEST).any() else None
 
-    def _number(self, cell: Cell, unit: str | None) -> float:
+    def _number(self, cell: Cell, column: Column) -> float:
         if cell in BLANKS:
             return np.nan
-        value = cell if isinstance(cell, float) else self._parse(str(cell), unit)
+        value = cell if isinstance(cell, float) else self._parse(str(cell), column)
         if not abs(value) <= LARGEST:
             raise CellError(f"{cell!r}, which is not a finite number of any real size")
         return value
 
-    def _parse(self, cell: str, unit: str | None) -> float:
+    def _parse(self, cell: str, column: Column) -> float:
+        unit = column.meaning.unit
         text = cell.lstrip("'").replace("−", "-").replace("–", "-")
         match = _NUMBER_AND_UNIT.fullmatch(text) if len(text) < _LONGEST_NUMBER else None
         if not match:
             raise CellError(f"{cell[:40]!r}, which is not a number")
         digits, suffix = match.groups()
         is_share = suffix == "%" and unit in (None, "pu")
-        if suffix and not is_share and plain_words(suffix) != [unit]:
+        is_lagging = column.key == POWER_FACTOR and suffix.lower().strip(".") in vocabulary.LAGGING
+        if suffix and not (is_share or is_lagging) and plain_words(suffix) != [unit]:
             raise CellError(f"{cell!r}; write the number alone, and its unit in the header")
         if not self._mark and _AMBIGUOUS_CELL.match(digits):
             thousands, fraction = re.sub("[.,]", "", digits), digits.replace(",", ".")
@@ -193,7 +194,8 @@ def _label(cell: Cell) -> str:
 def _is_closed(cell: Cell, key: str, has_normal_states: bool) -> bool | None:
     if cell in BLANKS:
         return None
-    word = "".join(plain_words(re.sub(r"[.,]0+$", "", _label(cell)[:40])))
+    terms = plain_words(re.sub(r"[.,]0+$", "", _label(cell)[:40]))
+    word = "".join(term for term in terms if term not in vocabulary.NORMALLY)
     if word in vocabulary.CLOSED_STATES or word == "inservice":
         return True
     is_normally_open = has_normal_states and word in ("na", "no")

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from capalloc_cli.readers.rows import ROW_TYPES
@@ -14,6 +14,7 @@ GENERATION, GENERATION_KVAR, CAPACITOR = "generation_kw", "generation_kvar", "ca
 LOAD, SCALE, HOURS = "load", "scale", "hours"  # a "load" has no unit, or is per unit
 ROW_NUMBER = "number"  # "No.": Portuguese for "node" too
 SKIPPED, UNKNOWN, WEIGHTY = "skip", "unknown", "weighty"
+POWERS = ("p_kw", "q_kvar", APPARENT_POWER, GENERATION, GENERATION_KVAR, CAPACITOR)
 
 _CASE_KEYS = frozenset(key for row in ROW_TYPES.values() for key in row.__annotations__)
 _LONGEST_HEADER = 120
@@ -27,11 +28,18 @@ _SPELLINGS = (
     (r"[(\[]s(?=[)\]/])", " siemens "),
     (r"[(\[]v[)\]]", " volts "),
     (r"1000\s?ft", "kft"),
+    (r"[·.\s]+(km|m|mi)\^?[-−]1\b", r" per \1 "),
+    (r"\blong\W+(?=k?m\b)", "length "),
+    (r"\bi\s?\+\s?1\b", " j "),
     (r"(?<![a-z])k[ _](?=w(?![a-z])|v)", "k"),  # "kW" split at its capital
     (r"(?<=kv)[ _](?=ar?(?![a-z]))", ""),
     (r"%", " percent "),
     (r"/", " per "),
 )
+_PHASES = {
+    1: re.compile(r"\b(?:per|por) (?:phase|ph|fase)\b"),
+    3: re.compile(r"\b(?:(?:3|three) ?(?:phase|phi|ph)|trifasic[ao]s?)\b"),
+}
 _POWER_KEYS = {"kw": "p_kw", "kwh": "p_kw", "kvar": "q_kvar", "kva": APPARENT_POWER}
 _ONE_WORD_QUANTITIES = (
     (words.RESISTANCE, "r_ohm", ("ohm", "pu")),
@@ -51,6 +59,7 @@ class Meaning:
     key: str
     unit: str | None = None  # of vocabulary.UNITS
     per_length: str | None = None
+    phases: int | None = None  # 1 or 3, where the header says
 
     @property
     def is_quantity(self) -> bool:
@@ -76,12 +85,18 @@ def meaning_of(header: str) -> Meaning:
     if len(header) > _LONGEST_HEADER:
         return Meaning(UNKNOWN)
     spelt = plain_words(header)
+    if (phases := phases_in(spelt)) and (meaning := _meaning_for_phases(spelt, phases)):
+        return meaning
     terms = [part for word in spelt for part in _parts(word)]
     if not terms or header.lower() == SKIPPED or words.HARMLESS.intersection(terms):
         return Meaning(SKIPPED if header else UNKNOWN)
     key = "_".join(spelt)
     if key == "open_at":
         return Meaning(key)
+    if key in ("da_barra", "do_no", "del_nodo", "del_nudo"):
+        return Meaning("from")
+    if key in ("al_nodo", "al_nudo"):
+        return Meaning("to")
     if key in ("name", "nome", "nombre"):
         return Meaning("name")
     if key in ("from_kv", "to_kv", "rated_kv", "rated_kva", "max_from_a", "max_to_a"):
@@ -94,6 +109,18 @@ def meaning_of(header: str) -> Meaning:
     if units or words.WEIGHTY.intersection(terms) or words.LOAD.intersection(terms):
         return Meaning(WEIGHTY)
     return Meaning(SKIPPED if set(terms) <= words.TIME | words.FILLERS | words.PER else UNKNOWN)
+
+
+def phases_in(terms: list[str]) -> int | None:
+    """1 for "per phase", 3 for "three-phase"."""
+    return next((count for count, said in _PHASES.items() if said.search(" ".join(terms))), None)
+
+
+def _meaning_for_phases(terms: list[str], phases: int) -> Meaning | None:
+    meaning = meaning_of(_PHASES[phases].sub("", " ".join(terms)))
+    if meaning.key in POWERS and meaning.base_unit != "pu":
+        return replace(meaning, phases=phases)
+    return meaning if meaning.key in ("r_ohm", "x_ohm") and phases == 1 else None
 
 
 def _parts(word: str, most: int = 3) -> list[str]:
@@ -144,6 +171,8 @@ def _quantity_meaning(terms: list[str]) -> Meaning | None:
     base = words.UNITS[unit][0] if unit else None
     for names, key, bases in _ONE_WORD_QUANTITIES:
         named = rest - words.BRANCH - words.BUS - {"h"}
+        if key == "closed":
+            named -= words.SWITCHES
         is_named = named <= names and (named or (base in bases and base in ("km", "kv")))
         if is_named and base in (None, *bases) and (not per_length or "pu" in bases):
             return Meaning(key, unit, per_length)
@@ -166,7 +195,7 @@ def _power_meaning(rest: set[str], unit: str | None, base: str | None) -> Meanin
     kinds = {"p_kw": words.ACTIVE, "q_kvar": words.REACTIVE, APPARENT_POWER: words.APPARENT}
     keys = {key for key, names in kinds.items() if rest & names}
     roles = [role for role in (words.LOAD, words.GENERATION, words.CAPACITOR) if rest & role]
-    where = words.BUS | {"receiving", "end", "to"} | words.HOURLY
+    where = words.LOAD_PLACES | words.HOURLY
     if words.LOAD in roles:
         where |= {"max", "maximum", "maxima"}
     if rest.difference(*kinds.values(), *roles, where, words.POWER, words.SCALE) or len(roles) > 1:

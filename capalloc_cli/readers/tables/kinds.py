@@ -1,16 +1,17 @@
 """Which rows of a network a table holds, and reading them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.readers.tables import headers, vocabulary
 from capalloc_cli.readers.tables.cells import CellReader
 from capalloc_cli.readers.tables.document import TableFindings, no_header_error, open_document
-from capalloc_cli.readers.tables.layout import BUS_KEYS, Table
+from capalloc_cli.readers.tables.layout import BUS_KEYS, Table, caption_words
 from capalloc_cli.readers.tables.naming import Column, parse_column_names
 from capalloc_cli.readers.tables.options import TableOptions
 from capalloc_cli.readers.tables.quantities import Quantities
+from capalloc_cli.readers.tables.rearranging import restore_named_buses
 from capalloc_cli.readers.tables.records import (
     LOAD_KEYS,
     Records,
@@ -20,6 +21,7 @@ from capalloc_cli.readers.tables.records import (
     read_records,
     required_keys,
 )
+from capalloc_cli.readers.tables.ties import with_ties_open
 from capalloc_cli.readers.text import listed
 
 _TITLES = {
@@ -28,7 +30,10 @@ _TITLES = {
     "transformers": vocabulary.TRANSFORMER,
     "sources": frozenset(("source", "sources", "fontes", "fuentes")),
 }
-_TITLE_FILLERS = vocabulary.FILLERS | {"existing", "existentes", "distributed", "data", "dados"}
+_TITLE_FILLERS = frozenset(
+    {"existing", "existentes", "distributed", "distribuida", "installed", "instalados"}
+    | {"unit", "units", "unidades", "plant", "plants", "plantas", "usinas", "sizes"}
+)
 # What a table of lines or of loads may hold besides, by the columns that show it.
 _GUESTS = {
     "loads": (*LOAD_KEYS[:3], headers.LOAD),
@@ -52,7 +57,7 @@ def is_network_header(columns: Sequence[Column]) -> bool:
 
 def titled_kind(name: str) -> str | None:
     """The kind of rows that a sheet's name or a table's title announces."""
-    terms = set(headers.plain_words(name.lstrip("%#/ ")[:100])) - _TITLE_FILLERS
+    terms = caption_words(name) - _TITLE_FILLERS
     return next((kind for kind, names in _TITLES.items() if terms and terms <= names), None)
 
 
@@ -74,25 +79,17 @@ def read_kind(quantities: Quantities, kind: str, host: str) -> Records:
     if kind != host and kind in _GUESTS:
         available &= {*_GUESTS[kind], "bus", *(("model",) if kind == "loads" else ())}
     sources = column_keys(kind, available)
-    if kind == "lines" and "closed" not in sources:
-        _check_no_ties(quantities)
     if kind != host and "bus" not in sources and "to" in quantities:
         sources = {"bus": "to", **sources}
     elif kind != host and {"bus", "to"} <= quantities.table.used.keys():
         _check_bus_column(quantities, max(quantities.table.used[k].index for k in available))
     # A bus with blank powers has no load, and a row with only a name is a subheading.
     shared = ("bus", "name", "model") if kind in _GUESTS else ()
-    return read_records(quantities, kind, sources, shared=shared)
-
-
-def _check_no_ties(quantities: Quantities) -> None:
-    """Published feeders list their open lines under a subheading; here they would be closed."""
-    table = quantities.table
-    for number, text in table.remarks.items():
-        is_among_rows = table.rows and table.row_numbers[0] < number < table.row_numbers[-1]
-        if is_among_rows and vocabulary.TIES.intersection(headers.plain_words(text)):
-            message = f"{text!r} suggests open lines; mark each line in a Status column"
-            quantities.findings.problems.append(table.sheet.problem(number, message))
+    if kind != "lines":
+        return read_records(quantities, kind, sources, shared=shared)
+    # In a list of buses and their parents, the source's row has only `to`.
+    lines = read_records(quantities, kind, sources, shared=("to",))
+    return lines if "closed" in sources else with_ties_open(lines, quantities)
 
 
 def _check_bus_column(quantities: Quantities, last_index: int) -> None:
@@ -106,8 +103,19 @@ def _check_bus_column(quantities: Quantities, last_index: int) -> None:
         )
 
 
-def read_rows(content: bytes, name: str, kind: str, options: TableOptions) -> TableRows:
-    """The table that a case file names for one of its row lists, such as "lines"."""
+def read_rows(
+    content: bytes,
+    name: str,
+    kind: str,
+    options: TableOptions,
+    *,
+    buses: Collection[str] = (),
+    read_elsewhere: Collection[str] = ("loads",),
+) -> TableRows:
+    """The table that a case file names for one of its row lists, such as "lines".
+
+    `buses` are the case's so far. The columns of the lists in `read_elsewhere` are no fault.
+    """
     required = required_keys(kind)
     names = parse_column_names(options.columns, name)
 
@@ -127,6 +135,7 @@ def read_rows(content: bytes, name: str, kind: str, options: TableOptions) -> Ta
     check_single(tables, kind)
     findings = TableFindings()
     table = tables[0]
+    restore_named_buses([table], buses)
     findings.take_layout(table)
     quantities = Quantities(
         table, CellReader([table], options.decimal, findings), options, findings
@@ -137,8 +146,15 @@ def read_rows(content: bytes, name: str, kind: str, options: TableOptions) -> Ta
     records = read_kind(quantities, kind, "lines" if is_guest else kind)
     if is_guest:
         check_loads_given_once(records, quantities)
-    # One table may serve several of a case's lists, so the others' columns are no fault.
-    others = set(table.used) if is_guest else {*LOAD_KEYS, "bus"} if kind == "lines" else set()
+    others = set(table.used) if is_guest else set()
+    if kind == "lines":
+        others = {"bus", headers.POWER_FACTOR}.union(*(_GUESTS[k] for k in guest_kinds(table)))
+        for guest in guest_kinds(table):
+            if guest not in read_elsewhere:
+                quantities.refuse(
+                    f"holds {guest} too, which the case does not use; name this file under "
+                    f"network.{guest} as well, or skip their columns with network.columns"
+                )
     account_for_columns(quantities, set(records.keys_read), spare={*SPARE_KEYS, *others})
     findings.raise_problems()
     return TableRows(records.rows, records.places, tuple(findings.notes))

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from itertools import islice, zip_longest
+from itertools import islice
 
 from capalloc_cli.model.errors import Problem
 from capalloc_cli.readers.tables import vocabulary
 from capalloc_cli.readers.tables.headers import plain_words
 from capalloc_cli.readers.tables.naming import Column, ColumnNames
 from capalloc_cli.readers.tables.sheet import Cell, Row, Sheet, looks_numeric
+from capalloc_cli.readers.tables.stacked_headers import stacked_headers
 
 MAX_COLUMNS = 1000
 MAX_ROWS_ABOVE_HEADER = 200
@@ -20,7 +21,9 @@ _COMMENT_MARKS = ("#", "%", "//")
 _RULE = re.compile(r"[-=_+|:*\s]*")
 _NUMBER_STARTS = frozenset("0123456789")
 _FIELD_BREAKS = re.compile(r"[\s;,|]+")
-_TOTAL = re.compile(rf"(?:grand\s)?(?:{'|'.join(vocabulary.TOTALS)})(?:\s[^\W\d]+){{0,2}}\s?:?")
+_TOTAL = re.compile(
+    rf"(?:(?:grand|carga|demanda)\s)?(?:{'|'.join(vocabulary.TOTALS)})(?:\s[^\W\d]+){{0,2}}\s?:?"
+)
 
 IsHeader = Callable[[Sequence[Column]], bool]
 
@@ -36,6 +39,7 @@ class Table:
     row_numbers: list[int] = field(default_factory=list)
     skipped: dict[str, list[int]] = field(default_factory=dict)  # row numbers, by reason
     problems: list[Problem] = field(default_factory=list)
+    ties_after: int | None = None  # the row of a heading such as "Tie lines"
 
     def __post_init__(self) -> None:
         self.index_columns()
@@ -48,7 +52,7 @@ class Table:
 
     def text_around(self) -> str:
         texts = [*self.titles[-20:], *islice(self.remarks.values(), 20)]
-        return " ".join(text[:200].lstrip("%#/ ") for text in texts)
+        return "\n".join(text[:200].lstrip("%#/ ") for text in texts)
 
     def header_problem(self, message: str) -> Problem:
         return self.sheet.problem(self.header_row, message)
@@ -122,7 +126,7 @@ class _Finder:
         elif reason := self._reason_to_skip(row, texts, is_comment):
             self.tables[-1].skipped.setdefault(reason, []).append(number)
             self._remember(number, texts)
-        elif fault := self._width_fault(row):
+        elif not self._is_tie_without_powers(row) and (fault := self._width_fault(row)):
             self.tables[-1].problems.append(self._sheet.problem(number, fault))
         else:
             self._add(number, row + [""] * (self._least_width - len(row)))
@@ -131,7 +135,10 @@ class _Finder:
         text = " ".join(texts).strip()[:200]
         self.titles.append(text)
         if self.tables:
-            self.tables[-1].remarks[number] = text
+            table = self.tables[-1]
+            table.remarks[number] = text
+            if table.ties_after is None and _announces_ties(text):
+                table.ties_after = number
 
     def _is_plain(self, row: Row) -> bool:
         """Whether this is surely a row of data: the quick test, which nearly all rows pass."""
@@ -155,24 +162,29 @@ class _Finder:
         """Open a table if this row is a header, alone or as the lower half of one."""
         above = [str(cell) for cell in self._previous[:MAX_COLUMNS]]
         last = self.tables[-1] if self.tables and not self.tables[-1].rows else None
-        candidates = [self._names.columns_under(texts)]
-        if sum(map(bool, above)) > 1:
-            candidates += map(
-                self._names.columns_under, _two_row_headers(above, texts, self._sheet)
-            )
+        readings = stacked_headers(above, texts, is_spaced=self._sheet.layout == "spaced")
+        candidates = map(self._names.columns_under, readings)
         columns = max(filter(self._is_header, candidates), key=_richness, default=None)
         if columns is None:
             return False
         if last and _richness(columns) < _richness(last.columns):
             return False
-        if self.tables and columns == self.tables[-1].columns and not self.titles:
-            return True  # repeated at the top of a page
+        self._previous = [column.header for column in columns]  # units may follow
+        if self.tables and not last and self._continues(columns, above):
+            return True
         self._open(number, columns, titles=(last.titles[-20:] if last else []) + self.titles)
-        self._previous = [*texts]
         return True
+
+    def _continues(self, columns: list[Column], above: list[str]) -> bool:
+        """Whether this is the table's header again, at the top of a page."""
+        titles = self.titles[:-1] if any(above[1:]) else self.titles
+        is_continued = any(vocabulary.CONTINUED & caption_words(title) for title in titles)
+        return columns == self.tables[-1].columns and (is_continued or not titles)
 
     def _open(self, number: int, columns: list[Column], titles: list[str]) -> None:
         table = Table(self._sheet, number, columns, titles)
+        if any(map(_announces_ties, (self._sheet.name, *titles[-2:]))):
+            table.ties_after = number
         self.tables.append(table)
         self.titles = []
         used = [column for column in columns if column.meaning.is_quantity]
@@ -195,6 +207,11 @@ class _Finder:
             return False
         is_misaligned = self._sheet.layout == "spaced" and len(row) != self._named_width
         return is_misaligned or all(row[i] in ("", "-", first) for i in buses if i < len(row))
+
+    def _is_tie_without_powers(self, row: Row) -> bool:
+        table = self.tables[-1]
+        missing = [column.key for column in table.columns[len(row) :]]
+        return table.ties_after is not None and missing == ["p_kw", "q_kvar"]
 
     def _width_fault(self, row: Row) -> str | None:
         width, layout = self._named_width, self._sheet.layout
@@ -223,21 +240,17 @@ def _is_remark(texts: list[str], sheet: Sheet) -> bool:
     return not fields[0][:1].isdigit() and (is_prose or len(fields) >= 2 * number_count + 4)
 
 
-def _two_row_headers(above: list[str], below: list[str], sheet: Sheet) -> list[list[str]]:
-    """Units under names, or names under a merged cell."""
-    if sheet.layout == "spaced" and len(below) != len(above):
-        # Only the last columns have units.
-        are_units = all(set(plain_words(t)) <= {*vocabulary.UNITS, "per"} for t in below)
-        if not are_units or len(below) > len(above):
-            return []
-        below = [""] * (len(above) - len(below)) + below
-    pairs = list(zip_longest(above, below, fillvalue=""))
-    stacked = [f"{upper} {lower}".strip() for upper, lower in pairs]
-    merged, spanning = [], ""
-    for upper, lower in pairs:
-        spanning = upper or (spanning if lower else "")
-        merged.append(f"{spanning} {lower}".strip())
-    return [merged, stacked, [lower or upper for upper, lower in pairs]]
+def _announces_ties(text: str) -> bool:
+    """Whether a title says "Tie lines", and nothing that could qualify it."""
+    terms = caption_words(text)
+    rest = terms - vocabulary.BRANCHES - vocabulary.SWITCHES - vocabulary.NORMALLY
+    return bool(rest) and rest <= vocabulary.TIES
+
+
+def caption_words(text: str) -> set[str]:
+    """What a title says, without the likes of "Table A.3"."""
+    terms = plain_words(text.lstrip("%#/ ")[:100])
+    return {t for t in terms if t.isalpha() and len(t) > 1 and t not in vocabulary.CAPTION}
 
 
 def _richness(columns: Sequence[Column]) -> tuple[int, int]:

@@ -1,5 +1,6 @@
 """Giving a table's columns their meanings, from its header and from --columns."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -85,8 +86,22 @@ def _named(name: str, file: str) -> Meaning:
     return meaning
 
 
+def _with_c_for_carga(columns: list[Column]) -> list[Column]:
+    """Beside Pc, and with no other load, Qc is a load's and not a capacitor's."""
+    if any(column.key in ("p_kw", "q_kvar") for column in columns):
+        return columns
+    pair = {
+        column.index: replace(column, meaning=meaning_of(column.title[0] + column.title[2:]))
+        for column in columns
+        if column.key != SKIPPED and re.match(r"[pq]c\b", column.title, re.IGNORECASE)
+    }
+    is_pair = sorted(column.key for column in pair.values()) == ["p_kw", "q_kvar"]
+    return [pair.get(column.index, column) for column in columns] if is_pair else columns
+
+
 def _settled(columns: list[Column]) -> list[Column]:
     """Settle the headers whose meaning depends on the others."""
+    columns = _with_c_for_carga(columns)
     keys = {column.key for column in columns}
     changes = {ROW_NUMBER: UNKNOWN if keys & {"from", "to", "bus"} else "bus"}
     if "from" in keys and "to" not in keys:

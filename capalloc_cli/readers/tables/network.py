@@ -8,13 +8,14 @@ import numpy as np
 
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.readers.imported import ImportedNetwork
-from capalloc_cli.readers.tables.cells import CellReader
+from capalloc_cli.readers.tables.cells import BLANKS, CellReader
 from capalloc_cli.readers.tables.document import (
     Document,
     TableFindings,
     no_header_error,
     open_document,
 )
+from capalloc_cli.readers.tables.headers import POWERS
 from capalloc_cli.readers.tables.kinds import (
     SPARE_KEYS,
     check_loads_given_once,
@@ -25,13 +26,16 @@ from capalloc_cli.readers.tables.kinds import (
     read_kind,
     titled_kind,
 )
+from capalloc_cli.readers.tables.layout import Table
 from capalloc_cli.readers.tables.naming import EXAMPLE, parse_column_names
 from capalloc_cli.readers.tables.options import TableOptions
 from capalloc_cli.readers.tables.quantities import Quantities
+from capalloc_cli.readers.tables.rearranging import restore_named_buses
 from capalloc_cli.readers.tables.records import Records, account_for_columns
+from capalloc_cli.readers.tables.ties import loop_count
 from capalloc_cli.readers.text import listed
 
-_KILOVOLTS = re.compile(r"([0-9]+(?:[.,][0-9]+)?)\s*kV\b", re.IGNORECASE)
+_STATED = r"([0-9]+(?:[.,][0-9]+)?)\s*{unit}\b"
 _NEEDS_CASE_FILE = (
     "holds {kind}, which are not read here; list them in a case file, "
     "or leave the sheet out with --sheet"
@@ -43,18 +47,17 @@ def read_table_network(
 ) -> ImportedNetwork:
     """Read text, xlsx or xls. `loads` is the content and name of a second file."""
     findings = TableFindings()
-    tables = [
-        table
-        for document in _open(content, name, options, loads)
-        for table in _network_tables(document, options, findings)
-    ]
+    documents = _open(content, name, options, loads)
+    restore_named_buses([table for document in documents for table in document.tables])
+    tables = [t for document in documents for t in _network_tables(document, options, findings)]
     base_kv = _base_kv(tables, name, options, findings)
     found: dict[str, Records] = {}
     files = {}
     for quantities in tables:
         quantities.options = replace(options, base_kv=base_kv)
         for kind, records in _read_table(quantities, tables).items():
-            found[kind], files[kind] = records, quantities.table.sheet.file
+            found[kind] = _joined(found[kind], records) if kind in found else records
+            files[kind] = quantities.table.sheet.file
     if not any(records.rows for kind, records in found.items() if kind != "lines"):
         message = (
             "found no loads; add columns such as P (kW) and Q (kvar) for the load at each "
@@ -69,6 +72,10 @@ def read_table_network(
     places = {kind: records.places for kind, records in found.items()}
     places["sources"] = ["--source"] * len(sources)
     return ImportedNetwork(network, places, tuple(findings.notes), files)
+
+
+def _joined(first: Records, second: Records) -> Records:
+    return replace(first, rows=first.rows + second.rows, places=first.places + second.places)
 
 
 def _open(
@@ -121,12 +128,21 @@ def _kinds_in(quantities: Quantities) -> list[str]:
     return list(dict.fromkeys((host, *guests)))
 
 
+def _is_of_ties(quantities: Quantities) -> bool:
+    """Such a table goes with another of lines, provided that it holds nothing else."""
+    table = quantities.table
+    powers = [column for key, column in table.used.items() if key in POWERS]
+    has_power = any(cell not in (*BLANKS, "0", 0.0) for c in powers for cell in table.cells(c))
+    return table.ties_after == table.header_row and not has_power
+
+
 def _read_table(quantities: Quantities, everything: list[Quantities]) -> dict[str, Records]:
     kinds = _kinds_in(quantities)
     quantities.findings.take_layout(quantities.table)
+    rivals = [other for other in everything if not _is_of_ties(other)]
     found = {}
     for kind in kinds:
-        check_single([other.table for other in everything if kind in _kinds_in(other)], kind)
+        check_single([other.table for other in rivals if kind in _kinds_in(other)], kind)
         found[kind] = read_kind(quantities, kind, host=kinds[0])
         if kind != kinds[0]:
             check_loads_given_once(found[kind], quantities)
@@ -146,9 +162,9 @@ def _base_kv(
     if len(voltages) == 1:
         base_kv = float(voltages.pop())
         for table in (quantities.table for quantities in tables):
-            stated = _KILOVOLTS.findall(table.text_around())
-            if stated and base_kv not in (float(kv.replace(",", ".")) for kv in stated):
-                findings.note(table, f"its text says {stated[0]} kV, but {base_kv:g} kV is used.")
+            _note_other_base(table, base_kv, "kV", findings)
+            if options.base_mva is not None:
+                _note_other_base(table, options.base_mva, "MVA", findings)
         return base_kv
     message = "a table has no base voltage; give it, line to line, as in --base-kv 13.8"
     if voltages:
@@ -161,18 +177,22 @@ def _base_kv(
     return None
 
 
+def _note_other_base(table: Table, used: float, unit: str, findings: TableFindings) -> None:
+    stated = re.findall(_STATED.format(unit=unit), table.text_around(), re.IGNORECASE)
+    if stated and used not in (float(value.replace(",", ".")) for value in stated):
+        findings.note(table, f"its text says {stated[0]} {unit}, but {used:g} {unit} is used.")
+
+
 def _has_base_kv(quantities: Quantities) -> bool:
     """Whether a kV column is the network's, and not a capacitor's rating."""
     return kind_of(quantities.table) != "shunts"
 
 
 def _note_loops(lines: list[dict[str, Any]], source_count: int, findings: TableFindings) -> None:
-    if any("closed" in line for line in lines):
-        return
-    buses = {line["from"] for line in lines} | {line["to"] for line in lines}
-    if len(lines) > len(buses) - source_count:
+    if not any("closed" in line for line in lines) and (count := loop_count(lines, source_count)):
         findings.notes.append(
-            "Every line is taken as closed, and some form loops; mark open ones in a Status column."
+            f"Every line is taken as closed, and some form loops ({count:,}). If some are ties, "
+            "mark them in a Status column, or list them last under a row `Tie lines`."
         )
 
 

@@ -1,6 +1,7 @@
 """A table's columns in the units of the case format."""
 
 import math
+import re
 from itertools import pairwise
 
 import numpy as np
@@ -12,7 +13,7 @@ from capalloc_cli.readers.tables.document import TableFindings
 from capalloc_cli.readers.tables.layout import Table
 from capalloc_cli.readers.tables.naming import Column
 from capalloc_cli.readers.tables.options import TableOptions
-from capalloc_cli.readers.tables.vocabulary import PER, SYMBOLS, UNITS
+from capalloc_cli.readers.tables.vocabulary import FILLERS, LOAD, PER, SYMBOLS, UNITS
 
 _DEFAULT_UNITS = {
     **dict.fromkeys(("r_ohm", "x_ohm"), "ohm"),
@@ -25,6 +26,7 @@ _DEFAULT_UNITS = {
 }
 _PARTNERS = {"r_ohm": "x_ohm", "x_ohm": "r_ohm", "p_kw": "q_kvar", "q_kvar": "p_kw"}
 _IMPEDANCES = ("r_ohm", "x_ohm")
+_LOADS = ("p_kw", "q_kvar", headers.APPARENT_POWER)
 _ADMITTANCES = ("b_us", "g_us")
 
 
@@ -75,6 +77,14 @@ class Quantities:
         self.units[key] = SYMBOLS.get(unit, unit) + (f"/{per_length}" if per_length else "")
         if base == "kwh":
             return self.refuse(f"{column} is an energy; give the load's power, in kW")
+        if column.meaning.phases == 1:
+            factor *= 3
+            self.units[key] += ", tripled"
+        elif key in _LOADS and not column.meaning.phases and self._text_says_loads_per_phase():
+            self.refuse(
+                f"{column} may be per phase, as nearby text suggests; "
+                "add `per phase` or `3-phase` to its header"
+            )
         if base == "pu" and key != headers.POWER_FACTOR:
             factor *= self._per_unit_base(column)
         if per_length is None:
@@ -96,12 +106,12 @@ class Quantities:
         partner = self.table.used.get(_PARTNERS.get(key, ""))
         if key in _IMPEDANCES and headers.LENGTH in self and not column.meaning.per_length:
             self.refuse(_ask_unit(column, key, f"{key}_per_km"))
-        elif partner and partner.meaning.unit and UNITS[partner.meaning.unit][1:] != (1,):
-            self.refuse(_ask_unit(column, key, "the unit of " + str(partner)))
-        elif partner and partner.meaning.base_unit == "pu":
-            self.refuse(_ask_unit(column, key, f"{key[0]}_pu"))
+        elif partner and (other := _unit_like(partner, default)):
+            self.refuse(_ask_unit(column, key, f"{key[0]}_{other}", str(partner)))
+        elif key in _IMPEDANCES and self.options.base_mva is not None:
+            self.refuse(_ask_unit(column, key, f"{key[0]}_pu", "the base power"))
         elif other := self._other_unit_in_text(default):
-            self.refuse(_ask_unit(column, key, f"{key[0]}_{other}, as nearby text suggests"))
+            self.refuse(_ask_unit(column, key, f"{key[0]}_{other}", "nearby text"))
         return default
 
     def _other_unit_in_text(self, default: str) -> str | None:
@@ -110,11 +120,28 @@ class Quantities:
             pairs = pairwise(terms)
             if length := next((b for a, b in pairs if a in PER and b in UNITS), None):
                 return f"ohm_per_{length}"
-            return "pu" if "pu" in terms and not {"ohm", "ohms"} & set(terms) else None
-        if default in ("kw", "kvar") and not {"kw", "kvar"} & set(terms):
-            mega = default.replace("k", "m")
-            return mega if {"mw", "mvar"} & set(terms) else "pu" if "pu" in terms else None
-        return None
+        if default not in ("ohm", "kw", "kvar"):
+            return None
+        family = ("ohm",) if default == "ohm" else ("kw", "kvar")
+        stated = [
+            term
+            for before, term in pairwise(["", *terms])
+            # Without "in", these are more often a name or a share of something else.
+            if term in UNITS and (term not in ("w", "var", "percent") or before in FILLERS)
+        ]
+        factors = {UNITS[unit][1] for unit in stated if UNITS[unit][0] in family}
+        if 1 in factors:
+            return None
+        if factors:
+            return _multiple(default, max(factors))
+        return next((unit for unit in stated if UNITS[unit][0] == "pu"), None)
+
+    def _text_says_loads_per_phase(self) -> bool:
+        clauses = re.split(r"[.;,\n]", self.table.text_around())
+        return any(
+            headers.phases_in(terms) == 1 and (LOAD | {"kw", "kvar", "powers"}).intersection(terms)
+            for terms in map(headers.plain_words, clauses)
+        )
 
     def _per_unit_base(self, column: Column) -> float:
         base_mva, base_kv = self.options.base_mva, self.options.base_kv
@@ -128,8 +155,22 @@ class Quantities:
         return float(base_ohm if column.key in _IMPEDANCES else 1e6 / base_ohm)
 
 
-def _ask_unit(column: Column, name: str, other: str) -> str:
+def _multiple(base: str, factor: float) -> str:
+    return next((unit for unit, meaning in UNITS.items() if meaning == (base, factor)), base)
+
+
+def _unit_like(partner: Column, default: str) -> str | None:
+    """The unit that goes with the partner's, as Mvar does with MW, unless it is the default."""
+    unit = partner.meaning.unit
+    if unit is None or partner.meaning.base_unit == "pu":
+        return unit
+    return None if UNITS[unit][1] == 1 else _multiple(default, UNITS[unit][1])
+
+
+def _ask_unit(column: Column, name: str, other: str, cause: str = "") -> str:
+    """With a `cause`, the other unit is the likelier, so the example gives that one."""
+    choice = f"{other}, as {cause} suggests" if cause else other
     return (
-        f"{column} has no unit, and may be {name} or {other}; put the unit in the header, "
-        f'or give it as in --columns "{column.title}={name}"'
+        f"{column} has no unit, and may be {name} or {choice}; put the unit in the header, "
+        f'or give it as in --columns "{column.title}={other if cause else name}"'
     )

@@ -27,40 +27,46 @@ UNITS = {
 _CASED = _words("mS W kW MW Wh kWh MWh Mvar VA kVA MVA A kA kV")
 SYMBOLS = {symbol.lower(): symbol for symbol in _CASED} | {"us": "uS", "percent": "%"}
 PER = _words("per por")
-FILLERS = _words("in em en at of the de da do del la el na value valor")
+FILLERS = _words("in em en at of the de da do del la el na al value valor")
 
-BUS = _words("bus buses busbar node nodes barra barras barramento nodo nudo")
+BUS = _words("bus buses busbar node nodes barra barras barramento nodo nudo nd")
 NUMBER = _words("no nr num number numero n id name nome nombre code codigo")
 FROM = _words(
     "from fr f de desde sending send start origin origem origen inicial inicio envio emisor "
-    "emissora emisora upstream parent montante source fonte i"
+    "emissora emisora upstream parent montante source fonte i "
+    "se sn ni saida salida partida"
 )
 TO = _words(
     "to t para hasta hacia receiving receive recv rec end destination destino final fim fin "
-    "recibo recepcion receptor receptora llegada chegada downstream child jusante target j"
+    "recibo recepcion receptor receptora llegada chegada downstream child jusante target j "
+    "re rc nf nj"
 )
 BRANCH = _words(
     "line lines branch section segment linha linea ramo rama trecho tramo series serie positive "
-    "sequence seq br"
+    "sequence seq br total"
 )
 
 RESISTANCE = _words("r r1 rij res resistance resistencia")
-REACTANCE = _words("x x1 xij xl reactance reatancia reactancia")
+REACTANCE = _words("x x1 xij xl jx reactance reatancia reactancia")
 SUSCEPTANCE = _words("b b1 susceptance susceptancia charging")
 CONDUCTANCE = _words("g conductance condutancia conductancia")
-LENGTH = _words("l len length distance comprimento comp extensao distancia longitud largo")
+LENGTH = _words(
+    "l len length lenght distance dist comprimento comp extensao distancia longitud largo"
+)
 VOLTAGE = _words("v u vn un vnom vbase base nominal voltage tensao tension voltaje")
 POWER_FACTOR = (
-    *map(_words, ("pf", "fp", "fdp", "cos", "cosphi", "cos phi", "cos fi")),
+    *map(_words, ("pf", "fp", "fdp", "cos", "cosphi", "cos phi", "cos fi", "p f")),
     *map(_words, ("power factor", "fator potencia", "factor potencia")),
 )
 CLOSED = _words("status estado situacao state closed fechado fechada cerrado cerrada service")
 OPEN = _words("open aberto aberta abierto abierta")
 
-ACTIVE = _words("p pd pl pg active real ativa activa")
-REACTIVE = _words("q qd ql qg qc reactive reativa reactiva")
+ACTIVE = _words("p pd pl pg pj p0 active real ativa activa")
+REACTIVE = _words("q qd ql qg qc qj q0 jq reactive reativa reactiva")
 APPARENT = _words("s sl apparent aparente")
 POWER = _words("power potencia pot nominal")
+# Where a load is: "P_L", "Load at receiving end", "Carga na barra final".
+LOAD_PLACES = BUS | TO - {"a", "t", "re", "rc", "nf"} | {"l"}
 LOAD = _words("load loads demand carga cargas demanda consumo consumption peak")
 GENERATION = _words(
     "gen generation generator generators generacion generador generadores geracao gerador "
@@ -109,7 +115,19 @@ WEIGHTY = (
 
 WEIGHTY_CELLS = OPEN | TRANSFORMER | _words("tie off regulator regulador generator capacitor")
 
-TIES = OPEN | _words("tie ties interligacao interligacoes enlace enlaces abertas abiertas")
+SENDING = FROM - _words("i f de se sn ni")
+FLOWS = _words("flow flows fluxo fluxos flujo flujos loss losses perdas perdidas")
+
+TIE_NAMES = _words(
+    "tie ties interligacao interligacoes interconexao interconexion enlace enlaces socorro"
+)
+TIES = OPEN | TIE_NAMES | _words("abertas abertos abiertas abiertos")
+NORMALLY = _words("normally normalmente")
+SWITCHES = _words("switch switches chave chaves interruptor interruptores seccionador")
+BRANCHES = BRANCH | _words("branches linhas lineas ramos ramas trechos tramos")
+CAPTION = FILLERS | _words("table tabela tabla data dados datos list lista")
+CONTINUED = _words("continued cont contd continuacao continuacion")
+LAGGING = _words("lag lagging ind indutivo inductivo atrasado")
 
 TOTALS = _words("total totals totais totales subtotal sum soma suma somatório")
 STATISTICS = _words("average mean média media promedio max maximum máximo min minimum mínimo peak")
