@@ -59,6 +59,8 @@ def _bank(row: object) -> Bank:
             count, on_levels = rest.get("count", 1), rest.get("on_levels")
         case _:
             raise ValueError("a bank needs a `bus` and a number `kvar`")
+    if isinstance(count, float) and count.is_integer():  # as jq or pandas may write it
+        count = int(count)
     if type(count) is not int:
         raise ValueError("`count` must be a whole number")
     if not rest.get("switched", on_levels is not None):

@@ -38,6 +38,12 @@ def test_pandapower_network(tmp_path):
     assert assert_plans_are_priced_right(tmp_path / "net.json") == pytest.approx(303.582, rel=1e-4)
 
 
+def test_a_saved_count_may_have_a_decimal_point(tmp_path):
+    saved = tmp_path / "saved.json"
+    saved.write_text('{"format": 1.0, "plan": [{"bus": 61, "kvar": 200, "count": 2.0}]}')
+    assert result_of("evaluate", path_of("case69"), "--plan", saved)["plan"][0]["count"] == 2
+
+
 def test_tables(tmp_path):
     (tmp_path / "a.tsv").write_text(SAME_FEEDER["Spanish"].replace(";", "\t"), "utf-16")
     (tmp_path / "b.xls").write_bytes(xls_of(Feeder=[HEADER, *ROWS]))

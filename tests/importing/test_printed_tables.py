@@ -55,8 +55,20 @@ def test_headers(header):
         text_of([HEADER * 2, ROWS[0] + ROWS[2], ROWS[1] + ("",) * 6]),
         text_of([HEADER, ("-", 1, "-", "-", "", ""), *ROWS]),
         TABLE + "Carga total,,,,1680,1260\n",
+        "Branch (from-to),R,X,P,Q\n" + text_of((f"{a} – {b}", *rest) for a, b, *rest in ROWS),
+        with_column("SE", "Norte", "Norte", "Norte"),
     ],
-    ids=["three rows", "per phase", "per km", "continued", "blocks", "source's row", "total"],
+    ids=[
+        "three rows",
+        "per phase",
+        "per km",
+        "continued",
+        "blocks",
+        "source's row",
+        "total",
+        "ends",
+        "substation",
+    ],
 )
 def test_layouts(text):
     assert_is_the_feeder(read(text))
@@ -96,6 +108,9 @@ def test_tie_lines_are_open(content):
         ("Impedances in mΩ\n" + BARE, '"R=r_mohm"'),
         ("Impedâncias em %\n" + BARE, '"R=r_percent"'),
         (BARE.replace("P,", "P (MW),"), '"Q=q_mvar"'),
+        ("From-To,R,X,P,Q\n1-2-3,1,1,1,1\n", "row 2: .*'1-2-3'; write two buses"),
+        ("From,To,R,X,kVA\n1,2,1,1,1\n", "column of power factors"),
+        (TABLE + "Ties\n" + TIE + "Lateral\n1,4,1,1,,\n", "row 7: .*'Lateral' may not be ties"),
         ("Loads per phase\n" + TABLE, "may be per phase"),
         (with_column("Dist. (km)", 1, 2, 3, table=BARE), "r_ohm_per_km"),
         (

@@ -8,7 +8,7 @@ from capalloc_cli.readers.faults import Findings
 from capalloc_cli.readers.tables.delimited import split_text
 from capalloc_cli.readers.tables.layout import IsHeader, Table, find_tables, fit_score
 from capalloc_cli.readers.tables.naming import Column, ColumnNames
-from capalloc_cli.readers.tables.rearranging import unfold
+from capalloc_cli.readers.tables.rearranging import split_ends, unfold
 from capalloc_cli.readers.tables.sheet import Sheet, looks_numeric
 from capalloc_cli.readers.tables.workbook import read_workbook
 from capalloc_cli.readers.text import decode_text, detect_encoding, is_workbook, listed
@@ -79,6 +79,7 @@ def open_document(
     for tables in found:
         for table in tables:
             unfold(table)
+            split_ends(table)
     others = [sheet for sheet, tables in zip(grids, found, strict=True) if not tables]
     return Document([table for tables in found for table in tables], others)
 

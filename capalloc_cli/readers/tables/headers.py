@@ -12,6 +12,7 @@ from capalloc_cli.readers.tables import vocabulary as words
 LENGTH, APPARENT_POWER, POWER_FACTOR, OPEN = "length_km", "s_kva", "power_factor", "open"
 GENERATION, GENERATION_KVAR, CAPACITOR = "generation_kw", "generation_kvar", "capacitor_kvar"
 LOAD, SCALE, HOURS = "load", "scale", "hours"  # a "load" has no unit, or is per unit
+ENDS = "from_to"  # both ends in one cell, as in 3-4
 ROW_NUMBER = "number"  # "No.": Portuguese for "node" too
 SKIPPED, UNKNOWN, WEIGHTY = "skip", "unknown", "weighty"
 POWERS = ("p_kw", "q_kvar", APPARENT_POWER, GENERATION, GENERATION_KVAR, CAPACITOR)
@@ -35,6 +36,9 @@ _SPELLINGS = (
     (r"(?<=kv)[ _](?=ar?(?![a-z]))", ""),
     (r"%", " percent "),
     (r"/", " per "),
+)
+_ENDS = re.compile(
+    rf"(?:(?:{'|'.join(words.BRANCH | words.BUS)})_)?(?:from_to|de_para|desde_hasta|i_j|bus_to_bus)"
 )
 _PHASES = {
     1: re.compile(r"\b(?:per|por) (?:phase|ph|fase)\b"),
@@ -93,6 +97,8 @@ def meaning_of(header: str) -> Meaning:
     key = "_".join(spelt)
     if key == "open_at":
         return Meaning(key)
+    if _ENDS.fullmatch(key):
+        return Meaning(ENDS)
     if key in ("da_barra", "do_no", "del_nodo", "del_nudo"):
         return Meaning("from")
     if key in ("al_nodo", "al_nudo"):

@@ -7,7 +7,7 @@ from itertools import islice
 
 from capalloc_cli.model.errors import Problem
 from capalloc_cli.readers.tables import vocabulary
-from capalloc_cli.readers.tables.headers import plain_words
+from capalloc_cli.readers.tables.headers import ENDS, plain_words
 from capalloc_cli.readers.tables.naming import Column, ColumnNames
 from capalloc_cli.readers.tables.sheet import Cell, Row, Sheet, looks_numeric
 from capalloc_cli.readers.tables.stacked_headers import stacked_headers
@@ -15,7 +15,7 @@ from capalloc_cli.readers.tables.stacked_headers import stacked_headers
 MAX_COLUMNS = 1000
 MAX_ROWS_ABOVE_HEADER = 200
 BUS_KEYS = ("from", "to", "bus")
-TEXT_KEYS = (*BUS_KEYS, "name", "model", "open_at", "closed", "open")
+TEXT_KEYS = (*BUS_KEYS, "name", "model", "open_at", "closed", "open", ENDS)
 
 _COMMENT_MARKS = ("#", "%", "//")
 _RULE = re.compile(r"[-=_+|:*\s]*")

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.readers.tables import vocabulary
 from capalloc_cli.readers.tables.headers import (
     ROW_NUMBER,
     SKIPPED,
     UNKNOWN,
+    WEIGHTY,
     Meaning,
     meaning_of,
     plain_words,
@@ -95,13 +97,31 @@ def _with_c_for_carga(columns: list[Column]) -> list[Column]:
         for column in columns
         if column.key != SKIPPED and re.match(r"[pq]c\b", column.title, re.IGNORECASE)
     }
-    is_pair = sorted(column.key for column in pair.values()) == ["p_kw", "q_kvar"]
+    return _with_pair(columns, pair, ["p_kw", "q_kvar"])
+
+
+def _with_short_ends(columns: list[Column]) -> list[Column]:
+    """A pair such as SE and RE, for the sending and the receiving end."""
+    if any(column.key in ("from", "to") for column in columns):
+        return columns
+    ends = {
+        column.index: replace(column, meaning=Meaning(key))
+        for column in columns
+        if column.key in (UNKNOWN, WEIGHTY) and 1 < len(column.header) < 20
+        for key, names in (("from", vocabulary.SHORT_FROM), ("to", vocabulary.SHORT_TO))
+        if (terms := set(plain_words(column.title)) - vocabulary.BUS) and terms <= names
+    }
+    return _with_pair(columns, ends, ["from", "to"])
+
+
+def _with_pair(columns: list[Column], pair: dict[int, Column], keys: list[str]) -> list[Column]:
+    is_pair = sorted(column.key for column in pair.values()) == keys
     return [pair.get(column.index, column) for column in columns] if is_pair else columns
 
 
 def _settled(columns: list[Column]) -> list[Column]:
     """Settle the headers whose meaning depends on the others."""
-    columns = _with_c_for_carga(columns)
+    columns = _with_short_ends(_with_c_for_carga(columns))
     keys = {column.key for column in columns}
     changes = {ROW_NUMBER: UNKNOWN if keys & {"from", "to", "bus"} else "bus"}
     if "from" in keys and "to" not in keys:

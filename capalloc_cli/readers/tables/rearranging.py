@@ -1,9 +1,16 @@
 """Mending a table's rows where its layout alone would mislead."""
 
+import re
 from bisect import bisect
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
+from capalloc_cli.readers.faults import shown
+from capalloc_cli.readers.tables.headers import ENDS, SKIPPED, UNKNOWN, Meaning
 from capalloc_cli.readers.tables.layout import BUS_KEYS, Table
+from capalloc_cli.readers.tables.naming import Column
+
+_DASH = re.compile(r"->|[-–—−→]")
 
 
 def unfold(table: Table) -> None:
@@ -26,12 +33,35 @@ def unfold(table: Table) -> None:
         for number, row in zip(table.row_numbers, table.rows, strict=True)
         if any(cell != "" for cell in row[start : start + width])
     ]
-    buses = [column.index for column in columns if column.key in BUS_KEYS]
+    buses = [column.index for column in columns if column.key in (*BUS_KEYS, ENDS)]
     # Blocks that name the same buses are alternatives, such as summer and winter.
     if len({tuple(row[index] for index in buses) for _, row in rows}) == len(rows):
         table.columns = columns
         table.row_numbers, table.rows = [number for number, _ in rows], [row for _, row in rows]
         table.index_columns()
+
+
+def split_ends(table: Table) -> None:
+    """A column of cells such as 3-4 becomes two, placed after the others."""
+    column = table.used.get(ENDS)
+    if column is None:
+        return
+    table.columns[column.index] = replace(column, meaning=Meaning(SKIPPED))
+    if not table.used.keys() & {"from", "to"}:
+        width = max([len(table.columns), *map(len, table.rows)])
+        table.columns += [Column(i, "", Meaning(UNKNOWN)) for i in range(len(table.columns), width)]
+        table.columns += [
+            Column(width + i, key, Meaning(key)) for i, key in enumerate(("from", "to"))
+        ]
+        for index, (number, row) in enumerate(zip(table.row_numbers, table.rows, strict=True)):
+            cell = str(row[column.index])
+            ends = _DASH.split(cell) if isinstance(row[column.index], str) else []
+            if len(ends) != 2:
+                message = f"{column} holds {shown(cell)}; write two buses and one dash, as in 3-4"
+                table.problems.append(table.sheet.problem(number, message))
+                ends = ["?", "?"]
+            table.rows[index] = [*row, *[""] * (width - len(row)), *map(str.strip, ends)]
+    table.index_columns()
 
 
 def restore_named_buses(tables: Sequence[Table], known_buses: Collection[str] = ()) -> None:

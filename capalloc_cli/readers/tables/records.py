@@ -60,11 +60,16 @@ def read_records(
         keys_read |= _derive_powers(quantities, columns)
     required = required_keys(kind)
     if missing := [key for key in required if key not in columns]:
+        is_half_a_load = "q_kvar" in missing and table.used.keys() & {
+            "p_kw",
+            headers.APPARENT_POWER,
+        }
         unread = [repr(c.header) for c in table.columns if c.header and not c.meaning.is_quantity]
         quantities.refuse(
             f"no column gives the {kind}' {' or '.join(missing)}"
             + (f" (not understood: {listed(unread)})" if unread else "")
-            + f'; add it, or name it as in --columns "Header={missing[0]}"'
+            + ("; add it or a column of power factors" if is_half_a_load else "; add it")
+            + f', or name it as in --columns "Header={missing[0]}"'
         )
     own = [key for key in columns if key not in shared]
     rows, places = [], []

@@ -13,16 +13,22 @@ _CURE = "mark each line in a Status column, or list the open ones last, under a 
 _TIE_WORDS = re.compile(
     rf"\b(?:{'|'.join(vocabulary.TIE_NAMES)}|normal\w+ (?:{'|'.join(vocabulary.TIES)}))\b"
 )
+_TIE_STARTS = re.compile("|".join(word[:6] for word in (*vocabulary.TIE_NAMES, "normal")), re.I)
 
 
 def with_ties_open(lines: Records, quantities: Quantities) -> Records:
     """For a table with no column of states. Other signs of ties than a heading are refused."""
     table = quantities.table
-    numbers = [] if table.ties_after is None else table.row_numbers
-    if not (ties := {table.sheet.place(n): n for n in numbers if n > (table.ties_after or 0)}):
+    start = table.ties_after
+    ties = {table.sheet.place(n): n for n in table.row_numbers if start and n > start}
+    if not start or not ties:
         _refuse_signs_of_ties(lines.rows, quantities)
         return lines
-    note = f"the lines under its heading of ties are open: row {listed(list(ties.values()))}."
+    for number in table.skipped.get("text", ()):
+        if start < number < table.row_numbers[-1]:
+            message = f"the lines under {table.remarks[number][:80]!r} may not be ties; {_CURE}"
+            quantities.findings.problems.append(table.sheet.problem(number, message))
+    note = f"the lines under its heading of ties are open (rows: {listed(list(ties.values()))})."
     quantities.findings.note(table, note)
     pairs = zip(lines.rows, lines.places, strict=True)
     return replace(lines, rows=[row | {"closed": place not in ties} for row, place in pairs])
@@ -65,4 +71,6 @@ def _refuse_signs_of_ties(lines: list[Row], quantities: Quantities) -> None:
 
 
 def _names_a_tie(text: str) -> bool:
-    return bool(text and _TIE_WORDS.search(" ".join(headers.plain_words(text[:200]))))
+    # Spelling a text out is slow, and there may be one in each row.
+    may_do = _TIE_STARTS.search(text)
+    return bool(may_do and _TIE_WORDS.search(" ".join(headers.plain_words(text[:200]))))

@@ -34,13 +34,14 @@ NUMBER = _words("no nr num number numero n id name nome nombre code codigo")
 FROM = _words(
     "from fr f de desde sending send start origin origem origen inicial inicio envio emisor "
     "emissora emisora upstream parent montante source fonte i "
-    "se sn ni saida salida partida"
+    "saida salida partida"
 )
 TO = _words(
     "to t para hasta hacia receiving receive recv rec end destination destino final fim fin "
-    "recibo recepcion receptor receptora llegada chegada downstream child jusante target j "
-    "re rc nf nj"
+    "recibo recepcion receptor receptora llegada chegada downstream child jusante target j"
 )
+# Ends of a line only where no other column names one: SE is also a substation, and nF a unit.
+SHORT_FROM, SHORT_TO = _words("se sn ni"), _words("re rc nf nj")
 BRANCH = _words(
     "line lines branch section segment linha linea ramo rama trecho tramo series serie positive "
     "sequence seq br total"
@@ -66,7 +67,7 @@ REACTIVE = _words("q qd ql qg qc qj q0 jq reactive reativa reactiva")
 APPARENT = _words("s sl apparent aparente")
 POWER = _words("power potencia pot nominal")
 # Where a load is: "P_L", "Load at receiving end", "Carga na barra final".
-LOAD_PLACES = BUS | TO - {"a", "t", "re", "rc", "nf"} | {"l"}
+LOAD_PLACES = BUS | TO - {"t"} | {"l"}
 LOAD = _words("load loads demand carga cargas demanda consumo consumption peak")
 GENERATION = _words(
     "gen generation generator generators generacion generador generadores geracao gerador "
@@ -115,12 +116,10 @@ WEIGHTY = (
 
 WEIGHTY_CELLS = OPEN | TRANSFORMER | _words("tie off regulator regulador generator capacitor")
 
-SENDING = FROM - _words("i f de se sn ni")
+SENDING = FROM - _words("i f de")
 FLOWS = _words("flow flows fluxo fluxos flujo flujos loss losses perdas perdidas")
 
-TIE_NAMES = _words(
-    "tie ties interligacao interligacoes interconexao interconexion enlace enlaces socorro"
-)
+TIE_NAMES = _words("tie ties interligacao interligacoes interconexao interconexion enlace enlaces")
 TIES = OPEN | TIE_NAMES | _words("abertas abertos abiertas abiertos")
 NORMALLY = _words("normally normalmente")
 SWITCHES = _words("switch switches chave chaves interruptor interruptores seccionador")
