@@ -23,11 +23,7 @@ from capalloc_cli.commands.process import Exit
 @options.method_option
 @options.stopping_options
 @options.screen_option
-@click.option(
-    "--format",
-    type=click.Choice(["csv", "json"]),
-    help="A CSV row or a JSON line per study. By default csv, or as the name of --output ends.",
-)
+@options.format_option("csv")
 @options.output_option
 @options.quiet_option
 @options.reading_options
@@ -46,8 +42,9 @@ def batch(
 ) -> None:
     """Allocate for many cases, or over a grid of values.
 
-    Rows come in the order of the arguments. With --output, the same command resumes a run that
-    was killed, and repeats only the studies that failed or whose inputs changed.
+    Each study gives a CSV row or a JSON line, in the order of the arguments. With --output, the
+    same command resumes a run that was killed, and repeats only the studies that failed or whose
+    inputs changed. A table is printed at the end, and does not resume.
     """
     from capalloc_cli.commands.batching.run import run_batch
     from capalloc_cli.commands.batching.tasks import plan_tasks
@@ -55,7 +52,10 @@ def batch(
     if jobs and scheduler:
         raise click.UsageError("--jobs counts local processes; leave it out with --scheduler")
     settings = {"method": method, "screen": screen, **asdict(stopping)}
-    row_format = options.format_for(format, output, "csv")
-    tasks = plan_tasks(cases, vary, reading, settings, row_format)
-    if not run_batch(tasks, jobs=jobs, scheduler=scheduler, output=output, quiet=quiet):
+    chosen = options.format_for(format, output, "csv")
+    as_table = chosen == "table"
+    tasks = plan_tasks(cases, vary, reading, settings, "json" if as_table else chosen)
+    if not run_batch(
+        tasks, jobs=jobs, scheduler=scheduler, output=output, as_table=as_table, quiet=quiet
+    ):
         click.get_current_context().exit(Exit.FAILED)

@@ -1,5 +1,6 @@
 """The commands that print a case, the case format's schema, or a completion script."""
 
+import json
 from dataclasses import asdict
 from pathlib import Path
 
@@ -10,6 +11,20 @@ from capalloc_cli.commands import options
 from capalloc_cli.commands.options import Reading
 from capalloc_cli.commands.streams import send_data, tell
 from capalloc_cli.reports.files import check_outputs
+
+_format_option = click.option(
+    "--format",
+    type=click.Choice(["yaml", "json"]),
+    help="Of the case. By default yaml, or json if the name of --output ends so.",
+)
+
+
+def _send_case(text: str, format: str | None, output: Path | None) -> None:
+    if options.format_for(format, output, "yaml") == "json":
+        import yaml
+
+        text = json.dumps(yaml.safe_load(text), indent=2, ensure_ascii=False) + "\n"
+    send_data(text, output)
 
 
 def _examples() -> dict[str, Path]:
@@ -23,10 +38,13 @@ def _examples() -> dict[str, Path]:
 
 @click.command()
 @click.argument("case", type=options.CASE)
+@_format_option
 @options.output_option
 @options.quiet_option
 @options.reading_options
-def convert(case: str, output: Path | None, quiet: bool, reading: Reading) -> None:
+def convert(
+    case: str, format: str | None, output: Path | None, quiet: bool, reading: Reading
+) -> None:
     """Write any network as a self-contained case file."""
     from capalloc_cli.readers.case import load_case
     from capalloc_cli.reports.case_file import case_to_yaml
@@ -35,27 +53,31 @@ def convert(case: str, output: Path | None, quiet: bool, reading: Reading) -> No
     check_outputs(filter(None, [output]), loaded.files)
     for note in () if quiet else loaded.notes:
         tell("note", note)
-    send_data(case_to_yaml(loaded), output)
+    _send_case(case_to_yaml(loaded), format, output)
 
 
 @click.command()
 @click.argument("name", required=False, type=click.Choice(list(_examples())), metavar="[NAME]")
+@_format_option
 @options.output_option
-def example(name: str | None, output: Path | None) -> None:
+def example(name: str | None, format: str | None, output: Path | None) -> None:
     """Print a bundled case, or list them."""
     from capalloc_cli.readers.case import load_case
     from capalloc_cli.reports.case_file import case_to_yaml
 
     examples = _examples()
     if name is None:
+        titles = {key: load_case(path).study.name for key, path in examples.items()}
         width = max(map(len, examples))
-        lines = [f"{key:{width}}  {load_case(path).study.name}\n" for key, path in examples.items()]
-        send_data("".join(lines), output)
+        lines = [f"{key:{width}}  {title}" for key, title in titles.items()]
+        if options.format_for(format, output, "yaml") == "json":
+            lines = [json.dumps(titles, indent=2)]
+        send_data("\n".join(lines) + "\n", output)
         return
     loaded, text = load_case(examples[name]), examples[name].read_text(encoding="utf-8")
     check_outputs(filter(None, [output]), loaded.files)
     # A case that names other files is printed with their rows inline, so that it can be piped.
-    send_data(text if len(loaded.files) == 1 else case_to_yaml(loaded), output)
+    _send_case(text if len(loaded.files) == 1 else case_to_yaml(loaded), format, output)
 
 
 @click.command()

@@ -14,16 +14,14 @@ def check_handover(handover: Handover, study: Study) -> None:
         from capalloc_cli.reports.html import require_plotting
 
         require_plotting()
-    for path in handover.exports:
-        from capalloc_cli.reports.exports import export_format
+    if handover.exports:
+        from capalloc_cli.reports.exports import export_format, export_level
 
-        export_format(path)
-    level, names = handover.export_level, [level.name for level in study.levels]
-    if level is not None and not handover.exports:
+        for path in handover.exports:
+            export_format(path)
+        export_level(study, handover.export_level)
+    elif handover.export_level is not None:
         raise InputError(Problem("--export-level", "", "this needs --export FILE"))
-    if level is not None and level not in names:
-        message = f"no level is called {level!r}; choose one of {', '.join(names)}"
-        raise InputError(Problem("--export-level", "", message))
 
 
 def write_handover(handover: Handover, case: Case, result: Result) -> list[str]:
@@ -32,7 +30,7 @@ def write_handover(handover: Handover, case: Case, result: Result) -> list[str]:
     if handover.report:
         from capalloc_cli.reports.html import render_report
 
-        write_file(handover.report, render_report(result.study, result))
+        write_file(handover.report, render_report(result))
         notes.append(f"wrote {handover.report}")
     for path in handover.exports:
         from capalloc_cli.reports.exports import export_format, export_plan

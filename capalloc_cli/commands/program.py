@@ -2,6 +2,8 @@
 
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -18,21 +20,31 @@ class _Program(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with _exit_statuses(ctx):  # --help and --version print here
+            return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
-        try:
+        with _exit_statuses(ctx):
             return super().invoke(ctx)
-        except CapallocError as error:
-            for line in str(error).split("\n"):
-                tell("error", line)
-            ctx.exit(Exit.NO_SOLUTION if isinstance(error, NoSolutionError) else Exit.BAD_INPUT)
-        except KeyboardInterrupt:
-            tell("error", "interrupted")
-            ctx.exit(Exit.INTERRUPTED)
-        except BrokenPipeError:
-            # Python flushes both streams once more on its way out.
-            for stream in (sys.stdout, sys.stderr):
-                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-            ctx.exit(Exit.CLOSED_PIPE)
+
+
+@contextmanager
+def _exit_statuses(ctx: click.Context) -> Iterator[None]:
+    try:
+        yield
+    except CapallocError as error:
+        for line in str(error).split("\n"):
+            tell("error", line)
+        ctx.exit(Exit.NO_SOLUTION if isinstance(error, NoSolutionError) else Exit.BAD_INPUT)
+    except KeyboardInterrupt:
+        tell("error", "interrupted")
+        ctx.exit(Exit.INTERRUPTED)
+    except BrokenPipeError:
+        # Python flushes both streams once more on its way out.
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        ctx.exit(Exit.CLOSED_PIPE)
 
 
 @click.group(

@@ -15,6 +15,8 @@ from capalloc_cli.model.study import Study
 
 # Costs this close, relatively, are a tie: the power flow's rounding must not pick the method.
 TIE_TOLERANCE = 1e-9
+# The heuristic weighs one level only, and every method sees a profile only as its levels.
+_DEARER_THAN_NONE = "Installing no banks costs less than this plan, and is within the limits."
 
 
 class Assessor:
@@ -76,8 +78,12 @@ class Assessor:
             if run.feasible and (cheaper or not chosen.feasible):
                 chosen = run
         details = [detail for run in runs if (detail := run.sigmoid or run.genetic)]
+        result = self.result(command, chosen.evaluation.plan)
+        needless = self._base.feasible and result.final_base.feasible
+        needless &= result.economics.net_present_value < 0
         return replace(
-            self.result(command, chosen.evaluation.plan),
+            result,
+            warnings=(_DEARER_THAN_NONE,) if needless else (),
             method=chosen.method,
             runs=tuple(runs),
             notes=tuple(dict.fromkeys(note for detail in details for note in detail.notes)),

@@ -39,7 +39,8 @@ def allocate(
         result = assessor.recommend("allocate", [timed_sigmoid(assessor, screen, progress)])
         if time_limit_s is None and gap == DEFAULT_GAP:
             return result
-        return replace(result, warnings=("--method sigmoid uses neither --gap nor --time-limit",))
+        warning = "--method sigmoid uses neither --gap nor --time-limit"
+        return replace(result, warnings=(*result.warnings, warning))
     if method == "best":
         return _with_best_plan("allocate", assessor, [], gap, deadline, progress)
     if study.network.bus_count > HEURISTIC_MAX_BUSES:

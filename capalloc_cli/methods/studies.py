@@ -18,7 +18,13 @@ def base_case(study: Study) -> Result:
 
 
 def evaluate_plan(study: Study, plan: Plan) -> Result:
-    return Assessor(study).result("evaluate", plan)
+    result = Assessor(study).result("evaluate", plan)
+    unlisted = {bank.kvar for bank in plan.banks} - {size.kvar for size in study.banks.sizes}
+    warnings = tuple(
+        f"{kvar:g} kvar is not among banks.sizes; it is priced at their cost per kvar."
+        for kvar in sorted(unlisted)
+    )
+    return replace(result, warnings=warnings)
 
 
 def screen_buses(study: Study) -> Result:

@@ -2,10 +2,9 @@
 
 from importlib.util import find_spec
 
-from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.readers.extras import missing_extra
 
 
 def require_extra(module: str, *, extra: str, needed_for: str) -> None:
     if find_spec(module) is None:
-        message = f'this needs the {extra} extra: pip install ".[{extra}]" in a clone of capalloc'
-        raise InputError(Problem(needed_for, "", message))
+        raise missing_extra(extra, needed_for)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from capalloc_cli.model.bank_screen import HARMONICS, BankScreen
-from capalloc_cli.readers.text import listed
+from capalloc_cli.reports.wording import listed
 
 _MAX_BUSES = 4
 _LARGE_RISE_PERCENT = 3.0
@@ -39,6 +39,19 @@ def screen_warnings(screens: Sequence[BankScreen]) -> tuple[str, ...]:
 
 def _places(detail_by_bus: dict[str, str]) -> str:
     return listed([f"bus {bus} ({detail})" for bus, detail in detail_by_bus.items()], _MAX_BUSES)
+
+
+def pressing_first(screens: Sequence[BankScreen], room: int) -> list[BankScreen]:
+    """The plan's order, unless the list will be cut: what needs attention then goes first."""
+    if len(screens) <= room:
+        return list(screens)
+    return sorted(screens, key=lambda each: (not each.near_harmonics, -each.voltage_rise_percent))
+
+
+def order_words(screen: BankScreen) -> str:
+    """A range where banks switch, so that it covers any harmonic that is flagged."""
+    orders = [f"{state.order:.1f}" for state in screen.resonances]
+    return " to ".join(dict.fromkeys(orders[:1] + orders[-1:])) or "none"
 
 
 def screen_caveat(screens: Sequence[BankScreen]) -> str:

@@ -1,9 +1,16 @@
 """A result in plain words, the same in the terminal and on the page."""
 
 import math
+from collections.abc import Iterator, Sequence
 
 from capalloc_cli.model.evaluation import Evaluation, LevelState, Violation
+from capalloc_cli.model.plan import Bank
 from capalloc_cli.model.result import Economics, Method, Result
+from capalloc_cli.model.study import Study
+from capalloc_cli.readers.text import listed as first_few
+
+MAX_NAMES = 20
+_LEAST_PERCENT = 0.001
 
 METHOD_NAMES: dict[Method, str] = {
     "sigmoid": "sigmoid heuristic",
@@ -18,23 +25,41 @@ _STOP_ADVICE = {
     "interrupted": "The search was interrupted: this is the best plan so far.",
 }
 
+# For each kind of limit: the words, and the decimals that its values usually need.
 _VIOLATIONS = {
-    "vmin_pu": "bus {element} is at {value:.4f} pu, below the limit of {limit:g} pu",
-    "vmax_pu": "bus {element} is at {value:.4f} pu, above the limit of {limit:g} pu",
-    "max_kw": "branch {element} carries {value:,.1f} kW, above the limit of {limit:,.1f} kW",
-    "max_kva": "branch {element} carries {value:,.1f} kVA, above the limit of {limit:,.1f} kVA",
-    "max_a": "branch {element} carries {value:,.1f} A, above the limit of {limit:,.1f} A",
-    "min_power_factor": "source {element} has power factor {value:.4f}, below {limit:g}",
-    "max_per_bus": "bus {element} has {value:g} banks, above the limit of {limit:g}",
-    "max_total": "the plan has {value:g} banks, above the limit of {limit:g}",
-    "budget": "the banks cost ${value:,.2f}, above the budget of ${limit:,.2f}",
-    "candidates": "bus {element} is not among the buses where a bank may go",
+    "vmin_pu": ("bus {element} is at {value} pu, below the limit of {limit} pu", 4),
+    "vmax_pu": ("bus {element} is at {value} pu, above the limit of {limit} pu", 4),
+    "max_kw": ("branch {element} carries {value} kW, above the limit of {limit} kW", 1),
+    "max_kva": ("branch {element} carries {value} kVA, above the limit of {limit} kVA", 1),
+    "max_a": ("branch {element} carries {value} A, above the limit of {limit} A", 1),
+    "min_power_factor": ("source {element} has power factor {value}, below {limit}", 4),
+    "max_per_bus": ("bus {element} has {value} banks, above the limit of {limit}", 0),
+    "max_total": ("the plan has {value} banks, above the limit of {limit}", 0),
+    "budget": ("the banks cost ${value}, above the budget of ${limit}", 2),
+    "candidates": ("bus {element} is not among the buses where a bank may go", 0),
 }
+_MAX_DECIMALS = 10
 
 
-def money(amount: float) -> str:
-    sign = "-" if round(amount, 2) < 0 else ""
-    return f"{sign}${abs(amount):,.2f}"
+def amount(value: float) -> str:
+    return f"{round(value, 2) + 0.0:,.2f}"
+
+
+def money(value: float) -> str:
+    return f"{'-' if round(value, 2) < 0 else ''}${amount(abs(value))}"
+
+
+def quantity(value: float) -> str:
+    """Such as kvar or hours: no decimals unless it has some."""
+    return amount(value).rstrip("0").rstrip(".")
+
+
+def listed(names: Sequence[str], limit: int = MAX_NAMES) -> str:
+    return first_few(names, limit) or "-"
+
+
+def over_horizon(study: Study) -> str:
+    return f"over {counted(study.costs.horizon_years, 'year')}"
 
 
 def counted(count: int, singular: str, plural: str = "") -> str:
@@ -46,11 +71,43 @@ def lowest_voltage(evaluation: Evaluation) -> LevelState:
     return min(evaluation.levels, key=lambda level: level.vmin_pu)
 
 
+def operation_words(bank: Bank) -> str:
+    if bank.on_levels is None:
+        return "fixed"
+    return f"switched, on at {', '.join(bank.on_levels) or 'no level'}"
+
+
 def violation_words(violation: Violation) -> str:
-    words = _VIOLATIONS[violation.kind].format(
-        element=violation.element, value=violation.value, limit=violation.limit
+    """With as many decimals as it takes to tell the value from its limit."""
+    template, decimals = _VIOLATIONS[violation.kind]
+    value, limit = violation.value, violation.limit
+    while decimals < _MAX_DECIMALS and round(value, decimals) == round(limit, decimals):
+        decimals += 1
+    limit_words = f"{limit:.10g}" if abs(limit) < 2 else f"{limit:,.{decimals}f}"
+    words = template.format(
+        element=violation.element, value=f"{value:,.{decimals}f}", limit=limit_words
     )
     return words if violation.level is None else f"{words} (level {violation.level})"
+
+
+def broken_limits(result: Result, *, enforced: bool) -> tuple[str, list[Violation]]:
+    """A heading, and the violations that go under it."""
+    heading = "Limits broken" if enforced else "Limits broken, but not enforced"
+    return heading, [each for each in result.violations if each.enforced == enforced]
+
+
+def no_plan_words(result: Result) -> str:
+    proved = result.proof is not None and result.proof.infeasible
+    return f"No plan within the limits {'exists' if proved else 'was found'}"
+
+
+def context_sentences(result: Result) -> Iterator[str]:
+    """What a reader needs in order to weigh the cost and the lowest voltage."""
+    costs = result.study.costs
+    if costs.load_growth and costs.horizon_years > 1:
+        yield f"With load growth, voltages and limits are the worst of {costs.horizon_years} years."
+    if result.feasible and not (result.base.feasible and result.final_base.feasible):
+        yield "Without new banks the network would break its limits."
 
 
 def payback_words(economics: Economics) -> str:
@@ -74,7 +131,8 @@ def proof_words(result: Result) -> str:
         return f"No bound: the {name} proves nothing about other plans."
     if proof.infeasible:
         claim = "no plan of the banks on offer is within the limits"
-        return f"Proved infeasible{_scope(result)}: {claim}."
+        scope = " on the profile's reduced levels and worst rows" if result.profile else ""
+        return f"Proved infeasible{scope}: {claim}."
     reason = proof.reason.rstrip(".")
     if not result.feasible:
         claim = "No plan within the limits was found, but it is not proved that none exists"
@@ -89,15 +147,14 @@ def proof_words(result: Result) -> str:
 def _bound_words(result: Result, lower_bound: float) -> str:
     """Rounded up, so that the words never claim more than the proof."""
     margin = result.evaluation.total_cost - lower_bound
-    amount = f"${math.ceil(margin):,}" if margin >= 10 else f"${_round_up(margin, 2):.2f}"
+    dollars = f"${math.ceil(margin):,}" if margin >= 10 else f"${_round_up(margin, 2):.2f}"
     percent = 100 * (result.gap or 0.0)
     decimals = 2 if percent >= 0.01 or percent == 0 else 3
     share = f"{_round_up(percent, decimals):.{decimals}f}%"
-    return f"Proved{_scope(result)}: no plan can be cheaper by more than {amount}, {share}."
-
-
-def _scope(result: Result) -> str:
-    return " on the levels that the profile was reduced to" if result.profile else ""
+    if 0 < percent < _LEAST_PERCENT:
+        share = f"under {share}"
+    scope = " on the levels that the profile was reduced to" if result.profile else ""
+    return f"Proved{scope}: no plan can be cheaper by more than {dollars}, {share}."
 
 
 def _round_up(value: float, decimals: int) -> float:

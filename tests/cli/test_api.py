@@ -60,7 +60,8 @@ def test_payback(investment, savings, years):
     ("margin", "stopped", "expected"),
     [
         (11.01, "done", "by more than $12, 0.06%."),
-        (0.001, "done", "by more than $0.01, 0.001%."),
+        (0.001, "done", "by more than $0.01, under 0.001%."),
+        (0.21, "done", ", 0.002%."),
         (0, "done", "by more than $0.00, 0.00%."),
         (500.2, "effort", "$501, 2.45%. The default work budget ran out first; --time-limit"),
         (None, "done", "No bound is proved: the network has loops."),

@@ -120,6 +120,9 @@ def test_a_limit_broken_only_between_the_levels_is_met_in_the_end(tmp_path, monk
     assert result_of("evaluate", case, "--plan", file)["levels"] == result["levels"]
 
     monkeypatch.setattr(auto, "MAX_PROFILE_ROUNDS", 0)
-    unrefined = result_of("allocate", case, "--method", "best", status=3)
+    export = tmp_path / "banks.dss"
+    unrefined = result_of("allocate", case, "--method", "best", "--export", export, status=3)
+    assert "NOT WITHIN THE LIMITS" in export.read_text()
+    assert unrefined["bound"] is None
     assert max(level["vmax_pu"] for level in unrefined["levels"]) <= 1.005
     assert (unrefined["feasible"], unrefined["violations"][0]["kind"]) == (False, "vmax_pu")

@@ -26,6 +26,7 @@ from tests.cli.running import (
     small_case,
     strict_json,
     wait_until,
+    words,
 )
 
 PRICES = [f"{0.03 + step / 1000:.3f}" for step in range(24)]
@@ -73,6 +74,24 @@ def test_a_bad_case_gives_an_error_row_and_the_rest_run(tmp_path):
     assert "no such file" in missing["error"]
     assert good["plan"] == "12:200,61:200x2"
     assert float(good["total_cost"]) == result_of("allocate", BUS70)["cost"]["total"]
+
+
+def test_a_row_states_the_defaults_assumed_and_the_warnings(tmp_path):
+    bare, warned = rows_of(in_a_process("batch", saved(tmp_path, small_case()), BUS70).stdout)
+    assert "$0.06/kWh" in bare["notes"]
+    assert "Resonance near the 7th" in warned["warnings"]
+
+
+def test_a_table_of_studies_replaces_only_such_a_table(tmp_path):
+    case, output = saved(tmp_path, small_case()), tmp_path / "studies.txt"
+    command = ["batch", case, "--vary", "limits.vmin_pu=0.9,1.2", "--format=table", "-o", output]
+    output.write_text("bus,p_kw\n")
+    assert "not the output of a batch" in capalloc(*command, status=2).stderr
+    output.write_text("Batch of studies\n")
+    in_a_process(*command, status=1)
+    total = result_of("allocate", case)["cost"]["total"]
+    assert f"{total:,.2f}" in output.read_text()
+    assert "infeasible - - -" in words(output.read_text())
 
 
 def test_a_grid_as_json_lines_from_standard_input():

@@ -60,7 +60,9 @@ def test_progress_shows_on_a_terminal_unless_quiet():
     assert "/7" not in on_a_terminal([*command, "--quiet"])
 
 
-@pytest.mark.parametrize("command", [["basecase", BUS14], ["example", "70bus"], ["batch", BUS14]])
+@pytest.mark.parametrize(
+    "command", [["basecase", BUS14], ["example", "70bus"], ["batch", BUS14], ["--help"]]
+)
 def test_a_closed_pipe_ends_quietly(command):
     reader, writer = os.pipe()
     os.close(reader)

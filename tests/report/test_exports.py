@@ -245,6 +245,11 @@ def test_an_export_is_of_the_first_year_and_tells_of_broken_limits():
         assert solve_in_pypower(export.text)[0] == pytest.approx(expected_kw, abs=1e-4)
 
 
+def test_an_export_tells_of_too_many_banks_on_a_bus():
+    export = export_plan(chain_named(["a"]), Plan((Bank("a", 150, 4),)), format="opendss")
+    assert "NOT WITHIN THE LIMITS" in export.text
+
+
 def test_bad_requests_name_the_cure(monkeypatch):
     with pytest.raises(InputError, match="choose night, day"):
         export_plan(substation(), PLAN, format="opendss", level="noon")

@@ -11,6 +11,7 @@ from capalloc_cli.commands.batching.rows import Row, Unchanged, error_row
 from capalloc_cli.commands.batching.tasks import Task
 from capalloc_cli.commands.streams import tell
 from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.reports.extras import require_extra
 
 CONNECT_SECONDS = 10
 # Enough to keep the workers busy, without holding thousands of networks in memory.
@@ -18,11 +19,9 @@ QUEUED_PER_THREAD = 4
 
 
 def connect(address: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
-        message = 'this needs the dask extra: pip install ".[dask]" in a clone of capalloc'
-        raise InputError(Problem("--scheduler", "", message)) from None
+    require_extra("distributed", extra="dask", needed_for="--scheduler")
+    from distributed import Client
+
     try:
         return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

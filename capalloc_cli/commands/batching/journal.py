@@ -42,7 +42,7 @@ def resumable_output(path: Path, row_format: str) -> Iterator[ResumableOutput]:
     journal = path.with_name(f"{path.name}.journal")
     with ExitStack() as stack:
         with writing(path):
-            _refuse_other_files(path)
+            refuse_other_files(path, KEY)
             rows = (finished_row(line, row_format) for line in _lines(path) + _lines(journal))
             finished = {row.key: row for row in rows if row}
             output_stream = stack.enter_context(path.open("ab"))
@@ -64,10 +64,11 @@ def _lines(path: Path) -> list[str]:
         return list(stream)
 
 
-def _refuse_other_files(path: Path) -> None:
+def refuse_other_files(path: Path, mark: str) -> None:
     """Which tables the cases name is not known yet, so only a batch's own output is replaced."""
-    first = next(iter(_lines(path)), "")
-    if first.strip() and KEY not in first:
+    with writing(path):
+        first = next(iter(_lines(path)), "")
+    if first.strip() and mark not in first:
         message = "this is not the output of a batch; remove it, or name another file"
         raise InputError(Problem(str(path), "", message))
 

@@ -27,6 +27,8 @@ FIGURES = (
     "plan",
     "vmin_pu",
     "vmin_bus",
+    "notes",
+    "warnings",
 )
 _STATUS_COLUMN = -len(FIGURES) - 3
 

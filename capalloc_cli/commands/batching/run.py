@@ -1,18 +1,19 @@
 """A batch from start to end: rows go out in a stable order, each as soon as it can."""
 
+import json
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from capalloc_cli.commands.batching.journal import resumable_output
+from capalloc_cli.commands.batching.journal import refuse_other_files, resumable_output
 from capalloc_cli.commands.batching.local import run_locally
 from capalloc_cli.commands.batching.rows import Row, Unchanged, header
 from capalloc_cli.commands.batching.tasks import KEY_PART_LENGTH, Task
-from capalloc_cli.commands.streams import progress_bar, send_data, tell
+from capalloc_cli.commands.streams import progress_bar, send_data, send_tables, tell
 from capalloc_cli.reports.files import check_outputs, is_stream
 
 
@@ -22,6 +23,7 @@ def run_batch(
     jobs: int | None,
     scheduler: str | None,
     output: Path | None,
+    as_table: bool,
     quiet: bool,
 ) -> bool:
     """Whether every study gave a plan within its limits."""
@@ -35,12 +37,14 @@ def run_batch(
 
             run = partial(run_on_cluster, client=stack.enter_context(connect(scheduler)))
         file = None
-        if output and not is_stream(output):
+        write: Callable[[str], None] = partial(send_data, path=output)
+        if as_table:
+            write = stack.enter_context(_table_at_the_end(output))
+        elif output and not is_stream(output):
             file = stack.enter_context(resumable_output(output, tasks[0].row_format))
-            tasks = _with_finished_keys(tasks, file.finished)
-        write = file.write if file else partial(send_data, path=output)
+            tasks, write = _with_finished_keys(tasks, file.finished), file.write
         # On a terminal the rows themselves show the progress.
-        rows_are_shown = output is None and sys.stdout.isatty()
+        rows_are_shown = output is None and sys.stdout.isatty() and not as_table
         progress = stack.enter_context(progress_bar(wanted=not (quiet or rows_are_shown)))
 
         write(header(tasks[0]))
@@ -66,6 +70,18 @@ def run_batch(
         reused = f"; {tally['unchanged']:,} kept from an earlier run" if tally["unchanged"] else ""
         tell("studies", ", ".join(counts) + reused)
     return tally["ok"] == len(tasks)
+
+
+@contextmanager
+def _table_at_the_end(output: Path | None) -> Iterator[Callable[[str], None]]:
+    """Gives a function that takes the JSON lines."""
+    from capalloc_cli.reports.terminal.batch import TITLE, batch_table
+
+    if output and not is_stream(output):
+        refuse_other_files(output, TITLE)
+    lines: list[str] = []
+    yield lines.append
+    send_tables(batch_table(map(json.loads, filter(None, lines))), output)
 
 
 def _with_finished_keys(tasks: Sequence[Task], keys: Iterable[str]) -> list[Task]:

@@ -66,4 +66,6 @@ def _figures(result: Result) -> dict[str, Any]:
         "plan": plan_to_text(result.plan),
         "vmin_pu": lowest.vmin_pu,
         "vmin_bus": lowest.vmin_bus,
+        "notes": " | ".join(result.notes),
+        "warnings": " | ".join(result.warnings),
     }

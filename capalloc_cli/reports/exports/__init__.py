@@ -8,10 +8,10 @@ from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.study import Study
 from capalloc_cli.reports.exports.matpower import matpower_case
 from capalloc_cli.reports.exports.opendss import opendss_commands
-from capalloc_cli.reports.exports.snapshot import Export, take_snapshot
+from capalloc_cli.reports.exports.snapshot import Export, export_level, take_snapshot
 from capalloc_cli.reports.extras import require_extra
 
-__all__ = ["Export", "ExportFormat", "export_format", "export_plan"]
+__all__ = ["Export", "ExportFormat", "export_format", "export_level", "export_plan"]
 
 ExportFormat = Literal["opendss", "matpower", "pandapower"]
 
@@ -47,7 +47,6 @@ def export_plan(
         return opendss_commands(snapshot)
     if format == "matpower":
         return matpower_case(snapshot, name)
-    require_extra("pandapower", extra="pandapower", needed_for=name)
     from capalloc_cli.reports.exports.pandapower import pandapower_network
 
     return pandapower_network(snapshot, pandapower_content)

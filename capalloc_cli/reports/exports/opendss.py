@@ -7,7 +7,6 @@ from dataclasses import replace
 
 from capalloc_cli.model.errors import NoSolutionError
 from capalloc_cli.model.plan import Bank
-from capalloc_cli.readers.text import listed
 from capalloc_cli.reports.exports.snapshot import (
     Export,
     Snapshot,
@@ -16,6 +15,7 @@ from capalloc_cli.reports.exports.snapshot import (
     level_notes,
     take_snapshot,
 )
+from capalloc_cli.reports.wording import listed
 
 # A dot starts a list of nodes; spaces, quotes and most signs mean something to the parser.
 _NOT_IN_A_NAME = re.compile(r"[^A-Za-z0-9_-]")
@@ -74,6 +74,7 @@ def _model_notes(snapshot: Snapshot) -> Iterator[str]:
     if not (snapshot.constant_power_banks and snapshot.plan.banks):
         return
     study = replace(snapshot.study, banks=replace(snapshot.study.banks, model="impedance"))
+    study = replace(study, profile=None)  # only one level's losses are wanted
     try:
         losses = f"{take_snapshot(study, snapshot.plan, snapshot.level.name).loss_kw:,.3f} kW"
     except NoSolutionError:

@@ -9,14 +9,14 @@ import numpy as np
 from capalloc_cli.engine.flow import losses_pu
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.pricing import Pricer
+from capalloc_cli.methods.screening import longest_level
 from capalloc_cli.model.arrays import Complexes
 from capalloc_cli.model.errors import InputError, NoSolutionError, Problem
 from capalloc_cli.model.network import BASE_KVA, Network
 from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.model.study import Level, Study
-from capalloc_cli.readers.text import listed
 from capalloc_cli.reports.plain_text import printable
-from capalloc_cli.reports.wording import counted
+from capalloc_cli.reports.wording import counted, listed, operation_words
 
 BASE_MVA = BASE_KVA / 1000
 
@@ -34,7 +34,7 @@ class Snapshot:
     level: Level
     voltage_pu: Complexes
     loss_kw: float
-    feasible: bool  # at all the levels
+    feasible: bool  # at all the levels, and on the full profile
 
     @property
     def network(self) -> Network:
@@ -72,18 +72,21 @@ class Snapshot:
 def take_snapshot(study: Study, plan: Plan, level_name: str | None) -> Snapshot:
     """In the first year, on the levels themselves even where they stand for a profile."""
     study = replace(study, hourly=False)
-    level = _chosen_level(study, level_name)
+    level = export_level(study, level_name)
     prices, flow = Pricer(study).price_with_flow(PlanBatch.of(study, plan))
     flow = flow.select([study.levels.index(level)])  # the first year comes first
     if not flow.solved[0]:
         raise NoSolutionError(f"the power flow has no solution at level {level.name!r}")
     loss_kw = float(losses_pu(study.network, flow)[0]) * BASE_KVA
-    return Snapshot(study, plan, level, flow.voltage_pu[:, 0], loss_kw, bool(prices.feasible[0]))
+    # Only an evaluation checks the rules of each bus, and only the full profile every hour.
+    exact = Pricer(study.on_full_profile() if study.profile else study)
+    feasible = bool(prices.feasible[0]) and exact.evaluate(plan).feasible
+    return Snapshot(study, plan, level, flow.voltage_pu[:, 0], loss_kw, feasible)
 
 
-def _chosen_level(study: Study, name: str | None) -> Level:
+def export_level(study: Study, name: str | None) -> Level:
     if name is None:
-        return max(study.levels, key=lambda level: level.hours)
+        return longest_level(study)
     for level in study.levels:
         if level.name == name:
             return level
@@ -125,10 +128,7 @@ def conversion_notes(snapshot: Snapshot) -> Iterator[str]:
 
 
 def bank_words(bank: Bank) -> str:
-    words = f"{bank.count} x {bank.kvar:.10g} kvar at bus {bank.bus}"
-    if bank.on_levels is None:
-        return f"{words}, fixed"
-    return f"{words}, switched: on at {', '.join(bank.on_levels) or 'no level'}"
+    return f"{bank.count} x {bank.kvar:.10g} kvar at bus {bank.bus}, {operation_words(bank)}"
 
 
 def comment_lines(mark: str, sentences: Iterable[str]) -> list[str]:

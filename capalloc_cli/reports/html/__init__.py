@@ -1,7 +1,6 @@
 """The report: one printable page that needs no other file."""
 
 from capalloc_cli.model.result import Result
-from capalloc_cli.model.study import Study
 from capalloc_cli.reports.extras import require_extra
 
 
@@ -9,9 +8,9 @@ def require_plotting() -> None:
     require_extra("matplotlib", extra="report", needed_for="--report")
 
 
-def render_report(study: Study, result: Result) -> str:
+def render_report(result: Result) -> str:
     """The same result always gives the same page."""
     require_plotting()
     from capalloc_cli.reports.html.page import render_page
 
-    return render_page(study, result)
+    return render_page(result)

@@ -5,17 +5,18 @@ from collections.abc import Iterator
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.study import Study
 from capalloc_cli.reports.html.markup import Markup, bullets, section, tag
-from capalloc_cli.reports.terminal.layout import listed, quantity
-from capalloc_cli.reports.wording import counted, money
+from capalloc_cli.reports.study_wording import bank_terms, price_terms
+from capalloc_cli.reports.wording import counted, listed, quantity
 
 
-def assumption_section(study: Study, result: Result) -> Markup:
+def assumption_section(result: Result) -> Markup:
+    study = result.study
     topics = {
         "Network": "balanced three-phase, solved by an AC power flow; "
         "losses are those of lines and transformers",
         "Load": _load(study, result),
-        "Prices": "; ".join(_prices(study)),
-        "Banks on offer": "; ".join(_banks(study)),
+        "Prices": "; ".join([*price_terms(study), "payback is not discounted"]),
+        "Banks on offer": "; ".join(bank_terms(study)),
         "Limits": "; ".join(_limits(study)),
     }
     items = (tag("li", tag("strong", f"{name}: "), f"{words}.") for name, words in topics.items())
@@ -46,38 +47,6 @@ def _load(study: Study, result: Result) -> str:
             for level in study.levels
         ]
     )
-
-
-def _prices(study: Study) -> Iterator[str]:
-    costs = study.costs
-    yield f"losses at ${costs.energy_per_kwh:g}/kWh"
-    if costs.demand_per_kw:
-        yield f"peak losses at {money(costs.demand_per_kw)}/kW a year"
-    yield f"a horizon of {counted(costs.horizon_years, 'year')}"
-    yearly = {
-        "discounting": costs.discount_rate,
-        "load growth": costs.load_growth,
-        "upkeep": costs.upkeep_share,
-    }
-    for name, share in yearly.items():
-        yield f"{name} at {100 * share:g}% a year" if share else f"no {name}"
-    yield "payback is not discounted"
-
-
-def _banks(study: Study) -> Iterator[str]:
-    rules = study.banks
-    yield listed([f"{quantity(s.kvar)} kvar at ${s.cost_per_kvar:g}/kvar" for s in rules.sizes])
-    yield f"modelled as constant {rules.model}"
-    extra = rules.switched_extra_cost
-    yield "fixed only" if extra is None else f"fixed, or switched for {money(extra)} more each"
-    if rules.site_cost:
-        yield f"{money(rules.site_cost)} for each bus used"
-    allowed = counted(len(rules.candidates), "allowed bus", "allowed buses")
-    yield f"at most {rules.max_per_bus} at each of {allowed}"
-    if rules.max_total is not None:
-        yield f"at most {rules.max_total:,} in all"
-    if rules.budget is not None:
-        yield f"a budget of {money(rules.budget)}"
 
 
 def _limits(study: Study) -> Iterator[str]:

@@ -22,8 +22,7 @@ from capalloc_cli.reports.html.svg import (
     inline_svg,
     short_label,
 )
-from capalloc_cli.reports.terminal.layout import quantity
-from capalloc_cli.reports.terminal.levels import over_horizon
+from capalloc_cli.reports.wording import over_horizon, quantity
 
 _MAX_PANELS = 12
 # With more buses the laterals run into each other, and a sorted curve says more.
@@ -32,7 +31,8 @@ _MAX_SORTED_POINTS = 1200
 _MAX_NAMED_STEPS = 8
 
 
-def voltage_figure(study: Study, layout: Layout, result: Result) -> Markup:
+def voltage_figure(layout: Layout, result: Result) -> Markup:
+    study = result.study
     shown = _levels_to_show(study)
     columns = 2 if len(shown) == 4 else min(3, len(shown))
     rows = -(-len(shown) // columns)
@@ -79,6 +79,8 @@ def _voltage_caption(study: Study, along: bool, panel_count: int) -> str:
         )
     if study.costs.load_growth:
         caption += " Loads are the first year's."
+    if study.profile:
+        caption += " These are the reduced levels; single rows of the profile may lie beyond them."
     return caption
 
 

@@ -14,10 +14,21 @@ from capalloc_cli.reports.html.markup import (
     table,
     tag,
 )
-from capalloc_cli.reports.screen_wording import screen_caveat, screen_warnings
-from capalloc_cli.reports.terminal.layout import quantity
-from capalloc_cli.reports.terminal.levels import over_horizon
-from capalloc_cli.reports.wording import METHOD_NAMES, money, proof_words, violation_words
+from capalloc_cli.reports.screen_wording import (
+    order_words,
+    pressing_first,
+    screen_caveat,
+    screen_warnings,
+)
+from capalloc_cli.reports.wording import (
+    METHOD_NAMES,
+    broken_limits,
+    money,
+    over_horizon,
+    proof_words,
+    quantity,
+    violation_words,
+)
 
 _MAX_SCREEN_ROWS = 12
 _MAX_VIOLATIONS = 8
@@ -97,14 +108,11 @@ def _method_row(result: Result, run: MethodRun) -> list[Content]:
 
 
 def screen_section(result: Result) -> Markup | None:
-    screens = result.bank_screens
+    screens = pressing_first(result.bank_screens, _MAX_SCREEN_ROWS)
     if not screens:
         return None
     order = None
     if len(screens) > _MAX_SCREEN_ROWS:
-        screens = tuple(
-            sorted(screens, key=lambda s: (not s.near_harmonics, -s.voltage_rise_percent))
-        )
         order = " Banks near a harmonic come first, then those with the largest rise."
     header = ["Bus", "Bank (kvar)", "Short-circuit power (MVA)", "Rise on switching one bank"]
     header += ["Resonant order", "Near harmonic"]
@@ -118,14 +126,13 @@ def screen_section(result: Result) -> Markup | None:
 
 
 def _screen_row(screen: BankScreen) -> list[Content]:
-    orders = [f"{state.order:.1f}" for state in screen.resonances]
     near = ", ".join(f"{harmonic}th" for harmonic in screen.near_harmonics)
     return [
         screen.bus,
         f"{screen.count} × {quantity(screen.kvar)}",
         "infinite" if screen.short_circuit_mva is None else f"{screen.short_circuit_mva:,.2f}",
         f"{screen.voltage_rise_percent:.2f}%",
-        " to ".join(dict.fromkeys(orders[:1] + orders[-1:])) or "none",
+        order_words(screen),
         tag("span", near, kind="flag") if near else "no",
     ]
 
@@ -133,8 +140,8 @@ def _screen_row(screen: BankScreen) -> list[Content]:
 def warning_section(result: Result) -> Markup:
     warnings = dict.fromkeys([*result.warnings, *screen_warnings(result.bank_screens)])  # once each
     parts: list[Content] = [bullets(list(warnings))]
-    for enforced, title in ((True, "Limits broken"), (False, "Limits broken, but not enforced")):
-        broken = [violation_words(each) for each in result.violations if each.enforced == enforced]
+    for enforced in (True, False):
+        heading, broken = broken_limits(result, enforced=enforced)
         if broken:
-            parts += [tag("h3", title), bullets(broken, _MAX_VIOLATIONS)]
+            parts += [tag("h3", heading), bullets([*map(violation_words, broken)], _MAX_VIOLATIONS)]
     return section("Warnings", *(parts if any(parts) else [tag("p", "None. No limit is broken.")]))

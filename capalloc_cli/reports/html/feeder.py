@@ -23,8 +23,7 @@ from capalloc_cli.reports.html.svg import (
     inline_svg,
     short_label,
 )
-from capalloc_cli.reports.terminal.layout import quantity
-from capalloc_cli.reports.wording import lowest_voltage
+from capalloc_cli.reports.wording import lowest_voltage, quantity
 
 _WIDTH_PT = WIDTH_INCHES * 72
 _SIDE_PT = 30
@@ -38,7 +37,8 @@ _BANK_TEXT = "#9a4a00"
 _GENERATOR = "#17694a"
 
 
-def feeder_figure(network: Network, layout: Layout, result: Result) -> Markup:
+def feeder_figure(layout: Layout, result: Result) -> Markup:
+    network = result.study.network
     callouts = _callouts(network, result)
     in_margin: list[Label] = []
     while True:  # the margin takes room from the drawing, which may crowd out further labels

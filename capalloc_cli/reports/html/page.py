@@ -4,7 +4,6 @@ from importlib.resources import files
 
 from capalloc_cli.methods.loss_curve import loss_curve
 from capalloc_cli.model.result import Result
-from capalloc_cli.model.study import Study
 from capalloc_cli.reports.html import evidence
 from capalloc_cli.reports.html.assumptions import assumption_section, provenance_footer
 from capalloc_cli.reports.html.charts import loss_figure, voltage_figure
@@ -23,12 +22,13 @@ _META = Markup(
 )
 
 
-def render_page(study: Study, result: Result) -> str:
+def render_page(result: Result) -> str:
+    study = result.study
     marked = [lowest_voltage(result.final).vmin_bus, *(bank.bus for bank in result.plan.banks)]
     layout = lay_out(study.network, [study.network.bus_index[bus] for bus in marked])
     with chart_style():
-        feeder = feeder_figure(study.network, layout, result)
-        voltages = voltage_figure(study, layout, result)
+        feeder = feeder_figure(layout, result)
+        voltages = voltage_figure(layout, result)
         losses = loss_figure(study, loss_curve(study, result.plan)) if result.plan.banks else None
     topic = "Capacitor bank study"
     body = tag(
@@ -41,7 +41,7 @@ def render_page(study: Study, result: Result) -> str:
         evidence.proof_section(result),
         evidence.screen_section(result),
         evidence.warning_section(result),
-        assumption_section(study, result),
+        assumption_section(result),
         all_banks(result),
         provenance_footer(result),
         kind="" if result.feasible else "infeasible",

@@ -16,14 +16,18 @@ from capalloc_cli.reports.html.markup import (
     tag,
 )
 from capalloc_cli.reports.screen_wording import screen_warnings
-from capalloc_cli.reports.terminal.layout import listed, quantity
-from capalloc_cli.reports.terminal.levels import over_horizon
 from capalloc_cli.reports.wording import (
+    context_sentences,
     counted,
+    listed,
     lowest_voltage,
     money,
+    no_plan_words,
+    operation_words,
+    over_horizon,
     payback_words,
     proof_words,
+    quantity,
     violation_words,
 )
 
@@ -64,7 +68,7 @@ def _verdict(result: Result) -> Iterator[Content]:
     given = result.method is None
     yield tag("p", "The plan as given" if given else "Recommendation", kind="eyebrow")
     yield tag("p", banks.capitalize() if given else f"Install {banks}", kind="headline")
-    yield tag("p", _effect(result))
+    yield tag("p", " ".join([_effect(result), *context_sentences(result)]))
     if not given:
         yield tag("p", proof_words(result))
 
@@ -73,8 +77,7 @@ def _refusal(result: Result, banks: str) -> Iterator[Content]:
     if result.method is None:
         headline, shown = "This plan breaks the limits", "the plan as given"
     else:
-        proved = result.proof is not None and result.proof.infeasible
-        headline = f"No plan within the limits {'exists' if proved else 'was found'}"
+        headline = no_plan_words(result)
         shown = "the least violating plan found" if result.proof else "the method's plan"
     yield tag("p", "Not a recommendation", kind="eyebrow")
     yield tag("p", headline, kind="headline")
@@ -94,11 +97,10 @@ def _effect(result: Result) -> str:
             f"and the lowest voltage is {low_after:.4f} pu."
         )
     dearer = after.total_cost > before.total_cost
-    reason = " Without banks the network breaks its limits." if not before.feasible else ""
     return (
         f"The cost of losses plus banks {horizon} {'rises' if dearer else 'falls'} from "
         f"{money(before.total_cost)} to {money(after.total_cost)}. The lowest voltage goes from "
-        f"{low_before:.4f} to {low_after:.4f} pu.{reason}"
+        f"{low_before:.4f} to {low_after:.4f} pu."
     )
 
 
@@ -154,16 +156,10 @@ def _bank_table(plan: Plan) -> Markup:
         [
             tag("strong", listed(buses, _MAX_LISTED_BUSES)),
             tag("span", f"{bank.count} × {quantity(bank.kvar)} kvar", kind="unbroken"),
-            _operation(bank),
+            operation_words(bank),
             quantity(len(buses) * bank.count * bank.kvar),
         ]
         for bank, buses in _buses_by_kind(plan).items()
     ]
     header = ["At buses", "Banks at each", "Operation", "Total kvar"]
     return table(header, rows, text=(0, 1, 2), most=_MAX_LISTED_BUSES)
-
-
-def _operation(bank: Bank) -> str:
-    if bank.on_levels is None:
-        return "fixed"
-    return f"switched, on at {', '.join(bank.on_levels) or 'no level'}"

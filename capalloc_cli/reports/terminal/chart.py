@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from rich.console import Group
 
-from capalloc_cli.reports.terminal.layout import line, quantity
+from capalloc_cli.reports.terminal.layout import line
+from capalloc_cli.reports.wording import quantity
 
 WIDTH = 49
 HEIGHT = 8

@@ -7,12 +7,10 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from capalloc_cli.readers.text import listed as first_few
 from capalloc_cli.reports.plain_text import printable
 
 MAX_ROWS = 25
 MAX_LEVEL_COLUMNS = 4
-MAX_NAMES = 20
 
 # A rule under the header and nothing else, in characters that every console has.
 _RULED = box.Box("    \n    \n -  \n    \n    \n    \n    \n    \n", ascii=True)
@@ -64,16 +62,3 @@ def by_level(
 
 def more(count: int) -> str:
     return f"... and {count:,} more; --format json lists them all"
-
-
-def listed(names: Sequence[str], limit: int = MAX_NAMES) -> str:
-    return first_few(names, limit) or "-"
-
-
-def amount(value: float) -> str:
-    return f"{round(value, 2) + 0.0:,.2f}"
-
-
-def quantity(value: float) -> str:
-    """Such as kvar or hours: no decimals unless it has some."""
-    return amount(value).rstrip("0").rstrip(".")

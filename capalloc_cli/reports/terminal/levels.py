@@ -1,19 +1,19 @@
 """Losses and voltages at each load level: the paper's Table 1."""
 
 from rich.console import Group
-from rich.text import Text
 
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.study import Study
-from capalloc_cli.reports.terminal.layout import (
-    MAX_LEVEL_COLUMNS,
+from capalloc_cli.reports.study_wording import bank_terms, price_terms
+from capalloc_cli.reports.terminal.layout import MAX_LEVEL_COLUMNS, by_level, line
+from capalloc_cli.reports.wording import (
     amount,
-    by_level,
-    line,
-    listed,
+    context_sentences,
+    lowest_voltage,
+    money,
+    over_horizon,
     quantity,
 )
-from capalloc_cli.reports.wording import counted, lowest_voltage, money
 
 
 def levels_table(result: Result, title: str) -> Group:
@@ -57,29 +57,13 @@ def base_summary(result: Result) -> Group:
     return Group(
         line(f"{cost}.", "bold"),
         line(f"Lowest voltage: {lowest.vmin_pu:.4f} pu at bus {lowest.vmin_bus}."),
+        *map(line, context_sentences(result)),
     )
 
 
-def over_horizon(study: Study) -> str:
-    return f"over {counted(study.costs.horizon_years, 'year')}"
-
-
-def assumptions(study: Study, *, with_banks: bool) -> Text:
-    """The prices behind the figures, so that a printed result stands alone."""
-    costs, banks = study.costs, study.banks
-    parts = [f"losses at ${costs.energy_per_kwh:g}/kWh"]
-    if costs.demand_per_kw:
-        parts[0] += f" and ${costs.demand_per_kw:g}/kW a year"
-    for name, share in (
-        ("discount rate", costs.discount_rate),
-        ("load growth", costs.load_growth),
-        ("upkeep", costs.upkeep_share if with_banks else 0),
-    ):
-        if share:
-            parts.append(f"{name} {100 * share:g}% a year")
+def assumptions(study: Study, *, with_banks: bool) -> Group:
+    """So that a printed result stands alone."""
+    topics = {"Prices": price_terms(study)}
     if with_banks:
-        sizes = [
-            f"{quantity(size.kvar)} kvar at ${size.cost_per_kvar:g}/kvar" for size in banks.sizes
-        ]
-        parts.append(f"banks of {listed(sizes, 3)}, at most {banks.max_per_bus} a bus")
-    return line(f"Priced with {'; '.join(parts)}.", "dim")
+        topics["Banks on offer"] = bank_terms(study)
+    return Group(*(line(f"{name}: {'; '.join(terms)}.", "dim") for name, terms in topics.items()))

@@ -10,14 +10,11 @@ from capalloc_cli.model.result import MethodRun, Result
 from capalloc_cli.reports.terminal.chart import loss_chart
 from capalloc_cli.reports.terminal.layout import (
     MAX_LEVEL_COLUMNS,
-    amount,
     by_level,
     line,
-    listed,
-    quantity,
     table,
 )
-from capalloc_cli.reports.wording import METHOD_NAMES
+from capalloc_cli.reports.wording import METHOD_NAMES, amount, listed, quantity
 
 _OUTSIDE_LIMITS = "* breaks a limit"
 

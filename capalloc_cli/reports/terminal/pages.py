@@ -24,6 +24,7 @@ def _blocks(result: Result) -> Iterator[RenderableType | None]:
         yield methods.methods_table(result)
         yield methods.method_plans_table(result.runs)
         yield from plan.opening(result)
+        yield plan.schedule_table(result)
     else:
         yield from _plan_blocks(result)
     yield levels.assumptions(result.study, with_banks=result.command != "basecase")
@@ -38,7 +39,7 @@ def _plan_blocks(result: Result) -> Iterator[RenderableType | None]:
     yield levels.levels_table(result, "With the plan" if result.plan.banks else "With no new banks")
     if result.command == "ga":
         yield methods.genetic_table(result.runs)
-    if result.runs and any(run.method != "ga" for run in result.runs):
+    if any(run.method != "ga" for run in result.runs):
         yield methods.methods_table(result)
     for run in result.runs:
         if run.sigmoid and result.command == "allocate":

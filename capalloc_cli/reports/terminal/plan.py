@@ -7,23 +7,26 @@ from rich.text import Text
 
 from capalloc_cli.model.evaluation import Evaluation
 from capalloc_cli.model.result import Result
-from capalloc_cli.reports.screen_wording import screen_caveat
+from capalloc_cli.reports.screen_wording import order_words, pressing_first, screen_caveat
 from capalloc_cli.reports.terminal.layout import (
     MAX_LEVEL_COLUMNS,
-    amount,
     line,
     more,
-    quantity,
     table,
 )
-from capalloc_cli.reports.terminal.levels import over_horizon
 from capalloc_cli.reports.wording import (
     METHOD_NAMES,
+    amount,
+    broken_limits,
+    context_sentences,
     counted,
     lowest_voltage,
     money,
+    no_plan_words,
+    over_horizon,
     payback_words,
     proof_words,
+    quantity,
     violation_words,
 )
 
@@ -45,22 +48,19 @@ def opening(result: Result) -> Iterator[RenderableType]:
     header = ["Bus", "Banks", "Total kvar", "Type"]
     banks = table("", header, rows, left=(0, 3), max_rows=MAX_BANK_ROWS)
     yield Group(_headline(result), banks) if rows else _headline(result)
-    proof = proof_words(result)
-    yield Group(
-        *_saving_lines(result),
-        _voltage_line(result),
-        limits_lines(result),
-        *([line(proof, "bold")] if proof else []),
-    )
+    proof = [line(words, "bold")] if (words := proof_words(result)) else []
+    figures = [*_cost_lines(result), _voltage_line(result)]
+    context = map(line, context_sentences(result))
+    if result.feasible:
+        yield Group(*figures, limits_lines(result), *context, *proof)
+    else:
+        yield Group(limits_lines(result), *proof, *figures, *context)
 
 
 def limits_lines(result: Result) -> Group:
     lines = []
-    for enforced, heading, style in (
-        (True, "Limits broken", "bold red"),
-        (False, "Limits broken, but not enforced", "yellow"),
-    ):
-        broken = [violation for violation in result.violations if violation.enforced == enforced]
+    for enforced, style in ((True, "bold red"), (False, "yellow")):
+        heading, broken = broken_limits(result, enforced=enforced)
         if broken:
             lines.append(line(f"{heading}:", style))
             lines += [line(f"  {violation_words(each)}") for each in broken[:MAX_VIOLATIONS]]
@@ -81,12 +81,16 @@ def investment_table(result: Result) -> Group:
         totals = (result.base.total_cost, result.evaluation.total_cost)
         rows.append(["Total on the reduced levels ($)", *map(amount, totals)])
     scope = ", on the full profile" if result.profile else ""
+    costs = table(f"Cost {horizon}{scope}", ["", "Before", "With the plan"], rows)
+    if not result.feasible:  # a return on a plan that cannot be built would mislead
+        return costs
+    undiscounted = " (undiscounted)" if result.study.costs.discount_rate else ""
     return Group(
-        table(f"Cost {horizon}{scope}", ["", "Before", "With the plan"], rows),
+        costs,
         line(
             f"Investment {money(economics.investment)}; "
             f"first-year saving {money(economics.yearly_saving)}; "
-            f"payback {payback_words(economics)}."
+            f"payback {payback_words(economics)}{undiscounted}."
         ),
         line(f"Net present value {horizon}: {money(economics.net_present_value)}."),
     )
@@ -111,16 +115,14 @@ def schedule_table(result: Result) -> Group | None:
 
 
 def bank_screen_table(result: Result) -> Group | None:
-    screens = list(result.bank_screens)
-    if len(screens) > MAX_SCREEN_ROWS:  # the list is cut, so what needs attention goes first
-        screens.sort(key=lambda screen: (not screen.near_harmonics, -screen.voltage_rise_percent))
+    screens = pressing_first(result.bank_screens, MAX_SCREEN_ROWS)
     rows = [
         [
             screen.bus,
             f"{screen.count} x {quantity(screen.kvar)}",
             "infinite" if screen.short_circuit_mva is None else f"{screen.short_circuit_mva:,.1f}",
             f"{screen.voltage_rise_percent:.2f}",
-            "-" if screen.resonant_order is None else f"{screen.resonant_order:.1f}",
+            order_words(screen),
             ", ".join(map(str, screen.near_harmonics)) or "-",
         ]
         for screen in screens
@@ -141,17 +143,18 @@ def _headline(result: Result) -> Text:
     if result.method is None:
         return line(f"The plan: {banks}", "bold cyan")
     if not result.feasible:
-        found = "exists" if result.proof and result.proof.infeasible else "was found"
         which = "least violating" if result.proof else "method's plan"
-        return line(f"No plan within the limits {found}. The {which}: {banks}", "bold red")
+        return line(f"{no_plan_words(result)}. The {which}: {banks}", "bold red")
     return line(f"Install {banks} ({METHOD_NAMES[result.method]})", "bold green")
 
 
-def _saving_lines(result: Result) -> Iterator[Text]:
+def _cost_lines(result: Result) -> Iterator[Text]:
     before, after = result.final_base.total_cost, result.final.total_cost
     horizon = over_horizon(result.study)
     if not result.plan.banks:
         yield line(f"Total cost {horizon}: {money(after)}.", "bold")
+    elif not result.feasible:
+        yield line(f"Outside the limits, this plan would cost {money(after)} {horizon}.")
     else:
         share = f", {abs(before - after) / before:.1%}" if before > 0 else ""
         change = "Saving" if after <= before else "Extra cost"

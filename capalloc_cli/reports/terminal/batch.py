@@ -1,0 +1,33 @@
+"""A batch's studies side by side."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from rich.console import Group
+
+from capalloc_cli.reports.terminal.layout import table
+from capalloc_cli.reports.wording import amount, quantity
+
+TITLE = "Batch of studies"
+
+
+def batch_table(studies: Iterable[Mapping[str, Any]]) -> Group:
+    """From a batch's JSON lines."""
+    return table(
+        TITLE,
+        ["Study", "Status", "kvar", "Total cost ($)", "Saving ($)"],
+        [_cells(study) for study in studies],
+        left=(0, 1),
+        max_rows=None,
+        footnote="--format csv or json adds each plan, its bound, notes and warnings.",
+    )
+
+
+def _cells(study: Mapping[str, Any]) -> list[str]:
+    name = " ".join([study["case"], *(f"{key}={value}" for key, value in study["vary"].items())])
+    if study["status"] != "ok":
+        return [name, study["status"], "-", "-", "-"]
+    kvar = sum(bank["kvar"] * bank["count"] for bank in study["plan"])
+    total = (study["profile"] or study)["cost"]["total"]
+    saving = study["economics"]["net_present_value"]
+    return [name, "ok", quantity(kvar), amount(total), amount(saving)]
