@@ -49,8 +49,8 @@ class LimitRows:
     """Rows: each bus's lowest voltage, each bus's highest, then the terminals.
 
     A row's excess is in per unit for a voltage, a share of the rating for a branch, and reactive
-    power as a share of the whole load for a power factor. With `enforced`, only the limits that
-    constrain a plan are kept; without, all that are reported.
+    power as a share of the network's size, at least 1 pu, for a power factor. With `enforced`,
+    only the limits that constrain a plan are kept; without, all that are reported.
     """
 
     def __init__(self, study: Study, *, enforced: bool = True) -> None:
@@ -76,11 +76,14 @@ class LimitRows:
         self.any = bool(
             self.count > self.first_terminal or self.vmin_pu.any() or self.vmax_pu.min() < np.inf
         )
-        self._load_pu = max(float(np.abs(network.load_pu).sum()), 1e-3)
+        self._points = study.points
+        buses = network.buses
+        parts = [network.load_pu, buses.generation_pu, network.total_shunt_admittance_pu]
+        self._size_pu = max(float(np.abs(parts).sum()), 1.0)
 
-    def excess(self, flow: Flow, level: Ints) -> Floats:
-        """Per row and case, positive where the limit is broken. `level` is each case's."""
-        magnitude = np.abs(flow.voltage_pu)
+    def excess(self, flow: Flow, point: Ints) -> Floats:
+        """Per row and case, positive where the limit is broken. `point` is each case's."""
+        magnitude, level = np.abs(flow.voltage_pu), self._points.level[point]
         parts = [self.vmin_pu[:, level] - magnitude, magnitude - self.vmax_pu[:, level]]
         terminals = self.terminals
         if len(terminals.kind):
@@ -90,7 +93,9 @@ class LimitRows:
             by_current = terminals.kind == Kind.CURRENT
             used[by_current] = np.abs(current[by_current]) / terminals.limit[by_current, None]
             parts.append(used - (terminals.kind != Kind.POWER_FACTOR)[:, None])
-        return np.vstack(parts)
+        excess = np.vstack(parts)
+        excess[:, ~self._points.limited[point]] = -np.inf
+        return excess
 
     def power_weights(self, power: Complexes) -> Complexes:
         """Per terminal and case, the u for which the excess is Re(conj(u)·S) less a constant."""
@@ -103,7 +108,7 @@ class LimitRows:
         weights[rows] = np.sign(power[rows]) / limit[rows]
         rows = kind == Kind.POWER_FACTOR
         direction = np.where(power[rows].real < 0, -1, 1)
-        weights[rows] = (1j * sign[rows] - limit[rows] * direction) / self._load_pu
+        weights[rows] = (1j * sign[rows] - limit[rows] * direction) / self._size_pu
         return weights
 
     def gradient(self, flow: Flow) -> Any:

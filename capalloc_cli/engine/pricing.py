@@ -70,7 +70,7 @@ class Pricer:
                 cost = np.where(flow.solved, loss_kw * points.price_per_kw[point], np.inf)
                 np.add.at(loss_cost, plan, cost)
                 if self.limits.any:
-                    excess = self.limits.excess(flow, np.array([level]))
+                    excess = self.limits.excess(flow, point)
                     np.add.at(violation, plan, total_violation(excess))
             if observe:
                 observe(point, flow, loss_kw)
@@ -97,7 +97,7 @@ class Pricer:
         violation = np.zeros(len(self.study.points))
 
         def observe(point: Ints, flow: Flow, loss_kw: Floats) -> None:
-            excess = self.limits.excess(flow, self.study.points.level[point])
+            excess = self.limits.excess(flow, point)
             violation[point] = np.where(flow.solved, total_violation(excess), np.inf)
 
         self.price(PlanBatch.of(self.study, plan), observe)

@@ -45,7 +45,7 @@ class PlanSummary:
         self._source_kva[point] = BASE_KVA * network.sources.voltage_pu @ source_current.conj()
         for enforced, rows in self._rows.items():
             if rows.any:
-                for found in network_violations(self._study, rows, flow, level, enforced=enforced):
+                for found in network_violations(self._study, rows, flow, point, enforced=enforced):
                     self._keep_if_worst(*found)
 
     def evaluation(

@@ -47,10 +47,10 @@ def rule_violations(study: Study, plan: Plan, investment: float) -> list[Violati
 
 
 def network_violations(
-    study: Study, rows: LimitRows, flow: Flow, level: int, *, enforced: bool
+    study: Study, rows: LimitRows, flow: Flow, point: Ints, *, enforced: bool
 ) -> list[tuple[float, Violation]]:
     """Each broken row, with its excess, at the worst of one level's cases."""
-    excess = rows.excess(flow, np.array([level]))
+    excess, level = rows.excess(flow, point), study.points.level[point[0]]
     broken = np.flatnonzero(excess.max(axis=1) > EXCESS_TOLERANCE)
     worst_case = excess[broken].argmax(axis=1)
     name = study.levels[level].name

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from capalloc_cli.model.arrays import Floats, Ints
+from capalloc_cli.model.arrays import Bools, Floats, Ints
 from capalloc_cli.model.network import Network
 
 
@@ -88,6 +88,7 @@ class OperatingPoints:
     generation_scale: Floats
     yearly_price_per_kw: Floats  # of losses, in that year's money
     price_per_kw: Floats  # present value, over all the years that the point stands for
+    limited: Bools  # false for a mean of a profile's rows, a state that may never occur
 
     def __len__(self) -> int:
         return len(self.level)
@@ -128,7 +129,19 @@ class Study:
             generation_scale=np.tile(rows.generation_scale, len(years)),
             yearly_price_per_kw=np.tile(yearly_price, len(years)),
             price_per_kw=np.outer(discount, yearly_price).ravel(),
+            limited=np.tile(self._occurs(rows), len(years)),
         )
+
+    def _occurs(self, rows: Profile) -> Bools:
+        occurs = np.ones(len(rows.level), bool)
+        if self.profile and not self.hourly:
+            level = self.profile.level
+            same = np.isclose(self.profile.scale, rows.scale[level], rtol=1e-12)
+            same &= np.isclose(
+                self.profile.generation_scale, rows.generation_scale[level], rtol=1e-12
+            )
+            occurs[: len(self.levels)] = np.bincount(level, same, len(self.levels)) > 0
+        return occurs
 
     def _levels_as_rows(self) -> Profile:
         rows = [(level.scale, level.generation_scale, level.hours) for level in self.levels]

@@ -85,3 +85,22 @@ def test_pandapower_confirms_the_mixed_plan():
         assert ours.loss_kw == pytest.approx(1000 * net.res_line.pl_mw.sum(), rel=1e-6)
         assert ours.voltage_pu == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=1e-7)
         assert net.res_bus.vm_pu.between(0.97, 1.05).all()
+
+
+def test_a_mean_of_a_profiles_rows_is_not_held_to_the_limits():
+    """Forward and reverse flow average to no flow at all, whose power factor is zero."""
+    network = {
+        "base_kv": 11,
+        "sources": [{"bus": 1}],
+        "lines": [{"from": 1, "to": 2, "r_ohm": 0.5, "x_ohm": 0.5}],
+        "loads": [{"bus": 2, "p_kw": 1000, "q_kvar": 70}],
+        "generators": [{"bus": 2, "p_kw": 2000}],
+    }
+    rows = [{"scale": 1, "generation_scale": share, "hours": 2190} for share in (0, 0.4, 0.6, 1)]
+    case = {"network": network, "profile": {"levels": 3, "rows": rows}}
+    study = case_from_mapping(case | {"limits": {"min_power_factor": 0.9}}).study
+    assert not study.points.limited.all()
+    run = find_best_plan(study)
+    assert not run.proof.infeasible
+    assert Pricer(study).evaluate(run.plan).feasible
+    assert Pricer(study.on_full_profile()).evaluate(run.plan).feasible

@@ -125,3 +125,8 @@ def test_a_menu_beyond_all_use_is_refused_with_the_cure():
     sizes = [{"kvar": kvar} for kvar in (101.3, 167.7, 333.1, 419.9, 587.3, 751.7)]
     with pytest.raises(InputError, match=r"max_per_bus: 30 banks of 6 sizes .* allow at most \d+"):
         find_best_plan(matpower_study("case22", f"banks={{sizes: {sizes}, max_per_bus: 30}}"))
+
+
+def test_so_are_sizes_too_far_apart_for_one_grid():
+    with pytest.raises(InputError, match=r"1200 kvar is over 2000 times 0\.001 kvar"):
+        find_best_plan(matpower_study("case22", "banks.sizes=[{kvar: 0.001}, {kvar: 1200}]"))

@@ -11,6 +11,7 @@ from capalloc_cli.model.network import BASE_KVA
 
 _MAX_UNITS_PER_BANK = 128
 _GOOD_GRID_ERROR = 0.005
+_MAX_SIZE_RATIO = 2000
 _MAX_OPTIONS = 10_000
 _MAX_TRIED = 2_000_000
 
@@ -39,6 +40,13 @@ class Menu:
 
     @classmethod
     def of(cls, space: PlanSpace) -> "Menu":
+        smallest, largest = space.size_kvar.min(), space.size_kvar.max()
+        if largest > _MAX_SIZE_RATIO * smallest:
+            message = (
+                f"{largest:g} kvar is over {_MAX_SIZE_RATIO} times {smallest:g} kvar; "
+                "check their units, or study them apart"
+            )
+            raise InputError(Problem(space.study.name, "banks.sizes", message))
         unit_kvar, size_units = _grid(space.size_kvar)
         counts = _combinations(space)
         error_kvar = float(np.abs(space.size_kvar / size_units - unit_kvar).max())

@@ -115,7 +115,7 @@ class Search:
 
     def excess(self, reference: Reference) -> Floats:
         """Per limit row and operating point."""
-        return self.pricer.limits.excess(reference.flow, self.study.points.level)
+        return self.pricer.limits.excess(reference.flow, np.arange(len(self.study.points)))
 
     def units_below(self, rating_pu: Floats) -> Floats:
         return self.tree.subtree_sum(rating_pu) / self.menu.unit_pu
@@ -190,7 +190,8 @@ class Search:
     def _keep_best(self, counts: Ints, batch: PlanBatch, prices: Prices) -> None:
         """Even a least violating plan keeps to the rules on banks."""
         # Schedules put together a column at a time can ask for too many banks on one bus.
-        fits = counts.max(axis=3).sum(axis=2).max(axis=1) <= self.study.banks.max_per_bus
+        per_bus = counts.max(axis=3).sum(axis=2)
+        fits = (per_bus <= self.allowed * self.study.banks.max_per_bus).all(axis=1)
         within_rules = fits & (
             rule_excess(self.study.banks, batch.investment, batch.bank_count) == 0
         )

@@ -52,7 +52,7 @@ class BankOutput:
             error = tree.descendants_sum(self.largest_change(state) * self._step.largest_magnitude)
 
         def least(units: Ints, pick: Callable[[Floats], Floats]) -> Floats:
-            rating = Interval(units * self._unit_pu[0], units * self._unit_pu[1])
+            rating = Interval(*(units.astype(float) * unit_pu for unit_pu in self._unit_pu))
             moved = (rating - pick(rating_then)).least_magnitude
             if not flow.impedance_banks:
                 return moved

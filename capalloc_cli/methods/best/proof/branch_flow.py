@@ -51,8 +51,11 @@ class BranchFlow:
         self.current, self.impedance = demand.current_pu, demand.impedance_pu
         self.impedance_banks = study.banks.model == "impedance"
         limits = search.pricer.limits
-        lowest = np.maximum(limits.vmin_pu[:, points.level] - EXCESS_TOLERANCE, OPERABLE_PU[0])
-        highest = np.minimum(limits.vmax_pu[:, points.level] + EXCESS_TOLERANCE, OPERABLE_PU[1])
+        lowest = np.where(points.limited, limits.vmin_pu[:, points.level] - EXCESS_TOLERANCE, 0)
+        highest = np.where(
+            points.limited, limits.vmax_pu[:, points.level] + EXCESS_TOLERANCE, np.inf
+        )
+        lowest, highest = np.maximum(lowest, OPERABLE_PU[0]), np.minimum(highest, OPERABLE_PU[1])
         self.allowed_voltage2 = Interval(lowest**2 / self.ratio2, highest**2 / self.ratio2)
 
     def parent_voltage2(self, voltage2: Floats) -> Floats:
