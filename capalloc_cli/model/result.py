@@ -103,9 +103,6 @@ class Result:
 
     @property
     def violations(self) -> tuple[Violation, ...]:
-        """The full profile's, unless only the levels break an enforced limit."""
-        if self.final.feasible and not self.evaluation.feasible:
-            return self.evaluation.violations
         return self.final.violations
 
     @property

@@ -130,9 +130,7 @@ def proof_words(result: Result) -> str:
             return f"The {name} found no plan within the limits; one may still exist."
         return f"No bound: the {name} proves nothing about other plans."
     if proof.infeasible:
-        claim = "no plan of the banks on offer is within the limits"
-        scope = " on the profile's reduced levels and worst rows" if result.profile else ""
-        return f"Proved infeasible{scope}: {claim}."
+        return "Proved infeasible: no plan of the banks on offer is within the limits."
     reason = proof.reason.rstrip(".")
     if not result.feasible:
         claim = "No plan within the limits was found, but it is not proved that none exists"

@@ -29,7 +29,7 @@ from tests.cli.running import (
     words,
 )
 
-PRICES = [f"{0.03 + step / 1000:.3f}" for step in range(24)]
+PRICES = [f"{0.03 + step / 1000:.3f}" for step in range(48)]
 LONG_BATCH = ["batch", str(BUS70), "--vary", "costs.energy_per_kwh=" + ",".join(PRICES)]
 
 
@@ -116,7 +116,8 @@ def test_a_bad_grid_is_refused(options):
 def test_a_killed_run_resumes_without_losing_or_repeating_a_study(tmp_path, undisturbed, stop):
     output = tmp_path / "rows.csv"
     with started([*PROGRAM, *LONG_BATCH, "-j", "2", "-o", output]) as process:
-        wait_until(lambda: line_count(output) > 3)
+        # Not the output: that waits for the first study, which a slow worker may finish last.
+        wait_until(lambda: line_count(tmp_path / "rows.csv.journal") >= 3)
         workers = workers_of(process)
         process.send_signal(stop)
         assert process.wait(PATIENCE_S) in (-signal.SIGKILL, 130)
@@ -177,7 +178,7 @@ def test_dask_gives_the_same_rows_when_a_worker_is_killed(tmp_path):
     (away := tmp_path / "away").mkdir()
     saved(home, small_case(), "small.yaml")
     (home / "70bus.yaml").write_text(BUS70.read_text())
-    prices = "costs.energy_per_kwh=" + ",".join(PRICES[:12])
+    prices = "costs.energy_per_kwh=" + ",".join(PRICES[:20])
     batch = ["batch", "70bus.yaml", "missing.yaml", "small.yaml", "--vary", prices]
     address_file, output = away / "scheduler.json", home / "rows.csv"
     loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -197,13 +198,13 @@ def test_dask_gives_the_same_rows_when_a_worker_is_killed(tmp_path):
             client.wait_for_workers(2, timeout=PATIENCE_S)
         command = [*PROGRAM, *batch, "--scheduler", address, "--output", output]
         process = stack.enter_context(started(command, cwd=home))
-        wait_until(lambda: line_count(output) > 1 or process.poll() is not None)
+        wait_until(lambda: line_count(home / "rows.csv.journal") or process.poll() is not None)
         doomed.kill()
         assert process.poll() is None
         assert process.wait(PATIENCE_S) == 1
 
     assert output.read_text() == in_a_process(*batch, cwd=home, status=1).stdout
-    assert [row["status"] for row in rows_of(output.read_text())].count("ok") == 24
+    assert [row["status"] for row in rows_of(output.read_text())].count("ok") == 40
 
 
 def test_a_scheduler_that_does_not_answer_is_named(monkeypatch, tmp_path):
