@@ -1,5 +1,7 @@
 """Generated radial feeders of any size, as case mappings."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from capalloc_cli.engine.tree import Tree
@@ -50,3 +52,21 @@ def radial_feeder(bus_count: int, shape: str = "bushy", seed: int = 0) -> dict[s
             "loads": [{"bus": label, "p_kw": p, "q_kvar": q} for label, p, q in loads],
         },
     }
+
+
+def substation(seeds: Sequence[int], shared_x_ohm: float = 0.0) -> dict[str, object]:
+    """A 60-bus feeder for each seed, on one busbar. With no shared reactance between that and the
+    source, the feeders do not feel each other."""
+    lines, loads = [], []
+    for seed in seeds:
+        feeder = radial_feeder(60, ("deep", "bushy")[seed % 2], seed)["network"]
+        label = {bus: f"{seed}-{bus}" for bus in range(2, 61)} | {1: "busbar"}
+        lines += [
+            row | {"from": label[row["from"]], "to": label[row["to"]]} for row in feeder["lines"]
+        ]
+        loads += [row | {"bus": label[row["bus"]]} for row in feeder["loads"]]
+    if shared_x_ohm:
+        lines.append({"from": "grid", "to": "busbar", "r_ohm": 0, "x_ohm": shared_x_ohm})
+    sources = [{"bus": "grid" if shared_x_ohm else "busbar"}]
+    network = {"base_kv": BASE_KV, "sources": sources, "lines": lines, "loads": loads}
+    return {"format": 1, "name": f"Generated substation, {len(seeds)} feeders", "network": network}

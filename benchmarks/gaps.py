@@ -3,9 +3,11 @@
 import time
 from collections.abc import Iterator
 
+from benchmarks.feeders import substation
 from benchmarks.networks import matpower_study
 from capalloc_cli.engine.pricing import Pricer
 from capalloc_cli.methods.best import find_best_plan
+from capalloc_cli.readers.case import case_from_mapping
 
 THREE = "levels=[{name: a, scale: 0.5, hours: 1000}, {name: b}, {name: c, scale: 1.6, hours: 1000}]"
 PRICES = {150: 6, 300: 4.5, 600: 3.5, 1200: 3}
@@ -35,10 +37,15 @@ STUDIES = {
     "switched, three levels": _on_each_feeder(SWITCHED, THREE),
     "switched, four sizes and a site cost": _on_each_feeder(CATALOGUE, SWITCHED, THREE),
     "case1197, 10 kvar banks": [("case1197", SMALL_BANKS)],
+    "case1197, 50 kvar banks": [("case1197", "banks.sizes=[{kvar: 50}]")],
     "case1197, 0.945 pu binding in each low-voltage network": [
         ("case1197", SMALL_BANKS, "limits.vmin_pu=0.945")
     ],
     "case1197, switched, three levels": [("case1197", SMALL_BANKS, SWITCHED, THREE)],
+    "16 feeders, 0.96 pu binding on each, 50 kvar banks": [
+        ("substation", "banks.sizes=[{kvar: 50}]", "limits.vmin_pu=0.96")
+    ],
+    "the same, 150 kvar banks": [("substation", "limits.vmin_pu=0.96")],
 }
 
 
@@ -51,7 +58,10 @@ def table() -> Iterator[str]:
 
 
 def _gap_and_seconds(network: str, *overrides: str) -> tuple[float, float]:
-    study = matpower_study(network, *overrides)
+    if network == "substation":
+        study = case_from_mapping(substation(range(16), 0.1), overrides=overrides).study
+    else:
+        study = matpower_study(network, *overrides)
     start = time.perf_counter()
     run = find_best_plan(study)
     seconds = time.perf_counter() - start

@@ -6,7 +6,8 @@ import pandapower as pp
 import pytest
 import yaml
 
-from benchmarks.feeders import radial_feeder
+from benchmarks.feeders import radial_feeder, substation
+from benchmarks.networks import matpower_study
 from capalloc_cli.engine.pricing import Pricer
 from capalloc_cli.methods.best import find_best_plan, trust_region
 from capalloc_cli.readers.case import case_from_mapping, load_case
@@ -30,6 +31,23 @@ def test_simbench_needs_the_centred_expansion(tmp_path):
     pp.to_json(simbench.get_simbench_net("1-MVLV-urban-all-0-sw"), str(tmp_path / "net.json"))
     study = load_case(tmp_path / "net.json").study
     assert gap_of(study, find_best_plan(study)) <= 0.005
+
+
+def test_centring_goes_on_until_the_gap_is_met():
+    study = matpower_study("case1197", "banks.sizes=[{kvar: 10}]")
+    assert gap_of(study, find_best_plan(study)) <= 0.001
+
+
+def test_feeders_on_one_busbar_cost_about_what_they_cost_apart():
+    def cost_and_bound(seeds):
+        study = case_from_mapping(substation(seeds), overrides=["limits.vmin_pu=0.96"]).study
+        run = find_best_plan(study, gap=0.002)
+        return Pricer(study).evaluate(run.plan).total_cost, run.proof.lower_bound
+
+    apart = sum(cost_and_bound([seed])[0] for seed in range(8))
+    together, bound = cost_and_bound(range(8))
+    assert bound <= apart
+    assert together <= 1.003 * apart
 
 
 def test_coarse_grids_and_narrow_windows_lead_to_as_good_a_plan(monkeypatch):

@@ -6,12 +6,14 @@ from capalloc_cli.engine.violations import rule_excess
 from capalloc_cli.methods.best.local_model import LocalModel
 from capalloc_cli.methods.best.moves import Moves
 from capalloc_cli.methods.best.multipliers import Multipliers
+from capalloc_cli.methods.best.regions import separate_regions
 from capalloc_cli.methods.best.search import Search
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 
 _MAX_SITES = 160
 _MAX_PAIRS = 60_000
 _PRICED_PER_STEP = 20
+_PRICED_PER_REGION_STEP = 5
 _WATCHED_ROWS = 12
 _TENURES = (3, 5, 2, 7, 4)  # steps for which a move may not be undone; varied to break cycles
 _PENALTY_STEP = 1.6
@@ -20,30 +22,42 @@ _EXCURSION = 20  # steps with no gain, before going back to the best plan
 # The work of a step is about this many buses' worth, on top of the network's own.
 _STEP_OVERHEAD = 150
 _WORK = 250_000
+_REGION_WORK = 500_000
+_REGION_PATIENCES = (2, 10)  # the easy gains everywhere first, in case the work runs out
 
 
 def improve_locally(search: Search, multipliers: Multipliers, *, patience: int) -> None:
     """Walk from the best plan until `patience` steps in a row have not improved on it."""
     if not search.allowed.any() or len(search.menu.units) == 1:
         return
-    walk = _Walk(search, multipliers)
     step_work = (search.bus_count + _STEP_OVERHEAD) * len(search.study.points)
-    idle = 0
-    for _ in range(max(2, _WORK // step_work)):
-        search.seconds_left()
-        before = search.best
-        if not walk.step():
-            return
-        idle = idle + 1 if search.best is before else 0
-        if idle > patience:
-            return
-        if idle % _EXCURSION == _EXCURSION - 1:
-            walk.return_to_best()
+    everywhere = np.ones(search.bus_count, bool)
+    _Walk(search, multipliers, everywhere).run(patience, max(2, _WORK // step_work))
+    if patience and search.best.feasible:
+        _improve_regions(search, multipliers, _REGION_WORK // step_work)
+
+
+def _improve_regions(search: Search, multipliers: Multipliers, steps: int) -> None:
+    """One walk over many feeders would hide a gain on one behind its excursions on the others."""
+    reference = search.offer_as_reference(search.best.counts)
+    if reference is None:
+        return
+    # Each row's slopes are as long as the network, so take no more than there are steps for.
+    regions = separate_regions(LocalModel(search, reference), multipliers, steps // 2)
+    if len(regions) < 2:
+        return
+    for patience in _REGION_PATIENCES:
+        for region in regions:
+            steps -= _Walk(search, multipliers, region).run(patience, steps)
 
 
 class _Walk:
-    def __init__(self, search: Search, multipliers: Multipliers) -> None:
+    def __init__(self, search: Search, multipliers: Multipliers, region: Bools) -> None:
         self._search = search
+        self._allowed = search.allowed & region
+        self._priced_per_step = _PRICED_PER_STEP if region.all() else _PRICED_PER_REGION_STEP
+        limits = search.pricer.limits
+        self._own_rows = np.concatenate([region, region, region[limits.terminals.bus]])
         self._counts = search.best.counts
         self._visited = {self._counts.tobytes()}
         self._step = 0
@@ -57,14 +71,27 @@ class _Walk:
         self._sites = np.zeros(0, np.int64)
         self._curvature = np.zeros(0)
 
-    def step(self) -> bool:
+    def run(self, patience: int, most_steps: int) -> int:
+        """Returns the number of steps taken."""
+        search, idle = self._search, 0
+        while self._step < most_steps and idle <= patience:
+            search.seconds_left()
+            before = search.best
+            if not self._take_step():
+                break
+            idle = idle + 1 if search.best is before else 0
+            if idle % _EXCURSION == _EXCURSION - 1:
+                self._return_to_best()
+        return self._step
+
+    def _take_step(self) -> bool:
         """Move to the best neighbour not yet visited, better or not. False if there is none."""
         search = self._search
         reference = search.offer_as_reference(self._counts)
         if reference is None:
             return False
         model = LocalModel(search, reference)
-        if self._step == 0 or (len(self._sites) < search.allowed.sum() and self._step % 4 == 0):
+        if self._step == 0 or (len(self._sites) < self._allowed.sum() and self._step % 4 == 0):
             self._sites = self._choose_sites(model)
             self._curvature = model.site_curvature(self._sites)
         plans, tabu = self._promising_neighbours(model)
@@ -91,7 +118,7 @@ class _Walk:
         self._visited.add(chosen.tobytes())
         return True
 
-    def return_to_best(self) -> None:
+    def _return_to_best(self) -> None:
         """The plans visited stay barred, so the next excursion goes another way."""
         self._counts = self._search.best.counts
         self._free_from[:] = 0
@@ -99,18 +126,18 @@ class _Walk:
     def _choose_sites(self, model: LocalModel) -> Ints:
         """All allowed buses, or on a large network those in use, beside them and most promising."""
         search = self._search
-        allowed = np.flatnonzero(search.allowed)
+        allowed = np.flatnonzero(self._allowed)
         if len(allowed) <= _MAX_SITES:
             return allowed
         gain = -model.slope.sum(axis=1)
         if search.pricer.limits.any:
             broken = model.worst_rows(model.excess, above=0, most=_WATCHED_ROWS)
             gain -= self._penalty * model.row_slopes(broken).sum(axis=0)
-        used = np.flatnonzero(self._counts.any(axis=(1, 2)))
+        used = np.flatnonzero(self._counts.any(axis=(1, 2)) & self._allowed)
         used = np.roll(used, -self._step * 5)[: _MAX_SITES // 3]  # the rest get their turn later
         near = np.isin(search.tree.parent, used)
         near[search.tree.parent[used]] = True
-        beside = np.flatnonzero(near & search.allowed)[: _MAX_SITES // 3]
+        beside = np.flatnonzero(near & self._allowed)[: _MAX_SITES // 3]
         promising = allowed[np.argsort(-gain[allowed], kind="stable")[: _MAX_SITES // 3]]
         return np.unique(np.concatenate([used, beside, promising]))
 
@@ -129,7 +156,7 @@ class _Walk:
 
         plans: dict[bytes, tuple[Ints, bool]] = {}
         for ranking in rankings:
-            count = min(_PRICED_PER_STEP, len(ranking))
+            count = min(self._priced_per_step, len(ranking))
             for pair in np.sort(np.argpartition(ranking, count - 1)[:count]).tolist():
                 counts = self._counts.copy()
                 for move in (first[pair // len(second)], second[pair % len(second)]):
@@ -148,8 +175,9 @@ class _Walk:
         alone += moves.investment_change * search.study.costs.ownership_factor
         excess, excess_change = np.zeros(0), np.zeros((0, len(alone)))
         if search.pricer.limits.any:
+            own_excess = np.where(self._own_rows[:, None], model.excess, -np.inf)
             rows = np.union1d(
-                model.worst_rows(model.excess, above=-0.05, most=_WATCHED_ROWS),
+                model.worst_rows(own_excess, above=-0.05, most=_WATCHED_ROWS),
                 model.worst_rows(model.excess, above=-0.002, most=_WATCHED_ROWS),
             )
             excess = model.excess.flat[rows]

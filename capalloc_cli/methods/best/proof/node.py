@@ -166,7 +166,7 @@ class Bounder:
         return relaxation
 
     def _relax_at_a_good_point(self, node: Node) -> Relaxation | None:
-        plain, kept = None, node.kept_curvature
+        plain, kept, before = None, node.kept_curvature, node.bound
         if kept is None:
             plain = self._relax(node, node.reference)
             if plain is None or not self._is_worth_centring(node, plain):
@@ -177,9 +177,9 @@ class Bounder:
         if centred is None or (plain is not None and plain.bound > centred.bound):
             node.kept_curvature = None
             return plain
-        node.kept_curvature = (
-            centred.kept_curvature if self._is_worth_centring(node, centred) else None
-        )
+        # Once begun, it goes on for as long as it raises the bound.
+        pays = centred.bound > before or self._is_worth_centring(node, centred)
+        node.kept_curvature = centred.kept_curvature if pays else None
         return centred
 
     def _centre(self, node: Node, kept_curvature: Floats) -> Reference | None:
