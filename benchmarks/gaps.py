@@ -15,6 +15,7 @@ SIZES = [{"kvar": kvar, "cost_per_kvar": price} for kvar, price in PRICES.items(
 CATALOGUE = f"banks={{sizes: {SIZES}, site_cost: 500}}"
 SWITCHED = "banks.switched={extra_cost: 100}"
 IMPEDANCE = "banks.model=impedance"
+SHARED_X_OHM = 1.6  # for one feeder; the transformer grows with their number
 SMALL_BANKS = "banks.sizes=[{kvar: 10}]"
 FEEDERS = ("case33bw", "case69", "case85", "case118zh", "case136ma", "case141")
 BINDING_VMIN_PU = dict(zip(FEEDERS, (0.95, 0.95, 0.95, 0.92, 0.965, 0.96), strict=True))
@@ -33,6 +34,9 @@ STUDIES = {
     "a binding voltage limit": [
         (feeder, f"limits.vmin_pu={vmin}") for feeder, vmin in BINDING_VMIN_PU.items()
     ],
+    "the same, four sizes and a site cost": [
+        (feeder, CATALOGUE, f"limits.vmin_pu={vmin}") for feeder, vmin in BINDING_VMIN_PU.items()
+    ],
     "constant impedance, three levels": _on_each_feeder(IMPEDANCE, THREE),
     "switched, three levels": _on_each_feeder(SWITCHED, THREE),
     "switched, four sizes and a site cost": _on_each_feeder(CATALOGUE, SWITCHED, THREE),
@@ -43,9 +47,11 @@ STUDIES = {
     ],
     "case1197, switched, three levels": [("case1197", SMALL_BANKS, SWITCHED, THREE)],
     "16 feeders, 0.96 pu binding on each, 50 kvar banks": [
-        ("substation", "banks.sizes=[{kvar: 50}]", "limits.vmin_pu=0.96")
+        (16, "banks.sizes=[{kvar: 50}]", "limits.vmin_pu=0.96")
     ],
-    "the same, 150 kvar banks": [("substation", "limits.vmin_pu=0.96")],
+    "the same, 150 kvar banks": [(16, "limits.vmin_pu=0.96")],
+    "4 such feeders, four sizes and a site cost": [(4, CATALOGUE, "limits.vmin_pu=0.96")],
+    "170 such feeders (10,032 buses), 0.955 pu": [(170, "limits.vmin_pu=0.955")],
 }
 
 
@@ -57,9 +63,11 @@ def table() -> Iterator[str]:
         yield f"| {name} | {max(gaps):.3%} | {max(times):.2f} s |"
 
 
-def _gap_and_seconds(network: str, *overrides: str) -> tuple[float, float]:
-    if network == "substation":
-        study = case_from_mapping(substation(range(16), 0.1), overrides=overrides).study
+def _gap_and_seconds(network: str | int, *overrides: str) -> tuple[float, float]:
+    """A MATPOWER case by name, or a substation by its number of feeders."""
+    if isinstance(network, int):
+        mapping = substation(range(network), SHARED_X_OHM / network)
+        study = case_from_mapping(mapping, overrides=overrides).study
     else:
         study = matpower_study(network, *overrides)
     start = time.perf_counter()

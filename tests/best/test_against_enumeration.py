@@ -53,10 +53,10 @@ def test_branching_alone_finds_the_optimum_or_proves_there_is_none(seed):
         seed += 1000
         study = random_study(seed)
     search = Search(study)
-    search.offer_as_reference(search.best.counts)
+    no_banks = search.offer_as_reference(search.best.counts)
     search.coupled = True
     exact = prover.Prover(search, 0.0, no_progress)
-    proof = exact.proof(exact.run(Multipliers()))
+    proof = exact.proof(exact.run(Multipliers(), no_banks))
     least_cost = price_everything(study).least_cost
     assert proof.infeasible == (least_cost is None)
     if least_cost is not None:

@@ -9,7 +9,7 @@ import yaml
 from benchmarks.feeders import radial_feeder, substation
 from benchmarks.networks import matpower_study
 from capalloc_cli.engine.pricing import Pricer
-from capalloc_cli.methods.best import find_best_plan, trust_region
+from capalloc_cli.methods.best import find_best_plan, linear_programme, trust_region
 from capalloc_cli.readers.case import case_from_mapping, load_case
 
 SWITCHED = Path(__file__).parents[2] / "cases" / "switched.yaml"
@@ -38,7 +38,7 @@ def test_centring_goes_on_until_the_gap_is_met():
     assert gap_of(study, find_best_plan(study)) <= 0.001
 
 
-def test_feeders_on_one_busbar_cost_about_what_they_cost_apart():
+def test_feeders_on_one_busbar_cost_about_what_they_cost_apart(monkeypatch):
     def cost_and_bound(seeds):
         study = case_from_mapping(substation(seeds), overrides=["limits.vmin_pu=0.96"]).study
         run = find_best_plan(study, gap=0.002)
@@ -48,6 +48,11 @@ def test_feeders_on_one_busbar_cost_about_what_they_cost_apart():
     together, bound = cost_and_bound(range(8))
     assert bound <= apart
     assert together <= 1.003 * apart
+
+    monkeypatch.setattr(linear_programme, "_MAX_COLUMNS", 0)  # as on a large network
+    together, bound = cost_and_bound(range(8))
+    assert 0.95 * apart <= bound <= apart
+    assert together <= 1.005 * apart
 
 
 def test_coarse_grids_and_narrow_windows_lead_to_as_good_a_plan(monkeypatch):

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from capalloc_cli.methods.best.enumeration import all_options, enumerate_plans
+from capalloc_cli.methods.best.limit_prices import price_the_limits
 from capalloc_cli.methods.best.local_search import improve_locally
 from capalloc_cli.methods.best.multipliers import Multipliers
 from capalloc_cli.methods.best.proof.prover import Prover
 from capalloc_cli.methods.best.search import OutOfTime, Reference, Search
-from capalloc_cli.methods.best.tree_search import descend_on_tree, price_the_limits
+from capalloc_cli.methods.best.tree_search import descend_on_tree
 from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.progress import Progress, no_progress
@@ -73,7 +74,7 @@ def _search_and_prove(
         multipliers = price_the_limits(search, reference)
     _polish(search, multipliers, hard=bool(prover.obstacle))
     searched = search.best
-    stopped = prover.run(multipliers)
+    stopped = prover.run(multipliers, reference)
     if search.best is not searched:
         _polish(search, multipliers, hard=False)
     return stopped

@@ -16,7 +16,7 @@ _ROW_ROUNDS = 6
 _NEW_ROWS = 30
 _SETUP_PIVOTS, _PIVOTS_PER_EFFORT = 500, 5000  # for each variable
 _NEAR_BINDING = 2.0  # scaled slack up to which a row is kept for next time
-_MAX_COLUMNS = 250_000
+_MAX_COLUMNS = 80_000  # beyond this it can take minutes
 _ROW_SCALE = 1e3  # one bank moves an excess by about a thousandth
 # Breaking a limit by 1 costs this many times the losses, so that there is always a solution.
 _ELASTIC_PRICE = 1e4

@@ -1,11 +1,7 @@
 """Minimise the local model along the tree, price the result, expand there, and repeat."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from capalloc_cli.engine.limits import EXCESS_TOLERANCE
-from capalloc_cli.methods.best.linear_programme import solve_fractional
 from capalloc_cli.methods.best.local_model import LocalModel
 from capalloc_cli.methods.best.multipliers import Multipliers
 from capalloc_cli.methods.best.search import Reference, Search
@@ -14,9 +10,6 @@ from capalloc_cli.methods.best.windows import Block
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 
 _MAX_ROUNDS = 12
-_FRACTIONAL_ROUNDS = 5
-_REPAIR_ROUNDS = 30
-_REPAIR_ROWS = 2000
 
 
 def descend_on_tree(
@@ -26,7 +19,7 @@ def descend_on_tree(
     seen, precision = {counts.tobytes()}, 1e-3 if search.is_large else 1e-5
     model = coarse_start(LocalModel(search, reference), multipliers)
     for _ in range(_MAX_ROUNDS):
-        proposed = _best_on_model(model, counts, multipliers)
+        proposed = best_on_model(model, counts, multipliers)
         if proposed.tobytes() in seen:
             break
         seen.add(proposed.tobytes())
@@ -40,78 +33,7 @@ def descend_on_tree(
     return reference
 
 
-def price_the_limits(search: Search, reference: Reference) -> Multipliers:
-    """Follow the fractional optimum until it settles, then turn it into real plans."""
-    multipliers, counts, change = Multipliers(), search.best.counts, np.inf
-    for _ in range(_FRACTIONAL_ROUNDS):
-        windows = [search.full_windows()] * search.column_count
-        fractional = solve_fractional(LocalModel(search, reference), windows, multipliers.rows)
-        if fractional is None:
-            break
-        multipliers = fractional.multipliers
-        counts = _rounded(search, fractional.counts)
-        search.offer(counts[None])
-        moved = search.reference(fractional.rating_pu)
-        if moved is None:
-            break
-        last_change, change = change, abs(moved.loss_cost - reference.loss_cost)
-        reference = moved
-        if not 2e-3 * reference.loss_cost < change < last_change / 2:
-            break
-    descend_on_tree(search, counts, reference, multipliers)
-    if not search.best.feasible:
-        _repair(search, counts, multipliers)
-    return multipliers
-
-
-def _repair(search: Search, counts: Ints, multipliers: Multipliers) -> None:
-    """Raise the price of whatever is broken until nothing is."""
-    rules, growth = search.study.banks, 0.05
-    reference = search.offer_as_reference(counts)
-    for _ in range(_REPAIR_ROUNDS):
-        if reference is None or search.best.feasible:
-            return
-        model = LocalModel(search, reference)
-        broken = model.worst_rows(
-            model.excess, above=EXCESS_TOLERANCE, most=_REPAIR_ROWS, peaks_only=True
-        )
-        rows = np.union1d(multipliers.rows, broken)
-        prices = multipliers.prices_for(rows)
-        raised = np.searchsorted(rows, broken)
-        dearest = float(search.space.size_price.max()) + 1
-        usual = np.median(prices[prices > 0]) if prices.any() else reference.loss_cost + dearest
-        prices[raised] += growth * (prices[raised] + usual)
-        batch, budget_price, count_price = (
-            reference.batch,
-            multipliers.budget_price,
-            multipliers.count_price,
-        )
-        if rules.budget is not None and batch.investment[0] > rules.budget:
-            budget_price += growth * (budget_price + 1)
-        if rules.max_total is not None and batch.bank_count[0] > rules.max_total:
-            count_price += growth * (count_price + dearest)
-        multipliers = replace(
-            multipliers,
-            rows=rows,
-            row_prices=prices,
-            budget_price=budget_price,
-            count_price=count_price,
-        )
-        counts = _best_on_model(model, counts, multipliers)
-        reference = search.offer_as_reference(counts)
-        growth = min(1.0, growth * 1.3)
-
-
-def _rounded(search: Search, counts: Floats) -> Ints:
-    """Whole banks, with the running total rounded so that fractions spread over buses add up."""
-    total = np.floor(np.cumsum(counts, axis=0) + 0.5 + 1e-9)
-    whole = np.maximum(np.diff(total, axis=0, prepend=0), 0).astype(np.int64)
-    whole[whole.max(axis=2).sum(axis=1) > search.study.banks.max_per_bus] = 0
-    whole[~search.allowed] = 0
-    return whole
-
-
-def _best_on_model(model: LocalModel, counts: Ints, multipliers: Multipliers) -> Ints:
+def best_on_model(model: LocalModel, counts: Ints, multipliers: Multipliers) -> Ints:
     """Fixed banks in one step. With switched ones, each column in turn, the others held."""
     search = model.search
     slope = model.priced_slope(multipliers)

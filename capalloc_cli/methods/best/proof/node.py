@@ -43,6 +43,7 @@ class Node:
     reference: Reference
     multipliers: Multipliers
     bound: float = -np.inf
+    priced: bool = True  # whether its rounds look for prices on the limits
     planes: list[Plane] = field(default_factory=list)
     kept_curvature: Floats | None = None  # set while the expansion is being centred
     # Where the relaxations were least, in units below each bus: hints for splitting.
@@ -94,7 +95,7 @@ class Bounder:
         if not self._enclose(node):
             node.bound = np.inf
             return
-        if search.coupled and node.fractional is None:
+        if node.priced and search.coupled and node.fractional is None:
             fractional = solve_fractional(
                 self._model_at(node.reference), node.windows, node.multipliers.rows
             )
@@ -105,7 +106,8 @@ class Bounder:
         if relaxation is None or self.is_closed(node):
             return
         least = self._try_plan(node, relaxation)
-        if self._of_cost and search.coupled and not search.switched and not search.menu.is_linear:
+        needs_planes = search.coupled and not search.switched and not search.menu.is_linear
+        if self._of_cost and node.priced and needs_planes:
             relaxation, least = self._improve_multipliers(node, relaxation, least)
             if self.is_closed(node):
                 return

@@ -11,7 +11,7 @@ from capalloc_cli.methods.best.proof.enclosure import affordable, tighten, wides
 from capalloc_cli.methods.best.proof.node import Bounder, Node
 from capalloc_cli.methods.best.proof.relaxation import NUMERICAL_MARGIN
 from capalloc_cli.methods.best.proof.splitting import split
-from capalloc_cli.methods.best.search import Search
+from capalloc_cli.methods.best.search import Reference, Search
 from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.progress import Progress
 from capalloc_cli.model.proof import Proof, StopReason
@@ -67,21 +67,22 @@ class Prover:
         lower = min(self._lower, best.cost * (1 - NUMERICAL_MARGIN))
         return Proof(lower_bound=max(lower, 0.0), stopped=stopped)
 
-    def run(self, multipliers: Multipliers) -> StopReason:
+    def run(self, multipliers: Multipliers, free: Reference) -> StopReason:
+        """`free` is the best plan found with no regard to the limits."""
         radial = self._search.pricer.power_flow.radial
         if self.obstacle or radial is None:
             return "done"
         flow = BranchFlow(self._search, radial)
         self._search.effort = 0
         if not self._search.best.feasible:
-            stopped = self._branch_and_bound(flow, multipliers, of_cost=False)
+            stopped = self._branch_and_bound(flow, multipliers, free, of_cost=False)
             if not self._search.best.feasible:
                 return stopped
             multipliers = Multipliers()
-        return self._branch_and_bound(flow, multipliers, of_cost=True)
+        return self._branch_and_bound(flow, multipliers, free, of_cost=True)
 
     def _branch_and_bound(
-        self, flow: BranchFlow, multipliers: Multipliers, *, of_cost: bool
+        self, flow: BranchFlow, multipliers: Multipliers, free: Reference, *, of_cost: bool
     ) -> StopReason:
         search, order = self._search, itertools.count()
         root = self._root(flow, multipliers, search.best.cost if of_cost else np.inf)
@@ -113,6 +114,8 @@ class Prover:
             if node is not root and self._is_spent() and not bounder.is_closed(node):
                 return "effort"
             self._raise_bound(bounder, node, _ROOT_ROUNDS if node is root else _NODE_ROUNDS)
+            if node is root and of_cost:
+                self._try_without_prices(bounder, root, free)
             children = [] if bounder.is_closed(node) else split(flow, node)
             if not children and not bounder.is_closed(node):
                 bounder.settle(node)
@@ -151,6 +154,18 @@ class Prover:
                 bounder.ceiling - node.bound
             ):
                 return
+
+    def _try_without_prices(self, bounder: Bounder, root: Node, free: Reference) -> None:
+        """Prices magnify a loose enclosure, and can leave the bound below the cost with no limits.
+        Bounding that cost shrinks the windows, so the prices then do better too."""
+        search = self._search
+        investment = float(free.batch.investment[0]) * search.study.costs.ownership_factor
+        if free.feasible or search.switched or root.bound >= free.loss_cost + investment:
+            return
+        node = Node(root.windows, root.known, free, Multipliers(), root.bound, priced=False)
+        self._raise_bound(bounder, node, _ROOT_ROUNDS)
+        root.windows, root.known, root.bound = node.windows, node.known, node.bound
+        self._raise_bound(bounder, root, _ROOT_ROUNDS)
 
     def _spend_effort(self) -> None:
         search = self._search
