@@ -81,6 +81,11 @@ class LimitRows:
         parts = [network.load_pu, buses.generation_pu, network.total_shunt_admittance_pu]
         self._size_pu = max(float(np.abs(parts).sum()), 1.0)
 
+    def row_buses(self) -> Ints:
+        """The bus at which each row is measured."""
+        buses = np.arange(self.bus_count)
+        return np.concatenate([buses, buses, self.terminals.bus])
+
     def excess(self, flow: Flow, point: Ints) -> Floats:
         """Per row and case, positive where the limit is broken. `point` is each case's."""
         magnitude, level = np.abs(flow.voltage_pu), self._points.level[point]
@@ -125,7 +130,7 @@ class LimitRows:
         on_voltage = weights * current[:, 0] + on_current * terminals.per_voltage.conj()
         values = [-outward, outward, on_voltage, on_current * terminals.per_link.conj()]
         rows = [np.arange(self.count), np.arange(self.first_terminal, self.count)]
-        columns = [np.arange(buses), np.arange(buses), terminals.bus, buses + terminals.link]
+        columns = [self.row_buses(), buses + terminals.link]
         shape = (self.count, buses + len(flow.current_pu))
         entries = (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns)))
         return sparse.csr_matrix(entries, shape)

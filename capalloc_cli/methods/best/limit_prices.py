@@ -86,8 +86,9 @@ def _repair(search: Search, counts: Ints, multipliers: Multipliers) -> None:
         rows = np.union1d(multipliers.rows, broken)
         prices = multipliers.prices_for(rows)
         raised = np.searchsorted(rows, broken)
-        dearest = float(search.space.size_price.max()) + 1
-        usual = np.median(prices[prices > 0]) if prices.any() else reference.loss_cost + dearest
+        usual = (
+            np.median(prices[prices > 0]) if prices.any() else _usual_price(search, reference, 1)
+        )
         prices[raised] += growth * (prices[raised] + usual)
         batch, budget_price, count_price = (
             reference.batch,
@@ -97,7 +98,7 @@ def _repair(search: Search, counts: Ints, multipliers: Multipliers) -> None:
         if rules.budget is not None and batch.investment[0] > rules.budget:
             budget_price += growth * (budget_price + 1)
         if rules.max_total is not None and batch.bank_count[0] > rules.max_total:
-            count_price += growth * (count_price + dearest)
+            count_price += growth * (count_price + search.bank_price_scale)
         multipliers = replace(
             multipliers,
             rows=rows,
@@ -115,7 +116,7 @@ def _broken_rows(model: LocalModel) -> Ints:
 
 
 def _usual_price(search: Search, reference: Reference, row_count: int) -> float:
-    return (reference.loss_cost + float(search.space.size_price.max()) + 1) / row_count
+    return (reference.loss_cost + search.bank_price_scale) / row_count
 
 
 def _rounded(search: Search, counts: Floats) -> Ints:

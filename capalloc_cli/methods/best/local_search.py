@@ -56,15 +56,14 @@ class _Walk:
         self._search = search
         self._allowed = search.allowed & region
         self._priced_per_step = _PRICED_PER_STEP if region.all() else _PRICED_PER_REGION_STEP
-        limits = search.pricer.limits
-        self._own_rows = np.concatenate([region, region, region[limits.terminals.bus]])
+        self._own_rows = region[search.pricer.limits.row_buses()]
         self._counts = search.best.counts
         self._visited = {self._counts.tobytes()}
         self._step = 0
         # Per direction (down, up), bus and column: the step from which it may move that way again.
         self._free_from = np.zeros((2, search.bus_count, search.column_count), np.int64)
         # For a violation of 1. It rises while limits are broken and falls while they are met.
-        self._usual_penalty = 10 * (search.best.cost + float(search.space.size_price.max()) + 1)
+        self._usual_penalty = 10 * (search.best.cost + search.bank_price_scale)
         if search.best.feasible and multipliers.row_prices.any():
             self._usual_penalty = min(self._usual_penalty, float(multipliers.row_prices.max()))
         self._penalty = self._usual_penalty

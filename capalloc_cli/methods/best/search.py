@@ -55,6 +55,7 @@ class Reference:
     batch: PlanBatch
     flow: Flow  # a case for each operating point
     loss_cost: float
+    total_cost: float
     feasible: bool
 
 
@@ -139,6 +140,11 @@ class Search:
         return min(size.cost_per_kvar for size in self.study.banks.sizes) * BASE_KVA
 
     @cached_property
+    def bank_price_scale(self) -> float:
+        """About the dearest bank's price, and positive even if banks are free."""
+        return float(self.space.size_price.max()) + 1
+
+    @cached_property
     def quota(self) -> Quota | None:
         return None if self.switched else Quota.of(self.study.banks, self.menu, self.most_units())
 
@@ -184,8 +190,14 @@ class Search:
         prices, flow = self.pricer.price_with_flow(batch)
         if not flow.solved.all():
             return prices, None
-        loss_cost, feasible = float(prices.loss_cost[0]), bool(prices.feasible[0])
-        return prices, Reference(batch.kvar[0] / BASE_KVA, batch, flow, loss_cost, feasible)
+        return prices, Reference(
+            rating_pu=batch.kvar[0] / BASE_KVA,
+            batch=batch,
+            flow=flow,
+            loss_cost=float(prices.loss_cost[0]),
+            total_cost=float(prices.total_cost[0]),
+            feasible=bool(prices.feasible[0]),
+        )
 
     def _keep_best(self, counts: Ints, batch: PlanBatch, prices: Prices) -> None:
         """Even a least violating plan keeps to the rules on banks."""

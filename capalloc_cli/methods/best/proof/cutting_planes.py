@@ -29,7 +29,7 @@ class Plane:
         rules, investment = search.study.banks, float(plan.batch.investment[0])
         return cls(
             units_below=search.units_below(plan.rating_pu),
-            cost=plan.loss_cost + investment * search.study.costs.ownership_factor,
+            cost=plan.total_cost,
             excess=search.excess(plan).ravel(),
             over_budget=-1 if rules.budget is None else investment - rules.budget,
             over_count=-1

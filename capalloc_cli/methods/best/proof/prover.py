@@ -158,9 +158,7 @@ class Prover:
     def _try_without_prices(self, bounder: Bounder, root: Node, free: Reference) -> None:
         """Prices magnify a loose enclosure, and can leave the bound below the cost with no limits.
         Bounding that cost shrinks the windows, so the prices then do better too."""
-        search = self._search
-        investment = float(free.batch.investment[0]) * search.study.costs.ownership_factor
-        if free.feasible or search.switched or root.bound >= free.loss_cost + investment:
+        if free.feasible or self._search.switched or root.bound >= free.total_cost:
             return
         node = Node(root.windows, root.known, free, Multipliers(), root.bound, priced=False)
         self._raise_bound(bounder, node, _ROOT_ROUNDS)
