@@ -6,10 +6,10 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from benchmarks.feeders import radial_feeder
 from benchmarks.harness import Row, best_time, require
-from capalloc_cli.readers.case import case_from_mapping
+from capalloc_cli.readers.case.loading import case_from_mapping
 from capalloc_cli.reports.case_file import case_to_yaml
+from tests.support.feeders import radial_feeder
 
 FEEDERS = 200
 FEWEST_BUSES = 50

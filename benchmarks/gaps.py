@@ -3,11 +3,11 @@
 import time
 from collections.abc import Iterator
 
-from benchmarks.feeders import substation
-from benchmarks.networks import matpower_study
-from capalloc_cli.engine.pricing import Pricer
+from capalloc_cli.engine.pricing.pricer import Pricer
 from capalloc_cli.methods.best import find_best_plan
-from capalloc_cli.readers.case import case_from_mapping
+from capalloc_cli.readers.case.loading import case_from_mapping
+from tests.support.feeders import substation
+from tests.support.networks import matpower_study
 
 THREE = "levels=[{name: a, scale: 0.5, hours: 1000}, {name: b}, {name: c, scale: 1.6, hours: 1000}]"
 PRICES = {150: 6, 300: 4.5, 600: 3.5, 1200: 3}

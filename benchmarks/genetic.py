@@ -8,13 +8,13 @@ import numpy as np
 import pandapower as pp
 
 from benchmarks.harness import Row, best_time, require
-from benchmarks.networks import pandapower_network
 from benchmarks.opf import CASE
-from capalloc_cli.engine.plan_space import PlanSpace
-from capalloc_cli.engine.pricing import Pricer
-from capalloc_cli.methods.genetic import run_genetic
+from capalloc_cli.engine.pricing.plan_space import PlanSpace
+from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.methods.paper.genetic import run_genetic
 from capalloc_cli.model.arrays import Floats
-from capalloc_cli.readers.case import load_case
+from capalloc_cli.readers.case.loading import load_case
+from tests.support.networks import pandapower_network
 
 SAMPLE = 40
 PANDAPOWER_SETTINGS: dict[str, dict[str, object]] = {

@@ -8,16 +8,16 @@ from pypower.api import ppoption, runopf
 from scipy.sparse import csr_matrix
 
 from benchmarks.harness import Row, best_time, require
-from benchmarks.opf_ipopt import IpoptOpf
-from capalloc_cli.engine.flow import Demand
-from capalloc_cli.engine.opf import FREE, Opf, Switches
-from capalloc_cli.engine.power_flow import PowerFlow
-from capalloc_cli.engine.pricing import Pricer
-from capalloc_cli.methods.screening import search_space
+from capalloc_cli.engine.balanced.flow import Demand
+from capalloc_cli.engine.balanced.opf import FREE, Opf, Switches
+from capalloc_cli.engine.balanced.power_flow import PowerFlow
+from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.methods.paper.screening import search_space
 from capalloc_cli.model.arrays import Ints
 from capalloc_cli.model.network import BASE_KVA
 from capalloc_cli.model.study import Study
-from capalloc_cli.readers.case import load_case
+from capalloc_cli.readers.case.loading import load_case
+from tests.support.opf_ipopt import IpoptOpf
 
 CASE = Path(__file__).parents[1] / "cases" / "70bus.yaml"
 WORK = "one continuous OPF, 70-bus"

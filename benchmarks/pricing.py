@@ -4,10 +4,10 @@ import numpy as np
 from power_grid_model import CalculationMethod, PowerGridModel, initialize_array
 
 from benchmarks.harness import Row, best_time, require
-from benchmarks.networks import matpower_study
-from capalloc_cli.engine.plan_space import PlanBatch, PlanSpace
-from capalloc_cli.engine.pricing import Pricer
+from capalloc_cli.engine.pricing.plan_space import PlanBatch, PlanSpace
+from capalloc_cli.engine.pricing.pricer import Pricer
 from capalloc_cli.model.network import BASE_KVA, Network
+from tests.support.networks import matpower_study
 
 PLAN_COUNT = 2000
 SITE_COUNT = 20

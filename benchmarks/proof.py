@@ -2,12 +2,12 @@
 
 from functools import partial
 
-from benchmarks.conic_scip import solve_conic
 from benchmarks.harness import Row, best_time, require
-from benchmarks.networks import matpower_study
-from capalloc_cli.engine.pricing import Pricer
+from capalloc_cli.engine.pricing.pricer import Pricer
 from capalloc_cli.methods.best import find_best_plan
 from capalloc_cli.model.defaults import DEFAULT_GAP
+from tests.support.conic_scip import solve_conic
+from tests.support.networks import matpower_study
 
 CASES = ("case69", "case85", "case118zh", "case141")
 EMPHASES = ("DEFAULT", "EASYCIP", "FEASIBILITY")

@@ -14,16 +14,16 @@ import click
 import numpy as np
 import yaml
 
-from capalloc_cli.engine.opf import FREE, Opf, Switches
-from capalloc_cli.engine.pricing import Pricer
+from capalloc_cli.engine.balanced.opf import FREE, Opf, Switches
+from capalloc_cli.engine.pricing.pricer import Pricer
 from capalloc_cli.methods.best import find_best_plan
-from capalloc_cli.methods.genetic import run_genetic
-from capalloc_cli.methods.screening import screen
-from capalloc_cli.methods.sigmoid import run_sigmoid
+from capalloc_cli.methods.paper.genetic import run_genetic
+from capalloc_cli.methods.paper.screening import screen
+from capalloc_cli.methods.paper.sigmoid import run_sigmoid
 from capalloc_cli.model.evaluation import LevelState
 from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.model.study import Study
-from capalloc_cli.readers.case import case_from_mapping, load_case
+from capalloc_cli.readers.case.loading import case_from_mapping, load_case
 
 ROOT = Path(__file__).parents[1]
 DOCUMENT = ROOT / "docs" / "paper.md"

@@ -14,11 +14,11 @@ from typing import Any
 import pandapower as pp
 import simbench
 
-from benchmarks.feeders import radial_feeder
 from benchmarks.harness import Row, best_time, require
-from benchmarks.networks import pandapower_network
-from capalloc_cli.readers.case import case_from_mapping, load_case
+from capalloc_cli.readers.case.loading import case_from_mapping, load_case
 from capalloc_cli.reports.case_file import case_to_yaml
+from tests.support.feeders import radial_feeder
+from tests.support.networks import pandapower_network
 
 SIZES = (1_000, 10_000, 100_000)
 SIMBENCH = "1-MVLV-urban-all-0-sw"

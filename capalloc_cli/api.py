@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any, get_args
 
 from capalloc_cli import __version__
-from capalloc_cli.methods.studies import evaluate_plan
+from capalloc_cli.methods.workflows.studies import evaluate_plan
 from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.progress import Progress, no_progress
 from capalloc_cli.model.result import AllocationMethod, Provenance, Result
 from capalloc_cli.model.study import Study
-from capalloc_cli.readers import case as case_reader
+from capalloc_cli.readers.case import loading
 from capalloc_cli.readers.plan_text import checked_plan, parse_plan, plan_to_text
 from capalloc_cli.reports.screen_wording import screen_warnings
 
@@ -62,14 +62,12 @@ def load_case(
     }
     of_files = {key: value for key, value in of_files.items() if value is not None}
     if not isinstance(case, Mapping):
-        loaded = case_reader.load_case(
-            os.fspath(case), overrides=overrides, level=level, **of_files
-        )
+        loaded = loading.load_case(os.fspath(case), overrides=overrides, level=level, **of_files)
     elif of_files:
         message = "this keyword is for files; in a mapping, write it under `network`"
         raise InputError(*(Problem("load_case", key, message) for key in of_files))
     else:
-        loaded = case_reader.case_from_mapping(case, overrides=overrides, level=level)
+        loaded = loading.case_from_mapping(case, overrides=overrides, level=level)
     return Case(
         name=loaded.study.name,
         notes=loaded.notes,
@@ -96,7 +94,7 @@ def allocate(
 
     Raises NoSolutionError if the network's power flow has no solution.
     """
-    from capalloc_cli.methods import auto
+    from capalloc_cli.methods.workflows import allocation
 
     settings: dict[str, Any] = {
         "method": method,
@@ -116,7 +114,9 @@ def allocate(
     ]
     if problems:
         raise InputError(*problems)
-    return recorded(auto.allocate(case.study, progress=progress, **settings), case, **settings)
+    return recorded(
+        allocation.allocate(case.study, progress=progress, **settings), case, **settings
+    )
 
 
 def evaluate(case: Case, plan: Plan | str) -> Result:

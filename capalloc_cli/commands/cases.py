@@ -46,7 +46,7 @@ def convert(
     case: str, format: str | None, output: Path | None, quiet: bool, reading: Reading
 ) -> None:
     """Write any network as a self-contained case file."""
-    from capalloc_cli.readers.case import load_case
+    from capalloc_cli.readers.case.loading import load_case
     from capalloc_cli.reports.case_file import case_to_yaml
 
     loaded = load_case(case, **asdict(reading))
@@ -62,7 +62,7 @@ def convert(
 @options.output_option
 def example(name: str | None, format: str | None, output: Path | None) -> None:
     """Print a bundled case, or list them."""
-    from capalloc_cli.readers.case import load_case
+    from capalloc_cli.readers.case.loading import load_case
     from capalloc_cli.reports.case_file import case_to_yaml
 
     examples = _examples()
@@ -84,7 +84,7 @@ def example(name: str | None, format: str | None, output: Path | None) -> None:
 @options.output_option
 def schema(output: Path | None) -> None:
     """Print the JSON Schema of case files, for editors."""
-    from capalloc_cli.readers.json_schema import case_schema_text
+    from capalloc_cli.readers.case.json_schema import case_schema_text
 
     send_data(case_schema_text(), output)
 

@@ -50,7 +50,7 @@ def allocate(
 def basecase(case: str, writing: Writing, reading: Reading) -> None:
     """Losses, their cost and voltages with no new banks."""
     from capalloc_cli.commands.study_run import StudyRun
-    from capalloc_cli.methods.studies import base_case
+    from capalloc_cli.methods.workflows.studies import base_case
 
     run = StudyRun(case, reading, writing)
     run.record_and_finish(base_case(run.case.study))
@@ -81,7 +81,7 @@ def evaluate(case: str, plan: str, handover: Handover, writing: Writing, reading
     """
     from capalloc_cli.commands.given_plan import GivenPlan
     from capalloc_cli.commands.study_run import StudyRun
-    from capalloc_cli.methods.studies import evaluate_plan
+    from capalloc_cli.methods.workflows.studies import evaluate_plan
     from capalloc_cli.readers.plan_text import plan_to_text
 
     given = GivenPlan.read(plan, case)
@@ -98,7 +98,7 @@ def evaluate(case: str, plan: str, handover: Handover, writing: Writing, reading
 def screen(case: str, writing: Writing, reading: Reading) -> None:
     """The sensitivity index S and the candidate buses."""
     from capalloc_cli.commands.study_run import StudyRun
-    from capalloc_cli.methods.studies import screen_buses
+    from capalloc_cli.methods.workflows.studies import screen_buses
 
     run = StudyRun(case, reading, writing)
     run.record_and_finish(screen_buses(run.case.study))
@@ -121,7 +121,7 @@ def ga(
 ) -> None:
     """Run the paper's reference genetic algorithm."""
     from capalloc_cli.commands.study_run import StudyRun
-    from capalloc_cli.methods.studies import genetic_study
+    from capalloc_cli.methods.workflows.studies import genetic_study
 
     run = StudyRun(case, reading, writing, handover)
     settings = {**asdict(breeding), "screen": screen}
@@ -147,10 +147,10 @@ def compare(
 ) -> None:
     """The methods side by side: cost, time and solves."""
     from capalloc_cli.commands.study_run import StudyRun
-    from capalloc_cli.methods import auto
+    from capalloc_cli.methods.workflows import allocation
 
     run = StudyRun(case, reading, writing)
     settings = {**asdict(breeding), **asdict(stopping), "screen": screen}
     with run.progress() as progress:
-        result = auto.compare(run.case.study, progress=progress, **settings)
+        result = allocation.compare(run.case.study, progress=progress, **settings)
     run.record_and_finish(result, **settings)

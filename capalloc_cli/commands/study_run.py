@@ -15,13 +15,14 @@ from capalloc_cli.commands.process import Exit
 from capalloc_cli.commands.streams import progress_bar, send_data, send_tables, tell
 from capalloc_cli.model.progress import Progress
 from capalloc_cli.model.result import Result
+from capalloc_cli.model.words import counted
 from capalloc_cli.readers.saved_result import SavedResult, read_saved_result
 from capalloc_cli.readers.text import read_bytes
 from capalloc_cli.reports.check import changed_provenance, differences
 from capalloc_cli.reports.files import check_outputs
 from capalloc_cli.reports.result_csv import result_to_csv
 from capalloc_cli.reports.result_json import result_to_dict, result_to_json
-from capalloc_cli.reports.wording import counted, proof_words, violation_words
+from capalloc_cli.reports.wording import proof_words, violation_words
 
 MAX_DIFFERENCES = 40
 _NO_HANDOVER = Handover(report=None, exports=(), export_level=None)

@@ -6,5 +6,9 @@ from collections.abc import Callable
 Progress = Callable[[str, int, int | None], None]
 
 
+class OutOfTime(Exception):
+    """The time allowed for some work has passed."""
+
+
 def no_progress(stage: str, done: int, total: int | None) -> None:
     """Ignore progress."""

@@ -2,7 +2,6 @@
 
 import codecs
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -92,12 +91,6 @@ def detect_encoding(content: bytes) -> str:
     stray_count = len(content) - len(text.encode())
     accented_count = len(text) - len(text.encode("ascii", "ignore"))
     return "cp1252" if stray_count > accented_count else "utf-8"
-
-
-def listed(items: Sequence[object], most: int = 8) -> str:
-    """The first few items, for a message."""
-    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return ", ".join(map(str, items[:most])) + rest
 
 
 def _too_large(name: str) -> InputError:

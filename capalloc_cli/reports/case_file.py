@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import yaml
 
 if TYPE_CHECKING:
-    from capalloc_cli.readers.case import LoadedCase
+    from capalloc_cli.readers.case.loading import LoadedCase
 
 # Text that every YAML reader takes as written.
 _PLAIN = re.compile(r"0|[1-9][0-9]{0,14}|[A-Za-z][\w./-]*(?: [\w./-]+)*", re.ASCII)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from capalloc_cli.model.bank_screen import HARMONICS, BankScreen
-from capalloc_cli.reports.wording import listed
+from capalloc_cli.model.words import listed
 
 _MAX_BUSES = 4
 _LARGE_RISE_PERCENT = 3.0

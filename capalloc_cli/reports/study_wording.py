@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from capalloc_cli.model.study import Study
-from capalloc_cli.reports.wording import counted, listed, money, quantity
+from capalloc_cli.model.words import counted, listed
+from capalloc_cli.reports.wording import MAX_NAMES, money, quantity
 
 
 def price_terms(study: Study) -> Iterator[str]:
@@ -18,14 +19,16 @@ def price_terms(study: Study) -> Iterator[str]:
 
 def bank_terms(study: Study) -> Iterator[str]:
     rules = study.banks
-    yield listed([f"{quantity(s.kvar)} kvar at ${s.cost_per_kvar:g}/kvar" for s in rules.sizes])
+    yield listed(
+        [f"{quantity(s.kvar)} kvar at ${s.cost_per_kvar:g}/kvar" for s in rules.sizes], MAX_NAMES
+    )
     yield f"modelled as constant {rules.model}"
     extra = rules.switched_extra_cost
     yield "fixed only" if extra is None else f"fixed, or switched for {money(extra)} more each"
     if rules.site_cost:
         yield f"{money(rules.site_cost)} for each bus used"
     yield _yearly("upkeep", study.costs.upkeep_share)
-    allowed = counted(len(rules.candidates), "allowed bus", "allowed buses")
+    allowed = counted(len(rules.candidates), "allowed bus")
     yield f"at most {rules.max_per_bus} at each of {allowed}"
     if rules.max_total is not None:
         yield f"at most {rules.max_total:,} in all"

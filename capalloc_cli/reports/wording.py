@@ -1,13 +1,13 @@
 """A result in plain words, the same in the terminal and on the page."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from capalloc_cli.model.evaluation import Evaluation, LevelState, Violation
 from capalloc_cli.model.plan import Bank
 from capalloc_cli.model.result import Economics, Method, Result
 from capalloc_cli.model.study import Study
-from capalloc_cli.readers.text import listed as first_few
+from capalloc_cli.model.words import counted
 
 MAX_NAMES = 20
 _LEAST_PERCENT = 0.001
@@ -54,16 +54,8 @@ def quantity(value: float) -> str:
     return amount(value).rstrip("0").rstrip(".")
 
 
-def listed(names: Sequence[str], limit: int = MAX_NAMES) -> str:
-    return first_few(names, limit) or "-"
-
-
 def over_horizon(study: Study) -> str:
     return f"over {counted(study.costs.horizon_years, 'year')}"
-
-
-def counted(count: int, singular: str, plural: str = "") -> str:
-    return f"{count:,} {singular if count == 1 else plural or singular + 's'}"
 
 
 def lowest_voltage(evaluation: Evaluation) -> LevelState:

@@ -11,7 +11,7 @@ from capalloc_cli.commands.batching.rows import Row, Unchanged, error_row
 from capalloc_cli.commands.batching.tasks import Task
 from capalloc_cli.commands.streams import tell
 from capalloc_cli.model.errors import InputError, Problem
-from capalloc_cli.reports.extras import require_extra
+from capalloc_cli.model.extras import require_extra
 
 CONNECT_SECONDS = 10
 # Enough to keep the workers busy, without holding thousands of networks in memory.

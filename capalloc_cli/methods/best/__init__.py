@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from capalloc_cli.methods.best.enumeration import all_options, enumerate_plans
-from capalloc_cli.methods.best.limit_prices import price_the_limits
-from capalloc_cli.methods.best.local_search import improve_locally
-from capalloc_cli.methods.best.multipliers import Multipliers
 from capalloc_cli.methods.best.proof.prover import Prover
-from capalloc_cli.methods.best.search import OutOfTime, Reference, Search
-from capalloc_cli.methods.best.tree_search import descend_on_tree
+from capalloc_cli.methods.best.search.enumeration import all_options, enumerate_plans
+from capalloc_cli.methods.best.search.limit_prices import price_the_limits
+from capalloc_cli.methods.best.search.local_search import improve_locally
+from capalloc_cli.methods.best.search.multipliers import Multipliers
+from capalloc_cli.methods.best.search.state import Reference, Search
+from capalloc_cli.methods.best.search.tree_search import descend_on_tree
 from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.plan import Plan
-from capalloc_cli.model.progress import Progress, no_progress
+from capalloc_cli.model.progress import OutOfTime, Progress, no_progress
 from capalloc_cli.model.proof import Proof, StopReason
 from capalloc_cli.model.study import Study
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from capalloc_cli.model.arrays import Bools, Complexes, Floats
-from capalloc_cli.readers.rows import Row
+from capalloc_cli.readers.case.rows import Row
 
 
 class Columns:

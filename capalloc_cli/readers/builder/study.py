@@ -7,12 +7,12 @@ import numpy as np
 from capalloc_cli.model.errors import InputError
 from capalloc_cli.model.network import Network
 from capalloc_cli.model.study import BankRules, BankSize, Costs, Level, Limits, Profile, Study
+from capalloc_cli.model.words import listed
 from capalloc_cli.readers.builder.columns import Columns
 from capalloc_cli.readers.builder.network import build_network
 from capalloc_cli.readers.builder.topology import Topology, build_topology
+from capalloc_cli.readers.case.schema import BanksSection, Case, ProfileSection
 from capalloc_cli.readers.faults import Findings, KeyPath, shown
-from capalloc_cli.readers.schema import BanksSection, Case, ProfileSection
-from capalloc_cli.readers.text import listed
 
 
 def build_study(case: Case, name: str, findings: Findings) -> Study | None:
@@ -118,7 +118,7 @@ def _bank_rules(case: Case, network: Network, findings: Findings) -> BankRules:
 def _profile_levels(
     profile: ProfileSection, network: Network, findings: Findings
 ) -> tuple[tuple[Level, ...], Profile | None]:
-    from capalloc_cli.readers.profile import reduce_profile, row_hours
+    from capalloc_cli.readers.formats.profile import reduce_profile, row_hours
 
     rows = Columns([dict(row) for row in profile.rows])
     hours = rows.numbers("hours")

@@ -6,11 +6,11 @@ from itertools import chain
 import numpy as np
 
 from capalloc_cli.model.arrays import Bools, Ints
+from capalloc_cli.model.words import listed
 from capalloc_cli.readers.builder.columns import Columns
+from capalloc_cli.readers.case.rows import ROW_TYPES
+from capalloc_cli.readers.case.schema import MAX_BUSES, NetworkSection
 from capalloc_cli.readers.faults import Findings, KeyPath, shown
-from capalloc_cli.readers.rows import ROW_TYPES
-from capalloc_cli.readers.schema import MAX_BUSES, NetworkSection
-from capalloc_cli.readers.text import listed
 
 _DEVICES = {"loads": "load", "shunts": "shunt", "generators": "generator"}
 

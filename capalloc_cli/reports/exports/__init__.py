@@ -4,12 +4,12 @@ from pathlib import PurePath
 from typing import Literal
 
 from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.model.extras import require_extra
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.study import Study
 from capalloc_cli.reports.exports.matpower import matpower_case
 from capalloc_cli.reports.exports.opendss import opendss_commands
 from capalloc_cli.reports.exports.snapshot import Export, export_level, take_snapshot
-from capalloc_cli.reports.extras import require_extra
 
 __all__ = ["Export", "ExportFormat", "export_format", "export_level", "export_plan"]
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from capalloc_cli.model.arrays import Bools, Complexes, Floats
 from capalloc_cli.model.network import Branches, Network
+from capalloc_cli.model.words import counted
 from capalloc_cli.reports.exports.snapshot import Snapshot
-from capalloc_cli.reports.wording import counted
 
 # Below this, rounding in an admittance matrix keeps Newton's method from its usual tolerance.
 LEAST_IMPEDANCE_PU = 1e-7
@@ -24,7 +24,7 @@ def raised_notes(raised: Bools) -> Iterator[str]:
     if raised.any():
         yield (
             f"A reactance of {LEAST_IMPEDANCE_PU:g} pu on 1 MVA is given to "
-            f"{counted(int(raised.sum()), 'branch', 'branches')} of zero or almost zero impedance."
+            f"{counted(int(raised.sum()), 'branch')} of zero or almost zero impedance."
         )
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from capalloc_cli.model.errors import NoSolutionError
 from capalloc_cli.model.plan import Bank
+from capalloc_cli.model.words import listed
 from capalloc_cli.reports.exports.snapshot import (
     Export,
     Snapshot,
@@ -15,7 +16,6 @@ from capalloc_cli.reports.exports.snapshot import (
     level_notes,
     take_snapshot,
 )
-from capalloc_cli.reports.wording import listed
 
 # A dot starts a list of nodes; spaces, quotes and most signs mean something to the parser.
 _NOT_IN_A_NAME = re.compile(r"[^A-Za-z0-9_-]")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
-from capalloc_cli.readers.pandapower import parse_net
+from capalloc_cli.readers.formats.pandapower import parse_net
 from capalloc_cli.reports.exports.pandapower_build import BuiltNetwork, build_network
 from capalloc_cli.reports.exports.snapshot import Export, Snapshot, bank_words, level_notes
 

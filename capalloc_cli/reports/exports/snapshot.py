@@ -6,17 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from capalloc_cli.engine.flow import losses_pu
-from capalloc_cli.engine.plan_space import PlanBatch
-from capalloc_cli.engine.pricing import Pricer
-from capalloc_cli.methods.screening import longest_level
+from capalloc_cli.engine.balanced.flow import losses_pu
+from capalloc_cli.engine.pricing.plan_space import PlanBatch
+from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.methods.paper.screening import longest_level
 from capalloc_cli.model.arrays import Complexes
 from capalloc_cli.model.errors import InputError, NoSolutionError, Problem
 from capalloc_cli.model.network import BASE_KVA, Network
 from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.model.study import Level, Study
+from capalloc_cli.model.words import counted, listed
 from capalloc_cli.reports.plain_text import printable
-from capalloc_cli.reports.wording import counted, listed, operation_words
+from capalloc_cli.reports.wording import operation_words
 
 BASE_MVA = BASE_KVA / 1000
 

@@ -1,7 +1,7 @@
 """The report: one printable page that needs no other file."""
 
+from capalloc_cli.model.extras import require_extra
 from capalloc_cli.model.result import Result
-from capalloc_cli.reports.extras import require_extra
 
 
 def require_plotting() -> None:

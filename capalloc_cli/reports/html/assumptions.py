@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.study import Study
+from capalloc_cli.model.words import counted, listed
 from capalloc_cli.reports.html.markup import Markup, bullets, section, tag
 from capalloc_cli.reports.study_wording import bank_terms, price_terms
-from capalloc_cli.reports.wording import counted, listed, quantity
+from capalloc_cli.reports.wording import MAX_NAMES, quantity
 
 
 def assumption_section(result: Result) -> Markup:
@@ -45,7 +46,8 @@ def _load(study: Study, result: Result) -> str:
             + (f", generation × {level.generation_scale:g}" if generates else "")
             + f", {quantity(level.hours)} h a year)"
             for level in study.levels
-        ]
+        ],
+        MAX_NAMES,
     )
 
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from capalloc_cli.methods.loss_curve import CurvePoint
+from capalloc_cli.methods.workflows.loss_curve import CurvePoint
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.study import Level, Study

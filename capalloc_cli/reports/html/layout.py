@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capalloc_cli.engine.tree import Tree
+from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 from capalloc_cli.model.network import Network
 

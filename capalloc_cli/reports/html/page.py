@@ -2,7 +2,7 @@
 
 from importlib.resources import files
 
-from capalloc_cli.methods.loss_curve import loss_curve
+from capalloc_cli.methods.workflows.loss_curve import loss_curve
 from capalloc_cli.model.result import Result
 from capalloc_cli.reports.html import evidence
 from capalloc_cli.reports.html.assumptions import assumption_section, provenance_footer

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.model.result import Result
+from capalloc_cli.model.words import counted, listed
 from capalloc_cli.reports.html.markup import (
     Content,
     Markup,
@@ -18,8 +19,6 @@ from capalloc_cli.reports.html.markup import (
 from capalloc_cli.reports.screen_wording import screen_warnings
 from capalloc_cli.reports.wording import (
     context_sentences,
-    counted,
-    listed,
     lowest_voltage,
     money,
     no_plan_words,
@@ -57,7 +56,7 @@ def all_banks(result: Result) -> Markup | None:
 
 def _verdict(result: Result) -> Iterator[Content]:
     plan = result.plan
-    buses = counted(len({bank.bus for bank in plan.banks}), "bus", "buses")
+    buses = counted(len({bank.bus for bank in plan.banks}), "bus")
     banks = (
         f"{counted(plan.bank_count, 'bank')} at {buses}, {quantity(plan.total_kvar)} kvar in all"
     )

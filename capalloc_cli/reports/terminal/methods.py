@@ -7,6 +7,7 @@ from rich.console import Group, RenderableType
 from capalloc_cli.model.paper_runs import Screening, SigmoidLevel, SigmoidRun
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.result import MethodRun, Result
+from capalloc_cli.model.words import listed
 from capalloc_cli.reports.terminal.chart import loss_chart
 from capalloc_cli.reports.terminal.layout import (
     MAX_LEVEL_COLUMNS,
@@ -14,7 +15,7 @@ from capalloc_cli.reports.terminal.layout import (
     line,
     table,
 )
-from capalloc_cli.reports.wording import METHOD_NAMES, amount, listed, quantity
+from capalloc_cli.reports.wording import MAX_NAMES, METHOD_NAMES, amount, quantity
 
 _OUTSIDE_LIMITS = "* breaks a limit"
 
@@ -84,7 +85,7 @@ def genetic_table(runs: Sequence[MethodRun]) -> Group:
             left=(),
             footnote=_footnote([run for run, _ in pairs]),
         ),
-        line(f"Buses searched: {listed(first.candidates)}.", "dim"),
+        line(f"Buses searched: {listed(first.candidates, MAX_NAMES) or '-'}.", "dim"),
     )
 
 
@@ -101,7 +102,10 @@ def heuristic_blocks(run: SigmoidRun) -> Iterator[RenderableType]:
     }
     if len(levels) > MAX_LEVEL_COLUMNS:
         del figures["Cost of losses ($)"], figures["Cost of banks ($)"]
-    title, footnote = "Sigmoid heuristic", f"Buses searched: {listed(run.candidates)}."
+    title, footnote = (
+        "Sigmoid heuristic",
+        f"Buses searched: {listed(run.candidates, MAX_NAMES) or '-'}.",
+    )
     if len(levels) > 1:
         title += ", each level alone"
         footnote += f" It adopts the plan of the level with the most hours, {run.adopted_level}."
@@ -151,4 +155,4 @@ def _buses(plan: Plan, limit: int = 20) -> str:
     counts = dict.fromkeys((bank.bus for bank in plan.banks), 0)
     for bank in plan.banks:
         counts[bank.bus] += bank.count
-    return listed([f"{bus} (x{n})" if n > 1 else bus for bus, n in counts.items()], limit)
+    return listed([f"{bus} (x{n})" if n > 1 else bus for bus, n in counts.items()], limit) or "-"

@@ -7,6 +7,7 @@ from rich.text import Text
 
 from capalloc_cli.model.evaluation import Evaluation
 from capalloc_cli.model.result import Result
+from capalloc_cli.model.words import counted
 from capalloc_cli.reports.screen_wording import order_words, pressing_first, screen_caveat
 from capalloc_cli.reports.terminal.layout import (
     MAX_LEVEL_COLUMNS,
@@ -19,7 +20,6 @@ from capalloc_cli.reports.wording import (
     amount,
     broken_limits,
     context_sentences,
-    counted,
     lowest_voltage,
     money,
     no_plan_words,

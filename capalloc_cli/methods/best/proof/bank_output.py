@@ -6,7 +6,7 @@ import numpy as np
 
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow, State
 from capalloc_cli.methods.best.proof.interval import Interval
-from capalloc_cli.methods.best.windows import Windows
+from capalloc_cli.methods.best.tree.windows import Windows
 from capalloc_cli.model.arrays import Floats, Ints
 
 

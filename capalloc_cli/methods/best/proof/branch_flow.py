@@ -12,11 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capalloc_cli.engine.flow import Demand, squared_magnitude
-from capalloc_cli.engine.limits import EXCESS_TOLERANCE
-from capalloc_cli.engine.radial import Radial
+from capalloc_cli.engine.balanced.flow import Demand, squared_magnitude
+from capalloc_cli.engine.balanced.limits import EXCESS_TOLERANCE
+from capalloc_cli.engine.balanced.radial import Radial
 from capalloc_cli.methods.best.proof.interval import Interval
-from capalloc_cli.methods.best.search import Reference, Search
+from capalloc_cli.methods.best.search.state import Reference, Search
 from capalloc_cli.model.arrays import Complexes, Floats
 
 # The proof covers the solutions whose voltages all lie in this range.

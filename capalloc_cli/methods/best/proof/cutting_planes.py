@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capalloc_cli.engine.limits import EXCESS_TOLERANCE
-from capalloc_cli.methods.best.multipliers import Multipliers
-from capalloc_cli.methods.best.search import Reference, Search
+from capalloc_cli.engine.balanced.limits import EXCESS_TOLERANCE
+from capalloc_cli.methods.best.search.multipliers import Multipliers
+from capalloc_cli.methods.best.search.state import Reference, Search
 from capalloc_cli.model.arrays import Floats
 
 _GROWTH = 3.0  # of a price in one step, so that a few planes do not send it far off

@@ -8,7 +8,7 @@ import numpy as np
 from capalloc_cli.methods.best.proof.bank_output import BankOutput
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow
 from capalloc_cli.methods.best.proof.interval import Interval
-from capalloc_cli.methods.best.windows import Windows
+from capalloc_cli.methods.best.tree.windows import Windows
 from capalloc_cli.model.arrays import Floats
 
 _MAX_ITERATIONS = 40

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capalloc_cli.engine.limits import EXCESS_TOLERANCE, Kind
-from capalloc_cli.methods.best.multipliers import Multipliers
+from capalloc_cli.engine.balanced.limits import EXCESS_TOLERANCE, Kind
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow, State
 from capalloc_cli.methods.best.proof.enclosure import Enclosure
-from capalloc_cli.methods.best.search import Reference
+from capalloc_cli.methods.best.search.multipliers import Multipliers
+from capalloc_cli.methods.best.search.state import Reference
 from capalloc_cli.model.arrays import Complexes, Floats, Ints
 
 

@@ -6,17 +6,17 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from capalloc_cli.engine.limits import EXCESS_TOLERANCE
-from capalloc_cli.methods.best.linear_programme import solve_fractional
-from capalloc_cli.methods.best.local_model import LocalModel
-from capalloc_cli.methods.best.multipliers import Multipliers
+from capalloc_cli.engine.balanced.limits import EXCESS_TOLERANCE
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow
 from capalloc_cli.methods.best.proof.cutting_planes import Plane, next_multipliers
 from capalloc_cli.methods.best.proof.enclosure import Enclosure, tighten
 from capalloc_cli.methods.best.proof.relaxation import Relaxation, relax
-from capalloc_cli.methods.best.regridding import ratings_on_grid
-from capalloc_cli.methods.best.search import Reference
-from capalloc_cli.methods.best.windows import Windows
+from capalloc_cli.methods.best.search.linear_programme import solve_fractional
+from capalloc_cli.methods.best.search.local_model import LocalModel
+from capalloc_cli.methods.best.search.multipliers import Multipliers
+from capalloc_cli.methods.best.search.regridding import ratings_on_grid
+from capalloc_cli.methods.best.search.state import Reference
+from capalloc_cli.methods.best.tree.windows import Windows
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.network import BASE_KVA
 

@@ -5,13 +5,13 @@ import itertools
 
 import numpy as np
 
-from capalloc_cli.methods.best.multipliers import Multipliers
 from capalloc_cli.methods.best.proof.branch_flow import OPERABLE_PU, BranchFlow
 from capalloc_cli.methods.best.proof.enclosure import affordable, tighten, widest
 from capalloc_cli.methods.best.proof.node import Bounder, Node
 from capalloc_cli.methods.best.proof.relaxation import NUMERICAL_MARGIN
 from capalloc_cli.methods.best.proof.splitting import split
-from capalloc_cli.methods.best.search import Reference, Search
+from capalloc_cli.methods.best.search.multipliers import Multipliers
+from capalloc_cli.methods.best.search.state import Reference, Search
 from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.progress import Progress
 from capalloc_cli.model.proof import Proof, StopReason

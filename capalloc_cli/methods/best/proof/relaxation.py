@@ -6,8 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from capalloc_cli.engine.violations import BUDGET_TOLERANCE
-from capalloc_cli.methods.best.multipliers import Multipliers
+from capalloc_cli.engine.pricing.violations import BUDGET_TOLERANCE
 from capalloc_cli.methods.best.proof.bank_output import BankOutput
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow, State
 from capalloc_cli.methods.best.proof.curvature import Curvature, separable_curvature
@@ -15,9 +14,10 @@ from capalloc_cli.methods.best.proof.enclosure import Enclosure
 from capalloc_cli.methods.best.proof.expansion import Expansion, expand
 from capalloc_cli.methods.best.proof.interval import Interval
 from capalloc_cli.methods.best.proof.lagrangian import lagrangian
-from capalloc_cli.methods.best.search import Reference, Search
-from capalloc_cli.methods.best.tree_programme import TreeProgramme
-from capalloc_cli.methods.best.windows import Block, Windows
+from capalloc_cli.methods.best.search.multipliers import Multipliers
+from capalloc_cli.methods.best.search.state import Reference, Search
+from capalloc_cli.methods.best.tree.programme import TreeProgramme
+from capalloc_cli.methods.best.tree.windows import Block, Windows
 from capalloc_cli.model.arrays import Floats, Ints
 from capalloc_cli.model.network import BASE_KVA
 

@@ -1,0 +1,149 @@
+"""The power-flow equations of any network, their Jacobian, and Newton's method.
+
+The unknowns are the bus voltages V, the link currents I and the reactive power of generators that
+hold a voltage. With currents as unknowns no impedance is inverted, so zero ones do no harm:
+
+    Aᴴ·I + drawn current(V) = 0     at each bus
+    A·V − Z·I + source voltage = 0  along each link
+    |V|² = held voltage²            at each of those generators
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from capalloc_cli.engine.balanced.flow import VOLTAGE_TOLERANCE_PU, Demand, Flow
+from capalloc_cli.engine.numerics.fixed_point import iterate
+from capalloc_cli.model.arrays import Complexes, Floats
+from capalloc_cli.model.network import Network
+
+_MAX_NEWTON_STEPS = 15
+
+
+class Jacobian:
+    """Factorised once. Vectors are complex: V, then I, then the generators' (real) unknowns."""
+
+    def __init__(self, matrix: Any, complex_count: int) -> None:
+        self._factors = splu(matrix, panel_size=1, relax=1)
+        self._complex_count = complex_count
+
+    def solve(self, right_side: Complexes, *, transposed: bool = False) -> Complexes:
+        stacked = np.vstack([right_side.real, right_side.imag[: self._complex_count]])
+        solution = self._factors.solve(stacked, "T" if transposed else "N")
+        result: Complexes = solution[: len(right_side)].astype(complex, order="C")
+        result.imag[: self._complex_count] = solution[len(right_side) :]
+        return result
+
+
+class Equations:
+    def __init__(self, network: Network) -> None:
+        branches, sources = network.branches, network.sources
+        self.bus_count = buses = network.bus_count
+        self.complex_count = buses + network.branch_count + len(sources.bus)
+        self._held = network.held_buses
+        self._held_voltage = network.buses.held_voltage_pu[self._held, None]
+        self.size = self.complex_count + len(self._held)
+
+        link = np.arange(buses, self.complex_count)
+        branch = link[: network.branch_count]
+        rows = np.concatenate([branch, link])
+        columns = np.concatenate([branches.from_bus, branches.to_bus, sources.bus])
+        incidence = np.concatenate([1 / branches.ratio, -np.ones(len(link))])
+        self._rows = np.concatenate([rows, columns, branch])
+        self._columns = np.concatenate([columns, rows, branch])
+        self._values = np.concatenate([incidence, incidence.conj(), -branches.impedance_pu])
+        entries = (self._values, (self._rows, self._columns))
+        self._linear = sparse.csr_matrix(entries, (self.size, self.size))
+        self._constant = np.zeros((self.size, 1), complex)
+        self._constant[link[network.branch_count :], 0] = sources.voltage_pu
+
+    def no_load_flow(self) -> Flow:
+        """A start that has the transformers' ratios and phase shifts right."""
+        count = self.complex_count
+        state = np.zeros((self.size, 1), complex)
+        state[:count] = splu(self._linear[:count, :count].tocsc()).solve(-self._constant[:count])
+        return self._as_flow(state, np.ones(1, bool))
+
+    def newton(self, demand: Demand, start: Flow) -> Flow:
+        """Solve one case."""
+        state = self._as_state(start)
+        for step_number in range(_MAX_NEWTON_STEPS):
+            try:
+                jacobian = self.jacobian(demand, self._as_flow(state, start.solved))
+            except RuntimeError:  # singular: at the nose of the curve, or past it
+                break
+            step = jacobian.solve(self._residual(demand, state))
+            state = state - step
+            largest = np.abs(step[: self.bus_count]).max()
+            if largest < VOLTAGE_TOLERANCE_PU and step_number > 0:
+                return self._as_flow(state, np.ones(1, bool))
+            if not largest < 10:
+                break
+        return self._as_flow(state, np.zeros(1, bool))
+
+    def chord(self, demand: Demand, start: Flow, jacobian: Jacobian) -> Flow:
+        """Solve many cases near `start` with the one Jacobian that was factorised there."""
+
+        def update(demand: Demand, state: Complexes) -> tuple[Complexes, Complexes]:
+            state = state - jacobian.solve(self._residual(demand, state))
+            return state, state[:0]
+
+        first = np.repeat(self._as_state(start), demand.case_count, axis=1)
+        state, _, solved = iterate(update, demand, first, self.bus_count)
+        return self._as_flow(state, solved)
+
+    def jacobian(self, demand: Demand, flow: Flow) -> Jacobian:
+        """At one case. A drawn current changes by direct·dV + mirrored·conj(dV)."""
+        voltage = flow.voltage_pu[:, 0]
+        power = demand.power_pu[:, 0].copy()
+        power[self._held] -= 1j * flow.held_reactive_pu[:, 0]
+        direct = np.zeros_like(voltage)
+        mirrored = -(power / voltage**2).conj()
+        if demand.current_pu is not None:
+            half = demand.current_pu[:, 0].conj() / (2 * np.abs(voltage))
+            direct += half
+            mirrored -= half * voltage / voltage.conj()
+        if demand.impedance_pu is not None:
+            direct += demand.impedance_pu[:, 0].conj()
+
+        bus, held, imag = np.arange(self.bus_count), self._held, self.size
+        generator = np.arange(self.complex_count, self.size)
+        per_reactive = 1j / voltage[held].conj()
+        rows, columns = np.append(self._rows, bus), np.append(self._columns, bus)
+        plus = np.append(self._values, direct + mirrored)
+        minus = np.append(self._values, direct - mirrored)
+        blocks: list[tuple[Any, Any, Floats]] = [
+            (rows, columns, plus.real),
+            (rows + imag, columns, plus.imag),
+            (rows, columns + imag, -minus.imag),
+            (rows + imag, columns + imag, minus.real),
+            (held, generator, per_reactive.real),
+            (held + imag, generator, per_reactive.imag),
+            (generator, held, voltage[held].real),
+            (generator, held + imag, voltage[held].imag),
+        ]
+        all_rows, all_columns, values = (np.concatenate(part) for part in zip(*blocks, strict=True))
+        used = values != 0
+        size = self.size + self.complex_count
+        matrix = sparse.csc_matrix(
+            (values[used], (all_rows[used], all_columns[used])), (size, size)
+        )
+        return Jacobian(matrix, self.complex_count)
+
+    def _residual(self, demand: Demand, state: Complexes) -> Complexes:
+        voltage = state[: self.bus_count]
+        residual: Complexes = self._linear @ state + self._constant
+        residual[: self.bus_count] += demand.drawn_current(voltage)
+        held_voltage = voltage[self._held]
+        residual[self._held] += 1j * state[self.complex_count :].real / held_voltage.conj()
+        residual[self.complex_count :] = (np.abs(held_voltage) ** 2 - self._held_voltage**2) / 2
+        return residual
+
+    def _as_state(self, flow: Flow) -> Complexes:
+        return np.vstack([flow.voltage_pu, flow.current_pu, flow.held_reactive_pu])
+
+    def _as_flow(self, state: Complexes, solved: Any) -> Flow:
+        voltage, current = state[: self.bus_count], state[self.bus_count : self.complex_count]
+        return Flow(voltage, current, state[self.complex_count :].real, solved)

@@ -1,0 +1,91 @@
+"""Gathers one plan's power flows into an evaluation, a chunk at a time."""
+
+import numpy as np
+
+from capalloc_cli.engine.balanced.flow import Flow
+from capalloc_cli.engine.balanced.limits import LimitRows
+from capalloc_cli.engine.pricing.plan_space import PlanBatch
+from capalloc_cli.engine.pricing.violations import network_violations, rule_violations
+from capalloc_cli.model.arrays import Floats, Ints
+from capalloc_cli.model.evaluation import Evaluation, LevelState, Violation
+from capalloc_cli.model.network import BASE_KVA
+from capalloc_cli.model.plan import Plan
+from capalloc_cli.model.study import Study
+
+# Voltages this close count as equal, so that rounding does not pick the bus that is named.
+_TIE_PU = 1e-12
+
+
+class PlanSummary:
+    def __init__(self, study: Study, enforced_rows: LimitRows) -> None:
+        self._study = study
+        self._rows = {True: enforced_rows, False: LimitRows(study, enforced=False)}
+        shape = (len(study.levels), study.network.bus_count)
+        self._lowest_pu = np.full(shape, np.inf)
+        self._highest_pu = np.zeros(shape)
+        self._mean_pu = np.zeros(shape)
+        self._loss_kw = np.zeros(len(study.points))
+        self._source_kva = np.zeros(len(study.points), complex)
+        self._worst: dict[tuple[str, str, str | None], tuple[float, Violation]] = {}
+        points = study.points
+        first_year = points.year == 1
+        # Each point's weight in its level's first-year mean.
+        self._weight = first_year / np.bincount(points.level, first_year)[points.level]
+
+    def add(self, point: Ints, flow: Flow, loss_kw: Floats) -> None:
+        """Take in cases that all belong to one level."""
+        network = self._study.network
+        level = int(self._study.points.level[point[0]])
+        magnitude = np.abs(flow.voltage_pu)
+        self._lowest_pu[level] = np.minimum(self._lowest_pu[level], magnitude.min(axis=1))
+        self._highest_pu[level] = np.maximum(self._highest_pu[level], magnitude.max(axis=1))
+        self._mean_pu[level] += magnitude @ self._weight[point]
+        self._loss_kw[point] = loss_kw
+        source_current = flow.current_pu[network.branch_count :]
+        self._source_kva[point] = BASE_KVA * network.sources.voltage_pu @ source_current.conj()
+        for enforced, rows in self._rows.items():
+            if rows.any:
+                for found in network_violations(self._study, rows, flow, point, enforced=enforced):
+                    self._keep_if_worst(*found)
+
+    def evaluation(
+        self, plan: Plan, batch: PlanBatch, loss_cost: float, bank_cost: float
+    ) -> Evaluation:
+        study, points = self._study, self._study.points
+        yearly = np.bincount(points.year - 1, self._loss_kw * points.yearly_price_per_kw)
+        investment = float(batch.investment[0])
+        ranked = sorted(self._worst.values(), key=lambda found: (not found[1].enforced, -found[0]))
+        return Evaluation(
+            plan=plan,
+            levels=tuple(self._level_state(level) for level in range(len(study.levels))),
+            loss_cost=loss_cost,
+            bank_cost=bank_cost,
+            investment=investment,
+            yearly_loss_cost=tuple(np.resize(yearly, study.costs.horizon_years).tolist()),
+            violations=(*rule_violations(study, plan, investment), *(found for _, found in ranked)),
+        )
+
+    def _keep_if_worst(self, excess: float, violation: Violation) -> None:
+        key = (violation.kind, violation.element, violation.level)
+        held = self._worst.get(key)
+        if held is None or (violation.enforced, excess) > (held[1].enforced, held[0]):
+            self._worst[key] = excess, violation
+
+    def _level_state(self, level: int) -> LevelState:
+        study, points = self._study, self._study.points
+        own = points.level == level
+        labels = study.network.buses.labels
+        lowest, highest = self._lowest_pu[level], self._highest_pu[level]
+        source_kva = self._source_kva[own] @ self._weight[own]
+        return LevelState(
+            name=study.levels[level].name,
+            loss_kw=float(self._loss_kw[own] @ self._weight[own]),
+            loss_cost=float(self._loss_kw[own] @ points.price_per_kw[own]),
+            vmin_pu=float(lowest.min()),
+            vmin_bus=labels[np.argmax(lowest <= lowest.min() + _TIE_PU)],
+            vmax_pu=float(highest.max()),
+            vmax_bus=labels[np.argmax(highest >= highest.max() - _TIE_PU)],
+            source_kw=float(source_kva.real),
+            source_kvar=float(source_kva.imag),
+            voltage_pu=self._mean_pu[level],
+        )

@@ -1,0 +1,87 @@
+"""Small changes to a plan: add, drop, resize or reschedule a bank on one bus."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capalloc_cli.methods.best.search.state import Search
+from capalloc_cli.model.arrays import Floats, Ints
+from capalloc_cli.model.network import BASE_KVA
+
+
+@dataclass(frozen=True, eq=False)
+class Moves:
+    """The first changes nothing. Those up to `first_addition` take something away."""
+
+    site: Ints  # a position among the buses that the moves were made for
+    counts: Ints  # what the bus then holds, per size and column
+    rating_change_pu: Floats  # per column
+    investment_change: Floats
+    count_change: Ints
+    first_addition: int
+
+    @classmethod
+    def of(cls, search: Search, held: Ints) -> "Moves":
+        """From held[site, size, column]."""
+        sites, sizes, columns = held.shape
+        removed_at, removed = _removals(held)
+        steps = np.einsum("st,pc->sptc", np.eye(sizes, dtype=np.int64), _schedules(search, held))
+        steps = steps.reshape(-1, sizes, columns)
+
+        def with_each_step(site: Ints, counts: Ints) -> tuple[Ints, Ints]:
+            site, counts = (
+                np.repeat(site, len(steps)),
+                (counts[:, None] + steps).reshape(-1, sizes, columns),
+            )
+            fits = counts.max(axis=2).sum(axis=1) <= search.study.banks.max_per_bus
+            useful = fits & (counts != held[site]).any(axis=(1, 2))
+            return site[useful], counts[useful]
+
+        parts = [
+            (np.zeros(1, np.int64), held[:1]),
+            (removed_at, removed),
+            with_each_step(removed_at, removed),
+            with_each_step(np.arange(sites), held),
+        ]
+        site, counts = (np.concatenate(part) for part in zip(*parts, strict=True))
+        space = search.space
+        return cls(
+            site=site,
+            counts=counts,
+            rating_change_pu=space.kvar(counts - held[site]) / BASE_KVA,
+            investment_change=space.site_investment(counts) - space.site_investment(held)[site],
+            count_change=(counts.max(axis=2) - held.max(axis=2)[site]).sum(axis=1),
+            first_addition=len(site) - len(parts[-1][0]),
+        )
+
+
+def _schedules(search: Search, held: Ints) -> Ints:
+    """When a new bank may be on: always, at one level, above some load, or when another is."""
+    columns = held.shape[2]
+    always = np.ones((1, columns), np.int64)
+    if columns == 1:
+        return always
+    scale = np.array([level.scale for level in search.study.levels])
+    banks = held[held.any(axis=2)]
+    schedules = [
+        always,
+        np.eye(columns),
+        scale >= scale[:, None],
+        banks == banks.max(axis=1, keepdims=True),
+    ]
+    return np.unique(np.vstack(schedules).astype(np.int64), axis=0)
+
+
+def _removals(held: Ints) -> tuple[Ints, Ints]:
+    """Take out the bank that is on least or most, or switch one off at one level."""
+    site, size = np.nonzero(held.any(axis=2))
+    schedule = held[site, size]
+    steps = [schedule > 0]
+    if held.shape[2] > 1:
+        steps.append(schedule == schedule.max(axis=1, keepdims=True))
+        steps += [(schedule > 0) & level for level in np.eye(held.shape[2], dtype=bool)]
+    distinct = np.unique(np.vstack([np.column_stack([site, size, step]) for step in steps]), axis=0)
+    distinct = distinct[distinct[:, 2:].any(axis=1)]
+    counts = held[distinct[:, 0]]
+    counts[np.arange(len(distinct)), distinct[:, 1]] -= distinct[:, 2:]
+    return distinct[:, 0], counts

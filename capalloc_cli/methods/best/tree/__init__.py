@@ -1,0 +1,1 @@
+"""Dynamic programming along a tree, which the search and the proof share."""

@@ -1,0 +1,104 @@
+"""What one bus can hold, measured on a grid of reactive power."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capalloc_cli.engine.pricing.plan_space import PlanSpace
+from capalloc_cli.model.arrays import Floats, Ints
+from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.model.network import BASE_KVA
+
+_MAX_UNITS_PER_BANK = 128
+_GOOD_GRID_ERROR = 0.005
+_MAX_SIZE_RATIO = 2000
+_MAX_OPTIONS = 10_000
+_MAX_TRIED = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Menu:
+    """The combinations of banks worth considering on a bus; the first is the empty one."""
+
+    counts: Ints  # per option and size
+    rating_pu: Floats
+    units: Ints
+    investment: Floats
+    unit_pu: float
+    unit_error_pu: float  # how far a rating can be from its place on the grid, for each unit
+
+    @property
+    def bank_count(self) -> Ints:
+        count: Ints = self.counts.sum(axis=1)
+        return count
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether every number of units is on offer, each at the same price."""
+        every = np.array_equal(self.units, np.arange(len(self.units)))
+        return every and bool(np.allclose(np.diff(self.investment, 2), 0))
+
+    @classmethod
+    def of(cls, space: PlanSpace) -> "Menu":
+        smallest, largest = space.size_kvar.min(), space.size_kvar.max()
+        if largest > _MAX_SIZE_RATIO * smallest:
+            message = (
+                f"{largest:g} kvar is over {_MAX_SIZE_RATIO} times {smallest:g} kvar; "
+                "check their units, or study them apart"
+            )
+            raise InputError(Problem(space.study.name, "banks.sizes", message))
+        unit_kvar, size_units = _grid(space.size_kvar)
+        counts = _combinations(space)
+        error_kvar = float(np.abs(space.size_kvar / size_units - unit_kvar).max())
+        return cls(
+            counts=counts,
+            rating_pu=counts @ space.size_kvar / BASE_KVA,
+            units=counts @ size_units,
+            investment=space.site_investment(counts[:, :, None]),
+            unit_pu=unit_kvar / BASE_KVA,
+            unit_error_pu=error_kvar / BASE_KVA if error_kvar > 1e-12 * unit_kvar else 0.0,
+        )
+
+
+def _grid(size_kvar: Floats) -> tuple[float, Ints]:
+    """The sizes' common divisor if it is coarse enough, else a unit that nearly divides them."""
+    smallest, largest = size_kvar.min(), size_kvar.max()
+    divisors = np.arange(1, max(1, int(_MAX_UNITS_PER_BANK * smallest / largest)) + 1)
+    exact_units = size_kvar * divisors[:, None] / smallest
+    error = np.abs(exact_units / np.rint(exact_units) - 1).max(axis=1)
+    enough = 1e-12 if error.min() <= 1e-12 else max(_GOOD_GRID_ERROR, error.min())
+    choice = int(np.argmax(error <= enough))
+    return float(smallest / divisors[choice]), np.rint(exact_units[choice]).astype(np.int64)
+
+
+def _combinations(space: PlanSpace) -> Ints:
+    """For each total rating the cheapest set of banks, and dearer ones that need fewer banks."""
+    rules = space.study.banks
+    most = min(rules.max_per_bus, rules.max_per_bus if rules.max_total is None else rules.max_total)
+    sizes = list(zip(space.size_kvar.tolist(), space.size_price.tolist(), strict=True))
+    layer: dict[float, tuple[float, tuple[int, ...]]] = {0.0: (0.0, (0,) * len(sizes))}
+    cheapest = dict(layer)
+    fewer_banks: list[tuple[int, ...]] = []
+    tried = 0
+    for count in range(most):
+        grown: dict[float, tuple[float, tuple[int, ...]]] = {}
+        for kvar, (price, counts) in layer.items():
+            for size, (size_kvar, size_price) in enumerate(sizes):
+                total, total_price = round(kvar + size_kvar, 9), price + size_price
+                rival = grown.get(total) or cheapest.get(total)
+                if rival is None or total_price < rival[0] * (1 - 1e-14):
+                    grown[total] = (
+                        total_price,
+                        (*counts[:size], counts[size] + 1, *counts[size + 1 :]),
+                    )
+        if rules.max_total is not None:
+            fewer_banks += [cheapest[total][1] for total in grown if total in cheapest]
+        cheapest |= grown
+        layer, tried = grown, tried + len(layer) * len(sizes)
+        if len(cheapest) + len(fewer_banks) > _MAX_OPTIONS or tried > _MAX_TRIED:
+            message = (
+                f"{rules.max_per_bus} banks of {len(sizes)} sizes make too many combinations for "
+                f"one bus; allow at most {count}, or offer fewer sizes"
+            )
+            raise InputError(Problem(space.study.name, "banks.max_per_bus", message))
+    return np.array([counts for _, counts in cheapest.values()] + fewer_banks, np.int64)

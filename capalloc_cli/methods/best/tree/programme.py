@@ -1,0 +1,143 @@
+"""Dynamic programming over the reactive power installed below each branch of a tree."""
+
+import numpy as np
+
+from capalloc_cli.engine.numerics.tree import Tree
+from capalloc_cli.methods.best.tree.menu import Menu
+from capalloc_cli.methods.best.tree.min_plus import convolve, correlate, split
+from capalloc_cli.methods.best.tree.quota import Quota
+from capalloc_cli.methods.best.tree.windows import Windows
+from capalloc_cli.model.arrays import Floats, Ints
+
+
+class TreeProgramme:
+    """Minimises Σ option_cost[bus, option] + Σ branch_cost[bus, units at and below it], exactly.
+
+    A table's index is (units − its first units)·stride + use of the quota. The stride is 1 without
+    a quota; with one it leaves room for two uses to add without carrying into the units.
+    """
+
+    def __init__(
+        self,
+        tree: Tree,
+        menu: Menu,
+        windows: Windows,
+        *,
+        option_cost: Floats,
+        branch_cost: Floats,
+        total_units: int,
+        quota: Quota | None = None,
+    ) -> None:
+        self._windows, self.option_cost = windows, option_cost
+        self.branch_cost = branch_cost
+        self._quota = quota
+        self._stride = 1 if quota is None else 2 * quota.limit + 2
+        self._option_state = menu.units * self._stride + (0 if quota is None else quota.use)
+        self._branch_cost = branch_cost if quota is None else np.repeat(branch_cost, self._stride)
+        if quota is not None:
+            over = np.arange(self._stride) > quota.limit
+            self._over_quota = np.tile(over, max(total_units, int(windows.high.max())) + 1)
+            option_cost[:, quota.use > quota.limit] = np.inf
+        self._starts = (windows.starts * self._stride).tolist()
+
+        # Subtrees that can hold nothing add a constant. One extra node stands above the roots.
+        idle = windows.high == 0
+        self._idle_cost = float(
+            option_cost[idle, 0].sum() + branch_cost[windows.starts[idle]].sum()
+        )
+        self._top = tree.size
+        self._order: list[int] = tree.order[~idle[tree.order]].tolist()
+        self._parent: list[int] = np.where(tree.parent < 0, self._top, tree.parent).tolist()
+        self._low: list[int] = windows.low.tolist()
+        self._high: list[int] = [*windows.high.tolist(), total_units]
+        # Per node: each child with the table before it was merged in; then all merged together.
+        self._merges: dict[int, list[tuple[int, Floats]]] = {
+            bus: [] for bus in (*self._order, self._top)
+        }
+        self._merged: dict[int, Floats] = dict(zip(self._order, self._site_tables(), strict=True))
+        self._merged[self._top] = np.zeros(1)
+        self._first_units = [0] * (self._top + 1)
+        self._table: dict[int, Floats] = {}  # per bus: merged, cut to its window, with its branch
+        self._cut: dict[int, int] = {}
+        self.value = self._ascend() + self._idle_cost
+
+    def options(self) -> Ints:
+        """Each bus's option in a cheapest plan. The value must be finite."""
+        site_state = np.zeros(self._top + 1, np.int64)
+        state = {self._top: int(self._merged[self._top].argmin())}
+        for bus in (self._top, *self._order):
+            left = state[bus]
+            for child, before in reversed(self._merges[bus]):
+                share = split(before, self._table[child], left) if left else 0
+                state[child] = share + self._cut[child]
+                left -= share
+            site_state[bus] = left
+        used = np.flatnonzero(site_state)
+        fitting = self._option_state == site_state[used, None]
+        options = np.zeros(self._top, np.int64)
+        options[used] = np.where(fitting, self.option_cost[used], np.inf).argmin(axis=1)
+        return options
+
+    def min_marginals(self) -> Floats:
+        """A table over the windows: the least total among plans in each state."""
+        stride = self._stride
+        marginals = np.full(len(self._branch_cost), np.inf)
+        marginals[self._windows.starts[self._windows.high == 0] * stride] = self.value
+        # Per node and state of its merged table, the least cost of everything else.
+        outside = {self._top: np.full(len(self._merged[self._top]), self._idle_cost)}
+        for bus in (self._top, *self._order):
+            rest = outside.pop(bus)
+            merges = self._merges[bus]
+            for child, before in reversed(merges):
+                self._apply_quota(rest)
+                table, cut = self._table[child], self._cut[child]
+                beyond = correlate(rest, before, table)
+                start = self._window_start(child)
+                np.add(beyond, table, out=marginals[start : start + len(table)])
+                if self._merges[child]:
+                    beyond += self._branch_cost[start : start + len(table)]
+                outside[child] = np.concatenate([np.full(cut, np.inf), beyond]) if cut else beyond
+                if child != merges[0][0]:
+                    rest = correlate(rest, table, before)
+        least: Floats = marginals.reshape(-1, stride).min(axis=1) if stride > 1 else marginals
+        return least
+
+    def _site_tables(self) -> list[Floats]:
+        by_state = np.argsort(self._option_state, kind="stable")
+        states, first = np.unique(self._option_state[by_state], return_index=True)
+        tables = np.full((len(self._order), states[-1] + 1), np.inf)
+        costs = self.option_cost[self._order][:, by_state]
+        tables[:, states] = (
+            costs if len(states) == len(by_state) else np.minimum.reduceat(costs, first, axis=1)
+        )
+        last = tables.shape[1] - np.argmax(tables[:, ::-1] < np.inf, axis=1)
+        lengths = np.minimum(last, (self._windows.high[self._order] + 1) * self._stride)
+        return [table[:length] for table, length in zip(tables, lengths.tolist(), strict=True)]
+
+    def _ascend(self) -> float:
+        stride, first_units, merged = self._stride, self._first_units, self._merged
+        for bus in reversed(self._order):
+            cut = max(0, self._low[bus] - first_units[bus])
+            first_units[bus] += cut
+            self._cut[bus] = cut * stride
+            table = merged.pop(bus)[cut * stride :]
+            start = self._window_start(bus)
+            self._table[bus] = table = table + self._branch_cost[start : start + len(table)]
+            parent = self._parent[bus]
+            first_units[parent] += first_units[bus]
+            room = (self._high[parent] - first_units[parent] + 1) * stride
+            if room <= 0 or not len(table):
+                return np.inf
+            self._merges[parent].append((bus, merged[parent]))
+            merged[parent] = convolve(merged[parent], table)[:room]
+            self._apply_quota(merged[parent])
+        return float(merged[self._top].min())
+
+    def _window_start(self, bus: int) -> int:
+        """Where the bus's own table starts in a table over the windows."""
+        start: int = self._starts[bus] + (self._first_units[bus] - self._low[bus]) * self._stride
+        return start
+
+    def _apply_quota(self, table: Floats) -> None:
+        if self._quota is not None:
+            table[self._over_quota[: len(table)]] = np.inf

@@ -1,0 +1,1 @@
+"""What a plan's banks do beyond losses and voltage."""

@@ -1,0 +1,1 @@
+"""The paper's methods: screening, the sigmoid heuristic and the genetic algorithm."""

@@ -1,0 +1,154 @@
+"""The paper's reference genetic algorithm, with each generation priced in one batch."""
+
+import numpy as np
+
+from capalloc_cli.engine.pricing.plan_space import PlanSpace
+from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.methods.paper.genetic_coding import Coding
+from capalloc_cli.methods.paper.screening import search_space
+from capalloc_cli.model.arrays import Bools, Floats, Ints
+from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.model.paper_runs import GeneticRun
+from capalloc_cli.model.plan import Plan
+from capalloc_cli.model.progress import Progress, no_progress
+from capalloc_cli.model.study import Study
+
+CROSSOVER_RATE = 0.9
+MUTATION_RATE = 0.02  # per bit
+LEAST_CHILDREN, MOST_CHILDREN = 3, 20  # that the best individual can expect
+
+
+def run_genetic(
+    study: Study,
+    *,
+    seed: int = 0,
+    population: int = 200,
+    generations: int = 100,
+    screen: bool = True,
+    start: Plan | None = None,
+    progress: Progress = no_progress,
+) -> GeneticRun:
+    """The best plan met, priced over all levels. `start` joins the first generation."""
+    _check_settings(seed, population, generations)
+    pricer = Pricer(study)
+    pricer.evaluate(Plan())  # raises if the network has no power flow
+    sites, notes = search_space(study, screened=screen)
+    if start is not None:
+        _check_start(pricer, start)
+        started = [study.network.bus_index[bank.bus] for bank in start.banks]
+        sites = np.union1d(sites, np.array(started, np.int64))
+    space = PlanSpace(study, sites)
+    coding, fitness = Coding(space), _Fitness(pricer, space)
+    random = np.random.default_rng(seed)
+
+    genes = random.random((population, coding.length)) < 0.5
+    if start is not None:
+        genes[0] = coding.encode(space.counts(start)[None, ..., 0])[0]
+    for generation in range(generations):
+        progress("genetic algorithm", generation, generations)
+        genes, counts = coding.within_rules(genes, random)
+        violation, cost = fitness.of(counts)
+        order = np.lexsort((cost, violation))
+        elite, best = genes[order[0]], counts[order[0]]
+        genes = _offspring(genes[_spin_roulette(order, coding.length, random)], random)
+        genes[0] = elite
+    progress("genetic algorithm", generations, generations)
+
+    # A random start can leave every individual worse than doing nothing.
+    finalists = np.stack([np.zeros_like(best), best])
+    winner = finalists[np.lexsort(fitness.of(finalists)[::-1])[0]]
+    evaluation = pricer.evaluate(space.plan(winner[..., None]))
+    if not evaluation.feasible and len(sites) < len(study.banks.candidates):
+        notes += (
+            "The genetic algorithm found no plan within the limits on the screened buses; "
+            "--no-screen lets it search every allowed bus.",
+        )
+    if study.banks.switched_extra_cost is not None:
+        notes += ("The genetic algorithm places fixed banks only; it does not use banks.switched.",)
+    return GeneticRun(
+        plan=evaluation.plan,
+        total_cost=evaluation.total_cost,
+        feasible=evaluation.feasible,
+        seed=seed,
+        population=population,
+        generations=generations,
+        evaluations=population * generations,
+        candidates=tuple(study.network.buses.labels[bus] for bus in sites),
+        flow_count=pricer.flow_count,
+        notes=notes,
+    )
+
+
+def _check_settings(seed: int, population: int, generations: int) -> None:
+    settings = (("seed", seed, 0), ("population", population, 2), ("generations", generations, 1))
+    problems = [
+        Problem("genetic algorithm", name, f"{value} is too small; give {least} or more")
+        for name, value, least in settings
+        if value < least
+    ]
+    if problems:
+        raise InputError(*problems)
+
+
+def _check_start(pricer: Pricer, start: Plan) -> None:
+    offered = {size.kvar for size in pricer.study.banks.sizes}
+    faults = [
+        f"the bank at bus {bank.bus} is switched or not in banks.sizes"
+        for bank in start.banks
+        if bank.switched or bank.kvar not in offered
+    ] or [
+        f"it breaks banks.{violation.kind}"
+        for violation in pricer.evaluate(start).violations
+        if violation.level is None
+    ]
+    cure = "start from fixed banks that keep to the study's rules"
+    if faults:
+        raise InputError(*(Problem("plan", "start", f"{fault}; {cure}") for fault in faults))
+
+
+def _spin_roulette(order: Ints, bit_count: int, random: np.random.Generator) -> Ints:
+    """Parents, drawn with a chance that falls as a power of their rank.
+
+    Costs differ by fractions of a percent, so slices in proportion to them would not select. The
+    power lets the best parent expect one child that escapes mutation, however long the genes.
+    """
+    unmutated_share = max((1 - MUTATION_RATE) ** bit_count, 1 / MOST_CHILDREN)
+    power = max(1 / unmutated_share, LEAST_CHILDREN) - 1
+    slices = np.cumsum(np.linspace(1, 0, len(order), endpoint=False) ** power)
+    parents: Ints = order[np.searchsorted(slices, random.random(len(order)) * slices[-1])]
+    return parents
+
+
+def _offspring(parents: Bools, random: np.random.Generator) -> Bools:
+    """Two-point crossover of neighbouring pairs, then mutation."""
+    pairs, length = len(parents) // 2, parents.shape[1]
+    cuts = np.sort(random.integers(0, length + 1, (pairs, 2)))
+    position = np.arange(length)
+    between = (cuts[:, :1] <= position) & (position < cuts[:, 1:])
+    between &= random.random((pairs, 1)) < CROSSOVER_RATE
+    first, second = slice(0, 2 * pairs, 2), slice(1, 2 * pairs, 2)
+    exchanged = between & (parents[first] ^ parents[second])
+    children = parents ^ (random.random(parents.shape) < MUTATION_RATE)
+    children[first] ^= exchanged
+    children[second] ^= exchanged
+    return children
+
+
+class _Fitness:
+    """Prices counts[plan, site, size], each distinct plan once."""
+
+    def __init__(self, pricer: Pricer, space: PlanSpace) -> None:
+        self._pricer, self._space = pricer, space
+        self._known: dict[bytes, tuple[float, float]] = {}
+
+    def of(self, counts: Ints) -> tuple[Floats, Floats]:
+        """The violation and the total cost."""
+        compact = counts.astype(np.min_scalar_type(self._space.study.banks.max_per_bus))
+        keys = [plan.tobytes() for plan in compact]
+        new = {key: index for index, key in enumerate(keys) if key not in self._known}
+        if new:
+            prices = self._pricer.price(self._space.batch(counts[list(new.values())][..., None]))
+            priced = zip(prices.violation.tolist(), prices.total_cost.tolist(), strict=True)
+            self._known.update(zip(new, priced, strict=True))
+        violation, cost = np.array([self._known[key] for key in keys]).T
+        return violation, cost

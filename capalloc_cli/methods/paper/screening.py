@@ -1,0 +1,83 @@
+"""The search space of the paper's methods: the buses that equation (5) ranks highest."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from capalloc_cli.engine.balanced.opf import Opf, Switches
+from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.model.arrays import Bools, Floats, Ints
+from capalloc_cli.model.errors import NoSolutionError
+from capalloc_cli.model.network import BASE_KVA, Network
+from capalloc_cli.model.paper_runs import Candidate, Screening
+from capalloc_cli.model.study import Costs, Level, Limits, Study
+
+SCREENED_SHARE = 0.2
+
+
+def longest_level(study: Study) -> Level:
+    """The level with the most hours; the first of them if several tie."""
+    return max(study.levels, key=lambda level: level.hours)
+
+
+def screen(study: Study) -> Screening:
+    """The top fifth of the allowed buses by S = Ql·λq/V, and neighbours with reactive load."""
+    level, network, allowed = longest_level(study), study.network, study.banks.candidates
+    if not len(allowed):
+        return Screening((), level.name, 0, ("The study allows a bank at no bus.",))
+    reactive_load, marginal_loss, voltage = _base_case(study, level)
+    index = reactive_load * marginal_loss / voltage
+    # Where S ties, at zero above all, the buses where a kvar saves most come first.
+    ranked = allowed[np.lexsort((-marginal_loss[allowed], -index[allowed]))]
+    top = np.zeros(network.bus_count, bool)
+    top[ranked[: math.ceil(SCREENED_SHARE * len(allowed))]] = True
+    chosen = top | (_beside(network, top) & (reactive_load > 0))
+    candidates = tuple(
+        Candidate(
+            network.buses.labels[bus], float(index[bus]), "index" if top[bus] else "neighbour"
+        )
+        for bus in ranked[chosen[ranked]]
+    )
+    notes = []
+    if not index[allowed].any():
+        notes.append("The index S is zero at every allowed bus, so they were ranked by λq alone.")
+    return Screening(candidates, level.name, len(allowed), tuple(notes))
+
+
+def search_space(study: Study, *, screened: bool) -> tuple[Ints, tuple[str, ...]]:
+    """The buses to search, ascending, with the screening's notes."""
+    if not screened and len(study.banks.candidates):
+        return study.banks.candidates, ()
+    screening = screen(study)
+    buses = [study.network.bus_index[candidate.bus] for candidate in screening.candidates]
+    return np.array(sorted(buses), np.int64), screening.notes
+
+
+def _base_case(study: Study, level: Level) -> tuple[Floats, Floats, Floats]:
+    """Per bus: Ql in kvar, λq in kW of losses per kvar, and V.
+
+    With no bank there is nothing to adjust, so limits could only make this OPF infeasible.
+    """
+    alone = study.level_alone(replace(level, hours=1.0, vmin_pu=None, vmax_pu=None))
+    unpriced = replace(study.banks, sizes=(replace(study.banks.sizes[0], cost_per_kvar=0.0),))
+    alone = replace(
+        alone, banks=unpriced, costs=Costs(energy_per_kwh=1.0), limits=Limits(enforce=False)
+    )
+    no_switches = Switches(np.zeros(0), np.zeros(0), np.zeros((0, 2)))
+    solution = Opf(Pricer(alone), np.zeros(0, np.int64)).solve(no_switches)
+    if solution.solver.status != "optimal":
+        raise NoSolutionError(
+            f"the base-case OPF at level {level.name!r} did not converge, so the buses cannot be "
+            "screened. Pass --no-screen to search every allowed bus."
+        )
+    reactive_load = study.network.load_pu.imag * level.scale * BASE_KVA
+    return reactive_load, solution.reactive_price, solution.voltage_pu
+
+
+def _beside(network: Network, marked: Bools) -> Bools:
+    branches = network.branches
+    beside = np.zeros(network.bus_count, bool)
+    beside[branches.to_bus[marked[branches.from_bus]]] = True
+    beside[branches.from_bus[marked[branches.to_bus]]] = True
+    return beside

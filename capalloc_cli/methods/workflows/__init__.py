@@ -1,0 +1,1 @@
+"""What each command does: which methods run, and how their plans become a result."""

@@ -1,0 +1,90 @@
+"""From plans to a result: every plan is priced alike, whichever method found it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+
+from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.methods.checks.bank_screen import screen_banks
+from capalloc_cli.methods.workflows.economics import appraise
+from capalloc_cli.model.arrays import Floats
+from capalloc_cli.model.paper_runs import GeneticRun, SigmoidRun
+from capalloc_cli.model.plan import Plan
+from capalloc_cli.model.result import Command, FullProfile, Method, MethodRun, Result
+from capalloc_cli.model.study import Study
+
+# Costs this close, relatively, are a tie: the power flow's rounding must not pick the method.
+TIE_TOLERANCE = 1e-9
+# The heuristic weighs one level only, and every method sees a profile only as its levels.
+_DEARER_THAN_NONE = "Installing no banks costs less than this plan, and is within the limits."
+
+
+class Assessor:
+    """Prices plans on a study's levels and on its full profile, each plan once.
+
+    Making one solves the base case, so that a network with no solution fails before any search.
+    """
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self._on_levels = cache(Pricer(self.study).evaluate)
+        self._full_pricer = Pricer(self.study.on_full_profile()) if study.profile else None
+        self._exactly = cache(self._full_pricer.evaluate) if self._full_pricer else self._on_levels
+        self._base = self._on_levels(Plan())
+
+    def violation_between_levels(self, plan: Plan) -> Floats | None:
+        """Per row of the profile, if only those rows show that the plan breaks a limit."""
+        profile = self.study.profile
+        if profile is None or self._full_pricer is None:
+            return None
+        if not self._on_levels(plan).feasible or self._exactly(plan).feasible:
+            return None
+        by_year = self._full_pricer.violation_by_point(plan).reshape(-1, len(profile.level))
+        worst: Floats = by_year.max(axis=0)
+        return worst
+
+    def run(
+        self,
+        method: Method,
+        plan: Plan,
+        seconds: float,
+        flow_count: int,
+        *,
+        sigmoid: SigmoidRun | None = None,
+        genetic: GeneticRun | None = None,
+    ) -> MethodRun:
+        evaluation = self._on_levels(plan)
+        feasible = evaluation.feasible and self._exactly(plan).feasible
+        return MethodRun(method, evaluation, feasible, seconds, flow_count, sigmoid, genetic)
+
+    def result(self, command: Command, plan: Plan) -> Result:
+        final, final_base = self._exactly(plan), self._exactly(Plan())
+        profile = self.study.profile
+        return Result(
+            command=command,
+            study=self.study,
+            evaluation=self._on_levels(plan),
+            base=self._base,
+            economics=appraise(final, final_base, self.study.costs),
+            profile=FullProfile(final, final_base, len(profile.level)) if profile else None,
+            bank_screens=screen_banks(self.study, plan) if plan.banks else (),
+        )
+
+    def recommend(self, command: Command, runs: Sequence[MethodRun]) -> Result:
+        """The cheapest feasible plan. Ties, and the lack of one, go to the last run."""
+        chosen = runs[-1]
+        for run in reversed(runs):
+            cheaper = run.evaluation.total_cost < chosen.evaluation.total_cost * (1 - TIE_TOLERANCE)
+            if run.feasible and (cheaper or not chosen.feasible):
+                chosen = run
+        details = [detail for run in runs if (detail := run.sigmoid or run.genetic)]
+        result = self.result(command, chosen.evaluation.plan)
+        needless = self._base.feasible and result.final_base.feasible
+        needless &= result.economics.net_present_value < 0
+        return replace(
+            result,
+            warnings=(_DEARER_THAN_NONE,) if needless else (),
+            method=chosen.method,
+            runs=tuple(runs),
+            notes=tuple(dict.fromkeys(note for detail in details for note in detail.notes)),
+        )

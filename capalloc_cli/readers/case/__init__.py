@@ -1,0 +1,1 @@
+"""The case file: its keys, its YAML, and the files that it refers to."""

@@ -1,0 +1,231 @@
+"""Loading a case: from a case file, a bare network file, standard input or a mapping."""
+
+import gc
+import hashlib
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.model.study import Study
+from capalloc_cli.model.words import listed
+from capalloc_cli.readers.builder.study import build_study
+from capalloc_cli.readers.case.notes import assumed, understood, unenforced_limits
+from capalloc_cli.readers.case.overrides import Override, parse_override
+from capalloc_cli.readers.case.references import OpenFile, Resolver
+from capalloc_cli.readers.case.rows import ROW_TYPES
+from capalloc_cli.readers.case.schema import FORMAT, MAX_ROWS, Case, LevelSection
+from capalloc_cli.readers.case.validation import validate
+from capalloc_cli.readers.case.yaml_text import find_lines, parse_yaml, without_pasting_marks
+from capalloc_cli.readers.faults import Findings, Origins, shown
+from capalloc_cli.readers.formats.detection import Format, detect_format
+from capalloc_cli.readers.text import decode_text, read_bytes, read_stream
+
+_STANDARD_INPUT = "standard input"
+# Stands in for a network that could not be read, so that the other sections are still checked.
+_PLACEHOLDER_NETWORK = {"sources": [{"bus": "1"}]}
+
+
+@dataclass(frozen=True, eq=False)
+class LoadedCase:
+    study: Study
+    notes: tuple[str, ...]  # what was understood and what was assumed
+    case: Case  # validated, overridden and self-contained; with all its levels
+    level: str | None = None  # the one level that `study` was narrowed to
+    network_format: Format = "case"
+    network_content: bytes | None = None  # of an imported network file
+    files: tuple[Path, ...] = ()  # every file that was read
+
+    @cached_property
+    def input_hash(self) -> str:
+        """SHA-256 of the data as understood: names of files, layout and comments do not count."""
+        case = self.case
+        if case.levels is None and case.profile is None:
+            case = case.model_copy(update={"levels": [LevelSection()]})
+        content = case.model_dump_json(exclude={"name"}, exclude_none=True)
+        return hashlib.sha256(f"{content}\n{self.level or ''}".encode()).hexdigest()
+
+    def portable(self) -> dict[str, Any]:
+        """Plain data that refers to no file, for `case_from_mapping` to rebuild anywhere."""
+        return self.case.model_dump(exclude_none=True) | {"name": self.study.name}
+
+
+def load_case(
+    path: str | Path,
+    *,
+    overrides: Sequence[str] = (),
+    level: str | None = None,
+    base_kv: float | None = None,
+    columns: str | None = None,
+    loads: str | Path | None = None,
+    base_mva: float | None = None,
+    source: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> LoadedCase:
+    """Read a case or a bare network file; "-" is standard input. Raises InputError.
+
+    The options after `level` set the network's keys of the same names.
+    """
+    file = _open(path)
+    flags = {
+        "base_kv": base_kv,
+        "columns": columns,
+        "base_mva": base_mva,
+        "decimal": decimal,
+        "sheet": sheet,
+        "loads": None if loads is None else _open(loads),
+    }
+    changes = [
+        Override("--" + key.replace("_", "-"), ("network", key), value)
+        for key, value in flags.items()
+        if value is not None
+    ]
+    if source is not None:
+        sources = [{"bus": bus} for bus in source.split(",")]
+        changes.append(Override("--source", ("network", "sources"), sources))
+    changes += map(parse_override, overrides)
+    resolver = Resolver(Path(path).parent, Origins(file.name), Findings())
+    resolver.files += [Path(given) for given in (path, loads) if given and str(given) != "-"]
+    with _garbage_collection_paused():
+        if detect_format(file.content, file.name) == "case":
+            text = without_pasting_marks(decode_text(file.content, file.name))
+            mapping = parse_yaml(text, file.name, resolver.findings.problems)
+            resolver.origins.find_lines = partial(find_lines, text)
+        else:
+            mapping = {"network": {"file": file}}
+        return _load(mapping, changes, level, Path(file.name).stem, resolver)
+
+
+def case_from_mapping(
+    mapping: Mapping[str, Any],
+    *,
+    overrides: Sequence[str] = (),
+    level: str | None = None,
+    name: str = "case",
+    folder: str | Path | None = None,
+) -> LoadedCase:
+    """A case from the data of a case file, whose paths start at `folder`. Raises InputError."""
+    resolver = Resolver(Path(folder or ""), Origins(name), Findings())
+    with _garbage_collection_paused():
+        return _load(mapping, list(map(parse_override, overrides)), level, name, resolver)
+
+
+def _open(path: str | Path) -> OpenFile:
+    if str(path) != "-":
+        return OpenFile(read_bytes(Path(path)), str(path))
+    if sys.stdin is None:
+        raise InputError(Problem(_STANDARD_INPUT, "", "is closed; pipe a case in or name a file"))
+    return OpenFile(read_stream(sys.stdin.buffer, _STANDARD_INPUT), _STANDARD_INPUT)
+
+
+@contextmanager
+def _garbage_collection_paused() -> Iterator[None]:
+    """Rows hold no cycles, and the collector would go through all of them again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _load(
+    mapping: Any, changes: list[Override], level: str | None, name: str, resolver: Resolver
+) -> LoadedCase:
+    findings, origins = resolver.findings, resolver.origins
+    case = _validated(_top_level(mapping, origins), changes, resolver)
+    if case is None:
+        raise origins.error(findings)
+    imported = resolver.network_format != "case"
+    by_default = case.limits.enforce_network is None
+    if by_default:
+        limits = case.limits.model_copy(update={"enforce_network": not imported})
+        case = case.model_copy(update={"limits": limits})
+    study = build_study(case, case.name or name.strip()[:200] or "case", findings)
+    if study is None or findings.failed:
+        raise origins.error(findings)
+    notes = [
+        *understood(case, study),
+        *dict.fromkeys(findings.notes),
+        *assumed(case, study),
+    ]
+    if imported and by_default:
+        notes += unenforced_limits(study.network)
+    if level is not None:
+        study = _level_alone(study, level)
+    return LoadedCase(
+        study,
+        tuple(notes),
+        case,
+        level,
+        resolver.network_format,
+        resolver.network_content,
+        tuple(resolver.files),
+    )
+
+
+def _top_level(mapping: Any, origins: Origins) -> dict[str, Any]:
+    if not isinstance(mapping, Mapping):
+        found = "nothing" if mapping is None else shown(mapping)
+        message = f"expected a case, with a `network:` key, but found {found}"
+        raise InputError(Problem(origins.file, "", message))
+    version = str(mapping.get("format"))
+    if version.isdecimal() and float(version) > FORMAT:
+        message = f"{version} is newer than this capalloc reads ({FORMAT}); upgrade capalloc"
+        raise InputError(Problem(origins.file, "format", message))
+    return _spelt_out(mapping)
+
+
+def _spelt_out(mapping: Mapping[str, Any]) -> dict[str, Any]:
+    """The case with short forms in full. A section left empty takes its defaults."""
+    case = {k: v for k, v in mapping.items() if v is not None or k not in Case.model_fields}
+    for key in ("network", "profile"):
+        if isinstance(case.get(key), str | Path):
+            case[key] = {"file": case[key]}
+    if isinstance(case.get("profile"), list):
+        case["profile"] = {"rows": case["profile"]}
+    return case
+
+
+def _validated(mapping: dict[str, Any], changes: list[Override], resolver: Resolver) -> Case | None:
+    findings, origins = resolver.findings, resolver.origins
+    waiting: list[Override] = []
+    for change in changes:
+        if change.changes_a_row:
+            waiting.append(change)
+        else:
+            waiting = [w for w in waiting if w.keys[: len(change.keys)] != change.keys]
+            change.apply(mapping, origins)
+            mapping = _spelt_out(mapping)
+    if isinstance(mapping.get("profile"), dict):
+        mapping["profile"] = resolver.profile(mapping["profile"])
+    if isinstance(mapping.get("network"), dict):
+        mapping["network"] = resolver.network(mapping["network"])
+        if mapping["network"] is None or _too_long(mapping["network"], findings):
+            validate(mapping | {"network": _PLACEHOLDER_NETWORK}, findings)
+            return None
+    for change in waiting:
+        if mapping.get(change.keys[0], {}) is not None:
+            change.apply(mapping, origins)
+    return validate(mapping, findings)
+
+
+def _too_long(network: dict[str, Any], findings: Findings) -> bool:
+    count = sum(len(network[kind]) for kind in ROW_TYPES if isinstance(network.get(kind), list))
+    if count > MAX_ROWS:
+        findings.add(("network",), f"{count:,} rows are more than the limit of {MAX_ROWS:,}")
+    return count > MAX_ROWS
+
+
+def _level_alone(study: Study, name: str) -> Study:
+    for level in study.levels:
+        if level.name == name:
+            return study.level_alone(level)
+    names = listed([level.name for level in study.levels])
+    raise InputError(Problem("--level", "", f"no level is called {shown(name)}; choose {names}"))

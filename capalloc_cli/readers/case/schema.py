@@ -1,0 +1,155 @@
+"""The case file's keys, once every file that it refers to has been read in."""
+
+from typing import Annotated, Any, Literal, NotRequired, cast
+
+from pydantic import BaseModel, ConfigDict, Field, with_config
+from typing_extensions import TypedDict
+
+from capalloc_cli.readers.case.rows import (
+    ANY_CASE,
+    CONFIG,
+    BusRow,
+    GeneratorRow,
+    Kilovolts,
+    Label,
+    LineRow,
+    LoadRow,
+    NonNegative,
+    Positive,
+    Row,
+    ShuntRow,
+    SourceRow,
+    TransformerRow,
+    VoltageLimit,
+    about,
+)
+
+FORMAT = 1
+MAX_BUSES = 1_000_000
+MAX_ROWS = 4_000_000
+MAX_SCALE = 1000
+YEAR_HOURS, LEAP_YEAR_HOURS = 8760, 8784
+DEFAULT_LEVEL_COUNT = 8
+DEFAULT_SIZE: Any = {"kvar": 150.0, "cost_per_kvar": 4.0}
+
+Scale = Annotated[float, Field(ge=0, le=MAX_SCALE)]
+Hours = Annotated[float, Field(ge=0, le=1e6)]
+DecimalMark = Literal["point", "comma"]
+
+
+class Section(BaseModel):
+    model_config = CONFIG | ConfigDict(frozen=True, defer_build=True)
+
+
+class NetworkSection(Section):
+    base_kv: Kilovolts | None = Field(
+        default=None, description="Line to line, of buses without their own."
+    )
+    buses: list[BusRow] = []
+    sources: list[SourceRow] = Field(min_length=1)
+    lines: list[LineRow] = []
+    transformers: list[TransformerRow] = []
+    loads: list[LoadRow] = []
+    shunts: list[ShuntRow] = []
+    generators: list[GeneratorRow] = []
+
+    def rows(self, kind: str) -> list[Row]:
+        return cast(list[Row], getattr(self, kind))
+
+
+class LevelSection(Section):
+    name: Label = "medium"
+    scale: Scale = Field(default=1.0, description="Multiplies every load.")
+    hours: Hours = Field(default=6760.0, description="In a year.")
+    generation_scale: Scale = Field(default=1.0, description="Multiplies every generator's power.")
+    vmin_pu: VoltageLimit | None = Field(
+        default=None, description="Replaces limits.vmin_pu at this level."
+    )
+    vmax_pu: VoltageLimit | None = Field(
+        default=None, description="Replaces limits.vmax_pu at this level."
+    )
+
+
+class CostsSection(Section):
+    energy_per_kwh: NonNegative = 0.06
+    demand_per_kw: NonNegative = Field(
+        default=0.0, description="Yearly, on the losses at the highest load."
+    )
+    horizon_years: int = Field(default=1, ge=1, le=100)
+    discount_rate: float = Field(default=0.0, ge=0, lt=1, description="A year: 0.08 is 8%.")
+    load_growth: float = Field(default=0.0, gt=-1, lt=1, description="A year: 0.02 is 2%.")
+    upkeep_share: float = Field(
+        default=0.0, ge=0, lt=1, description="Of the investment, each year."
+    )
+
+
+class SizeSection(Section):
+    kvar: float = Field(ge=0.001, le=1e7)
+    cost_per_kvar: NonNegative = 4.0
+
+
+class SwitchedSection(Section):
+    extra_cost: NonNegative = Field(description="Of each switched bank, over a fixed one.")
+
+
+class BanksSection(Section):
+    sizes: list[SizeSection] = Field(
+        default=[DEFAULT_SIZE],
+        min_length=1,
+        max_length=1000,
+        validate_default=True,
+    )
+    max_per_bus: int = Field(default=3, ge=0, le=1000)
+    max_total: int | None = Field(default=None, ge=0, le=10**9, description="Number of banks.")
+    budget: NonNegative | None = Field(default=None, description="On the investment.")
+    site_cost: NonNegative = Field(default=0.0, description="Of each bus that gets banks.")
+    candidates: list[Label] | None = Field(
+        default=None, description="Null: every bus but the sources."
+    )
+    forbidden: list[Label] = Field(default=[], description="Buses where no bank may go.")
+    model: Annotated[Literal["power", "impedance"], ANY_CASE] = "power"
+    switched: SwitchedSection | None = Field(default=None, description="Null: fixed banks only.")
+
+
+class LimitsSection(Section):
+    vmin_pu: VoltageLimit | None = None
+    vmax_pu: VoltageLimit | None = None
+    min_power_factor: float | None = Field(default=None, gt=0, le=1, description="At each source.")
+    max_loading_percent: Positive = Field(default=100.0, description="Of each branch rating.")
+    enforce: bool = Field(default=True, description="False: report violations, do not constrain.")
+    enforce_network: bool | None = Field(
+        default=None,
+        description="Whether the network's ratings and bus limits constrain too. "
+        "Null: yes for the case's own rows and tables, no for an imported network file.",
+    )
+
+
+@with_config(CONFIG)
+class ProfileRow(TypedDict):
+    scale: Scale
+    generation_scale: NotRequired[Annotated[Scale | None, about("Default 1.")]]
+    hours: NotRequired[Annotated[Hours | None, about("Default the profile's hours_per_row.")]]
+
+
+class ProfileSection(Section):
+    rows: list[ProfileRow] = Field(min_length=1)
+    hours_per_row: float | None = Field(
+        default=None, gt=0, le=LEAP_YEAR_HOURS, description="Null: the rows make one year."
+    )
+    levels: int = Field(
+        default=DEFAULT_LEVEL_COUNT,
+        ge=1,
+        le=100,
+        description="How many levels to reduce the rows to.",
+    )
+
+
+class Case(Section):
+    format: int = Field(default=FORMAT, ge=1, le=FORMAT)
+    name: Label | None = None
+    network: NetworkSection
+    levels: list[LevelSection] | None = Field(default=None, min_length=1, max_length=1000)
+    profile: ProfileSection | None = Field(default=None, description="In place of levels.")
+    costs: CostsSection = Field(default_factory=CostsSection)
+    banks: BanksSection = Field(default_factory=BanksSection)
+    limits: LimitsSection = Field(default_factory=LimitsSection)

@@ -1,0 +1,234 @@
+"""YAML text to plain data, within limits and without YAML's guesses at types.
+
+Scalars stay text (or None), and the schema converts each to the type of its key. So `1e-3` is a
+number where a number belongs, and buses called `NO` or `010` keep their names.
+"""
+
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import yaml
+
+from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.readers.case.yaml_rows import ROWS_TAG, lift_rows
+from capalloc_cli.readers.faults import KeyPath, shown
+
+MAX_DEPTH = 32
+MAX_VALUES = 40_000_000
+MAX_ALIASED_VALUES = 1_000_000
+
+_LOADER: Any = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+_NULLS = frozenset(("", "~", "null", "Null", "NULL"))
+_STANDARD_TAGS = frozenset(
+    f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "map", "seq")
+)
+_MERGE_KEY = "<<"
+_FENCED = re.compile(r"```\w*+(\n.*\n)```\s*+", re.DOTALL)
+
+
+def without_pasting_marks(text: str) -> str:
+    """Text copied from a page has no-break spaces, and perhaps a code fence. Lines stay put."""
+    if fenced := _FENCED.fullmatch(text):
+        text = fenced[1]
+    return text.replace("\xa0", " ")
+
+
+def parse_yaml(text: str, name: str, problems: list[Problem]) -> Any:
+    """The document's data. Repeated keys are added to `problems`; worse faults are raised."""
+    rest, blocks = lift_rows(text)
+    if blocks:
+        reader = _Reader(name, blocks)
+        try:
+            data = reader.read(rest)
+        except InputError:
+            pass  # reported below, from the text as it was written
+        else:
+            if not reader.blocks:
+                problems += reader.problems
+                return data
+    reader = _Reader(name, {})
+    data = reader.read(text)
+    problems += reader.problems
+    return data
+
+
+def find_lines(text: str, paths: Collection[KeyPath]) -> dict[KeyPath, int]:
+    """The line of each path, or of its nearest parent in the text."""
+    wanted = {path[:end] for path in paths for end in range(1, len(path) + 1)}
+    found = {path: line for path, line in _positions(text) if path in wanted}
+    lines = {}
+    for path in paths:
+        for end in range(1, len(path) + 1):
+            if path[:end] in found:
+                lines[path] = found[path[:end]]
+    return lines
+
+
+def _positions(text: str) -> Iterator[tuple[KeyPath, int]]:
+    path: list[Any] = []  # per open collection: the last index, or the key (None before a key)
+    for event in yaml.parse(text, _LOADER):
+        if isinstance(event, yaml.CollectionEndEvent):
+            path.pop()
+        elif not isinstance(event, yaml.NodeEvent):
+            continue
+        elif path and not isinstance(path[-1], str):
+            is_key = path[-1] is None
+            path[-1] = str(getattr(event, "value", "")).strip() if is_key else path[-1] + 1
+            yield tuple(path), _line(event)
+            if is_key:
+                continue
+        if isinstance(event, yaml.CollectionStartEvent):
+            path.append(None if isinstance(event, yaml.MappingStartEvent) else -1)
+        elif path and isinstance(path[-1], str):
+            path[-1] = None
+
+
+def _line(event: Any) -> int:
+    return int(event.start_mark.line) + 1
+
+
+@dataclass(slots=True)
+class _Open:
+    """A collection being read. A mapping's keys and values alternate in `items`."""
+
+    start: Any
+    items: list[Any]
+    key_events: list[Any] | None
+    values_before: int
+
+
+class _Reader:
+    def __init__(self, name: str, blocks: dict[str, list[Any]]) -> None:
+        self.name = name
+        self.blocks = blocks
+        self.problems: list[Problem] = []
+        self.anchors: dict[str, tuple[Any, int]] = {}
+        self.values = 0
+        self.aliased_values = 0
+
+    def read(self, text: str) -> Any:
+        try:
+            documents = self._documents(_LOADER(text))
+        except yaml.YAMLError as error:
+            raise InputError(*_syntax_problems(error, text, self.name)) from None
+        except UnicodeError:
+            raise InputError(Problem(self.name, "", "holds an invalid Unicode character")) from None
+        documents = [document for document in documents if document is not None]
+        if len(documents) > 1:
+            message = "holds several YAML documents; keep one case in a file, with no --- inside"
+            raise InputError(Problem(self.name, "", message))
+        return documents[0] if documents else None
+
+    def _documents(self, loader: Any) -> list[Any]:
+        top = _Open(None, [], None, 0)
+        stack: list[_Open] = []
+        for event in iter(loader.get_event, None):
+            kind = type(event)
+            if kind is yaml.ScalarEvent:
+                if event.tag == ROWS_TAG and event.value in self.blocks and top.key_events is None:
+                    top.items += self._lifted_rows(event)
+                    continue
+                value = self._scalar(event)
+            elif kind is yaml.MappingStartEvent or kind is yaml.SequenceStartEvent:
+                self._check_start(event, len(stack))
+                stack.append(top)
+                top = _Open(event, [], [] if kind is yaml.MappingStartEvent else None, self.values)
+                continue
+            elif kind is yaml.MappingEndEvent or kind is yaml.SequenceEndEvent:
+                value, event, top = self._close(top), top.start, stack.pop()
+            elif kind is yaml.AliasEvent:
+                value = self._alias(event)
+            else:
+                continue
+            if top.key_events is not None and not len(top.items) & 1:
+                top.key_events.append(event)
+            top.items.append(value)
+        return top.items
+
+    def _scalar(self, event: Any) -> str | None:
+        value = None if event.value in _NULLS and event.implicit[0] else event.value
+        self.values += 1
+        if event.tag or self.values > MAX_VALUES:
+            self._check_start(event, 0)
+        if event.anchor:
+            self.anchors[event.anchor] = (value, 1)
+        return value
+
+    def _lifted_rows(self, event: Any) -> list[Any]:
+        rows = self.blocks.pop(event.value)
+        self.values += 2 * sum(map(len, rows))
+        return rows
+
+    def _check_start(self, event: Any, depth: int) -> None:
+        if depth >= MAX_DEPTH:
+            raise self._refusal(event, f"nested deeper than the limit of {MAX_DEPTH}")
+        if self.values > MAX_VALUES:
+            raise self._refusal(event, f"more than the limit of {MAX_VALUES:,} values")
+        if event.tag and event.tag not in _STANDARD_TAGS:
+            message = f"the tag {shown(event.tag)} is not read; quote text that starts with !"
+            raise self._refusal(event, message)
+
+    def _close(self, top: _Open) -> Any:
+        value = top.items if top.key_events is None else self._mapping(top.items, top.key_events)
+        self.values += 1
+        if top.start.anchor:
+            self.anchors[top.start.anchor] = (value, self.values - top.values_before)
+        return value
+
+    def _mapping(self, items: list[Any], key_events: list[Any]) -> dict[str, Any]:
+        mapping: dict[str, Any] = {}
+        first_events: dict[str, Any] = {}
+        for key, value, event in zip(items[::2], items[1::2], key_events, strict=True):
+            if not isinstance(key, str):
+                raise self._refusal(event, f"a key must be text, not {shown(key)}")
+            key = key.strip()
+            first = first_events.setdefault(key, event)
+            if first is not event:
+                message = f"the key {shown(key)} is already on line {_line(first)}; keep one"
+                self.problems.append(Problem(self.name, f"line {_line(event)}", message))
+            mapping[key] = value
+        if _MERGE_KEY in mapping:
+            merged = mapping.pop(_MERGE_KEY)
+            for other in merged if isinstance(merged, list) else [merged]:
+                if not isinstance(other, dict):
+                    message = f"<< merges mappings, not {shown(other)}"
+                    raise self._refusal(first_events[_MERGE_KEY], message)
+                mapping = other | mapping
+        return mapping
+
+    def _alias(self, event: Any) -> Any:
+        if event.anchor not in self.anchors:
+            message = f"the alias *{event.anchor} comes before the end of any &{event.anchor}"
+            raise self._refusal(event, message)
+        value, size = self.anchors[event.anchor]
+        self.values += size
+        self.aliased_values += size
+        if self.aliased_values > MAX_ALIASED_VALUES:
+            message = f"aliases expand to more than the limit of {MAX_ALIASED_VALUES:,} values"
+            raise self._refusal(event, message)
+        return value
+
+    def _refusal(self, event: Any, message: str) -> InputError:
+        return InputError(*self.problems, Problem(self.name, f"line {_line(event)}", message))
+
+
+def _syntax_problems(error: yaml.YAMLError, text: str, name: str) -> list[Problem]:
+    if not isinstance(error, yaml.MarkedYAMLError) or error.problem_mark is None:
+        return [Problem(name, "", f"not valid YAML: {str(error).splitlines()[0]}")]
+    lines = text.split("\n")
+    number = min(error.problem_mark.line, len(lines) - 1)
+    line = lines[number]
+    indent = line[: len(line) - len(line.lstrip())]
+    if "\t" in indent:
+        message = "indented with a tab, which YAML does not allow; indent the file with spaces"
+    else:
+        context = ""
+        if error.context and error.context_mark:
+            context = f" {error.context} from line {error.context_mark.line + 1}"
+        message = (
+            f"not valid YAML at {shown(line.strip())}: {error.problem}{context}; "
+            "check the indentation, brackets and quotes"
+        )
+    return [Problem(name, f"line {number + 1}", message)]

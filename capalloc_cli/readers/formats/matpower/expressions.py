@@ -1,0 +1,242 @@
+"""Evaluating MATLAB expressions as they are parsed, with MATLAB's precedence."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from capalloc_cli.readers.formats.matpower.matrices import (
+    CONSTANTS,
+    FUNCTIONS,
+    Calculator,
+    Index,
+    Matrix,
+    scalar,
+)
+from capalloc_cli.readers.formats.matpower.scanner import FatalScriptError, Scanner, ScriptError
+
+MAX_NESTING = 32
+
+_RANGE = 5
+_PRECEDENCE = {
+    "||": 0,
+    "&&": 1,
+    "|": 2,
+    "&": 3,
+    **dict.fromkeys(("==", "~=", "!=", "<", "<=", ">", ">="), 4),
+    ":": _RANGE,
+    **dict.fromkeys(("+", "-"), 6),
+    **dict.fromkeys(("*", "/", ".*", "./"), 7),
+}
+_PREFIXES = ("+", "-", "~", "!")
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """The value of a statement that was not understood. Using it raises that error."""
+
+    error: ScriptError
+
+
+Value = Matrix | str | Unknown | dict[str, "Value"]
+Struct = dict[str, Value]
+
+
+class Evaluator:
+    def __init__(self, scanner: Scanner) -> None:
+        self.scanner = scanner
+        self.calculator = Calculator(len(scanner.source))
+        self.variables: Struct = {}
+        self._in_brackets = [False]  # innermost last: there, a space separates elements
+        self._end: int | None = None  # what `end` stands for
+
+    def expression(self, lowest: int = 0) -> Value:
+        value = self._signed()
+        while (precedence := self._operator_precedence()) >= lowest:
+            operator = self.scanner.take().text
+            terms = [numeric(value), numeric(self.expression(precedence + 1))]
+            if operator != ":":
+                value = self.calculator.operate(operator, *terms)
+                continue
+            while self.scanner.accept(":"):
+                terms.append(numeric(self.expression(_RANGE + 1)))
+            value = self.calculator.range(*terms)
+        return value
+
+    def indices(self, matrix: Matrix | None) -> list[Index]:
+        """The list in parentheses after a matrix, or after a function when `matrix` is None."""
+        scanner = self.scanner
+        scanner.expect("(")
+        indices: list[Index] = []
+        outer_end = self._end
+        with self._nested(in_brackets=False):
+            try:
+                while not indices or scanner.accept(","):
+                    if matrix is not None:
+                        is_pair = bool(indices) or self._comma_follows()
+                        self._end = matrix.shape[min(len(indices), 1)] if is_pair else matrix.size
+                    is_colon = matrix is not None and scanner.accept(":")
+                    indices.append(None if is_colon else numeric(self.expression()))
+            finally:
+                self._end = outer_end
+        scanner.expect(")")
+        return indices
+
+    def _comma_follows(self) -> bool:
+        token, depth = self.scanner.token, 0
+        while depth >= 0 and token.kind != "eof":
+            if token.text == "," and depth == 0:
+                return True
+            depth += (token.text in ("(", "[")) - (token.text in (")", "]"))
+            token = self.scanner.token_at(token.end)
+        return False
+
+    @contextmanager
+    def _nested(self, *, in_brackets: bool) -> Iterator[None]:
+        if len(self._in_brackets) > MAX_NESTING:
+            raise FatalScriptError(f"brackets nest deeper than the limit of {MAX_NESTING}")
+        self._in_brackets.append(in_brackets)
+        try:
+            yield
+        finally:
+            self._in_brackets.pop()
+
+    def _follows_closely(self, text: str) -> bool:
+        token = self.scanner.token
+        return token.text == text and not (token.after_space and self._in_brackets[-1])
+
+    def _operator_precedence(self) -> int:
+        """Of the binary operator that comes next; -1 if none does."""
+        token = self.scanner.token
+        may_be_sign = token.text in ("+", "-") and not self._follows_closely(token.text)
+        if may_be_sign and not self.scanner.token_at(token.end).after_space:
+            return -1  # [1 -2] has two elements, [1 - 2] and [1-2] have one
+        return _PRECEDENCE.get(token.text, -1)
+
+    def _signed(self, *, is_exponent: bool = False) -> Value:
+        prefixes = []
+        while self.scanner.token.text in _PREFIXES:
+            prefixes.append(self.scanner.take().text)
+        value = self._primary() if is_exponent else self._powers()
+        if is_exponent and prefixes and self.scanner.token.text in ("^", ".^"):
+            raise ScriptError("a chain of powers with a sign is ambiguous; add parentheses")
+        for prefix in reversed(prefixes):
+            operator = prefix if prefix in "+-" else "=="
+            value = self.calculator.operate(operator, scalar(0), numeric(value))
+        return value
+
+    def _powers(self) -> Value:
+        value = self._primary()
+        while True:
+            if self._follows_closely("'") or self._follows_closely(".'"):
+                self.scanner.take()
+                value = numeric(value).T
+            elif self.scanner.token.text in ("^", ".^"):
+                operator = self.scanner.take().text
+                exponent = numeric(self._signed(is_exponent=True))
+                value = self.calculator.operate(operator, numeric(value), exponent)
+            else:
+                return value
+
+    def _primary(self) -> Value:
+        token = self.scanner.token
+        if token.kind == "name":
+            return self._named(self.scanner.take().text)
+        if token.kind == "number":
+            return scalar(float(self.scanner.take().text.lower().replace("d", "e")))
+        if token.kind == "string":
+            return self.scanner.take().text[1:-1]
+        if self.scanner.accept("("):
+            with self._nested(in_brackets=False):
+                value = self.expression()
+            self.scanner.expect(")")
+            return value
+        if self.scanner.accept("["):
+            with self._nested(in_brackets=True):
+                return self._matrix()
+        if token.text == "{":
+            raise ScriptError("a cell array cannot be used as numbers")
+        raise ScriptError(f"expected a value but found {token}")
+
+    def _named(self, name: str) -> Value:
+        if name in self.variables:
+            value = known(self.variables[name])
+            while self._follows_closely("."):
+                self.scanner.take()
+                field = self.scanner.take_name()
+                if not isinstance(value, dict) or field not in value:
+                    raise ScriptError(f"{name}.{field} is not defined")
+                name, value = f"{name}.{field}", known(value[field])
+            if self._follows_closely("("):
+                return self.calculator.select(numeric(value), self.indices(numeric(value)))
+            return value
+        if name == "end" and self._end is not None:
+            return scalar(self._end)
+        if name in CONSTANTS and not self._follows_closely("("):
+            return scalar(CONSTANTS[name])
+        if name in FUNCTIONS and self._follows_closely("("):
+            arguments = [argument for argument in self.indices(None) if argument is not None]
+            return self.calculator.call(name, arguments)
+        if name == "struct" and (not self.scanner.accept("(") or self.scanner.accept(")")):
+            return {}
+        raise ScriptError(
+            f"{name!r} is neither a variable set above nor a function that is read; "
+            "correct it, or save the case with savecase"
+        )
+
+    def _matrix(self) -> Matrix:
+        scanner = self.scanner
+        rows: list[tuple[int, list[float] | Matrix]] = []
+        while not scanner.accept("]"):
+            if plain_rows := scanner.take_plain_rows():
+                rows += plain_rows
+            elif not (scanner.accept(";") or scanner.accept("\n")):
+                rows.append((scanner.token.start, self._row()))
+        _check_widths(rows)
+        if rows and all(isinstance(row, list) for _, row in rows):
+            return np.array([row for _, row in rows], float)
+        return self.calculator.join([np.atleast_2d(row) for _, row in rows], axis=0)
+
+    def _row(self) -> Matrix:
+        scanner = self.scanner
+        parts = []
+        while scanner.token.text not in (";", "\n", "]"):
+            if numbers := scanner.take_numbers():
+                parts.append(np.array([numbers]))
+                continue
+            parts.append(numeric(self.expression()))
+            token = scanner.token
+            if not (scanner.accept(",") or token.after_space or token.text in (";", "\n", "]")):
+                raise ScriptError(f"{token} is not understood here")
+        return self.calculator.join(parts, axis=1)
+
+
+def _check_widths(rows: list[tuple[int, list[float] | Matrix]]) -> None:
+    widths = {
+        offset: len(row) if isinstance(row, list) else row.shape[1]
+        for offset, row in rows
+        if isinstance(row, list) or row.size
+    }
+    counts = Counter(widths.values())
+    if len(counts) > 1:
+        usual = counts.most_common(1)[0][0]
+        offset = next(offset for offset, width in widths.items() if width != usual)
+        raise ScriptError(
+            f"this row has {widths[offset]} values, the others {usual}; "
+            "look for a missing value or a decimal comma",
+            offset,
+        )
+
+
+def known(value: Value) -> Value:
+    if isinstance(value, Unknown):
+        raise value.error
+    return value
+
+
+def numeric(value: Value) -> Matrix:
+    if not isinstance(value, np.ndarray):
+        raise ScriptError("text or a struct cannot be used as numbers")
+    return value

@@ -1,0 +1,160 @@
+"""Reducing a profile to a few levels that keep its extremes and its losses.
+
+A point is (load scale, generation scale). Losses, and what a bank saves of them, are close to a
+quadratic in the point. Levels with the rows' total hours, mean and covariance therefore cost
+nearly what the rows do, whatever the network and the plan.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capalloc_cli.model.arrays import Floats, Ints
+from capalloc_cli.model.study import Level, Profile
+from capalloc_cli.readers.case.schema import DEFAULT_LEVEL_COUNT
+
+_CLUSTERING_ROUNDS = 25
+_SPREADING_ROUNDS = 20
+_DECIMALS = 6  # levels are then the same on every machine
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedProfile:
+    levels: tuple[Level, ...]
+    profile: Profile
+    notes: tuple[str, ...] = ()
+
+
+def reduce_profile(
+    scale: Floats,
+    generation_scale: Floats,
+    hours: Floats,
+    level_count: int = DEFAULT_LEVEL_COUNT,
+    *,
+    generation_share: float = 1.0,
+) -> ReducedProfile:
+    """Levels by falling load. `generation_share` is the network's generation over its load."""
+    pairs, point_of_row = np.unique(scale + 1j * generation_scale, return_inverse=True)
+    points = np.column_stack([pairs.real, pairs.imag])
+    point_hours = np.bincount(point_of_row, hours)
+    extremes = _extremes(points, generation_share)
+    centres = points[list(extremes)]
+    group_of_point = np.full(len(points), -1)
+    group_of_point[list(extremes)] = range(len(extremes))
+    others = np.flatnonzero(group_of_point < 0)
+    if others.size:
+        weights = np.maximum(point_hours[others], 1e-9)  # rows of no duration still need a level
+        count = max(level_count - len(extremes), 1)
+        clusters = _cluster(points[others] * (1, generation_share), weights, count)
+        group_of_point[others] = len(extremes) + clusters
+        centres = np.vstack([centres, _representatives(points[others], weights, clusters)])
+
+    order = np.lexsort((np.arange(len(centres)), -centres[:, 0]))
+    middle_names = (f"mid{number}" for number in range(1, len(centres) + 1))
+    names = list(extremes.values())
+    group_hours = np.bincount(group_of_point, point_hours)
+    levels = tuple(
+        Level(
+            name=names[group] if group < len(names) else next(middle_names),
+            scale=float(centres[group, 0]),
+            hours=float(group_hours[group]),
+            generation_scale=float(centres[group, 1]),
+        )
+        for group in order
+    )
+    level_of_row = np.argsort(order)[group_of_point[point_of_row]]
+    notes = []
+    if len(levels) > level_count:
+        notes.append(
+            f"Keeping the profile's extremes takes {len(levels)} levels, not {level_count}."
+        )
+    return ReducedProfile(levels, Profile(scale, generation_scale, hours, level_of_row), (*notes,))
+
+
+def _extremes(points: Floats, generation_share: float) -> dict[int, str]:
+    """Level names by point. Ties go to the point that stresses the network more."""
+    load, generation = points.T
+    by_load = np.lexsort((-generation, load))
+    by_net_load = np.lexsort((load, load - generation_share * generation))
+    named = zip(
+        (by_load[-1], by_load[0], by_net_load[-1], by_net_load[0]),
+        ("peak", "low", "net-peak", "net-low"),
+        strict=True,
+    )
+    extremes: dict[int, str] = {}
+    for point, name in named:
+        extremes.setdefault(int(point), name)
+    return extremes
+
+
+def _cluster(points: Floats, weights: Floats, count: int) -> Ints:
+    """Weighted k-means, started by halving the most spread cluster along its longest axis."""
+    clusters = np.zeros(len(points), np.int64)
+    for new in range(1, count):
+        offsets = points - _means(points, weights, clusters)[clusters]
+        spread = np.bincount(clusters, weights * (offsets**2).sum(axis=1))
+        members = np.flatnonzero(clusters == spread.argmax())
+        axis = np.linalg.eigh(_covariance(offsets[members], weights[members]))[1][:, -1]
+        is_beyond = offsets[members] @ (axis * np.sign(axis[abs(axis).argmax()])) > 0
+        if is_beyond.all() or not is_beyond.any():
+            break
+        clusters[members[is_beyond]] = new
+    for _ in range(_CLUSTERING_ROUNDS):
+        moved = _nearest(points, _means(points, weights, clusters))
+        if (moved == clusters).all() or len(np.unique(moved)) <= clusters.max():
+            break
+        clusters = moved
+    return clusters
+
+
+def _nearest(points: Floats, centres: Floats) -> Ints:
+    nearest = np.zeros(len(points), np.int64)
+    least = np.full(len(points), np.inf)
+    for index, (load, generation) in enumerate(centres):
+        distance = (points[:, 0] - load) ** 2 + (points[:, 1] - generation) ** 2
+        nearest[distance < least] = index
+        least = np.minimum(least, distance)
+    return nearest
+
+
+def _representatives(points: Floats, weights: Floats, clusters: Ints) -> Floats:
+    """The clusters' means, moved apart until they vary as much as the points do.
+
+    Means alone lose the variance within each cluster, and so understate the losses. Each level
+    stays within the range of its own rows.
+    """
+    sizes = np.bincount(clusters, weights).astype(float)
+    members = [points[clusters == cluster] for cluster in range(len(sizes))]
+    lowest, highest = [m.min(axis=0) for m in members], [m.max(axis=0) for m in members]
+    if len(sizes) == 1:
+        centres = np.sqrt(_means(points**2, weights, clusters))
+    else:
+        mean = np.average(points, axis=0, weights=weights)
+        wanted = _covariance(points - mean, weights)
+        centres = _means(points, weights, clusters)
+        for _ in range(_SPREADING_ROUNDS):
+            offsets = centres - np.average(centres, axis=0, weights=sizes)
+            stretched = offsets @ _stretch(_covariance(offsets, sizes), wanted)
+            centres = np.clip(mean + stretched, lowest, highest)
+    return np.clip(centres.round(_DECIMALS), lowest, highest)
+
+
+def _stretch(present: Floats, wanted: Floats) -> Floats:
+    """The linear map that turns one covariance into another and moves points least."""
+    root = _matrix_root(present)
+    inverse = np.linalg.pinv(root, rcond=1e-4, hermitian=True)
+    return np.asarray(inverse @ _matrix_root(root @ wanted @ root) @ inverse)
+
+
+def _matrix_root(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
+
+
+def _means(points: Floats, weights: Floats, clusters: Ints) -> Floats:
+    sums = np.column_stack([np.bincount(clusters, weights * values) for values in points.T])
+    return np.asarray(sums / np.bincount(clusters, weights)[:, None])
+
+
+def _covariance(offsets: Floats, weights: Floats) -> Floats:
+    return np.asarray((offsets.T * weights) @ offsets / weights.sum())

@@ -1,0 +1,151 @@
+"""The sheets of an xlsx or xls workbook, through openpyxl and xlrd (the `excel` extra)."""
+
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.model.extras import missing_extra
+from capalloc_cli.readers.formats.tables.sheet import Cell, Row, Sheet, Unreadable, check_size
+from capalloc_cli.readers.text import MAX_FILE_BYTES, ZIP_START
+
+MAX_UNPACKED_RATIO = 200  # real workbooks unpack to about ten times their size
+_ALWAYS_UNPACKED_BYTES = 2**22
+
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+_NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
+_DATE = Unreadable("a date or time; format the column as text or as numbers")
+_NO_VALUE = Unreadable("a formula with no saved value; open the workbook, recalculate and save it")
+_Grid = tuple[str, Iterable[Row]]
+
+
+def read_workbook(content: bytes, file: str) -> list[Sheet]:
+    grids = _xlsx_grids(content, file) if content.startswith(ZIP_START) else _xls_grids(content)
+    sheets = []
+    cell_count = 0
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions
+            for name, grid in grids:
+                rows = []
+                for row in grid:
+                    rows.append(row)
+                    cell_count += len(row) + 1
+                    check_size(file, len(rows), cell_count)
+                sheets.append(Sheet(file, name, rows, "workbook"))
+    except InputError:
+        raise
+    except ImportError:
+        raise missing_extra("excel", file) from None
+    except Exception:  # on a damaged file the libraries raise errors of every kind
+        message = (
+            "this is not a workbook that can be read (is it damaged, or locked by a password?)"
+        )
+        raise InputError(Problem(file, "", f"{message}; save it as xlsx or CSV")) from None
+    return sheets
+
+
+def _xlsx_grids(content: bytes, file: str) -> Iterator[_Grid]:
+    has_formulas, is_stale = _inspect(content, file)
+    import openpyxl
+
+    def sheets(*, values: bool) -> list[Any]:
+        stream = io.BytesIO(content)
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=values, keep_links=False)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # the stated size is often wrong
+        return list(book.worksheets)
+
+    formula_sheets = sheets(values=False) if has_formulas else []
+    for index, sheet in enumerate(sheets(values=True)):
+        if not has_formulas:
+            yield sheet.title, map(_xlsx_row, sheet.iter_rows())
+            continue
+        pairs = zip(sheet.iter_rows(), formula_sheets[index].iter_rows(), strict=True)
+        yield sheet.title, (_calculated_row(*pair, is_stale) for pair in pairs)
+
+
+def _inspect(content: bytes, file: str) -> tuple[bool, bool]:
+    """Whether there are formulas, and whether they were saved without being calculated."""
+    has_formulas = is_stale = False
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        limit = min(MAX_FILE_BYTES, _ALWAYS_UNPACKED_BYTES + MAX_UNPACKED_RATIO * len(content))
+        if sum(member.file_size for member in archive.infolist()) > limit:
+            message = (
+                f"unpacks to more than the limit of {MAX_FILE_BYTES >> 20} MiB, "
+                f"or of {MAX_UNPACKED_RATIO} times its size"
+            )
+            raise InputError(Problem(file, "", message))
+        for member in archive.infolist():
+            with archive.open(member) as stream:
+                part = stream.read(member.file_size)
+            if member.filename.endswith((".xml", ".rels")) and b"<!ENTITY" in part:
+                raise ValueError("XML entities can expand without limit")
+            if "worksheets" in member.filename:
+                has_formulas |= bool(_FORMULA.search(part))
+            elif member.filename.endswith("workbook.xml"):
+                is_stale = bool(_NOT_CALCULATED.search(part))
+    return has_formulas, is_stale
+
+
+def _xlsx_row(cells: Iterable[Any]) -> Row:
+    return ["" if cell.value is None else _xlsx_cell(cell) for cell in cells]
+
+
+def _calculated_row(values: Iterable[Any], formulas: Iterable[Any], is_stale: bool) -> Row:
+    def is_missing(cell: Any) -> bool:
+        # A formula whose result is "" is saved as text; some libraries save 0 for "not calculated".
+        return (cell.value is None and cell.data_type == "n") or (is_stale and cell.value == 0)
+
+    return [
+        _NO_VALUE if formula.data_type == "f" and is_missing(cell) else _xlsx_cell(cell)
+        for cell, formula in zip(values, formulas, strict=True)
+    ]
+
+
+def _xlsx_cell(cell: Any) -> Cell:
+    value = cell.value
+    if value is None:
+        return ""
+    if cell.data_type == "n":
+        return _number(float(value), cell.number_format if cell.has_style else "")
+    if cell.data_type == "e":
+        return _error(value)
+    return _DATE if cell.data_type == "d" else str(value).strip()
+
+
+def _xls_grids(content: bytes) -> Iterator[_Grid]:
+    import xlrd
+
+    book = xlrd.open_workbook(
+        file_contents=content, logfile=io.StringIO(), ragged_rows=True, formatting_info=True
+    )
+
+    def convert(cell: Any) -> Cell:
+        match cell.ctype:
+            case xlrd.XL_CELL_NUMBER:
+                style = book.format_map.get(book.xf_list[cell.xf_index].format_key)
+                return _number(float(cell.value), style.format_str if style else "")
+            case xlrd.XL_CELL_DATE:
+                return _DATE
+            case xlrd.XL_CELL_BOOLEAN:
+                return str(bool(cell.value))
+            case xlrd.XL_CELL_ERROR:
+                return _error(xlrd.error_text_from_code[cell.value])
+        return str(cell.value).strip()
+
+    for sheet in book.sheets():
+        yield sheet.name, (list(map(convert, row)) for row in sheet.get_rows())
+
+
+def _number(value: float, number_format: str | None) -> Cell:
+    """A cell that shows 85% holds 0.85: keep what the user sees, in a form with no decimal mark."""
+    if not number_format or not number_format.endswith("%") or number_format.endswith("\\%"):
+        return value
+    return f"{round(value * 1e14)}e-12%"
+
+
+def _error(code: str) -> Unreadable:
+    return Unreadable(f"the spreadsheet error {code}; mend its formula")

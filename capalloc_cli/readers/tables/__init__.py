@@ -1,7 +1,0 @@
-"""Tables as people keep them: separated or spaced text, xlsx and xls."""
-
-from capalloc_cli.readers.tables.kinds import TableRows, read_rows
-from capalloc_cli.readers.tables.network import read_table_network
-from capalloc_cli.readers.tables.options import TableOptions
-
-__all__ = ["TableOptions", "TableRows", "read_rows", "read_table_network"]

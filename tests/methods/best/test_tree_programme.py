@@ -1,0 +1,57 @@
+"""The dynamic programme against brute force, on costs with no structure at all."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from capalloc_cli.engine.numerics.tree import Tree
+from capalloc_cli.methods.best.tree import min_plus
+from capalloc_cli.methods.best.tree.menu import Menu
+from capalloc_cli.methods.best.tree.programme import TreeProgramme
+from capalloc_cli.methods.best.tree.quota import Quota
+from capalloc_cli.methods.best.tree.windows import Windows
+
+
+@pytest.mark.parametrize("seed", range(150))
+def test_value_plan_and_marginals(seed, monkeypatch):
+    random = np.random.default_rng(seed)
+    if seed % 3 == 0:
+        monkeypatch.setattr(min_plus, "_MAX_PAIRS", 4)
+    size = 6
+    tree = Tree(np.array([random.integers(-1, bus) for bus in range(size)]), np.arange(size))
+    units = np.array([0, 1, 3, 3])
+    menu = Menu(units[:, None], units * 1.0, units, units * 1.0, 1.0, 0.0)
+    quota = Quota(np.array([0, 1, 1, 2]), 3, counts_banks=True) if seed % 2 else None
+    low = random.choice([0, 0, 0, 1], size)
+    windows = Windows(low, low + random.integers(0, 9, size)).within_parents(tree)
+    windows = Windows(np.minimum(low, windows.high), windows.high)
+    option_cost, branch_cost = (
+        random.normal(size=(size, 4)),
+        random.normal(size=windows.state_count),
+    )
+
+    plans = np.array(list(itertools.product(range(4), repeat=size)))
+    below = tree.subtree_sum(units[plans].T.astype(float)).T.astype(int)
+    allowed = ((windows.low <= below) & (below <= windows.high)).all(axis=1)
+    allowed &= units[plans].sum(axis=1) <= 8
+    if quota:
+        allowed &= quota.use[plans].sum(axis=1) <= quota.limit
+    plans, states = plans[allowed], windows.starts + below[allowed] - windows.low
+    costs = option_cost[np.arange(size), plans].sum(axis=1) + branch_cost[states].sum(axis=1)
+
+    programme = TreeProgramme(
+        tree,
+        menu,
+        windows,
+        option_cost=option_cost,
+        branch_cost=branch_cost,
+        total_units=8,
+        quota=quota,
+    )
+    assert programme.value == pytest.approx(costs.min(initial=np.inf))
+    if len(plans):
+        assert programme.options().tolist() == plans[costs.argmin()].tolist()
+        marginals = np.full(windows.state_count, np.inf)
+        np.minimum.at(marginals, states, costs[:, None])
+        assert programme.min_marginals() == pytest.approx(marginals)

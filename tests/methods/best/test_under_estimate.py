@@ -1,0 +1,162 @@
+"""Each step of the proof, checked plan by plan against AC power flows."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from capalloc_cli.engine.balanced.limits import EXCESS_TOLERANCE
+from capalloc_cli.methods.best.proof import curvature
+from capalloc_cli.methods.best.proof.branch_flow import BranchFlow
+from capalloc_cli.methods.best.proof.enclosure import affordable, tighten, widest
+from capalloc_cli.methods.best.proof.expansion import expand
+from capalloc_cli.methods.best.proof.lagrangian import lagrangian
+from capalloc_cli.methods.best.proof.relaxation import relax
+from capalloc_cli.methods.best.search.multipliers import Multipliers
+from capalloc_cli.methods.best.search.state import Search
+from capalloc_cli.methods.best.tree.windows import Windows
+from capalloc_cli.model.study import BankRules, Limits
+from tests.support.random_cases import price_everything, random_study
+
+
+def set_up(seed):
+    study = random_study(seed)
+    search = Search(study)
+    flow = BranchFlow(search, search.pricer.power_flow.radial)
+    everything = price_everything(study)
+    rating = np.zeros((len(everything.cost), search.bus_count, search.column_count))
+    rating[:, study.banks.candidates] = everything.batch.kvar[:, :, : search.column_count] / 1000
+    return search, flow, everything, rating
+
+
+def random_multipliers(random, search, reference):
+    excess = search.excess(reference).ravel()
+    rows = np.flatnonzero(np.isfinite(excess))
+    rows = random.choice(rows, min(3, len(rows)), replace=False)
+    rules, scale = search.study.banks, reference.loss_cost * random.choice([0, 1, 30])
+    return Multipliers(
+        rows=rows,
+        row_prices=random.random(len(rows)) * scale,
+        budget_price=random.random() * (rules.budget is not None),
+        count_price=random.random() * 200 * (rules.max_total is not None),
+        rent=random.normal(1500, 1500, reference.rating_pu.shape)
+        if random.random() < 0.7
+        else None,
+    )
+
+
+def options_of(search, rating):
+    """Per plan, bus and column, which of the menu's options have that rating."""
+    return np.abs(rating[..., None] - search.menu.rating_pu) < 1e-9
+
+
+def units_below(search, rating):
+    units = search.menu.units[options_of(search, rating).argmax(axis=3)].astype(float)
+    return np.rint(search.tree.subtree_sum(units.transpose(1, 0, 2))).astype(int).transpose(1, 0, 2)
+
+
+@pytest.mark.parametrize("seed", range(1000, 1200))
+def test_no_plan_costs_less_than_its_under_estimate(seed, monkeypatch):
+    random = np.random.default_rng(seed)
+    if seed % 2:  # small networks seldom have loose voltages by themselves
+        monkeypatch.setattr(curvature, "_LOOSE_VOLTAGE", 1.0)
+    search, flow, everything, rating = set_up(seed)
+    while not everything.feasible.any():
+        seed += 1000
+        search, flow, everything, rating = set_up(seed)
+    ceiling = np.quantile(everything.cost[everything.feasible], random.choice([0.02, 0.3, 1]))
+    wanted = everything.feasible & (everything.cost <= ceiling)
+    cost, rating = everything.cost[wanted], rating[wanted]
+    below = units_below(search, rating)
+
+    windows = [search.full_windows(ceiling)] * search.column_count
+    known = tighten(flow, widest(flow, ceiling), windows)
+    windows = affordable(flow, known, windows, ceiling)
+    assert (below <= np.column_stack([part.high for part in windows])).all()
+    if random.random() < 0.6:
+        windows = list(map(Windows, below.min(axis=0).T, below.max(axis=0).T))
+    for _ in range(random.integers(1, 4)):
+        known = tighten(flow, known, windows)
+    for plan in random.choice(len(cost), 5):
+        state = flow.state(search.reference(rating[plan]))
+        pairs = [
+            (known.voltage2, state.voltage2),
+            (known.current2, state.current2),
+            (known.active, state.power.real),
+            (known.reactive, state.power.imag),
+        ]
+        for interval, value in pairs:
+            assert (interval.low - 1e-7 <= value).all() and (value <= interval.high + 1e-7).all()
+
+    mixed = rating[random.choice(len(cost), 2)]
+    reference = search.reference(mixed[0] if random.random() < 0.5 else mixed.mean(axis=0))
+    for multipliers in (Multipliers(), random_multipliers(random, search, reference)):
+        relaxation = relax(flow, reference, known, windows, multipliers, 1.0)
+        estimate = np.full(len(cost), relaxation.constant)
+        for column, (part, programme) in enumerate(
+            zip(windows, relaxation.programmes, strict=True)
+        ):
+            fitting = options_of(search, rating)[:, :, column]
+            estimate += np.where(fitting, programme.option_cost, np.inf).min(axis=2).sum(axis=1)
+            estimate += programme.branch_cost[part.starts + below[:, :, column] - part.low].sum(
+                axis=1
+            )
+        assert (estimate <= cost).all()
+        assert relaxation.plain_bound - 1e-6 <= relaxation.bound <= cost.min()
+        for part, units in zip(
+            relaxation.windows_within(ceiling), below.transpose(2, 0, 1), strict=True
+        ):
+            assert ((part.low <= units) & (units <= part.high)).all()
+
+
+@pytest.mark.parametrize("seed", range(1200, 1260))
+def test_the_expansion_is_exact_and_prices_the_limits_as_the_engine_does(seed):
+    random = np.random.default_rng(seed)
+    search, flow, _, rating = set_up(seed)
+    reference, other = (search.reference(rating[plan]) for plan in random.choice(len(rating), 2))
+    multipliers = random_multipliers(random, search, reference)
+    then, now = flow.state(reference), flow.state(other)
+    known = widest(flow, np.inf)
+    objective = lagrangian(flow, reference, known, multipliers, 1.0)
+    expansion = expand(flow, then, objective)
+
+    y = now.power - now.voltage2 * then.power / then.voltage2
+    change = expansion.curvature * np.abs(y) ** 2 / now.voltage2
+    change -= (
+        expansion.demand_price.imag * (now.rating - then.rating) * flow.bank_output(now.voltage2)
+    )
+    if flow.current is not None:
+        remainder = (
+            (np.sqrt(now.voltage2) - np.sqrt(then.voltage2)) ** 2 / np.sqrt(then.voltage2) / 2
+        )
+        change -= (expansion.demand_price.conj() * flow.current).real * remainder
+    exact = (objective.terms(now) - objective.terms(then)).sum()
+    assert change.sum() == pytest.approx(exact, abs=1e-8 * np.abs(objective.terms(then)).sum())
+
+    # With flows unknown, a power factor is left unpriced. Other rows are the engine's, or squared.
+    limits = search.pricer.limits
+    for row in multipliers.rows:
+        alone = lagrangian(flow, reference, known, Multipliers(np.array([row]), np.ones(1)), 0.0)
+        value = alone.constant + alone.terms(then).sum()
+        excess = search.excess(reference).flat[row] - EXCESS_TOLERANCE
+        terminal = row // len(search.study.points) - limits.first_terminal
+        if terminal < 0 or limits.terminals.kind[terminal] != 3:
+            assert abs(value - excess) <= 0.6 * excess**2 + 1e-7
+
+
+@pytest.mark.parametrize("seed", range(1260, 1290))
+def test_rounding_does_not_rule_out_a_plan_that_meets_a_limit_exactly(seed):
+    """Every bus is full and the count is at its limit, so the priced excess sums to zero."""
+    random = np.random.default_rng(seed)
+    study = random_study(seed)
+    site_count = len(study.banks.candidates)
+    size = study.banks.sizes[0]
+    rules = BankRules(study.banks.candidates, (size,), max_per_bus=1, max_total=site_count)
+    search = Search(replace(study, banks=rules, limits=Limits(enforce=False)))
+    flow = BranchFlow(search, search.pricer.power_flow.radial)
+    full = search.full_windows().high
+    windows = [Windows(full, full)]
+    reference = search.reference(search.allowed[:, None] * size.kvar / 1000)
+    known = tighten(flow, widest(flow, np.inf), windows)
+    for price in random.uniform(1, 1e4, 10):
+        assert relax(flow, reference, known, windows, Multipliers(count_price=price), 0.0).bound < 0

@@ -1,0 +1,260 @@
+"""Each export is solved by the tool that it is for."""
+
+import re
+import sys
+from dataclasses import replace
+
+import numpy as np
+import opendssdirect
+import pandapower as pp
+import pandapower.networks
+import pytest
+from pypower.api import ppoption, runpf
+
+from capalloc_cli.model.errors import InputError
+from capalloc_cli.model.plan import Bank, Plan
+from capalloc_cli.readers.case.loading import load_case
+from capalloc_cli.reports.exports import export_format, export_plan
+from tests.support.studies import (
+    AWKWARD_NAMES,
+    LEVELS,
+    MATPOWER_CASES,
+    PLAN,
+    chain_named,
+    level_state,
+    line,
+    study_of,
+    substation,
+)
+
+every_model = pytest.mark.parametrize("model", ["power", "impedance"])
+
+
+def stated_kw(export, words):
+    """The figure that follows `words` in the notes."""
+    return float(re.search(rf"{words} ([\d,.]+) kW", " ".join(export.notes))[1].replace(",", ""))
+
+
+def branch_loss_kw(export, state):
+    return stated_kw(export, "alone lose") if "alone lose" in str(export.notes) else state.loss_kw
+
+
+def solve_in_pypower(text):
+    case = {"version": "2", "baseMVA": float(re.search(r"^mpc.baseMVA = (.*);", text, re.M)[1])}
+    for name, body in re.findall(r"^mpc\.(\w+) = \[\n(.*?)^\];", text, re.M | re.S):
+        case[name] = np.array([row.rstrip(";").split() for row in body.splitlines()], float)
+    solved, success = runpf(case, ppoption(VERBOSE=0, OUT_ALL=0))
+    assert success
+    return 1000 * solved["branch"][:, [13, 15]].sum(), solved["bus"][:, 7]
+
+
+def solve_in_pandapower(text):
+    return solve_net(pp.from_json_string(text))
+
+
+def solve_net(net):
+    pp.runpp(net, numba=False)
+    return 1000 * (net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum()), net.res_bus.vm_pu.values
+
+
+SOLVERS = {"matpower": solve_in_pypower, "pandapower": solve_in_pandapower}
+every_network_format = pytest.mark.parametrize("target", SOLVERS)
+
+
+@every_network_format
+@pytest.mark.parametrize(
+    ("model", "level", "awkward"),
+    [
+        ("power", "day", False),
+        ("impedance", "night", False),
+        ("power", "night", True),
+        ("impedance", "day", True),
+    ],
+)
+def test_a_network_solves_to_our_losses_and_voltages(target, model, level, awkward):
+    study = substation(model, awkward=awkward)
+    export = export_plan(study, PLAN, format=target, level=level)
+    state = level_state(study, PLAN, level)
+    loss_kw, voltage_pu = SOLVERS[target](export.text)
+    assert voltage_pu == pytest.approx(state.voltage_pu, abs=1e-6)
+    assert loss_kw == pytest.approx(branch_loss_kw(export, state), abs=0.002)
+    assert stated_kw(export, "losses of") == pytest.approx(state.loss_kw, abs=0.001)
+    for words in ("zero impedance", "Constant-current", "Constant-impedance", "max_kw", "alone"):
+        assert (words in str(export.notes)) == awkward
+
+
+@every_network_format
+@pytest.mark.parametrize("case", ["case16am", "case18", "case4_dist"])
+def test_matpowers_own_cases_export(target, case):
+    study = load_case(MATPOWER_CASES / f"{case}.m").study
+    plan = Plan(tuple(Bank(label, 150) for label in study.network.buses.labels[:3]))
+    loss_kw, _ = SOLVERS[target](export_plan(study, plan, format=target).text)
+    assert loss_kw == pytest.approx(level_state(study, plan, "medium").loss_kw, abs=0.001)
+
+
+@every_network_format
+def test_no_banks_and_a_line_without_reactance(target):
+    loads = [{"bus": 2, "p_kw": 500, "q_kvar": 0}]
+    study = study_of({"sources": [{"bus": 1}], "lines": [line(1, 2, 2, 0)], "loads": loads})
+    loss_kw, _ = SOLVERS[target](export_plan(study, Plan(), format=target).text)
+    assert loss_kw == pytest.approx(level_state(study, Plan(), "medium").loss_kw, abs=0.001)
+
+
+@pytest.mark.parametrize("name", ["plan.m", "plan.json"])
+def test_an_export_reads_back_as_the_same_flow(name, tmp_path):
+    study = substation(awkward=True)
+    export = export_plan(study, PLAN, format=export_format(name), name=name)
+    (tmp_path / name).write_text(export.text, encoding="utf-8")
+    again = level_state(load_case(tmp_path / name).study, Plan(), "medium")
+    assert again.voltage_pu == pytest.approx(level_state(study, PLAN, "day").voltage_pu, abs=1e-6)
+
+
+@pytest.fixture(scope="module")
+def own_file(tmp_path_factory):
+    net = pandapower.networks.create_cigre_network_mv(with_der="all")
+    pp.create_motor(net, 5, 0.1, 0.8)
+    pp.create_ward(net, 6, 0.1, 0.05, 0.02, 0.01)
+    pp.toolbox.reindex_buses(net, {bus: 100 + 7 * bus for bus in net.bus.index})
+    path = tmp_path_factory.mktemp("own") / "net.json"
+    pp.to_json(net, path)
+    return path
+
+
+@every_model
+def test_the_users_own_pandapower_network_survives(model, own_file):
+    changes = [f"levels={LEVELS}", f"banks.model={model}", "banks.switched={extra_cost: 1}"]
+    case = load_case(own_file, overrides=changes)
+    plan = Plan((Bank("177", 150, 3), Bank("142", 150, 2, on_levels=("day",))))
+    export = export_plan(
+        case.study,
+        plan,
+        format="pandapower",
+        level="night",
+        pandapower_content=case.network_content,
+    )
+    expected_kw = level_state(case.study, plan, "night").loss_kw
+    written, original = pp.from_json_string(export.text), pp.from_json(own_file)
+    assert solve_net(written)[0] == pytest.approx(expected_kw, rel=1e-6)
+    assert "agrees" in export.notes[-1]
+    for table in ("bus", "line", "trafo", "switch"):
+        assert written[table].equals(original[table])
+    assert written.capalloc_notes == list(export.notes)
+
+
+def test_a_change_that_the_users_file_lacks_is_told(own_file):
+    changes = ["network.sources=[{bus: 100, voltage_pu: 1.08}]"]
+    case = load_case(own_file, overrides=changes)
+    export = export_plan(
+        case.study, Plan(), format="pandapower", pandapower_content=case.network_content
+    )
+    assert export.notes[-1].startswith("Check this network")
+
+
+def run_in_opendss(circuit, export, folder):
+    (folder / "banks.dss").write_text(export.text, encoding="utf-8")
+    dss = opendssdirect.dss.NewContext()
+    dss.Basic.AllowChangeDir(False)
+    dss.Text.Commands([*circuit, f'Redirect "{folder / "banks.dss"}"', "Set tolerance=1e-10"])
+    dss.Text.Commands(["Set maxiterations=200", "Solve"])
+    assert dss.Solution.Converged()
+    return dss
+
+
+def substation_in_opendss(level):
+    """`substation()`, as a planner would have it."""
+    wide = "vminpu=0.5 vmaxpu=1.5"
+    loads = [("b", 11, 1500, 900), ("c", 11, 900, 600), ("lv", 0.4, 300, 180)]
+    scale, generation = level["scale"], level["generation_scale"]
+    return [
+        "New Circuit.test bus1=hv basekv=66 pu=1.02 r1=0 x1=1e-7 r0=0 x0=1e-7",
+        "New Transformer.main buses=[hv a] kvs=[64.35 11] kvas=[8000 8000] %loadloss=0.7 xhl=8",
+        "New Transformer.local buses=[c lv] kvs=[11 0.4] kvas=[630 630] %loadloss=1.1 xhl=4",
+        "New Line.ab bus1=a bus2=b r1=1.2 x1=1.6 b1=300 length=1",
+        "New Line.bc bus1=b bus2=c r1=1.5 x1=1.1 b1=200 length=1",
+        "New Capacitor.old bus1=b kv=11 kvar=100",
+        f"New Generator.g bus1=c kv=11 kw={400 * generation} kvar={-50 * generation} {wide}",
+        *(
+            f"New Load.{bus} bus1={bus} kv={kv} kw={kw * scale} kvar={kvar * scale} {wide}"
+            for bus, kv, kw, kvar in loads
+        ),
+    ]
+
+
+@every_model
+@pytest.mark.parametrize("level", LEVELS, ids=lambda level: level["name"])
+def test_opendss_finds_the_losses_that_the_export_states(model, level, tmp_path):
+    study = substation(model)
+    export = export_plan(study, PLAN, format="opendss", level=level["name"])
+    loss_kw = (
+        run_in_opendss(substation_in_opendss(level), export, tmp_path).Circuit.Losses()[0] / 1000
+    )
+    ours_kw = level_state(study, PLAN, level["name"]).loss_kw
+    assert (loss_kw == pytest.approx(ours_kw, abs=0.002)) == (model == "impedance")
+    if model == "power":
+        assert loss_kw == pytest.approx(stated_kw(export, "expect"), abs=0.002)
+
+
+def awkwardly_named(labels):
+    study = chain_named(labels, levels=[{"name": AWKWARD_NAMES[3]}])
+    plan = Plan(tuple(Bank(label, 150) for label in labels))
+    return replace(study, name='{"_module": "x"}\n' + AWKWARD_NAMES[3]), plan
+
+
+def test_names_cannot_become_opendss_commands(tmp_path):
+    study, plan = awkwardly_named([*AWKWARD_NAMES, "n.1", "n_1", "Ab", "aB"])
+    export = export_plan(study, plan, format="opendss")
+    dss = run_in_opendss(["New Circuit.test bus1=s basekv=11"], export, tmp_path)
+    assert (dss.Circuit.NumCktElements(), dss.Circuit.NumBuses()) == (11, 11)
+    assert "bus1=n_1 " in export.text
+    assert "'n.1' as n_1_2" in export.notes[-1]
+    assert export.text.isascii()
+
+
+def test_names_cannot_become_matlab_code():
+    study, plan = awkwardly_named(AWKWARD_NAMES)
+    export = export_plan(study, plan, format="matpower", name="a; b.m")
+    allowed = (
+        r"|%.+|function mpc = plan|mpc\.\w+ = ('2';|10;|\[|\{)|[\]}];|[-+.\de\t]+;|\t'([^']|'')*';"
+    )
+    assert [row for row in export.text.splitlines() if not re.fullmatch(allowed, row)] == []
+    assert "\t'x''}; disp(''hi''); %';" in export.text
+    assert "rename" in export.notes[-1]
+
+
+def test_names_come_back_from_pandapower():
+    study, plan = awkwardly_named([*AWKWARD_NAMES, "010"])
+    net = pp.from_json_string(export_plan(study, plan, format="pandapower").text)
+    assert tuple(net.bus.name) == study.network.buses.labels
+    assert isinstance(net.name, str)
+
+
+@pytest.mark.parametrize(("labels", "kept"), [(["7", "30"], True), (["7", "030"], False)])
+def test_bus_numbers_are_kept_where_matpower_can_hold_them(labels, kept):
+    study = study_of({"sources": [{"bus": labels[0]}], "lines": [line(*labels, 1, 1)]})
+    text = export_plan(study, Plan(), format="matpower").text
+    assert ("\n\t7\t30\t" in text) == kept == ("mpc.bus_name = {" not in text)
+
+
+def test_an_export_is_of_the_first_year_and_tells_of_broken_limits():
+    plan, costs = Plan((Bank("a", 150),)), {"horizon_years": 9, "load_growth": 0.3}
+    for vmin_pu, broken in ((0.9, False), (0.99, True)):
+        study = chain_named(["a"], costs=costs, limits={"vmin_pu": vmin_pu})
+        export = export_plan(study, plan, format="matpower")
+        assert ("NOT WITHIN THE LIMITS" in export.text) == broken
+        expected_kw = level_state(study, plan, "medium").loss_kw
+        assert solve_in_pypower(export.text)[0] == pytest.approx(expected_kw, abs=1e-4)
+
+
+def test_an_export_tells_of_too_many_banks_on_a_bus():
+    export = export_plan(chain_named(["a"]), Plan((Bank("a", 150, 4),)), format="opendss")
+    assert "NOT WITHIN THE LIMITS" in export.text
+
+
+def test_bad_requests_name_the_cure(monkeypatch):
+    with pytest.raises(InputError, match="choose night, day"):
+        export_plan(substation(), PLAN, format="opendss", level="noon")
+    with pytest.raises(InputError, match=r"\.dss"):
+        export_format("plan.raw")
+    monkeypatch.setitem(sys.modules, "pandapower", None)
+    with pytest.raises(InputError, match=r"\[pandapower\]"):
+        export_format("plan.JSON")
