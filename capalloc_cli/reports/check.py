@@ -20,10 +20,37 @@ def differences(saved: Mapping[str, Any], new: Mapping[str, Any], tolerance: flo
     if saved.get("command") != new["command"]:
         return [_line("command", saved.get("command", _ABSENT), new["command"])]
     missing = [key for key in _REQUIRED_KEYS if new.get(key) and saved.get(key) in (None, {})]
+    if _version(saved) < _version(new):
+        saved = _without_weaker_proof(saved, new, tolerance)
     return [
         *(f"{key}: absent from the saved result" for key in missing),
         *_compare("", saved, new, tolerance),
     ]
+
+
+def _version(result: Mapping[str, Any]) -> tuple[float, ...]:
+    """A result that names no version is held to every figure."""
+    provenance = result.get("provenance")
+    text = provenance.get("version") if isinstance(provenance, dict) else None
+    return tuple(map(float, re.findall(r"[0-9]+", str(text)))) or (math.inf,)
+
+
+def _without_weaker_proof(
+    saved: Mapping[str, Any], new: Mapping[str, Any], tolerance: float
+) -> Mapping[str, Any]:
+    """A later version may prove more of the same plan, and stop for another reason."""
+    before, now = saved.get("bound"), new.get("bound")
+    if before is not None:
+        lower = before.get("lower") if isinstance(before, dict) else None
+        if not now or not isinstance(lower, int | float):
+            return saved
+        if not (lower <= now["lower"] or _same(lower, now["lower"], tolerance)):
+            return saved
+    kept = {key: value for key, value in saved.items() if key not in ("bound", "proof")}
+    proof = saved.get("proof")
+    if isinstance(proof, dict) and proof.get("infeasible"):
+        kept["proof"] = {"infeasible": True}
+    return kept
 
 
 def changed_provenance(saved: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:

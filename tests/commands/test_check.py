@@ -97,3 +97,35 @@ def test_files_of_format_1_still_open_and_give_the_same_figures():
     assert result_of("evaluate", case, "--plan", file)["cost"] == pytest.approx(kept["cost"])
     plan = "Mill:150,3:150x2@day"
     assert "check passed" in capalloc("evaluate", case, "--plan", plan, "--check", file).stderr
+
+
+@pytest.mark.parametrize(
+    "file", sorted(FIXTURES.glob("release-*/**/*.*.json")), ids=lambda file: file.stem
+)
+def test_the_results_of_a_release_still_pass(file):
+    """Each was written by that release from the case beside it. Never regenerate them."""
+    name, command = file.stem.split(".")
+    options = ("--population", "20", "--generations", "10") if command in ("ga", "compare") else ()
+    done = capalloc(command, file.with_name(f"{name}.yaml"), *options, "--check", file)
+    assert "check passed" in done.stderr
+    assert "input_hash" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("version", "change", "passes"),
+    [
+        ("0.9", lambda r: r["bound"].update(lower=r["bound"]["lower"] - 50, gap=0.01), True),
+        ("0.9", lambda r: (r.update(bound=None), r["proof"].update(stopped="effort")), True),
+        ("0.9", lambda r: r["bound"].update(lower=r["bound"]["lower"] + 1), False),
+        ("0.9", lambda r: r["proof"].update(infeasible=True), False),
+        ("0.9", lambda r: r["plan"].pop(), False),
+        (__version__, lambda r: r["bound"].update(lower=r["bound"]["lower"] - 50), False),
+    ],
+)
+def test_only_a_later_version_may_prove_more(tmp_path, version, change, passes):
+    result = result_of("allocate", BUS70, "--method", "best")
+    result["provenance"]["version"] = version
+    change(result)
+    file = saved(tmp_path, result, "saved.json")
+    done = capalloc("allocate", BUS70, "--method=best", "--check", file, status=int(not passes))
+    assert ("check passed" in done.stderr) == passes
