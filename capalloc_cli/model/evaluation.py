@@ -30,6 +30,7 @@ class Violation:
     value: float
     limit: float
     enforced: bool
+    phase: int | None = None  # on an unbalanced circuit
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,8 @@ class LevelState:
     vmax_bus: str
     source_kw: float
     source_kvar: float
-    voltage_pu: Floats  # per bus
+    voltage_pu: Floats  # per node
+    vmin_phase: int | None = None  # on an unbalanced circuit
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""The network in per unit, on BASE_KVA and each bus's own base voltage."""
+"""A balanced network in per unit, on BASE_KVA and each bus's own base voltage."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
+from capalloc_cli.model.grid import BALANCED_PHASE, ExistingBank, Grid
 
 BASE_KVA = 1000.0
 
@@ -63,6 +64,7 @@ class Network:
     buses: Buses
     branches: Branches
     sources: Sources
+    existing_banks: tuple[ExistingBank, ...] = ()  # the capacitors among the buses' shunts
 
     @property
     def bus_count(self) -> int:
@@ -72,9 +74,26 @@ class Network:
     def branch_count(self) -> int:
         return len(self.branches.labels)
 
-    @cached_property
+    @property
     def bus_index(self) -> dict[str, int]:
-        return {label: index for index, label in enumerate(self.buses.labels)}
+        return self.grid.bus_index
+
+    @cached_property
+    def grid(self) -> Grid:
+        buses, branches = self.buses, self.branches
+        return Grid(
+            bus_labels=buses.labels,
+            base_kv=buses.base_kv,
+            load_kva=self.load_pu * BASE_KVA,
+            generates=(buses.generation_pu != 0) | ~np.isnan(buses.held_voltage_pu),
+            from_bus=branches.from_bus,
+            to_bus=branches.to_bus,
+            is_transformer=branches.is_transformer,
+            source_bus=self.sources.bus,
+            node_bus=np.arange(self.bus_count),
+            node_phase=np.full(self.bus_count, BALANCED_PHASE),
+            existing_banks=self.existing_banks,
+        )
 
     @cached_property
     def load_pu(self) -> Complexes:

@@ -7,6 +7,8 @@ from typing import Literal
 import numpy as np
 
 from capalloc_cli.model.arrays import Bools, Floats, Ints
+from capalloc_cli.model.circuit import Circuit
+from capalloc_cli.model.grid import Grid
 from capalloc_cli.model.network import Network
 
 
@@ -18,6 +20,11 @@ class Level:
     generation_scale: float = 1.0
     vmin_pu: float | None = None  # these replace the study's limits at this level
     vmax_pu: float | None = None
+    reactive_scale: float | None = None  # of the loads' kvar, where it is not `scale`
+
+    @property
+    def kvar_scale(self) -> float:
+        return self.scale if self.reactive_scale is None else self.reactive_scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +35,11 @@ class Profile:
     generation_scale: Floats
     hours: Floats
     level: Ints
+    reactive_scale: Floats | None = None  # of the loads' kvar, where it is not `scale`
+
+    @property
+    def kvar_scale(self) -> Floats:
+        return self.scale if self.reactive_scale is None else self.reactive_scale
 
 
 @dataclass(frozen=True)
@@ -85,6 +97,7 @@ class OperatingPoints:
     level: Ints
     year: Ints  # from 1
     scale: Floats
+    reactive_scale: Floats
     generation_scale: Floats
     yearly_price_per_kw: Floats  # of losses, in that year's money
     price_per_kw: Floats  # present value, over all the years that the point stands for
@@ -97,7 +110,7 @@ class OperatingPoints:
 @dataclass(frozen=True, eq=False)
 class Study:
     name: str
-    network: Network
+    network: Network | Circuit
     banks: BankRules
     levels: tuple[Level, ...] = (Level(),)
     costs: Costs = Costs()
@@ -105,6 +118,33 @@ class Study:
     profile: Profile | None = None  # where `levels` were reduced from one
     hourly: bool = False  # price on the profile's rows in place of the levels
     guard_rows: tuple[int, ...] = ()  # of the profile: priced at nothing, but held to the limits
+
+    @property
+    def grid(self) -> Grid:
+        return self.network.grid
+
+    @property
+    def balanced(self) -> Network:
+        """For code that only balanced networks reach."""
+        assert isinstance(self.network, Network)
+        return self.network
+
+    @property
+    def longest_level(self) -> Level:
+        """The level with the most hours; the first of them if several tie."""
+        return max(self.levels, key=lambda level: level.hours)
+
+    @property
+    def voltage_limits_pu(self) -> tuple[list[float], list[float]]:
+        """Per level, the study's own lowest and highest voltage: 0 and inf where it sets none."""
+
+        def first(*values: float | None) -> float:
+            return next(value for value in values if value is not None)
+
+        return (
+            [first(level.vmin_pu, self.limits.vmin_pu, 0.0) for level in self.levels],
+            [first(level.vmax_pu, self.limits.vmax_pu, np.inf) for level in self.levels],
+        )
 
     def level_alone(self, level: Level) -> "Study":
         return replace(self, levels=(level,), profile=None, hourly=False, guard_rows=())
@@ -122,10 +162,12 @@ class Study:
         if self.costs.load_growth == 0:
             discount = discount.sum(keepdims=True)
         years = np.arange(len(discount))
+        growth = (1 + self.costs.load_growth) ** years
         return OperatingPoints(
             level=np.tile(rows.level, len(years)),
             year=np.repeat(years + 1, len(rows.level)),
-            scale=np.outer((1 + self.costs.load_growth) ** years, rows.scale).ravel(),
+            scale=np.outer(growth, rows.scale).ravel(),
+            reactive_scale=np.outer(growth, rows.kvar_scale).ravel(),
             generation_scale=np.tile(rows.generation_scale, len(years)),
             yearly_price_per_kw=np.tile(yearly_price, len(years)),
             price_per_kw=np.outer(discount, yearly_price).ravel(),
@@ -137,6 +179,7 @@ class Study:
         if self.profile and not self.hourly:
             level = self.profile.level
             same = np.isclose(self.profile.scale, rows.scale[level], rtol=1e-12)
+            same &= np.isclose(self.profile.kvar_scale, rows.kvar_scale[level], rtol=1e-12)
             same &= np.isclose(
                 self.profile.generation_scale, rows.generation_scale[level], rtol=1e-12
             )
@@ -144,11 +187,13 @@ class Study:
         return occurs
 
     def _levels_as_rows(self) -> Profile:
-        rows = [(level.scale, level.generation_scale, level.hours) for level in self.levels]
+        rows = [(at.scale, at.kvar_scale, at.generation_scale, at.hours) for at in self.levels]
         level = list(range(len(rows)))
         for row in self.guard_rows:
-            assert self.profile is not None
-            rows.append((self.profile.scale[row], self.profile.generation_scale[row], 0.0))
-            level.append(self.profile.level[row])
-        scale, generation_scale, hours = np.array(rows, float).T
-        return Profile(scale, generation_scale, hours, np.array(level))
+            profile = self.profile
+            assert profile is not None
+            scales = profile.scale, profile.kvar_scale, profile.generation_scale
+            rows.append((scales[0][row], scales[1][row], scales[2][row], 0.0))
+            level.append(profile.level[row])
+        scale, reactive_scale, generation_scale, hours = np.array(rows, float).T
+        return Profile(scale, generation_scale, hours, np.array(level), reactive_scale)

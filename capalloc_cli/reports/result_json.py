@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from capalloc_cli.model.bank_screen import BankScreen
-from capalloc_cli.model.evaluation import Evaluation
+from capalloc_cli.model.evaluation import Evaluation, Violation
 from capalloc_cli.model.paper_runs import Screening, SigmoidLevel
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.result import RESULT_FORMAT, FullProfile, MethodRun, Result
@@ -53,7 +53,7 @@ def _priced_plan(result: Result) -> Document:
         "base": _base(result.study, result.base),
         "bound": _bound(result),
         "proof": _proof(result),
-        "violations": [asdict(violation) for violation in result.violations],
+        "violations": [_violation(violation) for violation in result.violations],
         "economics": asdict(result.economics),
         "profile": _profile(result.study, result.profile) if result.profile else None,
         "bank_screen": [_bank_screen(screen) for screen in result.bank_screens],
@@ -85,6 +85,7 @@ def _pricing(study: Study, evaluation: Evaluation) -> Document:
             "source_kw": state.source_kw,
             "source_kvar": state.source_kvar,
         }
+        | ({"vmin_phase": state.vmin_phase} if state.vmin_phase else {})
         for level, state in zip(study.levels, evaluation.levels, strict=True)
     ]
     cost = {
@@ -93,6 +94,13 @@ def _pricing(study: Study, evaluation: Evaluation) -> Document:
         "total": evaluation.total_cost,
     }
     return {"levels": levels, "cost": cost}
+
+
+def _violation(violation: Violation) -> Document:
+    document = asdict(violation)
+    if violation.phase is None:
+        del document["phase"]
+    return document
 
 
 def _base(study: Study, base: Evaluation) -> Document:

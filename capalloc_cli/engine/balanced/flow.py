@@ -7,6 +7,7 @@ import numpy as np
 
 from capalloc_cli.model.arrays import Bools, Complexes, Floats
 from capalloc_cli.model.network import Network
+from capalloc_cli.model.study import Study
 
 VOLTAGE_TOLERANCE_PU = 1e-9
 
@@ -20,16 +21,36 @@ class Demand:
     impedance_pu: Complexes | None = None
 
     @classmethod
-    def of(cls, network: Network, scale: Floats, generation_scale: Floats) -> "Demand":
-        """Loads, generation and shunts with no new bank, one case for each pair of scales."""
+    def at(cls, study: Study, point: Any = slice(None)) -> "Demand":
+        """With no new bank, a case for each of these operating points."""
+        points = study.points
+        scales = points.scale, points.generation_scale, points.reactive_scale
+        return cls.of(study.balanced, *(each[point] for each in scales))
+
+    @classmethod
+    def of(
+        cls,
+        network: Network,
+        scale: Floats,
+        generation_scale: Floats,
+        reactive_scale: Floats | None = None,
+    ) -> "Demand":
+        """Loads, generation and shunts with no new bank, one case for each set of scales."""
+
+        def scaled(load: Complexes) -> Complexes:
+            drawn: Complexes = np.outer(load, scale)
+            if reactive_scale is not None:
+                drawn.imag = np.outer(load.imag, reactive_scale)
+            return drawn
+
         buses = network.buses
-        power = np.outer(buses.power_load_pu, scale)
+        power = scaled(buses.power_load_pu)
         power -= np.outer(buses.generation_pu, generation_scale)
         current = impedance = None
         if buses.current_load_pu.any():
-            current = np.outer(buses.current_load_pu, scale)
+            current = scaled(buses.current_load_pu)
         if buses.impedance_load_pu.any() or network.total_shunt_admittance_pu.any():
-            impedance = np.outer(buses.impedance_load_pu, scale)
+            impedance = scaled(buses.impedance_load_pu)
             impedance += network.total_shunt_admittance_pu.conj()[:, None]
         return cls(power, current, impedance)
 

@@ -2,18 +2,21 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from scipy import sparse
 
 from capalloc_cli.engine.balanced.flow import Flow
+from capalloc_cli.engine.numerics.tree import Tree
+from capalloc_cli.engine.solver import Reading, Solved
 from capalloc_cli.model.arrays import Complexes, Floats, Ints
-from capalloc_cli.model.network import Network
+from capalloc_cli.model.network import BASE_KVA, Network
 from capalloc_cli.model.study import Study
 
-# A row counts as met up to this excess, which lies above the power flow's own error.
-EXCESS_TOLERANCE = 1e-8
+if TYPE_CHECKING:
+    from capalloc_cli.engine.balanced.solver import SolvedFlow
 
 
 class Kind(IntEnum):
@@ -21,6 +24,8 @@ class Kind(IntEnum):
     APPARENT = 1
     CURRENT = 2
     POWER_FACTOR = 3
+    LOWEST_VOLTAGE = 4
+    HIGHEST_VOLTAGE = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +51,18 @@ class Terminals:
 
 
 class LimitRows:
-    """Rows: each bus's lowest voltage, each bus's highest, then the terminals.
+    """The LimitTable of a balanced network. `kind`, `bus` and `terminal` tell what each row is.
 
     A row's excess is in per unit for a voltage, a share of the rating for a branch, and reactive
     power as a share of the network's size, at least 1 pu, for a power factor. With `enforced`,
     only the limits that constrain a plan are kept; without, all that are reported.
     """
 
-    def __init__(self, study: Study, *, enforced: bool = True) -> None:
-        network, limits = study.network, study.limits
+    def __init__(self, study: Study, tree: Tree, *, enforced: bool = True) -> None:
+        network, limits = study.balanced, study.limits
         own = limits.enforce or not enforced
         of_network = (limits.enforce and limits.enforce_network) or not enforced
-        level_vmin = [_first(level.vmin_pu, limits.vmin_pu, 0.0) for level in study.levels]
-        level_vmax = [_first(level.vmax_pu, limits.vmax_pu, np.inf) for level in study.levels]
+        level_vmin, level_vmax = study.voltage_limits_pu
         shape = (network.bus_count, len(study.levels))
         self.vmin_pu = np.broadcast_to(level_vmin if own else 0.0, shape)  # per bus and level
         self.vmax_pu = np.broadcast_to(level_vmax if own else np.inf, shape)
@@ -71,22 +75,72 @@ class LimitRows:
             power_factor=limits.min_power_factor if own else None,
         )
         self.bus_count = network.bus_count
-        self.first_terminal = 2 * network.bus_count
-        self.count = self.first_terminal + len(self.terminals.kind)
+        self._first_terminal = 2 * network.bus_count
+        self.count = self._first_terminal + len(self.terminals.kind)
         self.any = bool(
-            self.count > self.first_terminal or self.vmin_pu.any() or self.vmax_pu.min() < np.inf
+            self.count > self._first_terminal or self.vmin_pu.any() or self.vmax_pu.min() < np.inf
         )
-        self._points = study.points
+        self._study, self._tree, self._points = study, tree, study.points
         buses = network.buses
         parts = [network.load_pu, buses.generation_pu, network.total_shunt_admittance_pu]
         self._size_pu = max(float(np.abs(parts).sum()), 1.0)
 
-    def row_buses(self) -> Ints:
-        """The bus at which each row is measured."""
-        buses = np.arange(self.bus_count)
-        return np.concatenate([buses, buses, self.terminals.bus])
+    @cached_property
+    def kind(self) -> Ints:
+        voltages = np.repeat([Kind.LOWEST_VOLTAGE, Kind.HIGHEST_VOLTAGE], self.bus_count)
+        return np.append(voltages, self.terminals.kind)
 
-    def excess(self, flow: Flow, point: Ints) -> Floats:
+    @cached_property
+    def bus(self) -> Ints:
+        return np.append(np.tile(np.arange(self.bus_count), 2), self.terminals.bus)
+
+    @cached_property
+    def terminal(self) -> Ints:
+        """Per row, its place among the terminals; negative for a voltage."""
+        return np.arange(self.count) - self._first_terminal
+
+    @cached_property
+    def upstream(self) -> Ints:
+        parent = self._tree.parent
+        highest = np.where(parent < 0, -1, parent + self.bus_count)
+        return np.concatenate([parent, highest, np.full(len(self.terminals.kind), -1)])
+
+    def excess(self, solved: Solved) -> Floats:
+        return self.flow_excess(cast("SolvedFlow", solved).flow, solved.point)
+
+    def readings(self, solved: Solved, rows: Ints, cases: Ints) -> list[Reading]:
+        voltage, current = self.terminals.voltage_and_current(cast("SolvedFlow", solved).flow)
+        labels, found = self._study.grid.bus_labels, []
+        for row, case in zip(rows.tolist(), cases.tolist(), strict=True):
+            bus, terminal = self.bus[row], self.terminal[row]
+            if terminal >= 0:
+                at_end = voltage[terminal, case], current[terminal, case]
+                found.append(self._at_terminal(terminal, *at_end))
+                continue
+            level, value = self._points.level[solved.point[case]], abs(solved.voltage_pu[bus, case])
+            if self.kind[row] == Kind.LOWEST_VOLTAGE:
+                found.append(Reading("vmin_pu", labels[bus], value, self.vmin_pu[bus, level]))
+            else:
+                found.append(Reading("vmax_pu", labels[bus], value, self.vmax_pu[bus, level]))
+        return found
+
+    def _at_terminal(self, terminal: int, voltage: complex, current: complex) -> Reading:
+        network, terminals = self._study.balanced, self.terminals
+        kind, bus = terminals.kind[terminal], terminals.bus[terminal]
+        limit, power = terminals.limit[terminal], voltage * current.conjugate()
+        if kind == Kind.POWER_FACTOR:
+            least = self._study.limits.min_power_factor or 0.0
+            factor = abs(power.real) / abs(power)
+            return Reading("min_power_factor", network.buses.labels[bus], factor, least)
+        branch = network.branches.labels[terminals.link[terminal]]
+        if kind == Kind.ACTIVE:
+            return Reading("max_kw", branch, abs(power.real) * BASE_KVA, limit * BASE_KVA)
+        if kind == Kind.APPARENT:
+            return Reading("max_kva", branch, abs(power) * BASE_KVA, limit * BASE_KVA)
+        base_a = BASE_KVA / (np.sqrt(3) * network.buses.base_kv[bus])
+        return Reading("max_a", branch, abs(current) * base_a, limit * base_a)
+
+    def flow_excess(self, flow: Flow, point: Ints) -> Floats:
         """Per row and case, positive where the limit is broken. `point` is each case's."""
         magnitude, level = np.abs(flow.voltage_pu), self._points.level[point]
         parts = [self.vmin_pu[:, level] - magnitude, magnitude - self.vmax_pu[:, level]]
@@ -129,21 +183,11 @@ class LimitRows:
         )
         on_voltage = weights * current[:, 0] + on_current * terminals.per_voltage.conj()
         values = [-outward, outward, on_voltage, on_current * terminals.per_link.conj()]
-        rows = [np.arange(self.count), np.arange(self.first_terminal, self.count)]
-        columns = [self.row_buses(), buses + terminals.link]
+        rows = [np.arange(self.count), np.arange(self._first_terminal, self.count)]
+        columns = [self.bus, buses + terminals.link]
         shape = (self.count, buses + len(flow.current_pu))
         entries = (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns)))
         return sparse.csr_matrix(entries, shape)
-
-
-def total_violation(excess: Floats) -> Floats:
-    """Per case, the sum of the excesses that count."""
-    total: Floats = excess.sum(axis=0, where=excess > EXCESS_TOLERANCE)
-    return total
-
-
-def _first(*values: float | None) -> float:
-    return next(value for value in values if value is not None)
 
 
 def _terminals(network: Network, *, loading: float, power_factor: float | None) -> Terminals:

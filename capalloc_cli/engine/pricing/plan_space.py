@@ -24,7 +24,7 @@ class PlanBatch:
     def of(cls, study: Study, plan: Plan) -> "PlanBatch":
         """A batch of one plan, which need not keep to the study's rules on banks."""
         _check_names(study, plan)
-        rules, bus_index = study.banks, study.network.bus_index
+        rules, bus_index = study.banks, study.grid.bus_index
         sites = sorted({bus_index[bank.bus] for bank in plan.banks})
         position = {bus: site for site, bus in enumerate(sites)}
         kvar = np.zeros((1, len(sites), len(study.levels)))
@@ -76,7 +76,7 @@ class PlanSpace:
         return investment
 
     def plan(self, counts: Ints) -> Plan:
-        labels = self.study.network.buses.labels
+        labels = self.study.grid.bus_labels
         names = [level.name for level in self.study.levels]
         banks = []
         for site, size in zip(*np.nonzero(counts.any(axis=2)), strict=True):
@@ -100,7 +100,7 @@ class PlanSpace:
         counts = np.zeros((len(self.sites), len(self.size_kvar), columns), np.int64)
         site_of_bus = {bus: site for site, bus in enumerate(self.sites.tolist())}
         for bank in plan.banks:
-            site = site_of_bus[self.study.network.bus_index[bank.bus]]
+            site = site_of_bus[self.study.grid.bus_index[bank.bus]]
             size = self.size_kvar.tolist().index(bank.kvar)
             counts[site, size] += bank.count * _in_service(self.study, bank)[:columns]
         return counts
@@ -138,7 +138,7 @@ def _check_names(study: Study, plan: Plan) -> None:
             for name in bank.on_levels or ()
             if name not in names
         ]
-        if bank.bus not in study.network.bus_index:
+        if bank.bus not in study.grid.bus_index:
             faults.append(f"the network has no bus {bank.bus!r}; use a label as the case spells it")
         if not (0 < bank.kvar < np.inf and bank.count >= 1 and bank.count % 1 == 0):
             faults.append(

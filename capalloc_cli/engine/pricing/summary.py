@@ -2,13 +2,10 @@
 
 import numpy as np
 
-from capalloc_cli.engine.balanced.flow import Flow
-from capalloc_cli.engine.balanced.limits import LimitRows
 from capalloc_cli.engine.pricing.plan_space import PlanBatch
 from capalloc_cli.engine.pricing.violations import network_violations, rule_violations
-from capalloc_cli.model.arrays import Floats, Ints
+from capalloc_cli.engine.solver import Solved, Solver
 from capalloc_cli.model.evaluation import Evaluation, LevelState, Violation
-from capalloc_cli.model.network import BASE_KVA
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.study import Study
 
@@ -17,35 +14,33 @@ _TIE_PU = 1e-12
 
 
 class PlanSummary:
-    def __init__(self, study: Study, enforced_rows: LimitRows) -> None:
-        self._study = study
-        self._rows = {True: enforced_rows, False: LimitRows(study, enforced=False)}
-        shape = (len(study.levels), study.network.bus_count)
+    def __init__(self, study: Study, solver: Solver) -> None:
+        self._study, self._scope = study, solver.nodes_in_scope
+        self._tables = {True: solver.limits, False: solver.reported_limits}
+        shape = (len(study.levels), len(study.grid.node_bus))
         self._lowest_pu = np.full(shape, np.inf)
         self._highest_pu = np.zeros(shape)
         self._mean_pu = np.zeros(shape)
         self._loss_kw = np.zeros(len(study.points))
         self._source_kva = np.zeros(len(study.points), complex)
-        self._worst: dict[tuple[str, str, str | None], tuple[float, Violation]] = {}
+        self._worst: dict[tuple[object, ...], tuple[float, Violation]] = {}
         points = study.points
         first_year = points.year == 1
         # Each point's weight in its level's first-year mean.
         self._weight = first_year / np.bincount(points.level, first_year)[points.level]
 
-    def add(self, point: Ints, flow: Flow, loss_kw: Floats) -> None:
-        """Take in cases that all belong to one level."""
-        network = self._study.network
-        level = int(self._study.points.level[point[0]])
-        magnitude = np.abs(flow.voltage_pu)
-        self._lowest_pu[level] = np.minimum(self._lowest_pu[level], magnitude.min(axis=1))
-        self._highest_pu[level] = np.maximum(self._highest_pu[level], magnitude.max(axis=1))
-        self._mean_pu[level] += magnitude @ self._weight[point]
-        self._loss_kw[point] = loss_kw
-        source_current = flow.current_pu[network.branch_count :]
-        self._source_kva[point] = BASE_KVA * network.sources.voltage_pu @ source_current.conj()
-        for enforced, rows in self._rows.items():
-            if rows.any:
-                for found in network_violations(self._study, rows, flow, point, enforced=enforced):
+    def add(self, solved: Solved) -> None:
+        point, levels = solved.point, self._study.points.level[solved.point]
+        for level in np.unique(levels).tolist():
+            magnitude = np.abs(solved.voltage_pu[:, levels == level])
+            self._lowest_pu[level] = np.minimum(self._lowest_pu[level], magnitude.min(axis=1))
+            self._highest_pu[level] = np.maximum(self._highest_pu[level], magnitude.max(axis=1))
+            self._mean_pu[level] += magnitude @ self._weight[point[levels == level]]
+        self._loss_kw[point] = solved.loss_kw
+        self._source_kva[point] = solved.source_kva.sum(axis=0)
+        for enforced, table in self._tables.items():
+            if table.any:
+                for found in network_violations(self._study, table, solved, enforced=enforced):
                     self._keep_if_worst(*found)
 
     def evaluation(
@@ -66,7 +61,7 @@ class PlanSummary:
         )
 
     def _keep_if_worst(self, excess: float, violation: Violation) -> None:
-        key = (violation.kind, violation.element, violation.level)
+        key = (violation.kind, violation.element, violation.phase, violation.level)
         held = self._worst.get(key)
         if held is None or (violation.enforced, excess) > (held[1].enforced, held[0]):
             self._worst[key] = excess, violation
@@ -74,17 +69,20 @@ class PlanSummary:
     def _level_state(self, level: int) -> LevelState:
         study, points = self._study, self._study.points
         own = points.level == level
-        labels = study.network.buses.labels
-        lowest, highest = self._lowest_pu[level], self._highest_pu[level]
+        grid, scope = study.grid, self._scope
+        lowest, highest = self._lowest_pu[level, scope], self._highest_pu[level, scope]
+        low_node = scope[np.argmax(lowest <= lowest.min() + _TIE_PU)]
+        high_node = scope[np.argmax(highest >= highest.max() - _TIE_PU)]
         source_kva = self._source_kva[own] @ self._weight[own]
         return LevelState(
             name=study.levels[level].name,
             loss_kw=float(self._loss_kw[own] @ self._weight[own]),
             loss_cost=float(self._loss_kw[own] @ points.price_per_kw[own]),
             vmin_pu=float(lowest.min()),
-            vmin_bus=labels[np.argmax(lowest <= lowest.min() + _TIE_PU)],
+            vmin_bus=grid.bus_labels[grid.node_bus[low_node]],
+            vmin_phase=int(grid.node_phase[low_node]) or None,
             vmax_pu=float(highest.max()),
-            vmax_bus=labels[np.argmax(highest >= highest.max() - _TIE_PU)],
+            vmax_bus=grid.bus_labels[grid.node_bus[high_node]],
             source_kw=float(source_kva.real),
             source_kvar=float(source_kva.imag),
             voltage_pu=self._mean_pu[level],

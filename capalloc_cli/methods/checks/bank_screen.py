@@ -30,7 +30,7 @@ def screen_banks(study: Study, plan: Plan) -> tuple[BankScreen, ...]:
     """One screen for each row of the plan, in its order."""
     if not plan.banks:
         return ()
-    network = study.network
+    network = study.balanced
     buses = np.array([network.bus_index[bank.bus] for bank in plan.banks], np.int64)
     impedances = thevenin_impedance_pu(network, buses).tolist()
     ideal = fed_by_ideal_source(network)

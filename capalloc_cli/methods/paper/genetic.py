@@ -35,7 +35,7 @@ def run_genetic(
     sites, notes = search_space(study, screened=screen)
     if start is not None:
         _check_start(pricer, start)
-        started = [study.network.bus_index[bank.bus] for bank in start.banks]
+        started = [study.grid.bus_index[bank.bus] for bank in start.banks]
         sites = np.union1d(sites, np.array(started, np.int64))
     space = PlanSpace(study, sites)
     coding, fitness = Coding(space), _Fitness(pricer, space)
@@ -73,7 +73,7 @@ def run_genetic(
         population=population,
         generations=generations,
         evaluations=population * generations,
-        candidates=tuple(study.network.buses.labels[bus] for bus in sites),
+        candidates=tuple(study.grid.bus_labels[bus] for bus in sites),
         flow_count=pricer.flow_count,
         notes=notes,
     )

@@ -16,14 +16,9 @@ from capalloc_cli.model.study import Costs, Level, Limits, Study
 SCREENED_SHARE = 0.2
 
 
-def longest_level(study: Study) -> Level:
-    """The level with the most hours; the first of them if several tie."""
-    return max(study.levels, key=lambda level: level.hours)
-
-
 def screen(study: Study) -> Screening:
     """The top fifth of the allowed buses by S = Ql·λq/V, and neighbours with reactive load."""
-    level, network, allowed = longest_level(study), study.network, study.banks.candidates
+    level, network, allowed = study.longest_level, study.balanced, study.banks.candidates
     if not len(allowed):
         return Screening((), level.name, 0, ("The study allows a bank at no bus.",))
     reactive_load, marginal_loss, voltage = _base_case(study, level)
@@ -50,7 +45,7 @@ def search_space(study: Study, *, screened: bool) -> tuple[Ints, tuple[str, ...]
     if not screened and len(study.banks.candidates):
         return study.banks.candidates, ()
     screening = screen(study)
-    buses = [study.network.bus_index[candidate.bus] for candidate in screening.candidates]
+    buses = [study.grid.bus_index[candidate.bus] for candidate in screening.candidates]
     return np.array(sorted(buses), np.int64), screening.notes
 
 
@@ -71,7 +66,7 @@ def _base_case(study: Study, level: Level) -> tuple[Floats, Floats, Floats]:
             f"the base-case OPF at level {level.name!r} did not converge, so the buses cannot be "
             "screened. Pass --no-screen to search every allowed bus."
         )
-    reactive_load = study.network.load_pu.imag * level.scale * BASE_KVA
+    reactive_load = study.balanced.load_pu.imag * level.scale * BASE_KVA
     return reactive_load, solution.reactive_price, solution.voltage_pu
 
 

@@ -9,7 +9,7 @@ from capalloc_cli.engine.balanced.opf import CLOSED, FREE, OPEN, Opf, OpfSolutio
 from capalloc_cli.engine.pricing.plan_space import PlanSpace
 from capalloc_cli.engine.pricing.pricer import Pricer
 from capalloc_cli.engine.pricing.violations import rule_excess
-from capalloc_cli.methods.paper.screening import longest_level, search_space
+from capalloc_cli.methods.paper.screening import search_space
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 from capalloc_cli.model.paper_runs import SigmoidLevel, SigmoidRun, SigmoidStep
 from capalloc_cli.model.plan import Plan
@@ -33,12 +33,12 @@ def run_sigmoid(
         opf_count += construction.opf_count
         flow_count += construction.pricer.flow_count
         notes += construction.notes
-    adopted = levels[study.levels.index(longest_level(study))]
+    adopted = levels[study.levels.index(study.longest_level)]
     return SigmoidRun(
         plan=adopted.plan,
         adopted_level=adopted.name,
         levels=tuple(levels),
-        candidates=tuple(study.network.buses.labels[bus] for bus in sites),
+        candidates=tuple(study.grid.bus_labels[bus] for bus in sites),
         opf_count=opf_count,
         flow_count=flow_count,
         notes=notes + _notes(study, adopted, narrowed=len(sites) < len(study.banks.candidates)),
@@ -110,7 +110,7 @@ class _Construction:
         self._held = self._best_of(self._counts[None])
         self._opf = Opf(self.pricer, np.tile(sites, 2), soft_limits=True, tolerance=OPF_TOLERANCE)
         self._solution: OpfSolution | None = None
-        self._reactive_load = np.maximum(study.network.load_pu.imag[sites], 0)
+        self._reactive_load = np.maximum(study.balanced.load_pu.imag[sites], 0)
         self._given_up = np.zeros(len(sites), bool)
         self._steps: list[SigmoidStep] = []
 
@@ -214,7 +214,7 @@ class _Construction:
             return False
         kept = trial.improves_on(self._held)
         step = SigmoidStep(
-            bus=self._study.network.buses.labels[self._sites[site]],
+            bus=self._study.grid.bus_labels[self._sites[site]],
             kvar=float(self._space.size_kvar[sizes[trial.option]]),
             total_kvar=float(self._space.kvar(options[trial.option]).sum()),
             loss_kw=trial.loss_kw,
@@ -229,7 +229,7 @@ class _Construction:
     def _best_of(self, options: Ints) -> _Trial:
         losses_kw: list[float] = []  # every option's first year comes first
         prices = self.pricer.price(
-            self._space.batch(options), lambda point, flow, kw: losses_kw.extend(kw.tolist())
+            self._space.batch(options), lambda solved: losses_kw.extend(solved.loss_kw.tolist())
         )
         violation, cost = prices.violation.tolist(), prices.total_cost.tolist()
         trials = map(_Trial, range(len(options)), violation, cost, losses_kw)

@@ -39,7 +39,7 @@ def allocate(
         return replace(result, warnings=(*result.warnings, warning))
     if method == "best":
         return _with_best_plan("allocate", assessor, [], gap, deadline, progress)
-    if study.network.bus_count > HEURISTIC_MAX_BUSES:
+    if study.grid.bus_count > HEURISTIC_MAX_BUSES:
         result = _with_best_plan("allocate", assessor, [], gap, deadline, progress)
         note = (
             f"the sigmoid heuristic is skipped above {HEURISTIC_MAX_BUSES} buses; "

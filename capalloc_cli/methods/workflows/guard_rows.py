@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from capalloc_cli.engine.balanced.limits import LimitRows
+from capalloc_cli.engine.solvers import solver_for
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.study import Study
 
@@ -12,7 +12,11 @@ from capalloc_cli.model.study import Study
 def with_first_guards(study: Study) -> Study:
     """A switched bank is on or off for all of a level's hours, so each level's ends matter."""
     profile = study.profile
-    if profile is None or study.banks.switched_extra_cost is None or not LimitRows(study).any:
+    if (
+        profile is None
+        or study.banks.switched_extra_cost is None
+        or not solver_for(study).limits.any
+    ):
         return study
     return _with_highest(_with_highest(study, profile.scale), -profile.scale)
 

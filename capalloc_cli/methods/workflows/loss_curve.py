@@ -44,7 +44,7 @@ def loss_curve(study: Study, plan: Plan) -> tuple[CurvePoint, ...]:
 
 def _steps(study: Study, plan: Plan) -> list[Plan]:
     """Single banks if they are few, else whole rows of the plan, else runs of rows."""
-    flow_size = study.network.bus_count * len(study.points)
+    flow_size = study.grid.bus_count * len(study.points)
     most = int(np.clip(np.sqrt(2 * _BUS_FLOW_BUDGET / flow_size), _MIN_STEPS, _MAX_STEPS))
     if plan.bank_count <= most:
         return [Plan((replace(bank, count=1),)) for bank in plan.banks for _ in range(bank.count)]

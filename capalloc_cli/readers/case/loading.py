@@ -156,7 +156,7 @@ def _load(
         *assumed(case, study),
     ]
     if imported and by_default:
-        notes += unenforced_limits(study.network)
+        notes += unenforced_limits(study.balanced)
     if level is not None:
         study = _level_alone(study, level)
     return LoadedCase(

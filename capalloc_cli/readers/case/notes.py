@@ -11,16 +11,16 @@ _LEAST_PLAUSIBLE_AMPERES = 1.0
 
 
 def understood(case: Case, study: Study) -> list[str]:
-    notes = [_network_note(case, study.network)]
+    notes = [_network_note(case, study.balanced)]
     hours = sum(level.hours for level in study.levels)
     if hours > LEAP_YEAR_HOURS + 1:
         notes.append(f"The levels last {hours:,.0f} h in all, which is more than a year.")
     if study.profile is not None:
         names = listed([level.name for level in study.levels])
         notes.append(f"The profile is reduced to {counted(len(study.levels), 'level')}: {names}.")
-    if not study.network.load_pu.any():
+    if not study.balanced.load_pu.any():
         notes.append("The network has no load.")
-    elif _load_amperes(study.network) < _LEAST_PLAUSIBLE_AMPERES:
+    elif _load_amperes(study.balanced) < _LEAST_PLAUSIBLE_AMPERES:
         notes.append("The loads draw under 1 A in all: check that they are in kW, not MW or pu.")
     return notes
 

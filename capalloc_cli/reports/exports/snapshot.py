@@ -6,10 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from capalloc_cli.engine.balanced.flow import losses_pu
 from capalloc_cli.engine.pricing.plan_space import PlanBatch
 from capalloc_cli.engine.pricing.pricer import Pricer
-from capalloc_cli.methods.paper.screening import longest_level
 from capalloc_cli.model.arrays import Complexes
 from capalloc_cli.model.errors import InputError, NoSolutionError, Problem
 from capalloc_cli.model.network import BASE_KVA, Network
@@ -39,7 +37,7 @@ class Snapshot:
 
     @property
     def network(self) -> Network:
-        return self.study.network
+        return self.study.balanced
 
     @property
     def constant_power_banks(self) -> bool:
@@ -74,20 +72,20 @@ def take_snapshot(study: Study, plan: Plan, level_name: str | None) -> Snapshot:
     """In the first year, on the levels themselves even where they stand for a profile."""
     study = replace(study, hourly=False)
     level = export_level(study, level_name)
-    prices, flow = Pricer(study).price_with_flow(PlanBatch.of(study, plan))
-    flow = flow.select([study.levels.index(level)])  # the first year comes first
-    if not flow.solved[0]:
+    prices, solved = Pricer(study).price_solved(PlanBatch.of(study, plan))
+    point = study.levels.index(level)  # the first year comes first
+    if not solved.converged[point]:
         raise NoSolutionError(f"the power flow has no solution at level {level.name!r}")
-    loss_kw = float(losses_pu(study.network, flow)[0]) * BASE_KVA
+    loss_kw = float(solved.loss_kw[point])
     # Only an evaluation checks the rules of each bus, and only the full profile every hour.
     exact = Pricer(study.on_full_profile() if study.profile else study)
     feasible = bool(prices.feasible[0]) and exact.evaluate(plan).feasible
-    return Snapshot(study, plan, level, flow.voltage_pu[:, 0], loss_kw, feasible)
+    return Snapshot(study, plan, level, solved.voltage_pu[:, point], loss_kw, feasible)
 
 
 def export_level(study: Study, name: str | None) -> Level:
     if name is None:
-        return longest_level(study)
+        return study.longest_level
     for level in study.levels:
         if level.name == name:
             return level

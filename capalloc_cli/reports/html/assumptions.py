@@ -39,7 +39,7 @@ def _load(study: Study, result: Result) -> str:
     if result.profile:
         levels = counted(len(study.levels), "level")
         return f"a profile of {result.profile.row_count:,} rows, reduced to {levels} for the search"
-    generates = study.network.buses.generation_pu.any()
+    generates = study.balanced.buses.generation_pu.any()
     return listed(
         [
             f"{level.name} (load × {level.scale:g}"

@@ -37,7 +37,7 @@ def voltage_figure(layout: Layout, result: Result) -> Markup:
     columns = 2 if len(shown) == 4 else min(3, len(shown))
     rows = -(-len(shown) // columns)
     chart = Figure((WIDTH_INCHES, 0.8 + 1.75 * rows), layout="constrained")
-    along = study.network.bus_count <= _MAX_BUSES_ALONG and bool(layout.drawn.all())
+    along = study.grid.bus_count <= _MAX_BUSES_ALONG and bool(layout.drawn.all())
     for place, level in enumerate(shown):
         axes = chart.add_subplot(rows, columns, place + 1)
         _voltage_panel(axes, layout if along else None, result, level)
@@ -94,7 +94,7 @@ def _voltage_panel(axes: Axes, layout: Layout | None, result: Result, level: int
     name = result.study.levels[level].name
     on = [bank for bank in result.plan.banks if bank.on_levels is None or name in bank.on_levels]
     if layout and on:
-        buses = [result.study.network.bus_index[bank.bus] for bank in on]
+        buses = [result.study.grid.bus_index[bank.bus] for bank in on]
         size = 5 if len(buses) <= 10 else 3
         axes.plot(layout.column[buses], after[buses], "^", color=BANK, ms=size, label="Banks on")
 

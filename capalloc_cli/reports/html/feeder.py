@@ -38,7 +38,7 @@ _GENERATOR = "#17694a"
 
 
 def feeder_figure(layout: Layout, result: Result) -> Markup:
-    network = result.study.network
+    network = result.study.balanced
     callouts = _callouts(network, result)
     in_margin: list[Label] = []
     while True:  # the margin takes room from the drawing, which may crowd out further labels

@@ -25,7 +25,7 @@ _META = Markup(
 def render_page(result: Result) -> str:
     study = result.study
     marked = [lowest_voltage(result.final).vmin_bus, *(bank.bus for bank in result.plan.banks)]
-    layout = lay_out(study.network, [study.network.bus_index[bus] for bus in marked])
+    layout = lay_out(study.balanced, [study.grid.bus_index[bus] for bus in marked])
     with chart_style():
         feeder = feeder_figure(layout, result)
         voltages = voltage_figure(layout, result)

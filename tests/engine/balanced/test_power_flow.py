@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from capalloc_cli.engine.balanced.flow import losses_pu
-from capalloc_cli.engine.balanced.limits import LimitRows
 from capalloc_cli.engine.balanced.sensitivity import Sensitivity
 from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.engine.pricing.plan_space import PlanBatch, PlanSpace
@@ -22,8 +21,8 @@ FIRST = np.zeros(1, np.int64)
 def solved(pricer, rating_kvar):
     sites = np.arange(len(rating_kvar))
     batch = PlanBatch(sites, rating_kvar[None, :, None], np.zeros(1), FIRST)
-    demand = pricer.demand(batch, FIRST, FIRST)
-    return demand, pricer.power_flow.solve(demand)
+    demand = pricer.solver.demand(batch, FIRST, FIRST)
+    return demand, pricer.solver.power_flow.solve(demand)
 
 
 @pytest.mark.parametrize("size", [1, 40, 300, 5000])
@@ -52,7 +51,7 @@ def test_power_balances_and_the_solvers_agree(seed):
     study = random_study(seed, loops=seed % 2 == 0)
     network, pricer = study.network, Pricer(study)
     demand, flow = solved(pricer, np.full(network.bus_count, 100.0))
-    equations = pricer.power_flow.equations
+    equations = pricer.solver.power_flow.equations
     newton = equations.newton(demand, equations.no_load_flow())
     assert np.allclose(newton.voltage_pu, flow.voltage_pu, rtol=0, atol=1e-8)
 
@@ -66,17 +65,20 @@ def test_power_balances_and_the_solvers_agree(seed):
 @pytest.mark.parametrize("seed", range(60))
 def test_sensitivities_match_finite_differences(seed):
     study = random_study(seed, loops=seed % 2 == 0)
-    network, pricer, rows = study.network, Pricer(study), LimitRows(study, enforced=False)
+    network, pricer = study.network, Pricer(study)
+    rows = pricer.solver.reported_limits
     rating = np.full(network.bus_count, 70.0)
     step = np.random.default_rng(seed).normal(size=network.bus_count) * 0.1
     demand, flow = solved(pricer, rating)
     more, less = solved(pricer, rating + step)[1], solved(pricer, rating - step)[1]
-    sensitivity = Sensitivity(pricer, demand, flow)
+    sensitivity = Sensitivity(pricer.solver, demand, flow)
     change = (losses_pu(network, more) - losses_pu(network, less))[0] / 2
     assert sensitivity.loss_gradient() @ step / 1000 == pytest.approx(change, rel=1e-4, abs=1e-10)
 
-    finite = np.isfinite(rows.excess(flow, FIRST)[:, 0])
-    change = (rows.excess(more, FIRST)[finite, 0] - rows.excess(less, FIRST)[finite, 0]) / 2
+    finite = np.isfinite(rows.flow_excess(flow, FIRST)[:, 0])
+    change = (
+        rows.flow_excess(more, FIRST)[finite, 0] - rows.flow_excess(less, FIRST)[finite, 0]
+    ) / 2
     slopes = sensitivity.gradients(rows.gradient(flow)[finite].toarray())
     assert slopes @ step / 1000 == pytest.approx(change, rel=1e-3, abs=1e-9)
 

@@ -23,7 +23,7 @@ def check(study, run):
         assert found.total_cost == pytest.approx(least_cost, rel=1e-7)
         assert not run.proof.infeasible
         assert (run.proof.lower_bound or 0) <= least_cost
-    if pricer.power_flow.radial is None:
+    if pricer.solver.power_flow.radial is None:
         assert run.proof.lower_bound is None and not run.proof.infeasible
         assert "loop" in run.proof.reason
     elif least_cost is not None:

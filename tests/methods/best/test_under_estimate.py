@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from capalloc_cli.engine.balanced.limits import EXCESS_TOLERANCE
+from capalloc_cli.engine.solver import EXCESS_TOLERANCE
 from capalloc_cli.methods.best.proof import curvature
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow
 from capalloc_cli.methods.best.proof.enclosure import affordable, tighten, widest
@@ -22,7 +22,7 @@ from tests.support.random_cases import price_everything, random_study
 def set_up(seed):
     study = random_study(seed)
     search = Search(study)
-    flow = BranchFlow(search, search.pricer.power_flow.radial)
+    flow = BranchFlow(search)
     everything = price_everything(study)
     rating = np.zeros((len(everything.cost), search.bus_count, search.column_count))
     rating[:, study.banks.candidates] = everything.batch.kvar[:, :, : search.column_count] / 1000
@@ -134,12 +134,12 @@ def test_the_expansion_is_exact_and_prices_the_limits_as_the_engine_does(seed):
     assert change.sum() == pytest.approx(exact, abs=1e-8 * np.abs(objective.terms(then)).sum())
 
     # With flows unknown, a power factor is left unpriced. Other rows are the engine's, or squared.
-    limits = search.pricer.limits
+    limits = search.limits
     for row in multipliers.rows:
         alone = lagrangian(flow, reference, known, Multipliers(np.array([row]), np.ones(1)), 0.0)
         value = alone.constant + alone.terms(then).sum()
         excess = search.excess(reference).flat[row] - EXCESS_TOLERANCE
-        terminal = row // len(search.study.points) - limits.first_terminal
+        terminal = limits.terminal[row // len(search.study.points)]
         if terminal < 0 or limits.terminals.kind[terminal] != 3:
             assert abs(value - excess) <= 0.6 * excess**2 + 1e-7
 
@@ -153,7 +153,7 @@ def test_rounding_does_not_rule_out_a_plan_that_meets_a_limit_exactly(seed):
     size = study.banks.sizes[0]
     rules = BankRules(study.banks.candidates, (size,), max_per_bus=1, max_total=site_count)
     search = Search(replace(study, banks=rules, limits=Limits(enforce=False)))
-    flow = BranchFlow(search, search.pricer.power_flow.radial)
+    flow = BranchFlow(search)
     full = search.full_windows().high
     windows = [Windows(full, full)]
     reference = search.reference(search.allowed[:, None] * size.kvar / 1000)

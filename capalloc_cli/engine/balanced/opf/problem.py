@@ -7,6 +7,7 @@ import numpy as np
 from capalloc_cli.engine.balanced.flow import Demand, losses_pu
 from capalloc_cli.engine.balanced.opf.equations import OpfEquations
 from capalloc_cli.engine.balanced.opf.sigmoid import SwitchedFunctions, switch
+from capalloc_cli.engine.balanced.solver import BalancedSolver
 from capalloc_cli.engine.numerics.interior_point import Bounds, InteriorPoint, Solution, Start
 from capalloc_cli.engine.pricing.pricer import Pricer
 from capalloc_cli.model.arrays import Floats, Ints
@@ -58,15 +59,17 @@ class Opf:
     ) -> None:
         study, points = pricer.study, pricer.study.points
         heaviest = [np.argmax(points.scale)]
-        demand = Demand.of(study.network, points.scale[heaviest], points.generation_scale[heaviest])
-        flow = pricer.power_flow.solve(demand)
+        solver = pricer.solver
+        assert isinstance(solver, BalancedSolver)
+        demand = Demand.at(study, heaviest)
+        flow = solver.power_flow.solve(demand)
         if not flow.solved[0]:
             pricer.evaluate(Plan())  # raises, and says at what share of the load the flow fails
         self._equations = equations = OpfEquations(
-            study.network,
+            study.balanced,
             demand,
             flow,
-            pricer.limits,
+            solver.limits,
             switch_buses,
             impedance_banks=study.banks.model == "impedance",
         )
@@ -85,7 +88,7 @@ class Opf:
 
         # Costs are counted in about what one bank costs or saves, whatever the network's size.
         price_per_kw = float(points.price_per_kw.sum())
-        loss_cost = price_per_kw * float(losses_pu(study.network, flow)[0]) * BASE_KVA
+        loss_cost = price_per_kw * float(losses_pu(study.balanced, flow)[0]) * BASE_KVA
         self._unit_cost = max(loss_cost * bank_share, size.kvar * size.cost_per_kvar) or 1.0
         self.functions.loss_price = price_per_kw * self._unit_kva / self._unit_cost
 

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from capalloc_cli.engine.balanced.flow import Demand, squared_magnitude
-from capalloc_cli.engine.balanced.limits import EXCESS_TOLERANCE
-from capalloc_cli.engine.balanced.radial import Radial
+from capalloc_cli.engine.balanced.solver import BalancedSolver
+from capalloc_cli.engine.solver import EXCESS_TOLERANCE
 from capalloc_cli.methods.best.proof.interval import Interval
 from capalloc_cli.methods.best.search.state import Reference, Search
 from capalloc_cli.model.arrays import Complexes, Floats
@@ -37,20 +37,23 @@ class State:
 class BranchFlow:
     """A bus draws power + current·√v + impedance·v."""
 
-    def __init__(self, search: Search, radial: Radial) -> None:
+    def __init__(self, search: Search) -> None:
+        solver = search.pricer.solver
+        assert isinstance(solver, BalancedSolver) and solver.power_flow.radial is not None
+        radial, self.limits = solver.power_flow.radial, solver.limits
         study, points = search.study, search.study.points
         self.search, self.radial, self.tree = search, radial, radial.tree
         self.z = radial.impedance_pu[:, None]
         self.r, self.x, self.z2 = self.z.real.copy(), self.z.imag.copy(), squared_magnitude(self.z)
         self.ratio2 = radial.squared_ratio[:, None]
         self.source_voltage2 = squared_magnitude(radial.source_voltage_pu)[:, None]
-        self.conductance = study.network.branch_shunt_admittance_pu.real[:, None] * self.ratio2
-        demand = Demand.of(study.network, points.scale, points.generation_scale)
+        self.conductance = study.balanced.branch_shunt_admittance_pu.real[:, None] * self.ratio2
+        demand = Demand.at(study)
         demand = demand.times(1.0, np.sqrt(self.ratio2), self.ratio2)
         self.power = demand.power_pu
         self.current, self.impedance = demand.current_pu, demand.impedance_pu
         self.impedance_banks = study.banks.model == "impedance"
-        limits = search.pricer.limits
+        limits = self.limits
         lowest = np.where(points.limited, limits.vmin_pu[:, points.level] - EXCESS_TOLERANCE, 0)
         highest = np.where(
             points.limited, limits.vmax_pu[:, points.level] + EXCESS_TOLERANCE, np.inf
@@ -63,7 +66,7 @@ class BranchFlow:
         return np.where(is_source, self.source_voltage2, voltage2[self.tree.parent])
 
     def state(self, reference: Reference) -> State:
-        voltage = reference.flow.voltage_pu / self.radial.voltage_ratio[:, None]
+        voltage = reference.solved.voltage_pu / self.radial.voltage_ratio[:, None]
         voltage2 = squared_magnitude(voltage)
         rating = reference.rating_pu[:, self.search.column_of_point]
         drawn = self.power - 1j * rating * self.bank_output(voltage2)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capalloc_cli.engine.balanced.limits import EXCESS_TOLERANCE
+from capalloc_cli.engine.solver import EXCESS_TOLERANCE
 from capalloc_cli.methods.best.search.multipliers import Multipliers
 from capalloc_cli.methods.best.search.state import Reference, Search
 from capalloc_cli.model.arrays import Floats

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capalloc_cli.engine.balanced.limits import EXCESS_TOLERANCE, Kind
+from capalloc_cli.engine.balanced.limits import Kind
+from capalloc_cli.engine.balanced.solver import SolvedFlow
+from capalloc_cli.engine.solver import EXCESS_TOLERANCE
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow, State
 from capalloc_cli.methods.best.proof.enclosure import Enclosure
 from capalloc_cli.methods.best.search.multipliers import Multipliers
@@ -40,11 +42,11 @@ def lagrangian(
     price = search.loss_price * cost_weight
     result = Lagrangian(flow.r * price, flow.conductance * price, np.zeros_like(flow.power))
     row, point = np.divmod(multipliers.rows, len(price))
-    on_bus = row < search.pricer.limits.first_terminal
+    on_bus = flow.limits.terminal[row] < 0
     prices = multipliers.row_prices
     _add_voltage_limits(result, flow, row[on_bus], point[on_bus], prices[on_bus])
     if not on_bus.all():
-        terminal = row[~on_bus] - search.pricer.limits.first_terminal
+        terminal = flow.limits.terminal[row[~on_bus]]
         _add_terminal_limits(
             result, flow, reference, known, terminal, point[~on_bus], prices[~on_bus]
         )
@@ -54,7 +56,7 @@ def lagrangian(
 def _add_voltage_limits(
     result: Lagrangian, flow: BranchFlow, row: Ints, point: Ints, prices: Floats
 ) -> None:
-    upper, bus = np.divmod(row, flow.tree.size)
+    upper, bus = flow.limits.kind[row] == Kind.HIGHEST_VOLTAGE, flow.limits.bus[row]
     allowed = flow.allowed_voltage2
     limit2 = np.where(upper, allowed.high[bus, point], allowed.low[bus, point])
     weight = np.where(upper, prices, -prices) * np.sqrt(flow.ratio2[bus, 0] / limit2) / 2
@@ -72,9 +74,10 @@ def _add_terminal_limits(
     prices: Floats,
 ) -> None:
     """Each is Re(conj(u)·A·conj(B)) ≤ limit, with A and B linear in its branch's V and I."""
-    radial, limits = flow.radial, flow.search.pricer.limits
+    radial, limits = flow.radial, flow.limits
     terminals = limits.terminals
-    voltage, current = terminals.voltage_and_current(reference.flow)
+    assert isinstance(reference.solved, SolvedFlow)
+    voltage, current = terminals.voltage_and_current(reference.solved.flow)
     power = voltage * current.conj()
     weight = limits.power_weights(power)[terminal, point]
     kind, end, link = terminals.kind[terminal], terminals.bus[terminal], terminals.link[terminal]

@@ -6,7 +6,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from capalloc_cli.engine.balanced.limits import EXCESS_TOLERANCE
+from capalloc_cli.engine.solver import EXCESS_TOLERANCE
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow
 from capalloc_cli.methods.best.proof.cutting_planes import Plane, next_multipliers
 from capalloc_cli.methods.best.proof.enclosure import Enclosure, tighten

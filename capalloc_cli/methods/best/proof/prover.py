@@ -5,6 +5,7 @@ import itertools
 
 import numpy as np
 
+from capalloc_cli.engine.balanced.solver import BalancedSolver
 from capalloc_cli.methods.best.proof.branch_flow import OPERABLE_PU, BranchFlow
 from capalloc_cli.methods.best.proof.enclosure import affordable, tighten, widest
 from capalloc_cli.methods.best.proof.node import Bounder, Node
@@ -69,10 +70,9 @@ class Prover:
 
     def run(self, multipliers: Multipliers, free: Reference) -> StopReason:
         """`free` is the best plan found with no regard to the limits."""
-        radial = self._search.pricer.power_flow.radial
-        if self.obstacle or radial is None:
+        if self.obstacle:
             return "done"
-        flow = BranchFlow(self._search, radial)
+        flow = BranchFlow(self._search)
         self._search.effort = 0
         if not self._search.best.feasible:
             stopped = self._branch_and_bound(flow, multipliers, free, of_cost=False)
@@ -130,7 +130,7 @@ class Prover:
         search = self._search
         reference = search.offer_as_reference(search.best.counts)
         assert reference is not None
-        magnitude, (lowest, highest) = np.abs(reference.flow.voltage_pu), OPERABLE_PU
+        magnitude, (lowest, highest) = np.abs(reference.solved.voltage_pu), OPERABLE_PU
         if magnitude.min() < lowest or magnitude.max() > highest:
             self.obstacle = (
                 f"voltages leave {lowest} to {highest} pu, the range that the proof covers"
@@ -194,8 +194,11 @@ class Prover:
 
 
 def _obstacle(search: Search) -> str:
-    if search.pricer.power_flow.radial is None:
+    solver = search.pricer.solver
+    if not isinstance(solver, BalancedSolver):
+        return "the network is unbalanced, and the proof needs a balanced one"
+    if solver.power_flow.radial is None:
         return "the network has a loop or joins two sources, and the proof needs a radial one"
-    if len(search.study.network.held_buses):
+    if len(search.study.balanced.held_buses):
         return "a generator holds its voltage, which the proof does not cover"
     return ""

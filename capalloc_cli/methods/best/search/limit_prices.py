@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from capalloc_cli.engine.balanced.limits import EXCESS_TOLERANCE
+from capalloc_cli.engine.solver import EXCESS_TOLERANCE
 from capalloc_cli.methods.best.search.linear_programme import solve_fractional
 from capalloc_cli.methods.best.search.local_model import LocalModel
 from capalloc_cli.methods.best.search.multipliers import Multipliers
@@ -54,7 +54,7 @@ def _balance(
     """Where the linear programme is too large: each price rises while its limit is broken and
     falls while it is not, by a step of its own that halves whenever it turns back."""
     multipliers, last_steps = Multipliers(), np.zeros(0)
-    for _ in range(_BALANCING_ROUNDS if search.pricer.limits.any else 0):
+    for _ in range(_BALANCING_ROUNDS if search.limits.any else 0):
         model = LocalModel(search, reference)
         broken = _broken_rows(model)
         rows = np.union1d(multipliers.rows, broken)

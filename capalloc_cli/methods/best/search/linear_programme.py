@@ -37,7 +37,7 @@ def solve_fractional(model: LocalModel, windows: list[Windows], rows: Ints) -> F
     per_bus = 2 * len(_KNOTS) + len(search.space.size_kvar)
     if per_bus * sum(np.count_nonzero(part.high) for part in windows) > _MAX_COLUMNS:
         return None
-    limited = search.pricer.limits.any
+    limited = search.limits.any
     if limited:
         rows = np.union1d(rows, model.worst_rows(model.excess, above=0, most=_NEW_ROWS))
     programme = _Programme(model, windows)

@@ -56,7 +56,7 @@ class _Walk:
         self._search = search
         self._allowed = search.allowed & region
         self._priced_per_step = _PRICED_PER_STEP if region.all() else _PRICED_PER_REGION_STEP
-        self._own_rows = region[search.pricer.limits.row_buses()]
+        self._own_rows = region[search.limits.bus]
         self._counts = search.best.counts
         self._visited = {self._counts.tobytes()}
         self._step = 0
@@ -129,7 +129,7 @@ class _Walk:
         if len(allowed) <= _MAX_SITES:
             return allowed
         gain = -model.slope.sum(axis=1)
-        if search.pricer.limits.any:
+        if search.limits.any:
             broken = model.worst_rows(model.excess, above=0, most=_WATCHED_ROWS)
             gain -= self._penalty * model.row_slopes(broken).sum(axis=0)
         used = np.flatnonzero(self._counts.any(axis=(1, 2)) & self._allowed)
@@ -173,7 +173,7 @@ class _Walk:
         alone = ((model.slope[sites[moves.site]] + own_curvature * change) * change).sum(axis=1)
         alone += moves.investment_change * search.study.costs.ownership_factor
         excess, excess_change = np.zeros(0), np.zeros((0, len(alone)))
-        if search.pricer.limits.any:
+        if search.limits.any:
             own_excess = np.where(self._own_rows[:, None], model.excess, -np.inf)
             rows = np.union1d(
                 model.worst_rows(own_excess, above=-0.05, most=_WATCHED_ROWS),

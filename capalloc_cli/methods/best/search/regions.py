@@ -13,7 +13,7 @@ _FELT_SHARE = 0.05  # of the effect that a bank has on a limit from the best pla
 def separate_regions(model: LocalModel, multipliers: Multipliers, most_rows: int) -> list[Bools]:
     """For each group of binding limits, the buses whose banks move them. Most slack comes first."""
     search = model.search
-    if not search.pricer.limits.any:
+    if not search.limits.any:
         return []
     near = model.worst_rows(model.excess, above=-_NEAR_LIMIT, most=most_rows, peaks_only=True)
     rows = np.union1d(near, multipliers.rows[multipliers.row_prices > 0][:most_rows])

@@ -6,11 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from capalloc_cli.engine.balanced.flow import Flow
-from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.engine.pricing.plan_space import PlanBatch, PlanSpace
 from capalloc_cli.engine.pricing.pricer import Pricer, Prices
 from capalloc_cli.engine.pricing.violations import BUDGET_TOLERANCE, rule_excess
+from capalloc_cli.engine.solver import Solved
 from capalloc_cli.methods.best.search.multipliers import Multipliers
 from capalloc_cli.methods.best.tree.menu import Menu
 from capalloc_cli.methods.best.tree.programme import TreeProgramme
@@ -50,7 +49,7 @@ class Reference:
 
     rating_pu: Floats  # in service, per bus and column
     batch: PlanBatch
-    flow: Flow  # a case for each operating point
+    solved: Solved  # a case for each operating point
     loss_cost: float
     total_cost: float
     feasible: bool
@@ -61,7 +60,8 @@ class Search:
         self._deadline = None if time_limit_s is None else time.monotonic() + time_limit_s
         self.study = study
         self.pricer = Pricer(study)
-        self.bus_count = study.network.bus_count
+        self.tree, self.limits = self.pricer.solver.tree, self.pricer.solver.limits
+        self.bus_count = study.grid.bus_count
         self.is_large = self.bus_count > _LARGE_BUS_COUNT
         self.space = PlanSpace(study, np.arange(self.bus_count))
         self.menu = Menu.of(self.space)
@@ -113,7 +113,7 @@ class Search:
 
     def excess(self, reference: Reference) -> Floats:
         """Per limit row and operating point."""
-        return self.pricer.limits.excess(reference.flow, np.arange(len(self.study.points)))
+        return self.limits.excess(reference.solved)
 
     def units_below(self, rating_pu: Floats) -> Floats:
         return self.tree.subtree_sum(rating_pu) / self.menu.unit_pu
@@ -122,15 +122,6 @@ class Search:
         """Sum the last axis over the operating points of each column."""
         total: Floats = per_point @ np.eye(self.column_count)[self.column_of_point]
         return total
-
-    @cached_property
-    def tree(self) -> Tree:
-        """The network's own tree, or one that spans it if it has loops."""
-        radial, network = self.pricer.power_flow.radial, self.study.network
-        if radial is not None:
-            return radial.tree
-        ends = network.branches.from_bus, network.branches.to_bus
-        return Tree.spanning(self.bus_count, *ends, network.sources.bus)
 
     @cached_property
     def lowest_price_per_pu(self) -> float:
@@ -184,13 +175,13 @@ class Search:
         )
 
     def _solve(self, batch: PlanBatch) -> tuple[Prices, Reference | None]:
-        prices, flow = self.pricer.price_with_flow(batch)
-        if not flow.solved.all():
+        prices, solved = self.pricer.price_solved(batch)
+        if not solved.converged.all():
             return prices, None
         return prices, Reference(
             rating_pu=batch.kvar[0] / BASE_KVA,
             batch=batch,
-            flow=flow,
+            solved=solved,
             loss_cost=float(prices.loss_cost[0]),
             total_cost=float(prices.total_cost[0]),
             feasible=bool(prices.feasible[0]),

@@ -1,0 +1,169 @@
+"""The solver of balanced networks. The proof and the paper's OPF need this one."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from capalloc_cli.engine.balanced.flow import Demand, Flow, losses_pu
+from capalloc_cli.engine.balanced.limits import LimitRows
+from capalloc_cli.engine.balanced.power_flow import PowerFlow
+from capalloc_cli.engine.balanced.sensitivity import Sensitivity
+from capalloc_cli.engine.numerics.tree import Tree
+from capalloc_cli.engine.pricing.plan_space import PlanBatch
+from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
+from capalloc_cli.model.network import BASE_KVA
+from capalloc_cli.model.study import Study
+
+# Buses times cases solved together: few enough to stay in the processor's cache.
+_CHUNK_VALUES = 8000
+_MIN_CHUNK_CASES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class SolvedFlow:
+    solver: "BalancedSolver"
+    batch: PlanBatch
+    plan: Ints
+    point: Ints
+    flow: Flow
+
+    @property
+    def converged(self) -> Bools:
+        return self.flow.solved
+
+    @property
+    def loss_kw(self) -> Floats:
+        return losses_pu(self.solver.network, self.flow) * BASE_KVA
+
+    @property
+    def source_kva(self) -> Complexes:
+        network = self.solver.network
+        current = self.flow.current_pu[network.branch_count :]
+        return BASE_KVA * network.sources.voltage_pu[:, None] * current.conj()
+
+    @property
+    def voltage_pu(self) -> Complexes:
+        return self.flow.voltage_pu
+
+    def inflow_kvar(self, buses: Ints) -> Floats:
+        network, parent = self.solver.network, self.solver.tree.parent
+        branches, voltage = network.branches, self.flow.voltage_pu
+        current = self.flow.current_pu[: network.branch_count]
+        inflow = np.zeros(voltage.shape)
+        np.add.at(inflow, network.sources.bus, self.source_kva.imag)
+        for bus, other, ratio, sign, admittance in (
+            (branches.to_bus, branches.from_bus, 1.0, 1, branches.to_admittance_pu),
+            (branches.from_bus, branches.to_bus, branches.ratio, -1, branches.from_admittance_pu),
+        ):
+            feeds = (parent[bus] == other) & np.isin(bus, buses)
+            at_end = voltage[bus[feeds]] / np.broadcast_to(ratio, bus.shape)[feeds, None]
+            arriving = sign * current[feeds] - admittance[feeds, None] * at_end
+            np.add.at(inflow, bus[feeds], (at_end * arriving.conj()).imag * BASE_KVA)
+        return inflow[buses]
+
+    def linearise(self, case: int) -> Sensitivity:
+        demand = self.solver.demand(self.batch, self.plan[[case]], self.point[[case]])
+        return Sensitivity(self.solver, demand, self.flow.select([case]))
+
+
+class BalancedSolver:
+    def __init__(self, study: Study) -> None:
+        self.study, self.network = study, study.balanced
+        self.power_flow = PowerFlow(self.network)
+        self.nodes_in_scope = np.arange(self.network.bus_count)
+        self._quick_solvers: dict[int, Callable[[Demand], Flow]] = {}
+
+    @cached_property
+    def tree(self) -> Tree:
+        radial, grid = self.power_flow.radial, self.network.grid
+        if radial is not None:
+            return radial.tree
+        return Tree.spanning(grid.bus_count, grid.from_bus, grid.to_bus, grid.source_bus)
+
+    @cached_property
+    def limits(self) -> LimitRows:
+        return LimitRows(self.study, self.tree)
+
+    @cached_property
+    def reported_limits(self) -> LimitRows:
+        return LimitRows(self.study, self.tree, enforced=False)
+
+    @cached_property
+    def feeding_resistance_pu(self) -> Floats:
+        """Per bus, that of the tree's branch into it."""
+        radial, branches = self.power_flow.radial, self.network.branches
+        if radial is not None:
+            return np.maximum(radial.impedance_pu.real, 0) * radial.squared_ratio
+        resistance = np.zeros(self.network.bus_count)
+        ends = branches.from_bus, branches.to_bus
+        for near, far in (ends, ends[::-1]):
+            feeds = self.tree.parent[far] == near
+            resistance[far[feeds]] = branches.impedance_pu.real[feeds]
+        return np.maximum(resistance, 0)
+
+    def solve(self, batch: PlanBatch, *, thorough: bool = False) -> Iterator[SolvedFlow]:
+        for level, plan, point in self._chunks(len(batch)):
+            demand = self.demand(batch, plan, point)
+            flow = self._quick_solver(level)(demand)
+            if thorough and not flow.solved.all():
+                flow = self._solve_the_rest(demand, flow)
+            yield SolvedFlow(self, batch, plan, point, flow)
+
+    def solve_plan(self, batch: PlanBatch) -> SolvedFlow:
+        parts = list(self.solve(batch, thorough=True))
+        point = np.concatenate([part.point for part in parts])
+        flow = Flow.join([part.flow for part in parts]).select(np.argsort(point))
+        return SolvedFlow(self, batch, np.zeros_like(point), np.sort(point), flow)
+
+    def why_unsolved(self, batch: PlanBatch, point: int) -> str:
+        demand = self.demand(batch, np.zeros(1, np.int64), np.array([point]))
+        percent = min(float(f"{100 * self.power_flow.solvable_share(demand):.2g}"), 99)
+        what = "the load and banks" if batch.kvar.any() else "the load"
+        return (
+            f"it fails at about {percent:g}% of {what}. "
+            "Wrong units are the usual cause: check kW against MW or W, ohm against per unit, "
+            "and the base voltage."
+        )
+
+    def demand(self, batch: PlanBatch, plan: Ints, point: Ints) -> Demand:
+        """What the buses draw, with a case for each pair of plan and operating point."""
+        distinct, case = np.unique(point, return_inverse=True)
+        demand = Demand.at(self.study, distinct).select(case)
+        column = self.study.points.level[point] if batch.kvar.shape[2] > 1 else 0
+        bank_pu = batch.kvar[plan, :, column].T / BASE_KVA
+        if self.study.banks.model == "power":
+            demand.power_pu.imag[batch.sites] -= bank_pu
+            return demand
+        impedance = demand.impedance_pu
+        if impedance is None:
+            impedance = np.zeros_like(demand.power_pu)
+        impedance.imag[batch.sites] -= bank_pu
+        return Demand(demand.power_pu, demand.current_pu, impedance)
+
+    def _chunks(self, plan_count: int) -> Iterator[tuple[int, Ints, Ints]]:
+        """Every pair of plan and operating point, a level at a time."""
+        chunk = max(_MIN_CHUNK_CASES, _CHUNK_VALUES // self.network.bus_count)
+        for level in range(len(self.study.levels)):
+            points = np.flatnonzero(self.study.points.level == level)
+            case_count = plan_count * len(points)
+            for start in range(0, case_count, chunk):
+                place, plan = np.divmod(
+                    np.arange(start, min(start + chunk, case_count)), plan_count
+                )
+                yield level, plan, points[place]
+
+    def _quick_solver(self, level: int) -> Callable[[Demand], Flow]:
+        if level not in self._quick_solvers:
+            points = self.study.points
+            own = points.level == level
+            scales = points.scale, points.generation_scale, points.reactive_scale
+            typical = Demand.of(self.network, *(np.array([each[own].mean()]) for each in scales))
+            self._quick_solvers[level] = self.power_flow.solver_near(typical)
+        return self._quick_solvers[level]
+
+    def _solve_the_rest(self, demand: Demand, flow: Flow) -> Flow:
+        done, failed = np.flatnonzero(flow.solved), np.flatnonzero(~flow.solved)
+        joined = Flow.join([flow.select(done), self.power_flow.solve(demand.select(failed))])
+        return joined.select(np.argsort(np.append(done, failed)))

@@ -1,0 +1,133 @@
+"""The boundary between a kind of network and everything that prices, searches or reports.
+
+A *case* is one plan at one operating point. Arrays over cases have them on the last axis.
+Bank ratings are three-phase, in per unit of BASE_KVA, and are given per bus of the grid.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+from capalloc_cli.engine.numerics.tree import Tree
+from capalloc_cli.engine.pricing.plan_space import PlanBatch
+from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
+from capalloc_cli.model.evaluation import ViolationKind
+
+# A limit counts as met up to this excess, which lies above the power flow's own error.
+EXCESS_TOLERANCE = 1e-8
+
+
+class Linearisation(Protocol):
+    """How one solved case answers to a change in the banks' ratings. It may be approximate."""
+
+    def loss_gradient(self) -> Floats:
+        """Per bus, in per unit."""
+
+    def loss_curvature(self, buses: Ints) -> Floats:
+        """H among a few buses, such that ratings c add about cᵀ·H·c to the linear term."""
+
+    def edge_curvature(self) -> Floats:
+        """Per bus, the losses per squared rating at or below it, in the tree's edge into it."""
+
+    def source_kva_gradient(self) -> Floats:
+        """Per bus, of the sum of the sources' apparent powers, in per unit."""
+
+    def excess_gradients(self, rows: Ints) -> Floats:
+        """Per row of the enforced limits, and per bus."""
+
+    def weighted_excess_gradient(self, rows: Ints, weights: Floats) -> Floats:
+        """Per bus: `weights @ excess_gradients(rows)`, at the cost of one row."""
+
+    def excess_change(self, rating_change_pu: Floats) -> Floats:
+        """Per row of the enforced limits, for a change per bus."""
+
+
+class Solved(Protocol):
+    """Some cases, solved. Where one has not converged, its values mean nothing."""
+
+    @property
+    def plan(self) -> Ints: ...
+    @property
+    def point(self) -> Ints: ...
+    @property
+    def converged(self) -> Bools: ...
+    @property
+    def loss_kw(self) -> Floats: ...
+    @property
+    def source_kva(self) -> Complexes:
+        """Per source."""
+
+    @property
+    def voltage_pu(self) -> Complexes:
+        """Per node."""
+
+    def inflow_kvar(self, buses: Ints) -> Floats:
+        """What each of these buses takes from its source, or the edge of the tree into it."""
+
+    def linearise(self, case: int) -> Linearisation: ...
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What one row of a limit table measures in one case, in the unit that `kind` names."""
+
+    kind: ViolationKind
+    element: str
+    value: float
+    limit: float
+    phase: int | None = None
+
+
+class LimitTable(Protocol):
+    """The network's limits, one a row. No caller may rely on the order of the rows."""
+
+    @property
+    def any(self) -> bool:
+        """Whether some row can be broken."""
+
+    @property
+    def bus(self) -> Ints:
+        """Per row, where it is measured."""
+
+    @property
+    def upstream(self) -> Ints:
+        """Per voltage row, the same limit one bus nearer the source; otherwise -1."""
+
+    def excess(self, solved: Solved) -> Floats:
+        """Per row and case, positive where the limit is broken: in per unit for a voltage, as a
+        share of the rating for a branch, and -inf where the row does not apply."""
+
+    def readings(self, solved: Solved, rows: Ints, cases: Ints) -> list[Reading]:
+        """For each pair of row and case."""
+
+
+class Solver(Protocol):
+    """The power flows of one study."""
+
+    @property
+    def tree(self) -> Tree:
+        """Over the buses: the network's own, or one that spans it if it has loops."""
+
+    @property
+    def limits(self) -> LimitTable:
+        """Those that constrain a plan."""
+
+    @property
+    def reported_limits(self) -> LimitTable:
+        """Those too that are only reported against."""
+
+    @property
+    def nodes_in_scope(self) -> Ints:
+        """Those over which the lowest and highest voltages are taken."""
+
+    def solve(self, batch: PlanBatch, *, thorough: bool = False) -> Iterator[Solved]:
+        """Every plan at every operating point, a few cases at a time.
+
+        Unless it is `thorough`, a solver may give up on a case that is hard to solve.
+        """
+
+    def solve_plan(self, batch: PlanBatch) -> Solved:
+        """A batch of one plan, thoroughly, with a case for each operating point in order."""
+
+    def why_unsolved(self, batch: PlanBatch, point: int) -> str:
+        """What the user should know of a case that did not converge, and what to check."""

@@ -1,0 +1,47 @@
+"""What every kind of network has: buses, the edges between them, sources, and nodes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
+
+BALANCED_PHASE = 0  # a balanced network has one node a bus, which stands for all three phases
+
+
+@dataclass(frozen=True)
+class ExistingBank:
+    name: str
+    bus: str
+    kvar: float  # as rated
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Banks go to buses; voltages belong to nodes. Every bus can be reached from a source."""
+
+    bus_labels: tuple[str, ...]
+    base_kv: Floats  # per bus, line to line
+    load_kva: Complexes  # per bus, at scale 1
+    generates: Bools  # per bus
+    from_bus: Ints  # per edge: a closed line or transformer
+    to_bus: Ints
+    is_transformer: Bools
+    source_bus: Ints
+    node_bus: Ints
+    node_phase: Ints  # 1 to 3, or BALANCED_PHASE
+    existing_banks: tuple[ExistingBank, ...] = ()
+    coordinates: Floats | None = None  # per bus, x and y; NaN where a bus has none
+    distance_km: Floats | None = None  # per bus, from its source
+    ignores_case: bool = False  # if so, the labels are in lower case
+
+    @property
+    def bus_count(self) -> int:
+        return len(self.bus_labels)
+
+    @cached_property
+    def bus_index(self) -> dict[str, int]:
+        return {label: index for index, label in enumerate(self.bus_labels)}
+
+    def spelt(self, label: str) -> str:
+        """A bus label that the user typed, as this grid writes it."""
+        return label.lower() if self.ignores_case else label
