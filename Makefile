@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint reproduce bench clean
+.PHONY: run check test lint reproduce bench clean
 
 run: $(VENV)/installed-core
 	$(BIN)/capalloc allocate cases/70bus.yaml
 
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q -n auto
+
+check: $(VENV)/installed-test
+	$(BIN)/python -m pytest -q -n auto -m "not slow"
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .

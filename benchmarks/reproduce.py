@@ -1,6 +1,6 @@
 """The paper's figures beside ours, from real runs.
 
-`python -m benchmarks.reproduce` fails if docs/paper.md says otherwise; `--write` updates it.
+`python -m benchmarks.reproduce` fails if docs/theory/paper.md says otherwise; `--write` updates it.
 """
 
 import difflib
@@ -26,7 +26,7 @@ from capalloc_cli.model.study import Study
 from capalloc_cli.readers.case.loading import case_from_mapping, load_case
 
 ROOT = Path(__file__).parents[1]
-DOCUMENT = ROOT / "docs" / "paper.md"
+DOCUMENT = ROOT / "docs" / "theory" / "paper.md"
 
 # Where it is in the paper, what it is, the paper's value, ours, and the note that explains.
 Figure = tuple[str, str, str, str, str]

@@ -37,6 +37,7 @@ def load_case(
     case: str | os.PathLike[str] | Mapping[str, Any],
     *,
     overrides: Sequence[str] = (),
+    study: str | os.PathLike[str] | None = None,
     level: str | None = None,
     base_kv: float | None = None,
     columns: str | None = None,
@@ -51,6 +52,7 @@ def load_case(
     The keywords are the command line's options; `overrides` is `--set`. Raises InputError.
     """
     overrides = [overrides] if isinstance(overrides, str) else list(overrides)
+    study = None if study is None else os.fspath(study)
     of_files: dict[str, Any] = {
         "base_kv": base_kv,
         "columns": columns,
@@ -62,18 +64,21 @@ def load_case(
     }
     of_files = {key: value for key, value in of_files.items() if value is not None}
     if not isinstance(case, Mapping):
-        loaded = loading.load_case(os.fspath(case), overrides=overrides, level=level, **of_files)
+        loaded = loading.load_case(
+            os.fspath(case), overrides=overrides, study=study, level=level, **of_files
+        )
     elif of_files:
         message = "this keyword is for files; in a mapping, write it under `network`"
         raise InputError(*(Problem("load_case", key, message) for key in of_files))
     else:
-        loaded = loading.case_from_mapping(case, overrides=overrides, level=level)
+        loaded = loading.case_from_mapping(case, overrides=overrides, study=study, level=level)
     return Case(
         name=loaded.study.name,
         notes=loaded.notes,
         input_hash=loaded.input_hash,
         study=loaded.study,
-        options={"set": overrides, "level": level, **of_files},
+        options={"set": overrides, "level": level, **of_files}
+        | ({"study": study} if study else {}),
         files=loaded.files,
         pandapower_content=loaded.network_content
         if loaded.network_format == "pandapower"

@@ -6,8 +6,9 @@ from pathlib import Path
 import click
 
 from capalloc_cli.commands import options
-from capalloc_cli.commands.options import Reading, Stopping
+from capalloc_cli.commands.options import Stopping
 from capalloc_cli.commands.process import Exit
+from capalloc_cli.commands.reading import Reading, reading_options
 
 
 @click.command()
@@ -26,7 +27,7 @@ from capalloc_cli.commands.process import Exit
 @options.format_option("csv")
 @options.output_option
 @options.quiet_option
-@options.reading_options
+@reading_options
 def batch(
     cases: tuple[str, ...],
     vary: tuple[str, ...],

@@ -8,7 +8,7 @@ import click
 from click import shell_completion
 
 from capalloc_cli.commands import options
-from capalloc_cli.commands.options import Reading
+from capalloc_cli.commands.reading import Reading, reading_options
 from capalloc_cli.commands.streams import send_data, tell
 from capalloc_cli.reports.files import check_outputs
 
@@ -41,7 +41,7 @@ def _examples() -> dict[str, Path]:
 @_format_option
 @options.output_option
 @options.quiet_option
-@options.reading_options
+@reading_options
 def convert(
     case: str, format: str | None, output: Path | None, quiet: bool, reading: Reading
 ) -> None:

@@ -31,7 +31,7 @@ class _Fraction(click.ParamType):  # type: ignore[type-arg, unused-ignore]
         return fraction
 
 
-class _Positive(click.ParamType):  # type: ignore[type-arg, unused-ignore]
+class Positive(click.ParamType):  # type: ignore[type-arg, unused-ignore]
     name = "number"
 
     def convert(self, value: Any, param: Any, ctx: Any) -> float:
@@ -55,7 +55,7 @@ def _number(text: str) -> float:
         return math.nan
 
 
-def _gathered(argument: str, group: type[Any], *options: Decorator) -> Decorator:
+def gathered(argument: str, group: type[Any], *options: Decorator) -> Decorator:
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(command)
         def gather(**values: Any) -> Any:
@@ -104,42 +104,6 @@ screen_option = click.option(
 
 
 @dataclass(frozen=True)
-class Reading:
-    """The keyword arguments of `load_case`."""
-
-    overrides: tuple[str, ...]
-    level: str | None
-    base_kv: float | None
-    columns: str | None
-    loads: Path | None
-    base_mva: float | None
-    source: str | None
-    decimal: str | None
-    sheet: str | None
-
-
-reading_options = _gathered(
-    "reading",
-    Reading,
-    click.option(
-        "--set",
-        "overrides",
-        multiple=True,
-        metavar="KEY=VALUE",
-        help="Set any case key, as in banks.max_per_bus=1. The value is YAML.",
-    ),
-    click.option("--level", metavar="NAME", help="Study this load level alone."),
-    click.option("--base-kv", type=_Positive(), help="Bare networks: line-to-line kV."),
-    click.option("--columns", metavar="A,B,...", help="Tables: the columns, as in from,to,r_ohm."),
-    click.option("--loads", type=FILE, metavar="FILE", help="Tables: a second table, of loads."),
-    click.option("--base-mva", type=_Positive(), help="Tables: the base of per-unit values."),
-    click.option("--source", metavar="BUS[,BUS]", help="Tables: the source bus."),
-    click.option("--decimal", type=click.Choice(["point", "comma"]), help="Tables: decimal mark."),
-    click.option("--sheet", metavar="NAME", help="Workbooks: the sheet to read."),
-)
-
-
-@dataclass(frozen=True)
 class Writing:
     format: str | None
     output: Path | None
@@ -148,7 +112,7 @@ class Writing:
     quiet: bool
 
 
-writing_options = _gathered(
+writing_options = gathered(
     "writing",
     Writing,
     format_option("table"),
@@ -172,7 +136,7 @@ class Stopping:
     time_limit_s: float | None
 
 
-stopping_options = _gathered(
+stopping_options = gathered(
     "stopping",
     Stopping,
     click.option(
@@ -184,7 +148,7 @@ stopping_options = _gathered(
     click.option(
         "--time-limit",
         "time_limit_s",
-        type=_Positive(),
+        type=Positive(),
         metavar="SECONDS",
         help="Search for up to this long, in place of the default work budget.",
     ),
@@ -199,7 +163,7 @@ class Breeding:
     start_from_heuristic: bool
 
 
-breeding_options = _gathered(
+breeding_options = gathered(
     "breeding",
     Breeding,
     click.option("--seed", type=click.IntRange(min=0), default=0, help="Of the genetic algorithm."),
@@ -226,7 +190,7 @@ class Handover:
     export_level: str | None
 
 
-handover_options = _gathered(
+handover_options = gathered(
     "handover",
     Handover,
     click.option("--report", type=FILE, metavar="FILE.html", help="Also write a one-page report."),

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import click
 
 from capalloc_cli.commands import options
-from capalloc_cli.commands.options import Breeding, Handover, Reading, Stopping, Writing
+from capalloc_cli.commands.options import Breeding, Handover, Stopping, Writing
+from capalloc_cli.commands.reading import Reading, reading_options
 
 if TYPE_CHECKING:
     from capalloc_cli.model.result import AllocationMethod
@@ -21,7 +22,7 @@ _case_argument = click.argument("case", type=options.CASE)
 @options.screen_option
 @options.handover_options
 @options.writing_options
-@options.reading_options
+@reading_options
 def allocate(
     case: str,
     method: "AllocationMethod",
@@ -46,7 +47,7 @@ def allocate(
 @click.command()
 @_case_argument
 @options.writing_options
-@options.reading_options
+@reading_options
 def basecase(case: str, writing: Writing, reading: Reading) -> None:
     """Losses, their cost and voltages with no new banks."""
     from capalloc_cli.commands.study_run import StudyRun
@@ -67,7 +68,7 @@ def basecase(case: str, writing: Writing, reading: Reading) -> None:
 )
 @options.handover_options
 @options.writing_options
-@options.reading_options
+@reading_options
 def evaluate(case: str, plan: str, handover: Handover, writing: Writing, reading: Reading) -> None:
     """Price a plan of your own, or a saved one.
 
@@ -94,7 +95,7 @@ def evaluate(case: str, plan: str, handover: Handover, writing: Writing, reading
 @click.command()
 @_case_argument
 @options.writing_options
-@options.reading_options
+@reading_options
 def screen(case: str, writing: Writing, reading: Reading) -> None:
     """The sensitivity index S and the candidate buses."""
     from capalloc_cli.commands.study_run import StudyRun
@@ -110,7 +111,7 @@ def screen(case: str, writing: Writing, reading: Reading) -> None:
 @options.screen_option
 @options.handover_options
 @options.writing_options
-@options.reading_options
+@reading_options
 def ga(
     case: str,
     breeding: Breeding,
@@ -136,7 +137,7 @@ def ga(
 @options.stopping_options
 @options.screen_option
 @options.writing_options
-@options.reading_options
+@reading_options
 def compare(
     case: str,
     breeding: Breeding,

@@ -10,8 +10,9 @@ import click
 
 from capalloc_cli import api
 from capalloc_cli.commands.handover import check_handover, write_handover
-from capalloc_cli.commands.options import Handover, Reading, Writing, format_for
+from capalloc_cli.commands.options import Handover, Writing, format_for
 from capalloc_cli.commands.process import Exit
+from capalloc_cli.commands.reading import Reading
 from capalloc_cli.commands.streams import progress_bar, send_data, send_tables, tell
 from capalloc_cli.model.progress import Progress
 from capalloc_cli.model.result import Result

@@ -15,6 +15,7 @@ ViolationKind = Literal[
     "min_power_factor",
     "max_per_bus",
     "max_total",
+    "max_sites",
     "budget",
     "candidates",
 ]
@@ -58,14 +59,16 @@ class Evaluation:
     plan: Plan
     levels: tuple[LevelState, ...]
     loss_cost: float  # present value
+    capacity_cost: float  # present value of the charge on the sources' kVA
+    peak_source_kva: float  # at the first year's highest load
     bank_cost: float  # the investment plus the present value of upkeep
     investment: float
-    yearly_loss_cost: tuple[float, ...]  # each year of the horizon, undiscounted
+    yearly_loss_cost: tuple[float, ...]  # each year of the horizon, undiscounted; with capacity
     violations: tuple[Violation, ...]  # enforced ones first, then the worst first
 
     @property
     def total_cost(self) -> float:
-        return self.loss_cost + self.bank_cost
+        return self.loss_cost + self.capacity_cost + self.bank_cost
 
     @property
     def feasible(self) -> bool:

@@ -18,8 +18,17 @@ class Bank:
 
 
 @dataclass(frozen=True)
+class Change:
+    """An existing bank that is moved or removed."""
+
+    name: str
+    to_bus: str | None = None  # None: removed
+
+
+@dataclass(frozen=True)
 class Plan:
-    banks: tuple[Bank, ...] = ()
+    banks: tuple[Bank, ...] = ()  # new ones
+    changes: tuple[Change, ...] = ()  # an existing bank that is not named here is kept
 
     @property
     def total_kvar(self) -> float:

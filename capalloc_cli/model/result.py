@@ -13,7 +13,7 @@ from capalloc_cli.model.study import Study
 
 RESULT_FORMAT = 1
 
-Command = Literal["basecase", "screen", "allocate", "ga", "compare", "evaluate"]
+Command = Literal["basecase", "screen", "allocate", "ga", "compare", "evaluate", "frontier"]
 Method = Literal["sigmoid", "ga", "best"]
 AllocationMethod = Literal["auto", "sigmoid", "best"]
 

@@ -21,6 +21,7 @@ class Level:
     vmin_pu: float | None = None  # these replace the study's limits at this level
     vmax_pu: float | None = None
     reactive_scale: float | None = None  # of the loads' kvar, where it is not `scale`
+    shape_step: int | None = None  # of a circuit's own load shapes; the scales then only describe
 
     @property
     def kvar_scale(self) -> float:
@@ -36,6 +37,8 @@ class Profile:
     hours: Floats
     level: Ints
     reactive_scale: Floats | None = None  # of the loads' kvar, where it is not `scale`
+    shape_step: Ints | None = None  # as a level's
+    step_hours: Floats | None = None  # each row's own duration, where the rows are in time order
 
     @property
     def kvar_scale(self) -> Floats:
@@ -50,6 +53,8 @@ class Costs:
     discount_rate: float = 0.0
     load_growth: float = 0.0
     upkeep_share: float = 0.0  # of the investment, each year
+    capacity_per_kva: float = 0.0  # yearly, on the sources' kVA at the highest load
+    currency: str = "$"  # a label only
 
     @property
     def discount_factors(self) -> Floats:
@@ -68,6 +73,12 @@ class BankSize:
     cost_per_kvar: float = 4.0
 
 
+@dataclass(frozen=True)
+class ExistingBankCosts:
+    move_cost: float
+    remove_cost: float
+
+
 @dataclass(frozen=True, eq=False)
 class BankRules:
     candidates: Ints  # ascending bus indices, forbidden buses already taken out
@@ -78,6 +89,10 @@ class BankRules:
     site_cost: float = 0.0
     model: Literal["power", "impedance"] = "power"
     switched_extra_cost: float | None = None  # None: fixed banks only
+    control: Literal["kvar", "voltage"] | None = None  # None: switched banks get a schedule only
+    connection: Literal["wye", "delta"] | None = None  # None: whichever suits the bus's grounding
+    max_sites: int | None = None  # buses with new or moved banks
+    existing: ExistingBankCosts | None = None  # None: existing banks stay where they are
 
 
 @dataclass(frozen=True)
@@ -88,6 +103,10 @@ class Limits:
     max_loading_percent: float = 100.0  # of each branch rating
     enforce: bool = True
     enforce_network: bool = True  # whether the network's own ratings and bus limits constrain too
+    scope: Literal["primary", "all"] = "primary"  # a circuit's nodes that have voltage limits
+    max_voltage_step_percent: float | None = None
+    avoid_harmonics: tuple[float, ...] = ()
+    max_operations_per_day: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +120,10 @@ class OperatingPoints:
     generation_scale: Floats
     yearly_price_per_kw: Floats  # of losses, in that year's money
     price_per_kw: Floats  # present value, over all the years that the point stands for
+    yearly_price_per_kva: Floats  # of the sources' apparent power
+    price_per_kva: Floats
+    growth: Floats  # the part of `scale` that comes from load growth
+    shape_step: Ints  # -1 where the loads follow no shapes
     limited: Bools  # false for a mean of a profile's rows, a state that may never occur
 
     def __len__(self) -> int:
@@ -118,6 +141,7 @@ class Study:
     profile: Profile | None = None  # where `levels` were reduced from one
     hourly: bool = False  # price on the profile's rows in place of the levels
     guard_rows: tuple[int, ...] = ()  # of the profile: priced at nothing, but held to the limits
+    at_set_points: bool = False  # losses with each regulator at its set point, to rank plans by
 
     @property
     def grid(self) -> Grid:
@@ -157,7 +181,10 @@ class Study:
         rows = self.profile if self.hourly and self.profile else self._levels_as_rows()
         yearly_price = self.costs.energy_per_kwh * rows.hours
         priced = len(rows.scale) - (0 if self.hourly else len(self.guard_rows))
-        yearly_price[np.argmax(rows.scale[:priced])] += self.costs.demand_per_kw
+        at_peak = np.arange(len(rows.scale)) == np.argmax(rows.scale[:priced])
+        yearly_price[at_peak] += self.costs.demand_per_kw
+        kva_price = at_peak * self.costs.capacity_per_kva
+        shape_step = np.full(len(at_peak), -1) if rows.shape_step is None else rows.shape_step
         discount = self.costs.discount_factors
         if self.costs.load_growth == 0:
             discount = discount.sum(keepdims=True)
@@ -171,6 +198,10 @@ class Study:
             generation_scale=np.tile(rows.generation_scale, len(years)),
             yearly_price_per_kw=np.tile(yearly_price, len(years)),
             price_per_kw=np.outer(discount, yearly_price).ravel(),
+            yearly_price_per_kva=np.tile(kva_price, len(years)),
+            price_per_kva=np.outer(discount, kva_price).ravel(),
+            growth=np.repeat(growth, len(rows.level)),
+            shape_step=np.tile(shape_step, len(years)),
             limited=np.tile(self._occurs(rows), len(years)),
         )
 
@@ -196,4 +227,9 @@ class Study:
             rows.append((scales[0][row], scales[1][row], scales[2][row], 0.0))
             level.append(profile.level[row])
         scale, reactive_scale, generation_scale, hours = np.array(rows, float).T
-        return Profile(scale, generation_scale, hours, np.array(level), reactive_scale)
+        steps = [-1 if at.shape_step is None else at.shape_step for at in self.levels]
+        shaped = self.profile.shape_step if self.profile else None
+        steps += [-1 if shaped is None else shaped[row] for row in self.guard_rows]
+        return Profile(
+            scale, generation_scale, hours, np.array(level), reactive_scale, np.array(steps)
+        )

@@ -35,6 +35,7 @@ _VIOLATIONS = {
     "min_power_factor": ("source {element} has power factor {value}, below {limit}", 4),
     "max_per_bus": ("bus {element} has {value} banks, above the limit of {limit}", 0),
     "max_total": ("the plan has {value} banks, above the limit of {limit}", 0),
+    "max_sites": ("the plan has {value} sites, above the limit of {limit}", 0),
     "budget": ("the banks cost ${value}, above the budget of ${limit}", 2),
     "candidates": ("bus {element} is not among the buses where a bank may go", 0),
 }

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from capalloc_cli import __version__
-from capalloc_cli.commands.options import Reading
+from capalloc_cli.commands.reading import Reading
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.readers.text import read_stream
 

@@ -23,7 +23,7 @@ Observer = Callable[[Solved], None]
 class Prices:
     """Per plan. Costs and the violation are inf where a power flow has no solution."""
 
-    loss_cost: Floats
+    loss_cost: Floats  # with the charge for the sources' capacity, which also follows the flows
     bank_cost: Floats
     violation: Floats  # summed excess over the enforced limits, the bank count and the budget
 
@@ -84,6 +84,9 @@ class Pricer:
             self.flow_count += len(solved.plan)
             with np.errstate(all="ignore"):
                 cost = solved.loss_kw * points.price_per_kw[solved.point]
+                if study.costs.capacity_per_kva:
+                    source_kva = np.abs(solved.source_kva).sum(axis=0)
+                    cost += source_kva * points.price_per_kva[solved.point]
                 np.add.at(loss_cost, solved.plan, np.where(solved.converged, cost, np.inf))
                 if limits.any:
                     np.add.at(violation, solved.plan, total_violation(limits.excess(solved)))

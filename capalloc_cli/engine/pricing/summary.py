@@ -23,6 +23,7 @@ class PlanSummary:
         self._mean_pu = np.zeros(shape)
         self._loss_kw = np.zeros(len(study.points))
         self._source_kva = np.zeros(len(study.points), complex)
+        self._apparent_kva = np.zeros(len(study.points))
         self._worst: dict[tuple[object, ...], tuple[float, Violation]] = {}
         points = study.points
         first_year = points.year == 1
@@ -38,6 +39,7 @@ class PlanSummary:
             self._mean_pu[level] += magnitude @ self._weight[point[levels == level]]
         self._loss_kw[point] = solved.loss_kw
         self._source_kva[point] = solved.source_kva.sum(axis=0)
+        self._apparent_kva[point] = np.abs(solved.source_kva).sum(axis=0)
         for enforced, table in self._tables.items():
             if table.any:
                 for found in network_violations(self._study, table, solved, enforced=enforced):
@@ -47,13 +49,18 @@ class PlanSummary:
         self, plan: Plan, batch: PlanBatch, loss_cost: float, bank_cost: float
     ) -> Evaluation:
         study, points = self._study, self._study.points
-        yearly = np.bincount(points.year - 1, self._loss_kw * points.yearly_price_per_kw)
+        yearly_cost = self._loss_kw * points.yearly_price_per_kw
+        yearly_cost += self._apparent_kva * points.yearly_price_per_kva
+        yearly = np.bincount(points.year - 1, yearly_cost)
+        capacity_cost = float(self._apparent_kva @ points.price_per_kva)
         investment = float(batch.investment[0])
         ranked = sorted(self._worst.values(), key=lambda found: (not found[1].enforced, -found[0]))
         return Evaluation(
             plan=plan,
             levels=tuple(self._level_state(level) for level in range(len(study.levels))),
-            loss_cost=loss_cost,
+            loss_cost=loss_cost - capacity_cost,
+            capacity_cost=capacity_cost,
+            peak_source_kva=float(self._apparent_kva[np.argmax(points.scale * (points.year == 1))]),
             bank_cost=bank_cost,
             investment=investment,
             yearly_loss_cost=tuple(np.resize(yearly, study.costs.horizon_years).tolist()),

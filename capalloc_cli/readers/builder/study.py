@@ -1,12 +1,22 @@
 """The study: the network with its levels, prices, banks and limits."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from capalloc_cli.model.errors import InputError
 from capalloc_cli.model.network import Network
-from capalloc_cli.model.study import BankRules, BankSize, Costs, Level, Limits, Profile, Study
+from capalloc_cli.model.study import (
+    BankRules,
+    BankSize,
+    Costs,
+    ExistingBankCosts,
+    Level,
+    Limits,
+    Profile,
+    Study,
+)
 from capalloc_cli.model.words import listed
 from capalloc_cli.readers.builder.columns import Columns
 from capalloc_cli.readers.builder.network import build_network
@@ -40,10 +50,14 @@ def build_study(case: Case, name: str, findings: Findings) -> Study | None:
         network=network,
         banks=_bank_rules(case, network, findings),
         levels=levels,
-        costs=Costs(**dict(case.costs)),
-        limits=Limits(**dict(case.limits)),
+        costs=Costs(**case.costs.model_dump(exclude_none=True)),
+        limits=Limits(**_tuples(case.limits.model_dump(exclude_none=True))),
         profile=profile,
     )
+
+
+def _tuples(keys: dict[str, Any]) -> dict[str, Any]:
+    return {key: tuple(value) if isinstance(value, list) else value for key, value in keys.items()}
 
 
 def _check_distinct(values: Sequence[str], path: KeyPath, key: str, findings: Findings) -> None:
@@ -93,14 +107,12 @@ def _bank_rules(case: Case, network: Network, findings: Findings) -> BankRules:
         return [network.bus_index[label] for label in labels if label in network.bus_index]
 
     allowed = np.full(network.bus_count, banks.candidates is None)
-    allowed[among(banks.candidates or [])] = True
     allowed[network.sources.bus] = False
+    allowed[among(banks.candidates or [])] = True
     allowed[among([row["bus"] for row in case.network.buses if row.get("internal")])] = False
     usable = {network.buses.labels[bus] for bus in among(banks.candidates or []) if allowed[bus]}
     if unusable := [label for label in banks.candidates or [] if label not in usable]:
-        findings.notes.append(
-            f"Not candidates, being sources, dead or internal buses: {listed(unusable)}."
-        )
+        findings.notes.append(f"Not candidates, being dead or internal buses: {listed(unusable)}.")
     allowed[among(banks.forbidden)] = False
     sizes = sorted(banks.sizes, key=lambda size: size.kvar)
     return BankRules(
@@ -112,6 +124,10 @@ def _bank_rules(case: Case, network: Network, findings: Findings) -> BankRules:
         site_cost=banks.site_cost,
         model=banks.model,
         switched_extra_cost=banks.switched.extra_cost if banks.switched else None,
+        control=banks.switched.control if banks.switched else None,
+        connection=banks.connection,
+        max_sites=banks.max_sites,
+        existing=ExistingBankCosts(**dict(banks.existing)) if banks.existing else None,
     )
 
 

@@ -19,6 +19,7 @@ from capalloc_cli.readers.case.overrides import Override, parse_override
 from capalloc_cli.readers.case.references import OpenFile, Resolver
 from capalloc_cli.readers.case.rows import ROW_TYPES
 from capalloc_cli.readers.case.schema import FORMAT, MAX_ROWS, Case, LevelSection
+from capalloc_cli.readers.case.study_file import study_overrides
 from capalloc_cli.readers.case.validation import validate
 from capalloc_cli.readers.case.yaml_text import find_lines, parse_yaml, without_pasting_marks
 from capalloc_cli.readers.faults import Findings, Origins, shown
@@ -58,6 +59,7 @@ def load_case(
     path: str | Path,
     *,
     overrides: Sequence[str] = (),
+    study: str | Path | None = None,
     level: str | None = None,
     base_kv: float | None = None,
     columns: str | None = None,
@@ -80,7 +82,8 @@ def load_case(
         "sheet": sheet,
         "loads": None if loads is None else _open(loads),
     }
-    changes = [
+    changes = study_overrides(study)
+    changes += [
         Override("--" + key.replace("_", "-"), ("network", key), value)
         for key, value in flags.items()
         if value is not None
@@ -90,7 +93,7 @@ def load_case(
         changes.append(Override("--source", ("network", "sources"), sources))
     changes += map(parse_override, overrides)
     resolver = Resolver(Path(path).parent, Origins(file.name), Findings())
-    resolver.files += [Path(given) for given in (path, loads) if given and str(given) != "-"]
+    resolver.files += [Path(given) for given in (path, loads, study) if given and str(given) != "-"]
     with _garbage_collection_paused():
         if detect_format(file.content, file.name) == "case":
             text = without_pasting_marks(decode_text(file.content, file.name))
@@ -105,6 +108,7 @@ def case_from_mapping(
     mapping: Mapping[str, Any],
     *,
     overrides: Sequence[str] = (),
+    study: str | Path | None = None,
     level: str | None = None,
     name: str = "case",
     folder: str | Path | None = None,
@@ -112,7 +116,8 @@ def case_from_mapping(
     """A case from the data of a case file, whose paths start at `folder`. Raises InputError."""
     resolver = Resolver(Path(folder or ""), Origins(name), Findings())
     with _garbage_collection_paused():
-        return _load(mapping, list(map(parse_override, overrides)), level, name, resolver)
+        changes = [*study_overrides(study), *map(parse_override, overrides)]
+        return _load(mapping, changes, level, name, resolver)
 
 
 def _open(path: str | Path) -> OpenFile:

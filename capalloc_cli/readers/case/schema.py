@@ -62,6 +62,7 @@ class LevelSection(Section):
     scale: Scale = Field(default=1.0, description="Multiplies every load.")
     hours: Hours = Field(default=6760.0, description="In a year.")
     generation_scale: Scale = Field(default=1.0, description="Multiplies every generator's power.")
+    reactive_scale: Scale | None = Field(default=None, description="Of the loads' kvar; or scale.")
     vmin_pu: VoltageLimit | None = Field(
         default=None, description="Replaces limits.vmin_pu at this level."
     )
@@ -81,6 +82,12 @@ class CostsSection(Section):
     upkeep_share: float = Field(
         default=0.0, ge=0, lt=1, description="Of the investment, each year."
     )
+    capacity_per_kva: NonNegative | None = Field(
+        default=None, description="Yearly, on the sources' kVA at the highest load."
+    )
+    currency: Annotated[str, Field(min_length=1, max_length=12)] | None = Field(
+        default=None, description="A label only. Null: $."
+    )
 
 
 class SizeSection(Section):
@@ -90,6 +97,14 @@ class SizeSection(Section):
 
 class SwitchedSection(Section):
     extra_cost: NonNegative = Field(description="Of each switched bank, over a fixed one.")
+    control: Annotated[Literal["kvar", "voltage"], ANY_CASE] | None = Field(
+        default=None, description="What each bank's controller measures. Null: a schedule only."
+    )
+
+
+class ExistingSection(Section):
+    move_cost: NonNegative = Field(description="Of each existing bank that goes to another bus.")
+    remove_cost: NonNegative = Field(description="Of each existing bank that is taken out.")
 
 
 class BanksSection(Section):
@@ -109,6 +124,15 @@ class BanksSection(Section):
     forbidden: list[Label] = Field(default=[], description="Buses where no bank may go.")
     model: Annotated[Literal["power", "impedance"], ANY_CASE] = "power"
     switched: SwitchedSection | None = Field(default=None, description="Null: fixed banks only.")
+    connection: Annotated[Literal["wye", "delta"], ANY_CASE] | None = Field(
+        default=None, description="Wye is grounded. Null: whichever suits the bus's grounding."
+    )
+    max_sites: int | None = Field(
+        default=None, ge=0, le=10**9, description="Number of buses with new or moved banks."
+    )
+    existing: ExistingSection | None = Field(
+        default=None, description="Null: existing banks stay where they are."
+    )
 
 
 class LimitsSection(Section):
@@ -122,12 +146,27 @@ class LimitsSection(Section):
         description="Whether the network's ratings and bus limits constrain too. "
         "Null: yes for the case's own rows and tables, no for an imported network file.",
     )
+    scope: Annotated[Literal["primary", "all"], ANY_CASE] | None = Field(
+        default=None,
+        description="The nodes of an OpenDSS circuit that have voltage limits. "
+        "Null: primary, those above 1 kV.",
+    )
+    max_voltage_step_percent: Positive | None = Field(
+        default=None, description="On switching in one bank."
+    )
+    avoid_harmonics: list[Annotated[float, Field(ge=2, le=50)]] | None = Field(
+        default=None, max_length=50, description="Orders that no resonance may be near."
+    )
+    max_operations_per_day: NonNegative | None = Field(
+        default=None, description="Of each controlled bank."
+    )
 
 
 @with_config(CONFIG)
 class ProfileRow(TypedDict):
     scale: Scale
     generation_scale: NotRequired[Annotated[Scale | None, about("Default 1.")]]
+    reactive_scale: NotRequired[Annotated[Scale | None, about("Of the loads' kvar; or scale.")]]
     hours: NotRequired[Annotated[Hours | None, about("Default the profile's hours_per_row.")]]
 
 

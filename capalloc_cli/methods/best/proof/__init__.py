@@ -1,1 +1,1 @@
-"""A lower bound on the cost of every plan on a radial network. docs/proof.md has the argument."""
+"""A lower bound on the cost of every plan on a radial network. See docs/theory/proof.md."""

@@ -23,7 +23,11 @@ class LocalModel:
         slope = np.zeros((self.search.bus_count, self._point_count))
         for point in np.flatnonzero(self.search.loss_price).tolist():
             slope[:, point] = self._at(point).loss_gradient()
-        return self.search.by_column(slope * self.search.loss_price)
+        slope *= self.search.loss_price
+        kva_price = self.search.study.points.price_per_kva * BASE_KVA
+        for point in np.flatnonzero(kva_price).tolist():
+            slope[:, point] += kva_price[point] * self._at(point).source_kva_gradient()
+        return self.search.by_column(slope)
 
     @cached_property
     def installed_below_pu(self) -> Floats:
