@@ -28,7 +28,7 @@ _MAX_STATES = 256
 
 def screen_banks(study: Study, plan: Plan) -> tuple[BankScreen, ...]:
     """One screen for each row of the plan, in its order."""
-    if not plan.banks:
+    if not plan.banks or not isinstance(study.network, Network):
         return ()
     network = study.balanced
     buses = np.array([network.bus_index[bank.bus] for bank in plan.banks], np.int64)
