@@ -9,7 +9,7 @@ from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.network import BASE_KVA, Branches
 from capalloc_cli.readers.builder.columns import Columns
 from capalloc_cli.readers.builder.topology import Topology
-from capalloc_cli.readers.faults import Findings
+from capalloc_cli.readers.findings import Findings
 
 _BASE_MVA = BASE_KVA / 1000
 _PLAUSIBLE_RATIOS = (0.5, 2.0)

@@ -6,7 +6,7 @@ from capalloc_cli.model.arrays import Bools, Complexes, Floats
 from capalloc_cli.model.words import listed
 from capalloc_cli.readers.builder.branches import PiSections
 from capalloc_cli.readers.builder.topology import Topology
-from capalloc_cli.readers.faults import Findings
+from capalloc_cli.readers.findings import Findings
 
 SAME_VOLTAGE_PU = 1e-9
 

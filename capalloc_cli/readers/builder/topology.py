@@ -10,7 +10,7 @@ from capalloc_cli.model.words import listed
 from capalloc_cli.readers.builder.columns import Columns
 from capalloc_cli.readers.case.rows import ROW_TYPES
 from capalloc_cli.readers.case.schema import MAX_BUSES, NetworkSection
-from capalloc_cli.readers.faults import Findings, KeyPath, shown
+from capalloc_cli.readers.findings import Findings, KeyPath, shown
 
 _DEVICES = {"loads": "load", "shunts": "shunt", "generators": "generator"}
 

@@ -17,7 +17,7 @@ from capalloc_cli.readers.case.file_options import (
 from capalloc_cli.readers.case.rows import ROW_TYPES, Row
 from capalloc_cli.readers.case.schema import Section
 from capalloc_cli.readers.case.validation import describe_error
-from capalloc_cli.readers.faults import Findings, KeyPath, Origins, RowOrigin, shown
+from capalloc_cli.readers.findings import Findings, KeyPath, Origins, RowOrigin, shown
 from capalloc_cli.readers.formats.detection import Format, detect_format, read_network
 from capalloc_cli.readers.text import read_bytes
 
@@ -180,7 +180,7 @@ class Resolver:
         return network
 
     def _refuse_misplaced(self, own: dict[str, Any], options: NetworkFile) -> None:
-        faults_before = len(self.findings.faults)
+        count_before = len(self.findings.bad_keys)
         if self.network_format == "case":
             message = "this is a case, not a network file; run it as it is, changing it with --set"
             self.findings.add(("network", "file"), message)
@@ -196,7 +196,7 @@ class Resolver:
             if kind in own:
                 message = f"the network file has the {kind}; to change them, convert it to a case"
                 self.findings.add(("network", kind), message)
-        if len(self.findings.faults) > faults_before:
+        if len(self.findings.bad_keys) > count_before:
             raise _Unreadable
 
     def _joined(self, kind: str, imported: list[Row], own: Any) -> Any:

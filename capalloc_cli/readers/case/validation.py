@@ -12,7 +12,7 @@ from capalloc_cli.readers.case import schema
 from capalloc_cli.readers.case.file_options import PROFILE_FILE_KEYS, TABLE_KEYS
 from capalloc_cli.readers.case.rows import LARGEST, ROW_TYPES
 from capalloc_cli.readers.case.schema import Case
-from capalloc_cli.readers.faults import MAX_PROBLEMS, Findings, KeyPath, closest, dotted, shown
+from capalloc_cli.readers.findings import MAX_PROBLEMS, Findings, KeyPath, closest, dotted, shown
 
 _KEYS: dict[KeyPath, tuple[str, ...]] = {
     (): tuple(Case.model_fields),

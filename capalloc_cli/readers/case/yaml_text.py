@@ -13,7 +13,7 @@ import yaml
 
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.readers.case.yaml_rows import ROWS_TAG, lift_rows
-from capalloc_cli.readers.faults import KeyPath, shown
+from capalloc_cli.readers.findings import KeyPath, shown
 
 MAX_DEPTH = 32
 MAX_VALUES = 40_000_000

@@ -2,8 +2,9 @@ import pytest
 
 from capalloc_cli.model.errors import InputError
 from capalloc_cli.readers.case.rows import ROW_TYPES
-from capalloc_cli.readers.formats.tables import TableOptions, read_rows, read_table_network, sheet
-from capalloc_cli.readers.formats.tables.headers import meaning_of
+from capalloc_cli.readers.formats.tables import TableOptions, read_rows, read_table_network
+from capalloc_cli.readers.formats.tables.columns.headers import meaning_of
+from capalloc_cli.readers.formats.tables.sheets import sheet
 from tests.support.samples import HEADER, LINES, LOADS, MATPOWER_CASE, ROWS, solve, text_of
 
 TABLE = text_of([HEADER, *ROWS])
@@ -245,7 +246,7 @@ def test_columns_that_name_nothing():
         read_rows(b"1,2\n", "t.csv", "loads", TableOptions(columns="skip,skip"))
 
 
-def test_echo():
+def test_notes_say_what_was_read():
     notes = " ".join(read("No. from to r x p q\n7 1 2 1 1 5 5\nTotal 5 5\n").notes)
     for words in (
         "r (no unit: ohm assumed)",

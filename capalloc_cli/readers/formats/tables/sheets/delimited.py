@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from capalloc_cli.model.errors import InputError, Problem
-from capalloc_cli.readers.formats.tables.sheet import (
+from capalloc_cli.readers.formats.tables.sheets.sheet import (
     MAX_CELLS,
     Row,
     Sheet,

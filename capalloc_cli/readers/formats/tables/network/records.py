@@ -9,13 +9,13 @@ import numpy as np
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.words import listed
 from capalloc_cli.readers.case.rows import ROW_TYPES
-from capalloc_cli.readers.formats.tables import headers, vocabulary
-from capalloc_cli.readers.formats.tables.cells import BLANKS
-from capalloc_cli.readers.formats.tables.headers import Meaning
-from capalloc_cli.readers.formats.tables.layout import BUS_KEYS, TEXT_KEYS, Table
-from capalloc_cli.readers.formats.tables.naming import Column
-from capalloc_cli.readers.formats.tables.quantities import Quantities
-from capalloc_cli.readers.formats.tables.sheet import looks_numeric
+from capalloc_cli.readers.formats.tables.columns import headers, vocabulary
+from capalloc_cli.readers.formats.tables.columns.headers import Meaning
+from capalloc_cli.readers.formats.tables.columns.naming import Column
+from capalloc_cli.readers.formats.tables.sheets.sheet import looks_numeric
+from capalloc_cli.readers.formats.tables.structure.layout import BUS_KEYS, TEXT_KEYS, Table
+from capalloc_cli.readers.formats.tables.values.cells import BLANKS
+from capalloc_cli.readers.formats.tables.values.quantities import Quantities
 
 LOAD_KEYS = ("p_kw", "q_kvar", headers.APPARENT_POWER, headers.POWER_FACTOR)
 # Other keys that may fill a key of the case format, best first.
@@ -154,7 +154,7 @@ def keep_percent_impedances(table: Table) -> None:
 def account_for_columns(
     quantities: Quantities, keys_read: set[str], spare: Collection[str]
 ) -> None:
-    """Echo the columns read. Refuse an unread one that may matter, unless its key is `spare`."""
+    """Note the columns read. Refuse an unread one that may matter, unless its key is `spare`."""
     table = quantities.table
     read, ignored = [], []
     for column in table.columns:

@@ -5,10 +5,10 @@ from bisect import bisect
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from capalloc_cli.readers.faults import shown
-from capalloc_cli.readers.formats.tables.headers import ENDS, SKIPPED, UNKNOWN, Meaning
-from capalloc_cli.readers.formats.tables.layout import BUS_KEYS, Table
-from capalloc_cli.readers.formats.tables.naming import Column
+from capalloc_cli.readers.findings import shown
+from capalloc_cli.readers.formats.tables.columns.headers import ENDS, SKIPPED, UNKNOWN, Meaning
+from capalloc_cli.readers.formats.tables.columns.naming import Column
+from capalloc_cli.readers.formats.tables.structure.layout import BUS_KEYS, Table
 
 _DASH = re.compile(r"->|[-–—−→]")
 

@@ -9,15 +9,9 @@ import numpy as np
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.words import listed
 from capalloc_cli.readers.formats.imported import ImportedNetwork
-from capalloc_cli.readers.formats.tables.cells import BLANKS, CellReader
-from capalloc_cli.readers.formats.tables.document import (
-    Document,
-    TableFindings,
-    no_header_error,
-    open_document,
-)
-from capalloc_cli.readers.formats.tables.headers import POWERS
-from capalloc_cli.readers.formats.tables.kinds import (
+from capalloc_cli.readers.formats.tables.columns.headers import POWERS
+from capalloc_cli.readers.formats.tables.columns.naming import EXAMPLE, parse_column_names
+from capalloc_cli.readers.formats.tables.network.kinds import (
     SPARE_KEYS,
     check_loads_given_once,
     check_single,
@@ -27,13 +21,19 @@ from capalloc_cli.readers.formats.tables.kinds import (
     read_kind,
     titled_kind,
 )
-from capalloc_cli.readers.formats.tables.layout import Table
-from capalloc_cli.readers.formats.tables.naming import EXAMPLE, parse_column_names
+from capalloc_cli.readers.formats.tables.network.records import Records, account_for_columns
+from capalloc_cli.readers.formats.tables.network.ties import loop_count
 from capalloc_cli.readers.formats.tables.options import TableOptions
-from capalloc_cli.readers.formats.tables.quantities import Quantities
-from capalloc_cli.readers.formats.tables.rearranging import restore_named_buses
-from capalloc_cli.readers.formats.tables.records import Records, account_for_columns
-from capalloc_cli.readers.formats.tables.ties import loop_count
+from capalloc_cli.readers.formats.tables.structure.document import (
+    Document,
+    TableFindings,
+    no_header_error,
+    open_document,
+)
+from capalloc_cli.readers.formats.tables.structure.layout import Table
+from capalloc_cli.readers.formats.tables.structure.rearranging import restore_named_buses
+from capalloc_cli.readers.formats.tables.values.cells import BLANKS, CellReader
+from capalloc_cli.readers.formats.tables.values.quantities import Quantities
 
 _STATED = r"([0-9]+(?:[.,][0-9]+)?)\s*{unit}\b"
 _NEEDS_CASE_FILE = (

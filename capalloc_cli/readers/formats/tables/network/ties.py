@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from capalloc_cli.model.words import listed
 from capalloc_cli.readers.case.rows import Row
-from capalloc_cli.readers.formats.tables import headers, vocabulary
-from capalloc_cli.readers.formats.tables.quantities import Quantities
-from capalloc_cli.readers.formats.tables.records import Records
+from capalloc_cli.readers.formats.tables.columns import headers, vocabulary
+from capalloc_cli.readers.formats.tables.network.records import Records
+from capalloc_cli.readers.formats.tables.values.quantities import Quantities
 
 _CURE = "mark each line in a Status column, or list the open ones last, under a row `Tie lines`"
 _TIE_WORDS = re.compile(

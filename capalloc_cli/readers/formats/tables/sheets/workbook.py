@@ -9,7 +9,13 @@ from typing import Any
 
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.extras import missing_extra
-from capalloc_cli.readers.formats.tables.sheet import Cell, Row, Sheet, Unreadable, check_size
+from capalloc_cli.readers.formats.tables.sheets.sheet import (
+    Cell,
+    Row,
+    Sheet,
+    Unreadable,
+    check_size,
+)
 from capalloc_cli.readers.text import MAX_FILE_BYTES, ZIP_START
 
 MAX_UNPACKED_RATIO = 200  # real workbooks unpack to about ten times their size

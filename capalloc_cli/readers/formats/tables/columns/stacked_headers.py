@@ -2,8 +2,8 @@
 
 from itertools import zip_longest
 
-from capalloc_cli.readers.formats.tables import vocabulary
-from capalloc_cli.readers.formats.tables.headers import (
+from capalloc_cli.readers.formats.tables.columns import vocabulary
+from capalloc_cli.readers.formats.tables.columns.headers import (
     LOAD,
     POWER_FACTOR,
     POWERS,

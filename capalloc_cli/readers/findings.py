@@ -1,0 +1,102 @@
+"""Errors found in a case's data, and their way back to the file and line they came from."""
+
+import difflib
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from capalloc_cli.model.errors import InputError, Problem
+
+KeyPath = tuple[str | int, ...]
+LineFinder = Callable[[Collection[KeyPath]], Mapping[KeyPath, int]]
+
+MAX_PROBLEMS = 100
+_MAX_SHOWN_CHARACTERS = 60
+
+
+@dataclass(frozen=True)
+class BadKey:
+    path: KeyPath
+    message: str
+
+
+@dataclass
+class Findings:
+    """What reading has to tell the user."""
+
+    problems: list[Problem] = field(default_factory=list)
+    bad_keys: list[BadKey] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def add(self, path: KeyPath, message: str) -> None:
+        self.bad_keys.append(BadKey(path, message))
+
+    @property
+    def failed(self) -> bool:
+        return bool(self.problems or self.bad_keys)
+
+
+@dataclass(frozen=True)
+class RowOrigin:
+    """The leading rows of a list, which came from another file."""
+
+    file: str
+    places: Sequence[str]
+
+
+@dataclass
+class Origins:
+    """Where each part of a case came from."""
+
+    file: str
+    find_lines: LineFinder | None = None
+    rows: dict[KeyPath, RowOrigin] = field(default_factory=dict)
+    options: dict[KeyPath, str] = field(default_factory=dict)  # the option that set each key
+
+    def error(self, findings: Findings) -> InputError:
+        bad_keys = findings.bad_keys[:MAX_PROBLEMS]
+        lines = self.find_lines({f.path for f in bad_keys}) if self.find_lines and bad_keys else {}
+        bad_keys.sort(key=lambda bad_key: lines.get(bad_key.path, 0))
+        problems = [*findings.problems, *(self._problem(bad_key, lines) for bad_key in bad_keys)]
+        problems = problems[:MAX_PROBLEMS]
+        if more := len(findings.problems) + len(findings.bad_keys) - len(problems):
+            problems.append(Problem(self.file, "", f"and {more:,} more errors"))
+        return InputError(*problems)
+
+    def _problem(self, bad_key: BadKey, lines: Mapping[KeyPath, int]) -> Problem:
+        path = bad_key.path
+        for start, option in reversed(self.options.items()):
+            if path[: len(start)] == start:
+                return Problem(option, dotted(path), bad_key.message)
+        if origin := self.rows.get(path[:2]):
+            row = path[2] if len(path) > 2 else None
+            if not isinstance(row, int):
+                return Problem(origin.file, str(path[1]), bad_key.message)
+            if row < len(origin.places):
+                place = ", ".join(map(str, (origin.places[row], *path[3:])))
+                return Problem(origin.file, place, bad_key.message)
+        line = lines.get(path)
+        place = ", ".join(filter(None, (f"line {line}" if line else "", dotted(path))))
+        return Problem(self.file, place, bad_key.message)
+
+
+def dotted(path: KeyPath) -> str:
+    """The path as --set spells it."""
+    return ".".join(str(key)[:_MAX_SHOWN_CHARACTERS] for key in path)
+
+
+def shown(value: object) -> str:
+    """A value, short enough for a message."""
+    if isinstance(value, Mapping):
+        return "a mapping"
+    if isinstance(value, list | tuple):
+        return "a list"
+    text = "null" if value is None else repr(value)
+    return text if len(text) <= _MAX_SHOWN_CHARACTERS else text[:_MAX_SHOWN_CHARACTERS] + "..."
+
+
+def closest(word: str, choices: Iterable[str]) -> str | None:
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    word = word.lower()[:_MAX_SHOWN_CHARACTERS]
+    longer = [choice for choice in by_lower_case if choice.startswith(word + "_")]
+    matches = longer if len(longer) == 1 else difflib.get_close_matches(word, by_lower_case, 1)
+    return by_lower_case[matches[0]] if matches else None

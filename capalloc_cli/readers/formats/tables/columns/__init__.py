@@ -1,0 +1,1 @@
+"""What a column means, from its header or from --columns."""

@@ -1,0 +1,146 @@
+"""The words of headers in English, Portuguese and Spanish, in lower case and without accents."""
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+def _units(base: str, **factors: float) -> dict[str, tuple[str, float]]:
+    return {unit: (base, factor) for unit, factor in factors.items()}
+
+
+# Each unit as a multiple of the one that the case format uses.
+UNITS = {
+    **_units("ohm", ohm=1, ohms=1, ohmios=1, mohm=1e-3, milliohm=1e-3, kohm=1e3),
+    **_units("us", us=1, ms=1e3, siemens=1e6, mho=1e6),
+    **_units("kw", w=1e-3, kw=1, mw=1e3),
+    **_units("kwh", wh=1e-3, kwh=1, mwh=1e3),
+    **_units("kvar", var=1e-3, kvar=1, mvar=1e3),
+    **_units("kva", va=1e-3, kva=1, mva=1e3),
+    **_units("a", a=1, amp=1, amps=1, amperes=1, ka=1e3),
+    **_units("kv", kv=1, volts=1e-3),
+    **_units("km", km=1, m=1e-3, metres=1e-3, meters=1e-3, metros=1e-3),
+    **_units("km", mi=1.609344, mile=1.609344, miles=1.609344, kft=0.3048),
+    **_units("km", ft=0.0003048, feet=0.0003048),
+    **_units("pu", pu=1, percent=0.01, pct=0.01),
+}
+_CASED = _words("mS W kW MW Wh kWh MWh Mvar VA kVA MVA A kA kV")
+SYMBOLS = {symbol.lower(): symbol for symbol in _CASED} | {"us": "uS", "percent": "%"}
+PER = _words("per por")
+FILLERS = _words("in em en at of the de da do del la el na al value valor")
+
+BUS = _words("bus buses busbar node nodes barra barras barramento nodo nudo nd")
+NUMBER = _words("no nr num number numero n id name nome nombre code codigo")
+FROM = _words(
+    "from fr f de desde sending send start origin origem origen inicial inicio envio emisor "
+    "emissora emisora upstream parent montante source fonte i "
+    "saida salida partida"
+)
+TO = _words(
+    "to t para hasta hacia receiving receive recv rec end destination destino final fim fin "
+    "recibo recepcion receptor receptora llegada chegada downstream child jusante target j"
+)
+# Ends of a line only where no other column names one: SE is also a substation, and nF a unit.
+SHORT_FROM, SHORT_TO = _words("se sn ni"), _words("re rc nf nj")
+BRANCH = _words(
+    "line lines branch section segment linha linea ramo rama trecho tramo series serie positive "
+    "sequence seq br total"
+)
+
+RESISTANCE = _words("r r1 rij res resistance resistencia")
+REACTANCE = _words("x x1 xij xl jx reactance reatancia reactancia")
+SUSCEPTANCE = _words("b b1 susceptance susceptancia charging")
+CONDUCTANCE = _words("g conductance condutancia conductancia")
+LENGTH = _words(
+    "l len length lenght distance dist comprimento comp extensao distancia longitud largo"
+)
+VOLTAGE = _words("v u vn un vnom vbase base nominal voltage tensao tension voltaje")
+POWER_FACTOR = (
+    *map(_words, ("pf", "fp", "fdp", "cos", "cosphi", "cos phi", "cos fi", "p f")),
+    *map(_words, ("power factor", "fator potencia", "factor potencia")),
+)
+CLOSED = _words("status estado situacao state closed fechado fechada cerrado cerrada service")
+OPEN = _words("open aberto aberta abierto abierta")
+
+ACTIVE = _words("p pd pl pg pj p0 active real ativa activa")
+REACTIVE = _words("q qd ql qg qc qj q0 jq reactive reativa reactiva")
+APPARENT = _words("s sl apparent aparente")
+POWER = _words("power potencia pot nominal")
+# Where a load is: "P_L", "Load at receiving end", "Carga na barra final".
+LOAD_PLACES = BUS | TO - {"t"} | {"l"}
+LOAD = _words("load loads demand carga cargas demanda consumo consumption peak")
+GENERATION = _words(
+    "gen generation generator generators generacion generador generadores geracao gerador "
+    "geradores dg gd pv fv solar wind eolica pg qg"
+)
+CAPACITOR = _words(
+    "cap capacitor capacitors capacitores condensador condensadores bank banks banco bancos qc "
+    "shunt shunts"
+)
+TRANSFORMER = _words("transformer transformers transformador transformadores trafo trafos")
+RATING = _words(
+    "max maximum maxima maximo rating rate limit limite capacity capacidade capacidad imax smax "
+    "ampacity ampacidade ampacidad"
+)
+CURRENT = _words("i current corrente corriente thermal")
+SCALE = _words(
+    "scale escala mult multiplier multiplicador factor fator profile perfil curve curva shape"
+)
+HOURLY = _words("hourly horaria horario total system feeder")
+DURATION = _words("hours horas duration duracao duracion")
+TIME = _words(
+    "time timestamp datetime date day month year hour h hora data fecha dia mes ano tempo tiempo"
+)
+
+# A column with one of these words is not read, and changes nothing.
+HARMLESS = _words(
+    "r0 x0 b0 loss losses perdas perdidas note notes comment comments remarks obs observacao "
+    "observacoes observaciones description descricao descripcion coord coordinate lat lon"
+)
+# An unknown column with one of these words may change the network, so it is not passed over.
+WEIGHTY = (
+    CLOSED
+    | OPEN
+    | GENERATION
+    | CAPACITOR
+    | TRANSFORMER
+    | RESISTANCE
+    | REACTANCE
+    | _words(
+        "switch switches tie chave interruptor seccionador enabled active ativo activo connected "
+        "servico servicio tap ratio parallel paralelo circuits circuitos phase phases fase fases "
+        "z impedance impedancia capacitance capacitancia nf uf scaling multiplier factor fator "
+        "zip p q pa pb pc qa qb"
+    )
+)
+
+WEIGHTY_CELLS = OPEN | TRANSFORMER | _words("tie off regulator regulador generator capacitor")
+
+SENDING = FROM - _words("i f de")
+FLOWS = _words("flow flows fluxo fluxos flujo flujos loss losses perdas perdidas")
+
+TIE_NAMES = _words("tie ties interligacao interligacoes interconexao interconexion enlace enlaces")
+TIES = OPEN | TIE_NAMES | _words("abertas abertos abiertas abiertos")
+NORMALLY = _words("normally normalmente")
+SWITCHES = _words("switch switches chave chaves interruptor interruptores seccionador")
+BRANCHES = BRANCH | _words("branches linhas lineas ramos ramas trechos tramos")
+CAPTION = FILLERS | _words("table tabela tabla data dados datos list lista")
+CONTINUED = _words("continued cont contd continuacao continuacion")
+LAGGING = _words("lag lagging ind indutivo inductivo atrasado")
+
+TOTALS = _words("total totals totais totales subtotal sum soma suma somatório")
+STATISTICS = _words("average mean média media promedio max maximum máximo min minimum mínimo peak")
+TRUE = _words("1 true yes y sim s si verdadeiro verdadero")
+FALSE = _words("0 false no n nao falso")
+CLOSED_STATES = _words(
+    "closed close c nc nf on fechado fechada cerrado cerrada ligado ligada conectado conectada"
+)
+OPEN_STATES = _words(
+    "open opened o off aberto aberta abierto abierta desligado desligada desconectado desconectada"
+)
+
+ALL = frozenset(UNITS).union(
+    *(PER, BUS, NUMBER, FROM, TO, BRANCH, RESISTANCE, REACTANCE, SUSCEPTANCE, CONDUCTANCE),
+    *(LENGTH, VOLTAGE, *POWER_FACTOR, ACTIVE, REACTIVE, APPARENT, POWER, LOAD, RATING, CURRENT),
+    *(SCALE, HOURLY, DURATION, TIME, HARMLESS, WEIGHTY, FILLERS),
+)

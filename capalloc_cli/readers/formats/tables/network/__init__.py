@@ -1,0 +1,1 @@
+"""Tables as the rows of a network."""

@@ -1,0 +1,1 @@
+"""A table's cells as numbers, in the case format's units."""
