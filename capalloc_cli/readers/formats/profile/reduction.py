@@ -1,8 +1,8 @@
 """Reducing a profile to a few levels that keep its extremes and its losses.
 
-A point is (load scale, generation scale). Losses, and what a bank saves of them, are close to a
-quadratic in the point. Levels with the rows' total hours, mean and covariance therefore cost
-nearly what the rows do, whatever the network and the plan.
+A point is a row's scales: load, generation and, if it has its own, reactive load. Losses, and what
+a bank saves of them, are close to a quadratic in the point. Levels with the rows' total hours, mean
+and covariance therefore cost nearly what the rows do, whatever the network and the plan.
 """
 
 from dataclasses import dataclass
@@ -32,10 +32,11 @@ def reduce_profile(
     level_count: int = DEFAULT_LEVEL_COUNT,
     *,
     generation_share: float = 1.0,
+    reactive_scale: Floats | None = None,
 ) -> ReducedProfile:
     """Levels by falling load. `generation_share` is the network's generation over its load."""
-    pairs, point_of_row = np.unique(scale + 1j * generation_scale, return_inverse=True)
-    points = np.column_stack([pairs.real, pairs.imag])
+    columns = [scale, generation_scale, *([] if reactive_scale is None else [reactive_scale])]
+    points, point_of_row = _distinct(np.column_stack(columns))
     point_hours = np.bincount(point_of_row, hours)
     extremes = _extremes(points, generation_share)
     centres = points[list(extremes)]
@@ -45,7 +46,8 @@ def reduce_profile(
     if others.size:
         weights = np.maximum(point_hours[others], 1e-9)  # rows of no duration still need a level
         count = max(level_count - len(extremes), 1)
-        clusters = _cluster(points[others] * (1, generation_share), weights, count)
+        importance = (1, generation_share, 1)[: len(columns)]
+        clusters = _cluster(points[others] * importance, weights, count)
         group_of_point[others] = len(extremes) + clusters
         centres = np.vstack([centres, _representatives(points[others], weights, clusters)])
 
@@ -59,6 +61,7 @@ def reduce_profile(
             scale=float(centres[group, 0]),
             hours=float(group_hours[group]),
             generation_scale=float(centres[group, 1]),
+            reactive_scale=None if reactive_scale is None else float(centres[group, 2]),
         )
         for group in order
     )
@@ -68,22 +71,32 @@ def reduce_profile(
         notes.append(
             f"Keeping the profile's extremes takes {len(levels)} levels, not {level_count}."
         )
-    return ReducedProfile(levels, Profile(scale, generation_scale, hours, level_of_row), (*notes,))
+    profile = Profile(scale, generation_scale, hours, level_of_row, reactive_scale)
+    return ReducedProfile(levels, profile, (*notes,))
+
+
+def _distinct(rows: Floats) -> tuple[Floats, Ints]:
+    """As np.unique along the first axis, which is much slower."""
+    order = np.lexsort(rows.T[::-1])
+    is_new = np.append(True, np.diff(rows[order], axis=0).any(axis=1))
+    index = np.empty(len(rows), np.int64)
+    index[order] = np.cumsum(is_new) - 1
+    return rows[order[is_new]], index
 
 
 def _extremes(points: Floats, generation_share: float) -> dict[int, str]:
     """Level names by point. Ties go to the point that stresses the network more."""
-    load, generation = points.T
-    by_load = np.lexsort((-generation, load))
-    by_net_load = np.lexsort((load, load - generation_share * generation))
-    named = zip(
-        (by_load[-1], by_load[0], by_net_load[-1], by_net_load[0]),
-        ("peak", "low", "net-peak", "net-low"),
-        strict=True,
-    )
+    load, generation, reactive = points[:, 0], points[:, 1], points[:, 2:].sum(axis=1)
+    orders = {
+        "": np.lexsort((reactive, -generation, load)),
+        "net-": np.lexsort((reactive, load, load - generation_share * generation)),
+    }
+    if points.shape[1] > 2:
+        orders["kvar-"] = np.lexsort((-generation, load, reactive))
     extremes: dict[int, str] = {}
-    for point, name in named:
-        extremes.setdefault(int(point), name)
+    for prefix, order in orders.items():
+        extremes.setdefault(int(order[-1]), prefix + "peak")
+        extremes.setdefault(int(order[0]), prefix + "low")
     return extremes
 
 
@@ -110,8 +123,8 @@ def _cluster(points: Floats, weights: Floats, count: int) -> Ints:
 def _nearest(points: Floats, centres: Floats) -> Ints:
     nearest = np.zeros(len(points), np.int64)
     least = np.full(len(points), np.inf)
-    for index, (load, generation) in enumerate(centres):
-        distance = (points[:, 0] - load) ** 2 + (points[:, 1] - generation) ** 2
+    for index, centre in enumerate(centres):
+        distance = sum((values - at) ** 2 for values, at in zip(points.T, centre, strict=True))
         nearest[distance < least] = index
         least = np.minimum(least, distance)
     return nearest
