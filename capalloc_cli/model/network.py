@@ -1,14 +1,16 @@
 """A balanced network in per unit, on BASE_KVA and each bus's own base voltage."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.grid import BALANCED_PHASE, ExistingBank, Grid
+from capalloc_cli.model.plan import Change, banks_after
 
 BASE_KVA = 1000.0
+_ROUNDING_PU = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +67,21 @@ class Network:
     branches: Branches
     sources: Sources
     existing_banks: tuple[ExistingBank, ...] = ()  # the capacitors among the buses' shunts
+    changes: tuple[Change, ...] = ()  # already carried out
+
+    def after(self, changes: tuple[Change, ...]) -> "Network":
+        """Only a bank's susceptance goes with it: active power on its row may be a load's."""
+        names = {change.name for change in changes}
+        banks = banks_after(self.existing_banks, changes)
+        shunts = self.buses.shunt_admittance_pu.copy()
+        for sign, each in ((-1, self.existing_banks), (1, banks)):
+            for bank in each:
+                if bank.name in names:
+                    bus = self.bus_index[bank.bus]
+                    shunts[bus] += sign * 1j * bank.kvar_at(self.buses.base_kv[bus]) / BASE_KVA
+        shunts.imag[np.abs(shunts.imag) < _ROUNDING_PU] = 0
+        buses = replace(self.buses, shunt_admittance_pu=shunts)
+        return replace(self, buses=buses, existing_banks=banks, changes=changes)
 
     @property
     def bus_count(self) -> int:

@@ -1,6 +1,8 @@
 """Which banks go where."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from capalloc_cli.model.grid import ExistingBank
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,29 @@ class Plan:
     changes: tuple[Change, ...] = ()  # an existing bank that is not named here is kept
 
     @property
+    def is_empty(self) -> bool:
+        """Whether there is nothing to do."""
+        return not (self.banks or self.changes)
+
+    @property
+    def sites(self) -> tuple[str, ...]:
+        """The buses that get new or moved banks."""
+        moved_to = (change.to_bus for change in self.changes if change.to_bus is not None)
+        return tuple(dict.fromkeys([*(bank.bus for bank in self.banks), *moved_to]))
+
+    @property
     def total_kvar(self) -> float:
         return sum(bank.kvar * bank.count for bank in self.banks)
 
     @property
     def bank_count(self) -> int:
         return sum(bank.count for bank in self.banks)
+
+
+def banks_after(
+    banks: tuple[ExistingBank, ...], changes: tuple[Change, ...]
+) -> tuple[ExistingBank, ...]:
+    """The existing banks that remain, each on the bus where it ends up."""
+    to_bus = {change.name: change.to_bus for change in changes}
+    ends = ((bank, to_bus.get(bank.name, bank.bus)) for bank in banks)
+    return tuple(replace(bank, bus=bus) for bank, bus in ends if bus is not None)
