@@ -184,15 +184,15 @@ breeding_options = gathered(
 
 
 @dataclass(frozen=True)
-class Handover:
+class Attachments:
     report: Path | None
     exports: tuple[Path, ...]
     export_level: str | None
 
 
-handover_options = gathered(
-    "handover",
-    Handover,
+attachments_options = gathered(
+    "attachments",
+    Attachments,
     click.option("--report", type=FILE, metavar="FILE.html", help="Also write a one-page report."),
     click.option(
         "--export",

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from capalloc_cli.commands import options
-from capalloc_cli.commands.options import Breeding, Handover, Stopping, Writing
+from capalloc_cli.commands.options import Attachments, Breeding, Stopping, Writing
 from capalloc_cli.commands.reading import Reading, reading_options
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ _case_argument = click.argument("case", type=options.CASE)
 @options.method_option
 @options.stopping_options
 @options.screen_option
-@options.handover_options
+@options.attachments_options
 @options.writing_options
 @reading_options
 def allocate(
@@ -28,7 +28,7 @@ def allocate(
     method: "AllocationMethod",
     stopping: Stopping,
     screen: bool,
-    handover: Handover,
+    attachments: Attachments,
     writing: Writing,
     reading: Reading,
 ) -> None:
@@ -36,7 +36,7 @@ def allocate(
     from capalloc_cli import api
     from capalloc_cli.commands.study_run import StudyRun
 
-    run = StudyRun(case, reading, writing, handover)
+    run = StudyRun(case, reading, writing, attachments)
     with run.progress() as progress:
         result = api.allocate(
             run.case, method=method, screen=screen, progress=progress, **asdict(stopping)
@@ -66,10 +66,12 @@ def basecase(case: str, writing: Writing, reading: Reading) -> None:
     metavar="PLAN",
     help="Banks as text, a saved JSON result, or - for one on standard input.",
 )
-@options.handover_options
+@options.attachments_options
 @options.writing_options
 @reading_options
-def evaluate(case: str, plan: str, handover: Handover, writing: Writing, reading: Reading) -> None:
+def evaluate(
+    case: str, plan: str, attachments: Attachments, writing: Writing, reading: Reading
+) -> None:
     """Price a plan of your own, or a saved one.
 
     \b
@@ -86,7 +88,7 @@ def evaluate(case: str, plan: str, handover: Handover, writing: Writing, reading
     from capalloc_cli.readers.plan_text import plan_to_text
 
     given = GivenPlan.read(plan, case)
-    run = StudyRun(case, reading, writing, handover, other_inputs=given.files)
+    run = StudyRun(case, reading, writing, attachments, other_inputs=given.files)
     plan_of_case = given.at_level(reading.level)
     result = evaluate_plan(run.case.study, plan_of_case)
     run.record_and_finish(result, plan=plan_to_text(plan_of_case))
@@ -109,14 +111,14 @@ def screen(case: str, writing: Writing, reading: Reading) -> None:
 @_case_argument
 @options.breeding_options
 @options.screen_option
-@options.handover_options
+@options.attachments_options
 @options.writing_options
 @reading_options
 def ga(
     case: str,
     breeding: Breeding,
     screen: bool,
-    handover: Handover,
+    attachments: Attachments,
     writing: Writing,
     reading: Reading,
 ) -> None:
@@ -124,7 +126,7 @@ def ga(
     from capalloc_cli.commands.study_run import StudyRun
     from capalloc_cli.methods.workflows.studies import genetic_study
 
-    run = StudyRun(case, reading, writing, handover)
+    run = StudyRun(case, reading, writing, attachments)
     settings = {**asdict(breeding), "screen": screen}
     with run.progress() as progress:
         result = genetic_study(run.case.study, progress=progress, **settings)

@@ -9,8 +9,8 @@ from typing import Any
 import click
 
 from capalloc_cli import api
-from capalloc_cli.commands.handover import check_handover, write_handover
-from capalloc_cli.commands.options import Handover, Writing, format_for
+from capalloc_cli.commands.attachments import check_attachments, write_attachments
+from capalloc_cli.commands.options import Attachments, Writing, format_for
 from capalloc_cli.commands.process import Exit
 from capalloc_cli.commands.reading import Reading
 from capalloc_cli.commands.streams import progress_bar, send_data, send_tables, tell
@@ -26,7 +26,7 @@ from capalloc_cli.reports.result_json import result_to_dict, result_to_json
 from capalloc_cli.reports.wording import proof_words, violation_words
 
 MAX_DIFFERENCES = 40
-_NO_HANDOVER = Handover(report=None, exports=(), export_level=None)
+_NO_ATTACHMENTS = Attachments(report=None, exports=(), export_level=None)
 
 
 class StudyRun:
@@ -37,18 +37,18 @@ class StudyRun:
         case: str,
         reading: Reading,
         writing: Writing,
-        handover: Handover = _NO_HANDOVER,
+        attachments: Attachments = _NO_ATTACHMENTS,
         other_inputs: Sequence[Path] = (),
     ) -> None:
-        self._writing, self._handover = writing, handover
+        self._writing, self._attachments = writing, attachments
         check = writing.check
         self._saved = read_saved_result(read_bytes(check), str(check)) if check else None
         self.case = api.load_case(case, **asdict(reading))
         check_outputs(
-            filter(None, [writing.output, handover.report, *handover.exports]),
+            filter(None, [writing.output, attachments.report, *attachments.exports]),
             filter(None, [*self.case.files, check, *other_inputs]),
         )
-        check_handover(handover, self.case.study)
+        check_attachments(attachments, self.case.study)
         self._tell_notes(self.case.notes)
 
     def progress(self) -> AbstractContextManager[Progress]:
@@ -60,7 +60,7 @@ class StudyRun:
     def finish(self, result: Result) -> None:
         self._tell_notes([note for note in result.notes if note not in self.case.notes])
         try:
-            self._tell_notes(write_handover(self._handover, self.case, result))
+            self._tell_notes(write_attachments(self._attachments, self.case, result))
         finally:  # an export that fails must not lose the result
             self._send(result)
         for warning in result.warnings:

@@ -1,14 +1,15 @@
 """The cheapest plan that can be found, with a proof of how close it is."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from capalloc_cli.methods.best.proof.prover import Prover
 from capalloc_cli.methods.best.search.enumeration import all_options, enumerate_plans
 from capalloc_cli.methods.best.search.limit_prices import price_the_limits
 from capalloc_cli.methods.best.search.local_search import improve_locally
 from capalloc_cli.methods.best.search.multipliers import Multipliers
-from capalloc_cli.methods.best.search.state import Reference, Search
+from capalloc_cli.methods.best.search.problem import Reference
+from capalloc_cli.methods.best.search.state import Search
 from capalloc_cli.methods.best.search.tree_search import descend_on_tree
 from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.plan import Plan
@@ -38,11 +39,11 @@ def find_best_plan(
 
     With no time limit the proof stops after a fixed amount of work, so results repeat exactly.
     """
-    search = Search(study, time_limit_s)
+    search = Search.of(study, time_limit_s)
     prover = Prover(search, gap, progress)
-    base = search.offer_as_reference(search.best.counts)
+    base = search.incumbent.offer_as_reference(search.best.counts)
     if base is None:
-        search.pricer.evaluate(Plan())  # raises, saying where the power flow fails
+        search.problem.pricer.evaluate(Plan())  # raises, saying where the power flow fails
     assert base is not None
     stopped: StopReason
     try:
@@ -51,8 +52,8 @@ def find_best_plan(
         stopped = "interrupted"
     except OutOfTime:
         stopped = "time_limit"
-    plan = search.space.plan(search.best.counts)
-    return BestRun(plan, prover.proof(stopped), search.pricer.flow_count)
+    plan = search.problem.space.plan(search.best.counts)
+    return BestRun(plan, prover.proof(stopped), search.problem.pricer.flow_count)
 
 
 def _search_and_prove(
@@ -61,7 +62,7 @@ def _search_and_prove(
     progress("Searching", 0, None)
     no_banks = search.best.counts
     for plan in starts:
-        search.offer((no_banks + search.space.counts(plan))[None])
+        search.incumbent.offer((no_banks + search.problem.space.counts(plan))[None])
     multipliers = Multipliers()
     reference = descend_on_tree(search, no_banks, base, multipliers)
     options = all_options(search)
@@ -69,19 +70,19 @@ def _search_and_prove(
         prover.accept_enumeration()
         return "done"
 
-    search.coupled |= not reference.feasible
+    search = replace(search, coupled=search.coupled or not reference.feasible)
     if search.coupled:
         multipliers = price_the_limits(search, reference)
     _polish(search, multipliers, hard=bool(prover.obstacle))
     searched = search.best
-    stopped = prover.run(multipliers, reference)
+    stopped = prover.run(multipliers, reference, coupled=search.coupled)
     if search.best is not searched:
-        _polish(search, multipliers, hard=False)
+        _polish(search, multipliers, hard=prover.coupled)
     return stopped
 
 
 def _polish(search: Search, multipliers: Multipliers, *, hard: bool) -> None:
     if hard or search.coupled:
         improve_locally(search, multipliers, patience=_PATIENCE)
-    elif not search.is_large:
+    elif not search.problem.is_large:
         improve_locally(search, multipliers, patience=0)

@@ -52,8 +52,8 @@ def test_branching_alone_finds_the_optimum_or_proves_there_is_none(seed):
     while study.banks.switched_extra_cost is not None or len(study.banks.sizes) == 2:
         seed += 1000
         study = random_study(seed)
-    search = Search(study)
-    no_banks = search.offer_as_reference(search.best.counts)
+    search = Search.of(study)
+    no_banks = search.incumbent.offer_as_reference(search.best.counts)
     search.coupled = True
     exact = prover.Prover(search, 0.0, no_progress)
     proof = exact.proof(exact.run(Multipliers(), no_banks))

@@ -7,7 +7,7 @@ import pytest
 
 from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.methods.best.tree import min_plus
-from capalloc_cli.methods.best.tree.menu import Menu
+from capalloc_cli.methods.best.tree.bus_choices import BusChoices
 from capalloc_cli.methods.best.tree.programme import TreeProgramme
 from capalloc_cli.methods.best.tree.quota import Quota
 from capalloc_cli.methods.best.tree.windows import Windows
@@ -21,7 +21,7 @@ def test_value_plan_and_marginals(seed, monkeypatch):
     size = 6
     tree = Tree(np.array([random.integers(-1, bus) for bus in range(size)]), np.arange(size))
     units = np.array([0, 1, 3, 3])
-    menu = Menu(units[:, None], units * 1.0, units, units * 1.0, 1.0, 0.0)
+    choices = BusChoices(units[:, None], units * 1.0, units, units * 1.0, 1.0, 0.0)
     quota = Quota(np.array([0, 1, 1, 2]), 3, counts_banks=True) if seed % 2 else None
     low = random.choice([0, 0, 0, 1], size)
     windows = Windows(low, low + random.integers(0, 9, size)).within_parents(tree)
@@ -42,7 +42,7 @@ def test_value_plan_and_marginals(seed, monkeypatch):
 
     programme = TreeProgramme(
         tree,
-        menu,
+        choices,
         windows,
         option_cost=option_cost,
         branch_cost=branch_cost,

@@ -21,38 +21,44 @@ from tests.support.random_cases import price_everything, random_study
 
 def set_up(seed):
     study = random_study(seed)
-    search = Search(study)
-    flow = BranchFlow(search)
+    search = Search.of(study)
+    flow = BranchFlow(search.problem)
     everything = price_everything(study)
-    rating = np.zeros((len(everything.cost), search.bus_count, search.column_count))
-    rating[:, study.banks.candidates] = everything.batch.kvar[:, :, : search.column_count] / 1000
+    rating = np.zeros((len(everything.cost), search.problem.bus_count, search.problem.column_count))
+    rating[:, study.banks.candidates] = (
+        everything.batch.kvar[:, :, : search.problem.column_count] / 1000
+    )
     return search, flow, everything, rating
 
 
 def random_multipliers(random, search, reference):
-    excess = search.excess(reference).ravel()
+    excess = search.problem.excess(reference).ravel()
     rows = np.flatnonzero(np.isfinite(excess))
     rows = random.choice(rows, min(3, len(rows)), replace=False)
-    rules, scale = search.study.banks, reference.loss_cost * random.choice([0, 1, 30])
+    rules, scale = search.problem.study.banks, reference.loss_cost * random.choice([0, 1, 30])
     return Multipliers(
         rows=rows,
         row_prices=random.random(len(rows)) * scale,
         budget_price=random.random() * (rules.budget is not None),
         count_price=random.random() * 200 * (rules.max_total is not None),
-        rent=random.normal(1500, 1500, reference.rating_pu.shape)
+        rating_price=random.normal(1500, 1500, reference.rating_pu.shape)
         if random.random() < 0.7
         else None,
     )
 
 
 def options_of(search, rating):
-    """Per plan, bus and column, which of the menu's options have that rating."""
-    return np.abs(rating[..., None] - search.menu.rating_pu) < 1e-9
+    """Per plan, bus and column, which of the catalogue's options have that rating."""
+    return np.abs(rating[..., None] - search.problem.choices.rating_pu) < 1e-9
 
 
 def units_below(search, rating):
-    units = search.menu.units[options_of(search, rating).argmax(axis=3)].astype(float)
-    return np.rint(search.tree.subtree_sum(units.transpose(1, 0, 2))).astype(int).transpose(1, 0, 2)
+    units = search.problem.choices.units[options_of(search, rating).argmax(axis=3)].astype(float)
+    return (
+        np.rint(search.problem.tree.subtree_sum(units.transpose(1, 0, 2)))
+        .astype(int)
+        .transpose(1, 0, 2)
+    )
 
 
 @pytest.mark.parametrize("seed", range(1000, 1200))
@@ -69,7 +75,7 @@ def test_no_plan_costs_less_than_its_under_estimate(seed, monkeypatch):
     cost, rating = everything.cost[wanted], rating[wanted]
     below = units_below(search, rating)
 
-    windows = [search.full_windows(ceiling)] * search.column_count
+    windows = [search.problem.full_windows(ceiling)] * search.problem.column_count
     known = tighten(flow, widest(flow, ceiling), windows)
     windows = affordable(flow, known, windows, ceiling)
     assert (below <= np.column_stack([part.high for part in windows])).all()
@@ -78,7 +84,7 @@ def test_no_plan_costs_less_than_its_under_estimate(seed, monkeypatch):
     for _ in range(random.integers(1, 4)):
         known = tighten(flow, known, windows)
     for plan in random.choice(len(cost), 5):
-        state = flow.state(search.reference(rating[plan]))
+        state = flow.state(search.problem.reference(rating[plan]))
         pairs = [
             (known.voltage2, state.voltage2),
             (known.current2, state.current2),
@@ -89,7 +95,7 @@ def test_no_plan_costs_less_than_its_under_estimate(seed, monkeypatch):
             assert (interval.low - 1e-7 <= value).all() and (value <= interval.high + 1e-7).all()
 
     mixed = rating[random.choice(len(cost), 2)]
-    reference = search.reference(mixed[0] if random.random() < 0.5 else mixed.mean(axis=0))
+    reference = search.problem.reference(mixed[0] if random.random() < 0.5 else mixed.mean(axis=0))
     for multipliers in (Multipliers(), random_multipliers(random, search, reference)):
         relaxation = relax(flow, reference, known, windows, multipliers, 1.0)
         estimate = np.full(len(cost), relaxation.constant)
@@ -113,7 +119,9 @@ def test_no_plan_costs_less_than_its_under_estimate(seed, monkeypatch):
 def test_the_expansion_is_exact_and_prices_the_limits_as_the_engine_does(seed):
     random = np.random.default_rng(seed)
     search, flow, _, rating = set_up(seed)
-    reference, other = (search.reference(rating[plan]) for plan in random.choice(len(rating), 2))
+    reference, other = (
+        search.problem.reference(rating[plan]) for plan in random.choice(len(rating), 2)
+    )
     multipliers = random_multipliers(random, search, reference)
     then, now = flow.state(reference), flow.state(other)
     known = widest(flow, np.inf)
@@ -134,12 +142,12 @@ def test_the_expansion_is_exact_and_prices_the_limits_as_the_engine_does(seed):
     assert change.sum() == pytest.approx(exact, abs=1e-8 * np.abs(objective.terms(then)).sum())
 
     # With flows unknown, a power factor is left unpriced. Other rows are the engine's, or squared.
-    limits = search.limits
+    limits = search.problem.limits
     for row in multipliers.rows:
         alone = lagrangian(flow, reference, known, Multipliers(np.array([row]), np.ones(1)), 0.0)
         value = alone.constant + alone.terms(then).sum()
-        excess = search.excess(reference).flat[row] - EXCESS_TOLERANCE
-        terminal = limits.terminal[row // len(search.study.points)]
+        excess = search.problem.excess(reference).flat[row] - EXCESS_TOLERANCE
+        terminal = limits.terminal[row // len(search.problem.study.points)]
         if terminal < 0 or limits.terminals.kind[terminal] != 3:
             assert abs(value - excess) <= 0.6 * excess**2 + 1e-7
 
@@ -152,11 +160,11 @@ def test_rounding_does_not_rule_out_a_plan_that_meets_a_limit_exactly(seed):
     site_count = len(study.banks.candidates)
     size = study.banks.sizes[0]
     rules = BankRules(study.banks.candidates, (size,), max_per_bus=1, max_total=site_count)
-    search = Search(replace(study, banks=rules, limits=Limits(enforce=False)))
-    flow = BranchFlow(search)
-    full = search.full_windows().high
+    search = Search.of(replace(study, banks=rules, limits=Limits(enforce=False)))
+    flow = BranchFlow(search.problem)
+    full = search.problem.full_windows().high
     windows = [Windows(full, full)]
-    reference = search.reference(search.allowed[:, None] * size.kvar / 1000)
+    reference = search.problem.reference(search.problem.allowed[:, None] * size.kvar / 1000)
     known = tighten(flow, widest(flow, np.inf), windows)
     for price in random.uniform(1, 1e4, 10):
         assert relax(flow, reference, known, windows, Multipliers(count_price=price), 0.0).bound < 0

@@ -18,9 +18,12 @@ class BankOutput:
     def __init__(
         self, flow: BranchFlow, voltage2: Interval, drop: Interval, windows: list[Windows]
     ) -> None:
-        self._flow, tree, menu = flow, flow.tree, flow.search.menu
-        self._unit_pu = menu.unit_pu - menu.unit_error_pu, menu.unit_pu + menu.unit_error_pu
-        columns = flow.search.column_of_point
+        self._flow, tree, choices = flow, flow.tree, flow.problem.choices
+        self._unit_pu = (
+            choices.unit_pu - choices.unit_error_pu,
+            choices.unit_pu + choices.unit_error_pu,
+        )
+        columns = flow.problem.column_of_point
         low = np.column_stack([part.low for part in windows])[:, columns].astype(float)
         high = np.column_stack([part.high for part in windows])[:, columns].astype(float)
         self.rating = Interval(low * self._unit_pu[0], high * self._unit_pu[1])

@@ -16,7 +16,7 @@ from capalloc_cli.engine.balanced.flow import Demand, squared_magnitude
 from capalloc_cli.engine.balanced.solver import BalancedSolver
 from capalloc_cli.engine.solver import EXCESS_TOLERANCE
 from capalloc_cli.methods.best.proof.interval import Interval
-from capalloc_cli.methods.best.search.state import Reference, Search
+from capalloc_cli.methods.best.search.problem import PlacementProblem, Reference
 from capalloc_cli.model.arrays import Complexes, Floats
 
 # The proof covers the solutions whose voltages all lie in this range.
@@ -37,12 +37,12 @@ class State:
 class BranchFlow:
     """A bus draws power + current·√v + impedance·v."""
 
-    def __init__(self, search: Search) -> None:
-        solver = search.pricer.solver
+    def __init__(self, problem: PlacementProblem) -> None:
+        solver = problem.pricer.solver
         assert isinstance(solver, BalancedSolver) and solver.power_flow.radial is not None
         radial, self.limits = solver.power_flow.radial, solver.limits
-        study, points = search.study, search.study.points
-        self.search, self.radial, self.tree = search, radial, radial.tree
+        study, points = problem.study, problem.study.points
+        self.problem, self.radial, self.tree = problem, radial, radial.tree
         self.z = radial.impedance_pu[:, None]
         self.r, self.x, self.z2 = self.z.real.copy(), self.z.imag.copy(), squared_magnitude(self.z)
         self.ratio2 = radial.squared_ratio[:, None]
@@ -68,7 +68,7 @@ class BranchFlow:
     def state(self, reference: Reference) -> State:
         voltage = reference.solved.voltage_pu / self.radial.voltage_ratio[:, None]
         voltage2 = squared_magnitude(voltage)
-        rating = reference.rating_pu[:, self.search.column_of_point]
+        rating = reference.rating_pu[:, self.problem.column_of_point]
         drawn = self.power - 1j * rating * self.bank_output(voltage2)
         if self.current is not None:
             drawn += self.current * np.sqrt(voltage2)

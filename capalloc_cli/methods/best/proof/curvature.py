@@ -90,7 +90,7 @@ class _Squares:
 
     def __init__(self, flow: BranchFlow, state: State, known: Enclosure, mu: Floats) -> None:
         self._flow, self._state = flow, state
-        self._bank_pu = float(flow.search.space.size_kvar.min()) / BASE_KVA
+        self._bank_pu = float(flow.problem.space.size_kvar.min()) / BASE_KVA
         self._weight = np.maximum(mu, 0)
         self._highest = known.voltage2.high
         ratio = state.power / state.voltage2

@@ -1,4 +1,4 @@
-"""Multipliers from real plans, for menus that fractions of banks describe badly.
+"""Multipliers from real plans, for catalogues that fractions of banks describe badly.
 
 Each plan's cost plus its priced excesses lies above the bound at those prices. The prices that
 make the least of these planes highest are tried next (Kelley's method).
@@ -10,7 +10,7 @@ import numpy as np
 
 from capalloc_cli.engine.solver import EXCESS_TOLERANCE
 from capalloc_cli.methods.best.search.multipliers import Multipliers
-from capalloc_cli.methods.best.search.state import Reference, Search
+from capalloc_cli.methods.best.search.problem import PlacementProblem, Reference
 from capalloc_cli.model.arrays import Floats
 
 _GROWTH = 3.0  # of a price in one step, so that a few planes do not send it far off
@@ -25,12 +25,12 @@ class Plane:
     over_count: float
 
     @classmethod
-    def of(cls, search: Search, plan: Reference) -> "Plane":
-        rules, investment = search.study.banks, float(plan.batch.investment[0])
+    def of(cls, problem: PlacementProblem, plan: Reference) -> "Plane":
+        rules, investment = problem.study.banks, float(plan.batch.investment[0])
         return cls(
-            units_below=search.units_below(plan.rating_pu),
+            units_below=problem.units_below(plan.rating_pu),
             cost=plan.total_cost,
-            excess=search.excess(plan).ravel(),
+            excess=problem.excess(plan).ravel(),
             over_budget=-1 if rules.budget is None else investment - rules.budget,
             over_count=-1
             if rules.max_total is None
@@ -45,7 +45,9 @@ class Estimate:
     units_below: Floats  # of the mix of plans that gives it
 
 
-def next_multipliers(search: Search, planes: list[Plane], last: Multipliers) -> Estimate | None:
+def next_multipliers(
+    problem: PlacementProblem, planes: list[Plane], last: Multipliers
+) -> Estimate | None:
     from scipy.optimize import linprog  # slow to import, and most studies never need it
 
     worst = [plane.excess.argmax() for plane in planes if plane.excess.max() > EXCESS_TOLERANCE]
@@ -58,7 +60,7 @@ def next_multipliers(search: Search, planes: list[Plane], last: Multipliers) -> 
     units = np.maximum(np.abs(slopes).max(axis=0), 1e-12)
     previous = np.append(last.prices_for(rows), [last.budget_price, last.count_price]) * units
     caps = _GROWTH * previous + 0.01 * costs.max()
-    caps[-2:] *= [search.study.banks.budget is not None, search.study.banks.max_total is not None]
+    caps[-2:] *= [problem.study.banks.budget is not None, problem.study.banks.max_total is not None]
     result = linprog(
         np.append(np.zeros(len(units)), -1),
         np.column_stack([-slopes / units, np.ones(len(planes))]),

@@ -66,22 +66,24 @@ def affordable(
     flow: BranchFlow, known: Enclosure, windows: list[Windows], cost_ceiling: float
 ) -> list[Windows]:
     """Drop ratings whose reverse flow along the path to the source would alone pass the ceiling."""
-    search, tree, menu = flow.search, flow.tree, flow.search.menu
+    problem, tree, choices = flow.problem, flow.tree, flow.problem.choices
     resistance = np.maximum(flow.r, 0)
     absorbed = _most_absorbed(flow, known.current2.high, known.most_lost)
     absorbed += _demand_below(flow, known.voltage2)[1].high
-    weight = search.loss_price * resistance / known.voltage2.high
+    weight = problem.loss_price * resistance / known.voltage2.high
     spare = cost_ceiling - _sure_cost(flow, known.voltage2, known.current2)
     spare -= (weight * known.active.least_magnitude**2).sum()
 
     least_output = BankOutput(flow, known.voltage2, known.drop, windows).per_rating_below.low
-    least_output = least_output * (menu.unit_pu - menu.unit_error_pu)
-    unit_price = (menu.investment[1:] / menu.units[1:]).min() if len(menu.units) > 1 else 0.0
+    least_output = least_output * (choices.unit_pu - choices.unit_error_pu)
+    unit_price = (
+        (choices.investment[1:] / choices.units[1:]).min() if len(choices.units) > 1 else 0.0
+    )
     narrowed = []
     for column, part in enumerate(windows):
         units = np.unique(np.geomspace(1, part.high.max() + 1, 24).astype(np.int64))
         cost = np.zeros((tree.size, len(units)))
-        for point in np.flatnonzero(search.column_of_point == column).tolist():
+        for point in np.flatnonzero(problem.column_of_point == column).tolist():
             reverse = np.maximum(units * least_output[:, point, None] - absorbed[:, point, None], 0)
             cost += weight[:, point, None] * reverse**2
         too_dear = tree.path_sum(cost) + unit_price * units > spare * (1 + 1e-6) + 1e-6
@@ -103,7 +105,7 @@ def _sure_cost(flow: BranchFlow, voltage2: Interval, current2: Interval) -> floa
     """The least cost of all losses but those in positive series resistances."""
     negative = np.minimum(flow.r, 0) * np.where(flow.r < 0, current2.high, 0)
     return float(
-        (negative + (voltage2 * flow.conductance).low).sum(axis=0) @ flow.search.loss_price
+        (negative + (voltage2 * flow.conductance).low).sum(axis=0) @ flow.problem.loss_price
     )
 
 
@@ -111,7 +113,7 @@ def _series_loss_allowance(
     flow: BranchFlow, voltage2: Interval, current2: Interval, cost_ceiling: float
 ) -> Floats:
     """Per point, the most that positive series resistances can lose in all."""
-    price = flow.search.loss_price
+    price = flow.problem.loss_price
     spare = max(cost_ceiling - _sure_cost(flow, voltage2, current2), 0) * (1 + 1e-6)
     return np.divide(spare, price, out=np.full_like(price, np.inf), where=price > 0)
 

@@ -10,7 +10,7 @@ from capalloc_cli.engine.solver import EXCESS_TOLERANCE
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow, State
 from capalloc_cli.methods.best.proof.enclosure import Enclosure
 from capalloc_cli.methods.best.search.multipliers import Multipliers
-from capalloc_cli.methods.best.search.state import Reference
+from capalloc_cli.methods.best.search.problem import Reference
 from capalloc_cli.model.arrays import Complexes, Floats, Ints
 
 
@@ -38,8 +38,8 @@ def lagrangian(
     multipliers: Multipliers,
     cost_weight: float,
 ) -> Lagrangian:
-    search = flow.search
-    price = search.loss_price * cost_weight
+    problem = flow.problem
+    price = problem.loss_price * cost_weight
     result = Lagrangian(flow.r * price, flow.conductance * price, np.zeros_like(flow.power))
     row, point = np.divmod(multipliers.rows, len(price))
     on_bus = flow.limits.terminal[row] < 0

@@ -14,8 +14,9 @@ from capalloc_cli.methods.best.proof.relaxation import Relaxation, relax
 from capalloc_cli.methods.best.search.linear_programme import solve_fractional
 from capalloc_cli.methods.best.search.local_model import LocalModel
 from capalloc_cli.methods.best.search.multipliers import Multipliers
+from capalloc_cli.methods.best.search.problem import Reference
 from capalloc_cli.methods.best.search.regridding import ratings_on_grid
-from capalloc_cli.methods.best.search.state import Reference
+from capalloc_cli.methods.best.search.state import Search
 from capalloc_cli.methods.best.tree.windows import Windows
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.network import BASE_KVA
@@ -70,16 +71,19 @@ class Bounder:
     def __init__(
         self,
         flow: BranchFlow,
+        search: Search,
         *,
+        coupled: bool,
         of_cost: bool,
         gap: Callable[[], float],
         on_bound: Callable[[Node], None],
         may_go_on: Callable[[], bool],
     ) -> None:
-        self._flow, self._search = flow, flow.search
+        self._flow, self._search = flow, search
+        self.coupled = coupled
         self._of_cost, self._gap = of_cost, gap
         self._on_bound, self._may_go_on = on_bound, may_go_on
-        self._model_at = lru_cache(maxsize=1)(partial(LocalModel, flow.search))
+        self._model_at = lru_cache(maxsize=1)(partial(LocalModel, search))
 
     @property
     def ceiling(self) -> float:
@@ -91,22 +95,22 @@ class Bounder:
 
     def round(self, node: Node) -> None:
         """Enclose the flows, bound, and shrink the windows by what the bound rules out."""
-        search = self._search
+        search, problem = self._search, self._search.problem
         if not self._enclose(node):
             node.bound = np.inf
             return
-        if node.priced and search.coupled and node.fractional is None:
+        if node.priced and self.coupled and node.fractional is None:
             fractional = solve_fractional(
                 self._model_at(node.reference), node.windows, node.multipliers.rows
             )
             if fractional is not None:
                 node.multipliers = fractional.multipliers
-                node.fractional = search.units_below(fractional.rating_pu)
+                node.fractional = problem.units_below(fractional.rating_pu)
         relaxation = self._relax_at_a_good_point(node)
         if relaxation is None or self.is_closed(node):
             return
         least = self._try_plan(node, relaxation)
-        needs_planes = search.coupled and not search.switched and not search.menu.is_linear
+        needs_planes = self.coupled and not problem.switched and not problem.choices.is_linear
         if self._of_cost and node.priced and needs_planes:
             relaxation, least = self._improve_multipliers(node, relaxation, least)
             if self.is_closed(node):
@@ -117,33 +121,33 @@ class Bounder:
         if any(part.empty for part in node.windows):
             node.bound = np.inf
         if least is not None and node.kept_curvature is None:
-            is_best = np.array_equal(search.space.kvar(search.best.counts), least.batch.kvar[0])
-            if is_best or not node.holds(search.units_below(node.reference.rating_pu)):
+            is_best = np.array_equal(problem.space.kvar(search.best.counts), least.batch.kvar[0])
+            if is_best or not node.holds(problem.units_below(node.reference.rating_pu)):
                 node.reference = least
 
     def settle(self, node: Node) -> None:
         """With no width left the ratings are known: expand at them, where nothing is estimated."""
-        search, unit_pu = self._search, self._search.menu.unit_pu
+        search, unit_pu = self._search, self._search.problem.choices.unit_pu
         below = np.column_stack([part.low for part in node.windows]).astype(float)
-        reference = search.reference(
-            np.maximum(below - search.tree.children_sum(below), 0) * unit_pu
+        reference = search.problem.reference(
+            np.maximum(below - search.problem.tree.children_sum(below), 0) * unit_pu
         )
         if reference is None:
             return
         node.reference = reference
-        excess, price = search.excess(reference), _PROHIBITIVE * (search.best.cost + 1)
+        excess, price = search.problem.excess(reference), _PROHIBITIVE * (search.best.cost + 1)
         trials = [Multipliers()]
         if excess.max() > EXCESS_TOLERANCE:
             trials.append(Multipliers(np.array([excess.argmax()]), np.array([price])))
-        if search.study.banks.budget is not None:
+        if search.problem.study.banks.budget is not None:
             trials.append(Multipliers(budget_price=_PROHIBITIVE))
-        if search.study.banks.max_total is not None:
+        if search.problem.study.banks.max_total is not None:
             trials.append(Multipliers(count_price=price))
         for node.multipliers in trials:
             self._relax(node, reference)
 
     def _enclose(self, node: Node) -> bool:
-        node.windows = [part.within_parents(self._search.tree) for part in node.windows]
+        node.windows = [part.within_parents(self._search.problem.tree) for part in node.windows]
         if any(part.empty for part in node.windows):
             return False
         for _ in range(2):
@@ -187,17 +191,17 @@ class Bounder:
     def _centre(self, node: Node, kept_curvature: Floats) -> Reference | None:
         """The under-estimate is exact where it is expanded, and falls off with distance. Where two
         plans are nearly as cheap, a point between them, with fractions of banks, suits both."""
-        search, model = self._search, self._model_at(node.reference)
+        problem, model = self._search.problem, self._model_at(node.reference)
         rating_pu = []
         for column, windows in enumerate(node.windows):
             useful_units = (
-                model.useful_pu(model.installed_below_pu[:, column]) / search.menu.unit_pu
+                model.useful_pu(model.installed_below_pu[:, column]) / problem.choices.unit_pu
             )
             # The chords are too steep for a fraction of a bank to pay where so little is drawn.
             useful_units[useful_units < kept_curvature / 2] = 0
-            high_units = search.tree.path_minimum(np.minimum(windows.high, useful_units))
+            high_units = problem.tree.path_minimum(np.minimum(windows.high, useful_units))
             fineness = min(
-                np.ceil(_STEPS_PER_BANK / search.menu.units[1:].min()),
+                np.ceil(_STEPS_PER_BANK / problem.choices.units[1:].min()),
                 _MAX_CENTRING_STATES // (high_units.sum() + 1),
             )
             if fineness < 1:
@@ -205,7 +209,7 @@ class Bounder:
             own = ratings_on_grid(
                 model,
                 node.multipliers,
-                column=column if search.switched else None,
+                column=column if problem.switched else None,
                 step_units=1 / fineness,
                 low_units=np.zeros_like(high_units),
                 high_units=high_units,
@@ -214,13 +218,13 @@ class Bounder:
             if own is None:
                 return None
             rating_pu.append(own)
-        return search.reference(np.column_stack(rating_pu))
+        return problem.reference(np.column_stack(rating_pu))
 
     def _is_worth_centring(self, node: Node, relaxation: Relaxation) -> bool:
         return (
             self._of_cost
-            and (node.multipliers.rent is not None or not self._search.switched)
-            and len(self._search.menu.units) > 1
+            and (node.multipliers.rating_price is not None or not self._search.problem.switched)
+            and len(self._search.problem.choices.units) > 1
             and not self.is_closed(node)
             and node.bound < self.ceiling * (1 - _WIDE_GAP)
             and float(np.median(relaxation.kept_curvature)) < _POOR_CURVATURE
@@ -228,9 +232,9 @@ class Bounder:
 
     def _try_plan(self, node: Node, relaxation: Relaxation) -> Reference | None:
         search, counts = self._search, relaxation.plan()
-        node.least = search.units_below(search.space.kvar(counts) / BASE_KVA)
-        plan = search.offer_as_reference(counts)
-        search.coupled |= plan is not None and not plan.feasible
+        node.least = search.problem.units_below(search.problem.space.kvar(counts) / BASE_KVA)
+        plan = search.incumbent.offer_as_reference(counts)
+        self.coupled |= plan is not None and not plan.feasible
         return plan
 
     def _improve_multipliers(
@@ -244,8 +248,8 @@ class Bounder:
         for _ in range(_CUTTING_ROUNDS):
             if least is None:
                 break
-            node.planes.append(Plane.of(search, least))
-            estimate = next_multipliers(search, node.planes, node.multipliers)
+            node.planes.append(Plane.of(search.problem, least))
+            estimate = next_multipliers(search.problem, node.planes, node.multipliers)
             if estimate is None:
                 break
             node.fractional = estimate.units_below

@@ -12,7 +12,8 @@ from capalloc_cli.methods.best.proof.node import Bounder, Node
 from capalloc_cli.methods.best.proof.relaxation import NUMERICAL_MARGIN
 from capalloc_cli.methods.best.proof.splitting import split
 from capalloc_cli.methods.best.search.multipliers import Multipliers
-from capalloc_cli.methods.best.search.state import Reference, Search
+from capalloc_cli.methods.best.search.problem import Reference
+from capalloc_cli.methods.best.search.state import Search
 from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.progress import Progress
 from capalloc_cli.model.proof import Proof, StopReason
@@ -25,7 +26,7 @@ _NODE_ROUNDS = 3
 _OVERHEAD = 100
 _EFFORT = 100_000
 _LARGE_NETWORK_EFFORT = 40_000
-_HUNTING_EFFORT = 50_000
+_CHEAPEST_PLAN_EFFORT = 50_000
 # With the effort spent, the root's own rounds still go on down to this gap.
 _FAIR_GAP = 0.005
 
@@ -37,7 +38,18 @@ class Prover:
         self.obstacle = _obstacle(search)
         self._lower = -np.inf  # no plan within the limits costs less than both this and the best
         self._infeasible = False
-        self._allowed_effort = _LARGE_NETWORK_EFFORT if search.is_large else _EFFORT
+        self._allowed_effort = _LARGE_NETWORK_EFFORT if search.problem.is_large else _EFFORT
+        self._coupled, self._spent_before = False, 0
+        self._bounder: Bounder | None = None
+
+    @property
+    def coupled(self) -> bool:
+        """As the search's flag, or if the relaxations have shown that a limit binds."""
+        return self._bounder.coupled if self._bounder else self._coupled
+
+    @property
+    def _effort(self) -> int:
+        return self._search.budget.spent - self._spent_before
 
     @property
     def gap(self) -> float:
@@ -68,12 +80,12 @@ class Prover:
         lower = min(self._lower, best.cost * (1 - NUMERICAL_MARGIN))
         return Proof(lower_bound=max(lower, 0.0), stopped=stopped)
 
-    def run(self, multipliers: Multipliers, free: Reference) -> StopReason:
+    def run(self, multipliers: Multipliers, free: Reference, *, coupled: bool) -> StopReason:
         """`free` is the best plan found with no regard to the limits."""
         if self.obstacle:
             return "done"
-        flow = BranchFlow(self._search)
-        self._search.effort = 0
+        flow = BranchFlow(self._search.problem)
+        self._coupled, self._spent_before = coupled, self._search.budget.spent
         if not self._search.best.feasible:
             stopped = self._branch_and_bound(flow, multipliers, free, of_cost=False)
             if not self._search.best.feasible:
@@ -102,8 +114,10 @@ class Prover:
             record(node.bound)
             self._spend_effort()
 
-        bounder = Bounder(
+        self._bounder = bounder = Bounder(
             flow,
+            search,
+            coupled=self.coupled,
             of_cost=of_cost,
             gap=self._present_aim,
             on_bound=on_bound,
@@ -128,7 +142,7 @@ class Prover:
 
     def _root(self, flow: BranchFlow, multipliers: Multipliers, ceiling: float) -> Node | None:
         search = self._search
-        reference = search.offer_as_reference(search.best.counts)
+        reference = search.incumbent.offer_as_reference(search.best.counts)
         assert reference is not None
         magnitude, (lowest, highest) = np.abs(reference.solved.voltage_pu), OPERABLE_PU
         if magnitude.min() < lowest or magnitude.max() > highest:
@@ -136,7 +150,7 @@ class Prover:
                 f"voltages leave {lowest} to {highest} pu, the range that the proof covers"
             )
             return None
-        windows = [search.full_windows(ceiling)] * search.column_count
+        windows = [search.problem.full_windows(ceiling)] * search.problem.column_count
         known = widest(flow, ceiling)
         if ceiling < np.inf:
             known = tighten(flow, known, windows) or known
@@ -158,7 +172,7 @@ class Prover:
     def _try_without_prices(self, bounder: Bounder, root: Node, free: Reference) -> None:
         """Prices magnify a loose enclosure, and can leave the bound below the cost with no limits.
         Bounding that cost shrinks the windows, so the prices then do better too."""
-        if free.feasible or self._search.switched or root.bound >= free.total_cost:
+        if free.feasible or self._search.problem.switched or root.bound >= free.total_cost:
             return
         node = Node(root.windows, root.known, free, Multipliers(), root.bound, priced=False)
         self._raise_bound(bounder, node, _ROOT_ROUNDS)
@@ -166,39 +180,43 @@ class Prover:
         self._raise_bound(bounder, root, _ROOT_ROUNDS)
 
     def _spend_effort(self) -> None:
-        search = self._search
-        search.effort += (
-            (search.bus_count + _OVERHEAD) * (search.column_count + len(search.study.points)) // 2
+        search, problem = self._search, self._search.problem
+        search.budget.spent += (
+            (problem.bus_count + _OVERHEAD)
+            * (problem.column_count + len(problem.study.points))
+            // 2
         )
-        if search.has_time_limit:
-            self._progress("Proving", search.effort, None)
+        if search.budget.has_time_limit:
+            self._progress("Proving", self._effort, None)
         else:
-            self._progress(
-                "Proving", min(search.effort, self._allowed_effort), self._allowed_effort
-            )
+            self._progress("Proving", min(self._effort, self._allowed_effort), self._allowed_effort)
 
     def _present_aim(self) -> float:
         """Where a limit binds, many plans lie within the gap and branching is the surest way to
         the cheapest. So it first tries for that, unless a looser gap than usual was asked for."""
-        search = self._search
-        hunting = search.coupled and not (
-            search.switched or search.is_large or self._target_gap > DEFAULT_GAP
+        problem = self._search.problem
+        aims_at_cheapest = self.coupled and not (
+            problem.switched or problem.is_large or self._target_gap > DEFAULT_GAP
         )
-        return SMALLEST_GAP if hunting and search.effort < _HUNTING_EFFORT else self._target_gap
+        return (
+            SMALLEST_GAP
+            if aims_at_cheapest and self._effort < _CHEAPEST_PLAN_EFFORT
+            else self._target_gap
+        )
 
     def _may_go_on(self) -> bool:
         return not self._is_spent() or self.gap > _FAIR_GAP
 
     def _is_spent(self) -> bool:
-        return self._search.effort > self._allowed_effort and not self._search.has_time_limit
+        return self._effort > self._allowed_effort and not self._search.budget.has_time_limit
 
 
 def _obstacle(search: Search) -> str:
-    solver = search.pricer.solver
+    solver = search.problem.pricer.solver
     if not isinstance(solver, BalancedSolver):
         return "the network is unbalanced, and the proof needs a balanced one"
     if solver.power_flow.radial is None:
         return "the network has a loop or joins two sources, and the proof needs a radial one"
-    if len(search.study.balanced.held_buses):
+    if len(search.problem.study.balanced.held_buses):
         return "a generator holds its voltage, which the proof does not cover"
     return ""

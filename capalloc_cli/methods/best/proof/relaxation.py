@@ -15,7 +15,7 @@ from capalloc_cli.methods.best.proof.expansion import Expansion, expand
 from capalloc_cli.methods.best.proof.interval import Interval
 from capalloc_cli.methods.best.proof.lagrangian import lagrangian
 from capalloc_cli.methods.best.search.multipliers import Multipliers
-from capalloc_cli.methods.best.search.state import Reference, Search
+from capalloc_cli.methods.best.search.problem import PlacementProblem, Reference
 from capalloc_cli.methods.best.tree.programme import TreeProgramme
 from capalloc_cli.methods.best.tree.windows import Block, Windows
 from capalloc_cli.model.arrays import Floats, Ints
@@ -30,7 +30,7 @@ _ROUNDING = 1e-11  # likewise, of the terms that no power flow enters
 class Relaxation:
     """A constant, and for each column the costs of one tree programme."""
 
-    search: Search
+    problem: PlacementProblem
     windows: list[Windows]
     constant: float
     option_costs: list[Floats]
@@ -40,7 +40,7 @@ class Relaxation:
     @property
     def plain_bound(self) -> float:
         """With no branch costs, which needs no tables."""
-        allowed = self.search.allowed
+        allowed = self.problem.allowed
         return self.constant + sum(
             float(np.where(allowed, cost.min(axis=1), cost[:, 0]).sum())
             for cost in self.option_costs
@@ -49,7 +49,7 @@ class Relaxation:
     @cached_property
     def programmes(self) -> list[TreeProgramme]:
         return [
-            self.search.programme(part, cost, part.tabulate(partial(self.branch_cost, column)))
+            self.problem.programme(part, cost, part.tabulate(partial(self.branch_cost, column)))
             for column, (part, cost) in enumerate(zip(self.windows, self.option_costs, strict=True))
         ]
 
@@ -59,7 +59,7 @@ class Relaxation:
 
     def plan(self) -> Ints:
         """Counts per bus, size and column at which the under-estimate is least."""
-        counts = [self.search.menu.counts[programme.options()] for programme in self.programmes]
+        counts = [self.problem.choices.counts[programme.options()] for programme in self.programmes]
         return np.stack(counts, axis=2)
 
     def windows_within(self, cost_ceiling: float) -> list[Windows]:
@@ -80,7 +80,7 @@ def relax(
 ) -> Relaxation | None:
     """With a cost weight of 0 only the priced limits are left, and a bound above 0 means that no
     plan meets them. None if the expansion cannot be found."""
-    search = flow.search
+    problem = flow.problem
     state = flow.state(reference)
     objective = lagrangian(flow, reference, known, multipliers, cost_weight)
     expansion = expand(flow, state, objective)
@@ -95,15 +95,15 @@ def relax(
 
     def branch_cost(column: int, block: Block) -> Floats:
         cost = np.zeros(len(block.units))
-        for point in np.flatnonzero(search.column_of_point == column).tolist():
+        for point in np.flatnonzero(problem.column_of_point == column).tolist():
             pick = partial(_at_states, block, point)
             cost += curvature.terms(least_change(block.units, pick), pick)
         return cost
 
-    slope = (output.per_rating * -expansion.demand_price.imag).map(search.by_column)
-    option_costs, bank_constant = _bank_costs(search, slope, multipliers, cost_weight)
+    slope = (output.per_rating * -expansion.demand_price.imag).map(problem.by_column)
+    option_costs, bank_constant = _bank_costs(problem, slope, multipliers, cost_weight)
     for column, bank_cost in enumerate(option_costs):
-        added = search.menu.rating_pu - reference.rating_pu[:, column, None]
+        added = problem.choices.rating_pu - reference.rating_pu[:, column, None]
         least_slope = np.where(added > 0, slope.low[:, column, None], slope.high[:, column, None])
         option_costs[column] = bank_cost + least_slope * added
 
@@ -117,17 +117,17 @@ def relax(
     parts = [curvature.dead_zone, *option_costs, *(piece.weight for piece in curvature.pieces)]
     if not np.isfinite(constant + sum(part.sum() for part in parts)):
         return None
-    kept = _kept_share(search, curvature, expansion.curvature / state.voltage2)
-    return Relaxation(search, windows, constant, option_costs, branch_cost, kept)
+    kept = _kept_share(problem, curvature, expansion.curvature / state.voltage2)
+    return Relaxation(problem, windows, constant, option_costs, branch_cost, kept)
 
 
 def _at_states(block: Block, point: int, values: Floats) -> Floats:
     return block.spread(values[:, point])
 
 
-def _kept_share(search: Search, curvature: Curvature, full_weight: Floats) -> Floats:
+def _kept_share(problem: PlacementProblem, curvature: Curvature, full_weight: Floats) -> Floats:
     """Per bus, the share of its branch's square that is kept at a change of one small bank."""
-    bank_pu = search.space.size_kvar.min() / BASE_KVA
+    bank_pu = problem.space.size_kvar.min() / BASE_KVA
     kept = curvature.terms(np.full_like(full_weight, bank_pu), lambda values: values).sum(axis=1)
     full = np.maximum(full_weight, 0).sum(axis=1) * bank_pu**2
     share: Floats = np.divide(kept, full, out=np.ones_like(kept), where=full > 0)
@@ -147,38 +147,38 @@ def _current_load_remainder(
 
 
 def _bank_costs(
-    search: Search, slope: Interval, multipliers: Multipliers, cost_weight: float
+    problem: PlacementProblem, slope: Interval, multipliers: Multipliers, cost_weight: float
 ) -> tuple[list[Floats], float]:
     """Per column, what an option is charged; and the part of the bound that no column carries."""
-    rules, menu, space = search.study.banks, search.menu, search.space
-    per_invested = cost_weight * search.study.costs.ownership_factor + multipliers.budget_price
-    per_bank = search.price_per_bank(multipliers)
+    rules, choices, space = problem.study.banks, problem.choices, problem.space
+    per_invested = cost_weight * problem.study.costs.ownership_factor + multipliers.budget_price
+    per_bank = problem.price_per_bank(multipliers)
     constant = -multipliers.budget_price * ((rules.budget or 0) + BUDGET_TOLERANCE)
     constant -= per_bank * (rules.max_total or 0)
-    if not search.switched:
-        return [per_invested * menu.investment + per_bank * menu.bank_count], constant
+    if not problem.switched:
+        return [per_invested * choices.investment + per_bank * choices.bank_count], constant
 
     # Each column rents what it has in service, and each bus builds whatever its rents best repay.
     # Rents reckon every bank at the lowest price per kvar; the columns share what it costs above.
-    rent, size_pu = multipliers.rent, space.size_kvar / BASE_KVA
-    lowest_price = search.lowest_price_per_pu
-    if rent is None:
+    rating_price, size_pu = multipliers.rating_price, space.size_kvar / BASE_KVA
+    lowest_price = problem.lowest_price_per_pu
+    if rating_price is None:
         benefit = np.maximum(-slope.low, 0) + 1e-30
-        rent = benefit / benefit.sum(axis=1, keepdims=True) * per_invested * lowest_price
+        rating_price = benefit / benefit.sum(axis=1, keepdims=True) * per_invested * lowest_price
     price = per_invested * lowest_price * size_pu + per_bank
-    fixed = price - np.outer(rent.sum(axis=1), size_pu)
+    fixed = price - np.outer(rating_price.sum(axis=1), size_pu)
     switched = (
         price
         + per_invested * space.switch_price
-        - np.outer(np.maximum(rent, 0).sum(axis=1), size_pu)
+        - np.outer(np.maximum(rating_price, 0).sum(axis=1), size_pu)
     )
-    best_bank = np.minimum(fixed, switched).min(axis=1)[search.allowed]
+    best_bank = np.minimum(fixed, switched).min(axis=1)[problem.allowed]
     constant += rules.max_per_bus * float(np.minimum(best_bank, 0).sum())
-    premium = per_invested * (menu.investment - lowest_price * menu.rating_pu)
-    weights = search.by_column(search.loss_price * search.study.points.scale) + 1e-30
+    premium = per_invested * (choices.investment - lowest_price * choices.rating_pu)
+    weights = problem.by_column(problem.loss_price * problem.study.points.scale) + 1e-30
     shares = weights / weights.sum()
     costs = [
-        np.outer(own, menu.rating_pu) + share * premium
-        for own, share in zip(rent.T, shares, strict=True)
+        np.outer(own, choices.rating_pu) + share * premium
+        for own, share in zip(rating_price.T, shares, strict=True)
     ]
     return costs, constant

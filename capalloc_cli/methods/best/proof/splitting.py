@@ -20,7 +20,7 @@ def split(flow: BranchFlow, node: Node) -> list[Node]:
     weight = np.abs(flow.z) + 1e-12
     hints = [((high - low) * weight, (low + high) / 2)]
     if node.least is not None:
-        centre = flow.search.units_below(node.reference.rating_pu)
+        centre = flow.problem.units_below(node.reference.rating_pu)
         apart = np.abs(node.least - centre)
         hints.append(((apart > 0.5) * apart * weight, (node.least + centre) / 2))
     if node.fractional is not None:

@@ -13,13 +13,13 @@ _PLANS_PER_BATCH = 4096
 
 def all_options(search: Search) -> Ints | None:
     """All that a bus can hold, as counts[option, size, column]; None if too many plans result."""
-    rules, columns = search.study.banks, search.column_count
+    rules, columns = search.problem.study.banks, search.problem.column_count
     if not 0 < len(rules.candidates) <= 32:
         return None
-    most_plans = _MAX_WORK / (len(search.study.points) * search.bus_count)
+    most_plans = _MAX_WORK / (len(search.problem.study.points) * search.problem.bus_count)
     most_options = most_plans ** (1 / len(rules.candidates))
-    options = search.menu.counts[:, :, None]
-    if search.switched:
+    options = search.problem.choices.counts[:, :, None]
+    if search.problem.switched:
         if (rules.max_per_bus + 1) ** columns > min(most_options, _PLANS_PER_BATCH):
             return None
         schedules = np.array(list(itertools.product(range(rules.max_per_bus + 1), repeat=columns)))
@@ -35,13 +35,13 @@ def all_options(search: Search) -> Ints | None:
 
 def enumerate_plans(search: Search, options: Ints) -> bool:
     """Whether every plan had a power-flow solution, so that none can have been missed."""
-    sites, shape = search.study.banks.candidates, options.shape[1:]
+    sites, shape = search.problem.study.banks.candidates, options.shape[1:]
     plan_count, all_solved = len(options) ** len(sites), True
     for start in range(0, plan_count, _PLANS_PER_BATCH):
-        search.seconds_left()
+        search.budget.seconds_left()
         plans = np.arange(start, min(start + _PLANS_PER_BATCH, plan_count))
         choices = np.column_stack(np.unravel_index(plans, (len(options),) * len(sites)))
-        counts = np.zeros((len(plans), search.bus_count, *shape), np.int64)
+        counts = np.zeros((len(plans), search.problem.bus_count, *shape), np.int64)
         counts[:, sites] = options[choices]
-        all_solved &= bool(np.isfinite(search.offer(counts).loss_cost).all())
+        all_solved &= bool(np.isfinite(search.incumbent.offer(counts).loss_cost).all())
     return all_solved

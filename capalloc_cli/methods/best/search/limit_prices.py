@@ -8,7 +8,8 @@ from capalloc_cli.engine.solver import EXCESS_TOLERANCE
 from capalloc_cli.methods.best.search.linear_programme import solve_fractional
 from capalloc_cli.methods.best.search.local_model import LocalModel
 from capalloc_cli.methods.best.search.multipliers import Multipliers
-from capalloc_cli.methods.best.search.state import Reference, Search
+from capalloc_cli.methods.best.search.problem import Reference
+from capalloc_cli.methods.best.search.state import Search
 from capalloc_cli.methods.best.search.tree_search import best_on_model, descend_on_tree
 from capalloc_cli.model.arrays import Floats, Ints
 
@@ -24,14 +25,14 @@ def price_the_limits(search: Search, reference: Reference) -> Multipliers:
     """Follow the fractional optimum until it settles, then turn it into real plans."""
     multipliers, counts, change = Multipliers(), search.best.counts, np.inf
     for _ in range(_FRACTIONAL_ROUNDS):
-        windows = [search.full_windows()] * search.column_count
+        windows = [search.problem.full_windows()] * search.problem.column_count
         fractional = solve_fractional(LocalModel(search, reference), windows, multipliers.rows)
         if fractional is None:
             break
         multipliers = fractional.multipliers
         counts = _rounded(search, fractional.counts)
-        search.offer(counts[None])
-        moved = search.reference(fractional.rating_pu)
+        search.incumbent.offer(counts[None])
+        moved = search.problem.reference(fractional.rating_pu)
         if moved is None:
             break
         last_change, change = change, abs(moved.loss_cost - reference.loss_cost)
@@ -54,7 +55,7 @@ def _balance(
     """Where the linear programme is too large: each price rises while its limit is broken and
     falls while it is not, by a step of its own that halves whenever it turns back."""
     multipliers, last_steps = Multipliers(), np.zeros(0)
-    for _ in range(_BALANCING_ROUNDS if search.limits.any else 0):
+    for _ in range(_BALANCING_ROUNDS if search.problem.limits.any else 0):
         model = LocalModel(search, reference)
         broken = _broken_rows(model)
         rows = np.union1d(multipliers.rows, broken)
@@ -67,7 +68,7 @@ def _balance(
         last_steps = np.clip(steps * np.where(turns, -0.5, 1.2), -_LARGEST_STEP, _LARGEST_STEP)
         multipliers = Multipliers(rows, prices * np.exp(last_steps))
         proposed = best_on_model(model, counts, multipliers)
-        moved = search.offer_as_reference(proposed)
+        moved = search.incumbent.offer_as_reference(proposed)
         if moved is None:
             break
         counts, reference = proposed, moved
@@ -76,8 +77,8 @@ def _balance(
 
 def _repair(search: Search, counts: Ints, multipliers: Multipliers) -> None:
     """Raise the price of whatever is broken until nothing is."""
-    rules, growth = search.study.banks, 0.05
-    reference = search.offer_as_reference(counts)
+    rules, growth = search.problem.study.banks, 0.05
+    reference = search.incumbent.offer_as_reference(counts)
     for _ in range(_REPAIR_ROUNDS):
         if reference is None or reference.feasible:
             return
@@ -98,7 +99,7 @@ def _repair(search: Search, counts: Ints, multipliers: Multipliers) -> None:
         if rules.budget is not None and batch.investment[0] > rules.budget:
             budget_price += growth * (budget_price + 1)
         if rules.max_total is not None and batch.bank_count[0] > rules.max_total:
-            count_price += growth * (count_price + search.bank_price_scale)
+            count_price += growth * (count_price + search.problem.bank_price_scale)
         multipliers = replace(
             multipliers,
             rows=rows,
@@ -107,7 +108,7 @@ def _repair(search: Search, counts: Ints, multipliers: Multipliers) -> None:
             count_price=count_price,
         )
         counts = best_on_model(model, counts, multipliers)
-        reference = search.offer_as_reference(counts)
+        reference = search.incumbent.offer_as_reference(counts)
         growth = min(1.0, growth * 1.3)
 
 
@@ -116,13 +117,13 @@ def _broken_rows(model: LocalModel) -> Ints:
 
 
 def _usual_price(search: Search, reference: Reference, row_count: int) -> float:
-    return (reference.loss_cost + search.bank_price_scale) / row_count
+    return (reference.loss_cost + search.problem.bank_price_scale) / row_count
 
 
 def _rounded(search: Search, counts: Floats) -> Ints:
     """Whole banks, with the running total rounded so that fractions spread over buses add up."""
     total = np.floor(np.cumsum(counts, axis=0) + 0.5 + 1e-9)
     whole = np.maximum(np.diff(total, axis=0, prepend=0), 0).astype(np.int64)
-    whole[whole.max(axis=2).sum(axis=1) > search.study.banks.max_per_bus] = 0
-    whole[~search.allowed] = 0
+    whole[whole.max(axis=2).sum(axis=1) > search.problem.study.banks.max_per_bus] = 0
+    whole[~search.problem.allowed] = 0
     return whole

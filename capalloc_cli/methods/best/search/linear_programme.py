@@ -33,11 +33,11 @@ class Fractional:
 
 def solve_fractional(model: LocalModel, windows: list[Windows], rows: Ints) -> Fractional | None:
     """Starts from these limit rows and adds those found broken. None if too large or unsolved."""
-    search = model.search
-    per_bus = 2 * len(_KNOTS) + len(search.space.size_kvar)
+    problem = model.search.problem
+    per_bus = 2 * len(_KNOTS) + len(problem.space.size_kvar)
     if per_bus * sum(np.count_nonzero(part.high) for part in windows) > _MAX_COLUMNS:
         return None
-    limited = search.limits.any
+    limited = problem.limits.any
     if limited:
         rows = np.union1d(rows, model.worst_rows(model.excess, above=0, most=_NEW_ROWS))
     programme = _Programme(model, windows)
@@ -64,27 +64,32 @@ class _Programme:
         self._costs: list[Floats] = []
         self._upper: list[Floats] = []
         self._equal, self._at_most = _Rows(), _Rows()
-        rules, space = search.study.banks, search.space
-        buses, sizes, columns = len(self._buses), len(space.size_kvar), search.column_count
-        most = max(1, int(search.menu.bank_count.max()))
-        room = np.outer(search.allowed[self._buses] * float(most), np.ones(sizes))
+        rules, space = search.problem.study.banks, search.problem.space
+        buses, sizes, columns = len(self._buses), len(space.size_kvar), search.problem.column_count
+        most = max(1, int(search.problem.choices.bank_count.max()))
+        room = np.outer(search.problem.allowed[self._buses] * float(most), np.ones(sizes))
 
-        self._rating = self._variables(model.slope[self._buses] * search.menu.unit_pu, np.inf)
+        self._rating = self._variables(
+            model.slope[self._buses] * search.problem.choices.unit_pu, np.inf
+        )
         self._defining = self._equal.new(np.zeros((buses, columns)))
         self._equal.put(self._defining, self._rating, 1)
-        size_units = space.size_kvar / BASE_KVA / search.menu.unit_pu
+        size_units = space.size_kvar / BASE_KVA / search.problem.choices.unit_pu
         price = np.broadcast_to(space.size_price + rules.site_cost / most, room.shape)
         prices = [price]
-        if search.switched:  # the bound charges the columns for anything above the lowest price
+        if (
+            search.problem.switched
+        ):  # the bound charges the columns for anything above the lowest price
             price = np.broadcast_to(
-                search.lowest_price_per_pu * space.size_kvar / BASE_KVA, room.shape
+                search.problem.lowest_price_per_pu * space.size_kvar / BASE_KVA, room.shape
             )
             prices = [price, price + space.switch_price]
         banks = [
-            self._variables(part * search.study.costs.ownership_factor, room) for part in prices
+            self._variables(part * search.problem.study.costs.ownership_factor, room)
+            for part in prices
         ]
         self._in_service = [np.repeat(banks[0][:, :, None], columns, axis=2)]
-        if search.switched:
+        if search.problem.switched:
             on = self._variables(np.zeros((buses, sizes, columns)), np.inf)
             installed = self._at_most.new(np.zeros(on.shape))
             self._at_most.put(installed, on, 1)
@@ -112,7 +117,7 @@ class _Programme:
     def solve(self, rows: Ints) -> Fractional | None:
         from scipy.optimize import linprog  # slow to import, and most studies never need it
 
-        search = self._model.search
+        search, problem = self._model.search, self._model.search.problem
         self._add_limits(
             np.array([row for row in rows.tolist() if row not in self._limit_rows], int)
         )
@@ -125,26 +130,28 @@ class _Programme:
             *self._equal.system(len(costs)),
             bounds=np.column_stack([np.zeros(len(costs)), upper]),
             method="highs-ds",
-            options={"time_limit": search.seconds_left(), "presolve": False},
+            options={"time_limit": search.budget.seconds_left(), "presolve": False},
         )
-        search.effort += len(costs) * (result.nit + _SETUP_PIVOTS) // _PIVOTS_PER_EFFORT
+        search.budget.spent += len(costs) * (result.nit + _SETUP_PIVOTS) // _PIVOTS_PER_EFFORT
         if result.status != 0:
             return None
         prices = np.maximum(-result.ineqlin.marginals, 0)
         placed = list(self._limit_rows.values())
         kept = result.ineqlin.residual[placed] < _NEAR_BINDING
-        rent = np.zeros((search.bus_count, search.column_count))
-        rent[self._buses] = -result.eqlin.marginals[self._defining] / search.menu.unit_pu
+        rating_price = np.zeros((problem.bus_count, problem.column_count))
+        rating_price[self._buses] = (
+            -result.eqlin.marginals[self._defining] / problem.choices.unit_pu
+        )
         multipliers = Multipliers(
             rows=np.array(list(self._limit_rows), np.int64)[kept],
             row_prices=prices[placed][kept] * _ROW_SCALE,
             budget_price=float(prices[self._budget].sum()),
             count_price=float(prices[self._count].sum()),
-            rent=rent if search.switched else None,
+            rating_price=rating_price if problem.switched else None,
         )
-        counts = np.zeros(search.best.counts.shape)
+        counts = np.zeros(problem.plan_shape)
         counts[self._buses] = sum(result.x[part] for part in self._in_service)
-        rating_pu = np.einsum("bsc,s->bc", counts, search.space.size_kvar / BASE_KVA)
+        rating_pu = np.einsum("bsc,s->bc", counts, problem.space.size_kvar / BASE_KVA)
         return Fractional(counts, rating_pu, multipliers)
 
     def _variables(self, cost: Floats, upper: Floats | float) -> Ints:
@@ -160,7 +167,7 @@ class _Programme:
     def _add_tree(self, column: int, windows: Windows) -> None:
         """Units below a bus = its window's low end + its pieces = its own + its children's."""
         model, search, buses = self._model, self._model.search, self._buses
-        unit_pu = search.menu.unit_pu
+        unit_pu = search.problem.choices.unit_pu
         centre = model.installed_below_pu[buses, column, None] / unit_pu
         knots = np.rint(centre) + np.concatenate([-_KNOTS[::-1], [0], _KNOTS])
         knots = np.clip(knots, windows.low[buses, None], windows.high[buses, None])
@@ -170,11 +177,11 @@ class _Programme:
         pieces = self._variables(curvature * (start + end - 2 * centre[owner, 0]), end - start)
 
         low = windows.low.astype(float)
-        row_of_bus = np.full(search.bus_count, -1)
-        row_of_bus[buses] = self._equal.new((search.tree.children_sum(low) - low)[buses])
+        row_of_bus = np.full(search.problem.bus_count, -1)
+        row_of_bus[buses] = self._equal.new((search.problem.tree.children_sum(low) - low)[buses])
         self._equal.put(row_of_bus[buses], self._rating[:, column], -1)
         self._equal.put(row_of_bus[buses[owner]], pieces, 1)
-        parent = search.tree.parent[buses[owner]]
+        parent = search.problem.tree.parent[buses[owner]]
         self._equal.put(row_of_bus[parent[parent >= 0]], pieces[parent >= 0], -1)
 
     def _add_limits(self, rows: Ints) -> None:
@@ -183,7 +190,7 @@ class _Programme:
         at_reference = (slopes * model.reference.rating_pu[:, columns].T).sum(axis=1)
         excess = model.excess.flat[rows] if len(rows) else 0
         placed = self._at_most.new((at_reference - excess) * _ROW_SCALE)
-        slopes = slopes[:, self._buses] * model.search.menu.unit_pu * _ROW_SCALE
+        slopes = slopes[:, self._buses] * model.search.problem.choices.unit_pu * _ROW_SCALE
         self._at_most.put(placed[:, None], self._rating[:, columns].T, slopes)
         self._soften(placed, 1 / _ROW_SCALE)
         self._limit_rows.update(zip(rows.tolist(), placed.tolist(), strict=True))

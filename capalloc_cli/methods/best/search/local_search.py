@@ -28,10 +28,10 @@ _REGION_PATIENCES = (2, 10)  # the easy gains everywhere first, in case the work
 
 def improve_locally(search: Search, multipliers: Multipliers, *, patience: int) -> None:
     """Walk from the best plan until `patience` steps in a row have not improved on it."""
-    if not search.allowed.any() or len(search.menu.units) == 1:
+    if not search.problem.allowed.any() or len(search.problem.choices.units) == 1:
         return
-    step_work = (search.bus_count + _STEP_OVERHEAD) * len(search.study.points)
-    everywhere = np.ones(search.bus_count, bool)
+    step_work = (search.problem.bus_count + _STEP_OVERHEAD) * len(search.problem.study.points)
+    everywhere = np.ones(search.problem.bus_count, bool)
     _Walk(search, multipliers, everywhere).run(patience, max(2, _WORK // step_work))
     if patience and search.best.feasible:
         _improve_regions(search, multipliers, _REGION_WORK // step_work)
@@ -39,7 +39,7 @@ def improve_locally(search: Search, multipliers: Multipliers, *, patience: int) 
 
 def _improve_regions(search: Search, multipliers: Multipliers, steps: int) -> None:
     """One walk over many feeders would hide a gain on one behind its excursions on the others."""
-    reference = search.offer_as_reference(search.best.counts)
+    reference = search.incumbent.offer_as_reference(search.best.counts)
     if reference is None:
         return
     # Each row's slopes are as long as the network, so take no more than there are steps for.
@@ -54,16 +54,18 @@ def _improve_regions(search: Search, multipliers: Multipliers, steps: int) -> No
 class _Walk:
     def __init__(self, search: Search, multipliers: Multipliers, region: Bools) -> None:
         self._search = search
-        self._allowed = search.allowed & region
+        self._allowed = search.problem.allowed & region
         self._priced_per_step = _PRICED_PER_STEP if region.all() else _PRICED_PER_REGION_STEP
-        self._own_rows = region[search.limits.bus]
+        self._own_rows = region[search.problem.limits.bus]
         self._counts = search.best.counts
         self._visited = {self._counts.tobytes()}
         self._step = 0
         # Per direction (down, up), bus and column: the step from which it may move that way again.
-        self._free_from = np.zeros((2, search.bus_count, search.column_count), np.int64)
+        self._free_from = np.zeros(
+            (2, search.problem.bus_count, search.problem.column_count), np.int64
+        )
         # For a violation of 1. It rises while limits are broken and falls while they are met.
-        self._usual_penalty = 10 * (search.best.cost + search.bank_price_scale)
+        self._usual_penalty = 10 * (search.best.cost + search.problem.bank_price_scale)
         if search.best.feasible and multipliers.row_prices.any():
             self._usual_penalty = min(self._usual_penalty, float(multipliers.row_prices.max()))
         self._penalty = self._usual_penalty
@@ -74,7 +76,7 @@ class _Walk:
         """Returns the number of steps taken."""
         search, idle = self._search, 0
         while self._step < most_steps and idle <= patience:
-            search.seconds_left()
+            search.budget.seconds_left()
             before = search.best
             if not self._take_step():
                 break
@@ -86,7 +88,7 @@ class _Walk:
     def _take_step(self) -> bool:
         """Move to the best neighbour not yet visited, better or not. False if there is none."""
         search = self._search
-        reference = search.offer_as_reference(self._counts)
+        reference = search.incumbent.offer_as_reference(self._counts)
         if reference is None:
             return False
         model = LocalModel(search, reference)
@@ -97,14 +99,14 @@ class _Walk:
         if not len(plans):
             return False
         before = search.best
-        prices = search.offer(plans)
+        prices = search.incumbent.offer(plans)
         merit = prices.total_cost + self._penalty * prices.violation
         if search.best is not before:
             chosen, feasible = search.best.counts, search.best.feasible
         else:
             index = np.lexsort((merit, tabu, np.isinf(merit)))[0]
             chosen, feasible = plans[index], bool(prices.feasible[index])
-        change = search.space.kvar(chosen - self._counts)
+        change = search.problem.space.kvar(chosen - self._counts)
         self._step += 1
         self._free_from[np.stack([change > 0, change < 0])] = (
             self._step + _TENURES[self._step % len(_TENURES)]
@@ -124,25 +126,25 @@ class _Walk:
 
     def _choose_sites(self, model: LocalModel) -> Ints:
         """All allowed buses, or on a large network those in use, beside them and most promising."""
-        search = self._search
+        problem = self._search.problem
         allowed = np.flatnonzero(self._allowed)
         if len(allowed) <= _MAX_SITES:
             return allowed
         gain = -model.slope.sum(axis=1)
-        if search.limits.any:
+        if problem.limits.any:
             broken = model.worst_rows(model.excess, above=0, most=_WATCHED_ROWS)
             gain -= self._penalty * model.row_slopes(broken).sum(axis=0)
         used = np.flatnonzero(self._counts.any(axis=(1, 2)) & self._allowed)
         used = np.roll(used, -self._step * 5)[: _MAX_SITES // 3]  # the rest get their turn later
-        near = np.isin(search.tree.parent, used)
-        near[search.tree.parent[used]] = True
+        near = np.isin(problem.tree.parent, used)
+        near[problem.tree.parent[used]] = True
         beside = np.flatnonzero(near & self._allowed)[: _MAX_SITES // 3]
         promising = allowed[np.argsort(-gain[allowed], kind="stable")[: _MAX_SITES // 3]]
         return np.unique(np.concatenate([used, beside, promising]))
 
     def _promising_neighbours(self, model: LocalModel) -> tuple[Ints, Bools]:
         """Plans worth an AC power flow, and which of them undo a recent move."""
-        moves = Moves.of(self._search, self._counts[self._sites])
+        moves = Moves.of(self._search.problem, self._counts[self._sites])
         first, second, cost, violation = self._predict(model, moves)
         frozen = self._free_from[:, self._sites[moves.site]] > self._step
         change = moves.rating_change_pu
@@ -168,12 +170,12 @@ class _Walk:
 
     def _predict(self, model: LocalModel, moves: Moves) -> tuple[Ints, Ints, Floats, Floats]:
         """Two lists of moves, and for each pair of them the change in cost and the violation."""
-        search, sites, change = self._search, self._sites, moves.rating_change_pu
+        problem, sites, change = self._search.problem, self._sites, moves.rating_change_pu
         own_curvature = self._curvature[:, moves.site, moves.site].T
         alone = ((model.slope[sites[moves.site]] + own_curvature * change) * change).sum(axis=1)
-        alone += moves.investment_change * search.study.costs.ownership_factor
+        alone += moves.investment_change * problem.study.costs.ownership_factor
         excess, excess_change = np.zeros(0), np.zeros((0, len(alone)))
-        if search.limits.any:
+        if problem.limits.any:
             own_excess = np.where(self._own_rows[:, None], model.excess, -np.inf)
             rows = np.union1d(
                 model.worst_rows(own_excess, above=-0.05, most=_WATCHED_ROWS),
@@ -189,7 +191,7 @@ class _Walk:
         first = _best_few(merit[: moves.first_addition], int(np.sqrt(_MAX_PAIRS)))
         second = _best_few(merit, _MAX_PAIRS // len(first))
         cost = alone[first, None] + alone[second]
-        for column in range(search.column_count):
+        for column in range(problem.column_count):
             coupling = self._curvature[column, moves.site[first]][:, moves.site[second]]
             cost += 2 * coupling * np.outer(change[first, column], change[second, column])
         same_bus = (moves.site[first, None] == moves.site[second]) & (first[:, None] > 0)
@@ -204,7 +206,7 @@ class _Walk:
 
         batch = model.reference.batch
         violation = rule_excess(
-            search.study.banks,
+            problem.study.banks,
             (
                 batch.investment
                 + moves.investment_change[first, None]

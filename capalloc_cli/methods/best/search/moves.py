@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capalloc_cli.methods.best.search.state import Search
+from capalloc_cli.methods.best.search.problem import PlacementProblem
 from capalloc_cli.model.arrays import Floats, Ints
 from capalloc_cli.model.network import BASE_KVA
 
@@ -21,11 +21,11 @@ class Moves:
     first_addition: int
 
     @classmethod
-    def of(cls, search: Search, held: Ints) -> "Moves":
+    def of(cls, problem: PlacementProblem, held: Ints) -> "Moves":
         """From held[site, size, column]."""
         sites, sizes, columns = held.shape
         removed_at, removed = _removals(held)
-        steps = np.einsum("st,pc->sptc", np.eye(sizes, dtype=np.int64), _schedules(search, held))
+        steps = np.einsum("st,pc->sptc", np.eye(sizes, dtype=np.int64), _schedules(problem, held))
         steps = steps.reshape(-1, sizes, columns)
 
         def with_each_step(site: Ints, counts: Ints) -> tuple[Ints, Ints]:
@@ -33,7 +33,7 @@ class Moves:
                 np.repeat(site, len(steps)),
                 (counts[:, None] + steps).reshape(-1, sizes, columns),
             )
-            fits = counts.max(axis=2).sum(axis=1) <= search.study.banks.max_per_bus
+            fits = counts.max(axis=2).sum(axis=1) <= problem.study.banks.max_per_bus
             useful = fits & (counts != held[site]).any(axis=(1, 2))
             return site[useful], counts[useful]
 
@@ -44,7 +44,7 @@ class Moves:
             with_each_step(np.arange(sites), held),
         ]
         site, counts = (np.concatenate(part) for part in zip(*parts, strict=True))
-        space = search.space
+        space = problem.space
         return cls(
             site=site,
             counts=counts,
@@ -55,13 +55,13 @@ class Moves:
         )
 
 
-def _schedules(search: Search, held: Ints) -> Ints:
+def _schedules(problem: PlacementProblem, held: Ints) -> Ints:
     """When a new bank may be on: always, at one level, above some load, or when another is."""
     columns = held.shape[2]
     always = np.ones((1, columns), np.int64)
     if columns == 1:
         return always
-    scale = np.array([level.scale for level in search.study.levels])
+    scale = np.array([level.scale for level in problem.study.levels])
     banks = held[held.any(axis=2)]
     schedules = [
         always,

@@ -16,7 +16,7 @@ class Multipliers:
     budget_price: float = 0.0
     count_price: float = 0.0
     # Switched banks only, of either sign: what each column pays a bus for 1 pu in service.
-    rent: Floats | None = None
+    rating_price: Floats | None = None
 
     def prices_for(self, rows: Ints) -> Floats:
         """For ascending rows that include these multipliers' own."""

@@ -12,17 +12,17 @@ _FELT_SHARE = 0.05  # of the effect that a bank has on a limit from the best pla
 
 def separate_regions(model: LocalModel, multipliers: Multipliers, most_rows: int) -> list[Bools]:
     """For each group of binding limits, the buses whose banks move them. Most slack comes first."""
-    search = model.search
-    if not search.limits.any:
+    problem = model.search.problem
+    if not problem.limits.any:
         return []
     near = model.worst_rows(model.excess, above=-_NEAR_LIMIT, most=most_rows, peaks_only=True)
     rows = np.union1d(near, multipliers.rows[multipliers.row_prices > 0][:most_rows])
     rows = rows[np.argsort(model.excess.flat[rows], kind="stable")]
     regions: list[Bools] = []
-    covered = np.zeros(search.bus_count, bool)
+    covered = np.zeros(problem.bus_count, bool)
     for effect in np.abs(model.row_slopes(rows)):
         region = effect > _FELT_SHARE * effect.max()
-        if not covered[effect.argmax()] and (region & search.allowed).any():
+        if not covered[effect.argmax()] and (region & problem.allowed).any():
             regions.append(region)
             covered |= region
     return regions

@@ -3,7 +3,7 @@
 import numpy as np
 
 from capalloc_cli.engine.numerics.tree import Tree
-from capalloc_cli.methods.best.tree.menu import Menu
+from capalloc_cli.methods.best.tree.bus_choices import BusChoices
 from capalloc_cli.methods.best.tree.min_plus import convolve, correlate, split
 from capalloc_cli.methods.best.tree.quota import Quota
 from capalloc_cli.methods.best.tree.windows import Windows
@@ -20,7 +20,7 @@ class TreeProgramme:
     def __init__(
         self,
         tree: Tree,
-        menu: Menu,
+        choices: BusChoices,
         windows: Windows,
         *,
         option_cost: Floats,
@@ -32,7 +32,7 @@ class TreeProgramme:
         self.branch_cost = branch_cost
         self._quota = quota
         self._stride = 1 if quota is None else 2 * quota.limit + 2
-        self._option_state = menu.units * self._stride + (0 if quota is None else quota.use)
+        self._option_state = choices.units * self._stride + (0 if quota is None else quota.use)
         self._branch_cost = branch_cost if quota is None else np.repeat(branch_cost, self._stride)
         if quota is not None:
             over = np.arange(self._stride) > quota.limit

@@ -1,45 +1,45 @@
 """The files that go to other people and programs: --report and --export."""
 
 from capalloc_cli.api import Case
-from capalloc_cli.commands.options import Handover
+from capalloc_cli.commands.options import Attachments
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.study import Study
 from capalloc_cli.reports.files import write_file
 
 
-def check_handover(handover: Handover, study: Study) -> None:
+def check_attachments(attachments: Attachments, study: Study) -> None:
     """Refuse a missing extra, an unknown file type or an unknown level before the study runs."""
-    if handover.report:
+    if attachments.report:
         from capalloc_cli.reports.html import require_plotting
 
         require_plotting()
-    if handover.exports:
+    if attachments.exports:
         from capalloc_cli.reports.exports import export_format, export_level
 
-        for path in handover.exports:
+        for path in attachments.exports:
             export_format(path)
-        export_level(study, handover.export_level)
-    elif handover.export_level is not None:
+        export_level(study, attachments.export_level)
+    elif attachments.export_level is not None:
         raise InputError(Problem("--export-level", "", "this needs --export FILE"))
 
 
-def write_handover(handover: Handover, case: Case, result: Result) -> list[str]:
+def write_attachments(attachments: Attachments, case: Case, result: Result) -> list[str]:
     """Returns notes on what was written."""
     notes = []
-    if handover.report:
+    if attachments.report:
         from capalloc_cli.reports.html import render_report
 
-        write_file(handover.report, render_report(result))
-        notes.append(f"wrote {handover.report}")
-    for path in handover.exports:
+        write_file(attachments.report, render_report(result))
+        notes.append(f"wrote {attachments.report}")
+    for path in attachments.exports:
         from capalloc_cli.reports.exports import export_format, export_plan
 
         export = export_plan(
             result.study,
             result.plan,
             format=export_format(path),
-            level=handover.export_level,
+            level=attachments.export_level,
             name=path.name,
             pandapower_content=case.pandapower_content,
         )

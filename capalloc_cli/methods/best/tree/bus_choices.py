@@ -17,7 +17,7 @@ _MAX_TRIED = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Menu:
+class BusChoices:
     """The combinations of banks worth considering on a bus; the first is the empty one."""
 
     counts: Ints  # per option and size
@@ -39,7 +39,7 @@ class Menu:
         return every and bool(np.allclose(np.diff(self.investment, 2), 0))
 
     @classmethod
-    def of(cls, space: PlanSpace) -> "Menu":
+    def of(cls, space: PlanSpace) -> "BusChoices":
         smallest, largest = space.size_kvar.min(), space.size_kvar.max()
         if largest > _MAX_SIZE_RATIO * smallest:
             message = (

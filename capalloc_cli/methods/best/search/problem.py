@@ -1,0 +1,134 @@
+"""A study as the search and the proof see it. Nothing here changes while they run."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from capalloc_cli.engine.pricing.plan_space import PlanBatch, PlanSpace
+from capalloc_cli.engine.pricing.pricer import Pricer, Prices
+from capalloc_cli.engine.pricing.violations import BUDGET_TOLERANCE
+from capalloc_cli.engine.solver import Solved
+from capalloc_cli.methods.best.search.multipliers import Multipliers
+from capalloc_cli.methods.best.tree.bus_choices import BusChoices
+from capalloc_cli.methods.best.tree.programme import TreeProgramme
+from capalloc_cli.methods.best.tree.quota import Quota
+from capalloc_cli.methods.best.tree.windows import Windows
+from capalloc_cli.model.arrays import Floats
+from capalloc_cli.model.network import BASE_KVA
+from capalloc_cli.model.study import Study
+
+# Above this size, the last few parts in a million are not worth their time.
+_LARGE_BUS_COUNT = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """Solved power flows to expand around. The ratings need not be those of a real plan."""
+
+    rating_pu: Floats  # in service, per bus and column
+    batch: PlanBatch
+    solved: Solved  # a case for each operating point
+    loss_cost: float
+    total_cost: float
+    feasible: bool
+
+
+class PlacementProblem:
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self.pricer = Pricer(study)
+        self.tree, self.limits = self.pricer.solver.tree, self.pricer.solver.limits
+        self.bus_count = study.grid.bus_count
+        self.is_large = self.bus_count > _LARGE_BUS_COUNT
+        self.space = PlanSpace(study, np.arange(self.bus_count))
+        self.choices = BusChoices.of(self.space)
+        rules = study.banks
+        self.switched = rules.switched_extra_cost is not None and len(study.levels) > 1
+        self.column_count = len(study.levels) if self.switched else 1
+        self.column_of_point = study.points.level * self.switched
+        self.loss_price = study.points.price_per_kw * BASE_KVA  # per point, for 1 pu of losses
+        self.allowed = np.zeros(self.bus_count, bool)
+        self.allowed[rules.candidates] = True
+        self.plan_shape = (self.bus_count, len(rules.sizes), self.column_count)
+
+    def reference(self, rating_pu: Floats) -> Reference | None:
+        kvar = rating_pu[None] * BASE_KVA
+        return self.solve(PlanBatch(self.space.sites, kvar, np.zeros(1), np.zeros(1, np.int64)))[1]
+
+    def excess(self, reference: Reference) -> Floats:
+        """Per limit row and operating point."""
+        return self.limits.excess(reference.solved)
+
+    def units_below(self, rating_pu: Floats) -> Floats:
+        return self.tree.subtree_sum(rating_pu) / self.choices.unit_pu
+
+    def by_column(self, per_point: Floats) -> Floats:
+        """Sum the last axis over the operating points of each column."""
+        total: Floats = per_point @ np.eye(self.column_count)[self.column_of_point]
+        return total
+
+    @cached_property
+    def lowest_price_per_pu(self) -> float:
+        return min(size.cost_per_kvar for size in self.study.banks.sizes) * BASE_KVA
+
+    @cached_property
+    def bank_price_scale(self) -> float:
+        """About the dearest bank's price, and positive even if banks are free."""
+        return float(self.space.size_price.max()) + 1
+
+    @cached_property
+    def quota(self) -> Quota | None:
+        return (
+            None if self.switched else Quota.of(self.study.banks, self.choices, self.most_units())
+        )
+
+    def price_per_bank(self, multipliers: Multipliers) -> float:
+        """None is needed where the tree programme counts the banks itself."""
+        return 0.0 if self.quota and self.quota.counts_banks else multipliers.count_price
+
+    def most_units(self, investment: float = np.inf) -> int:
+        """The most that can be installed in all, within the rules and for this investment."""
+        rules, choices = self.study.banks, self.choices
+        most = float(choices.units.max() * len(rules.candidates))
+        if rules.budget is not None:
+            investment = min(investment, rules.budget + BUDGET_TOLERANCE)
+        if most and choices.investment[1:].min() > 0:
+            most = min(
+                most, investment * (choices.units[1:] / choices.investment[1:]).max() * (1 + 1e-12)
+            )
+        if most and rules.max_total is not None:
+            most = min(most, rules.max_total * choices.units[choices.bank_count == 1].max())
+        return int(most)
+
+    def full_windows(self, investment: float = np.inf) -> Windows:
+        capacity = np.rint(self.tree.subtree_sum(self.allowed * float(self.choices.units.max())))
+        high = np.minimum(capacity.astype(np.int64), self.most_units(investment))
+        return Windows(np.zeros_like(high), high)
+
+    def programme(
+        self, windows: Windows, option_cost: Floats, branch_cost: Floats
+    ) -> TreeProgramme:
+        option_cost[~self.allowed, 1:] = np.inf
+        return TreeProgramme(
+            self.tree,
+            self.choices,
+            windows,
+            option_cost=option_cost,
+            branch_cost=branch_cost,
+            total_units=self.most_units(),
+            quota=self.quota,
+        )
+
+    def solve(self, batch: PlanBatch) -> tuple[Prices, Reference | None]:
+        prices, solved = self.pricer.price_solved(batch)
+        if not solved.converged.all():
+            return prices, None
+        return prices, Reference(
+            rating_pu=batch.kvar[0] / BASE_KVA,
+            batch=batch,
+            solved=solved,
+            loss_cost=float(prices.loss_cost[0]),
+            total_cost=float(prices.total_cost[0]),
+            feasible=bool(prices.feasible[0]),
+        )
