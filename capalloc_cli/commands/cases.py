@@ -3,6 +3,7 @@
 import json
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import click
 from click import shell_completion
@@ -36,6 +37,12 @@ def _examples() -> dict[str, Path]:
     return dict(sorted(found.items()))
 
 
+def _keys(example: Path) -> Any:
+    import yaml
+
+    return yaml.safe_load(example.read_text(encoding="utf-8"))
+
+
 @click.command()
 @click.argument("case", type=options.CASE)
 @_format_option
@@ -61,20 +68,25 @@ def convert(
 @_format_option
 @options.output_option
 def example(name: str | None, format: str | None, output: Path | None) -> None:
-    """Print a bundled case, or list them."""
+    """Print a bundled case or study, or list them."""
     from capalloc_cli.readers.case.loading import load_case
     from capalloc_cli.reports.case_file import case_to_yaml
 
     examples = _examples()
     if name is None:
-        titles = {key: load_case(path).study.name for key, path in examples.items()}
+        titles = {key: _keys(path)["name"] for key, path in examples.items()}
         width = max(map(len, examples))
         lines = [f"{key:{width}}  {title}" for key, title in titles.items()]
         if options.format_for(format, output, "yaml") == "json":
             lines = [json.dumps(titles, indent=2)]
         send_data("\n".join(lines) + "\n", output)
         return
-    loaded, text = load_case(examples[name]), examples[name].read_text(encoding="utf-8")
+    text = examples[name].read_text(encoding="utf-8")
+    if "network" not in _keys(examples[name]):  # a study, for --study
+        check_outputs(filter(None, [output]), [examples[name]])
+        _send_case(text, format, output)
+        return
+    loaded = load_case(examples[name])
     check_outputs(filter(None, [output]), loaded.files)
     # A case that names other files is printed with their rows inline, so that it can be piped.
     _send_case(text if len(loaded.files) == 1 else case_to_yaml(loaded), format, output)

@@ -67,7 +67,7 @@ class StudyRun:
             tell("warning", warning)
         failed = result.method is not None and not result.feasible
         if failed:
-            worst = violation_words(result.violations[0])
+            worst = violation_words(result.violations[0], result.study)
             tell("error", f"{proof_words(result)} In the plan shown, {worst}.")
         if self._saved and not self._passes_check(self._saved, result):
             click.get_current_context().exit(Exit.FAILED)

@@ -59,6 +59,7 @@ class Economics:
     net_present_value: float  # the base case's total cost less the plan's
     payback_years: float | None  # undiscounted; None with no banks, or if they never pay back
     horizon_years: int
+    released_kva: float  # of the sources, at the first year's highest load
 
 
 @dataclass(frozen=True, eq=False)

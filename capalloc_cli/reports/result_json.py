@@ -48,6 +48,7 @@ def _priced_plan(result: Result) -> Document:
     return {
         "method": result.method,
         "feasible": result.feasible,
+        "currency": result.study.costs.currency,
         "plan": _plan(result.plan),
         **_pricing(result.study, result.evaluation),
         "base": _base(result.study, result.base),
@@ -92,8 +93,8 @@ def _pricing(study: Study, evaluation: Evaluation) -> Document:
         "losses": evaluation.loss_cost,
         "banks": evaluation.bank_cost,
         "total": evaluation.total_cost,
-    }
-    return {"levels": levels, "cost": cost}
+    } | ({"capacity": evaluation.capacity_cost} if study.costs.capacity_per_kva else {})
+    return {"levels": levels, "cost": cost, "peak_source_kva": evaluation.peak_source_kva}
 
 
 def _violation(violation: Violation) -> Document:

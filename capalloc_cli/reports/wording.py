@@ -36,7 +36,7 @@ _VIOLATIONS = {
     "max_per_bus": ("bus {element} has {value} banks, above the limit of {limit}", 0),
     "max_total": ("the plan has {value} banks, above the limit of {limit}", 0),
     "max_sites": ("the plan has {value} sites, above the limit of {limit}", 0),
-    "budget": ("the banks cost ${value}, above the budget of ${limit}", 2),
+    "budget": ("the banks cost {currency}{value}, above the budget of {currency}{limit}", 2),
     "candidates": ("bus {element} is not among the buses where a bank may go", 0),
 }
 _MAX_DECIMALS = 10
@@ -46,8 +46,14 @@ def amount(value: float) -> str:
     return f"{round(value, 2) + 0.0:,.2f}"
 
 
-def money(value: float) -> str:
-    return f"{'-' if round(value, 2) < 0 else ''}${amount(abs(value))}"
+def money(value: float, study: Study) -> str:
+    return f"{'-' if round(value, 2) < 0 else ''}{currency(study)}{amount(abs(value))}"
+
+
+def currency(study: Study) -> str:
+    """As it stands before a figure: R$12, but EUR 12."""
+    label = study.costs.currency
+    return f"{label} " if label[-1].isalnum() else label
 
 
 def quantity(value: float) -> str:
@@ -64,13 +70,42 @@ def lowest_voltage(evaluation: Evaluation) -> LevelState:
     return min(evaluation.levels, key=lambda level: level.vmin_pu)
 
 
+def lowest_voltage_words(evaluation: Evaluation) -> str:
+    state = lowest_voltage(evaluation)
+    return f"{state.vmin_pu:.4f} pu at bus {_with_phase(state.vmin_bus, state.vmin_phase)}"
+
+
+def _with_phase(element: str, phase: int | None) -> str:
+    return element if phase is None else f"{element} (phase {phase})"
+
+
+def released_words(result: Result) -> str:
+    released = result.economics.released_kva
+    before, after = result.final_base.peak_source_kva, result.final.peak_source_kva
+    change = "released" if released >= 0 else "taken up"
+    return (
+        f"Substation capacity {change} at peak load: {abs(released):,.0f} kVA "
+        f"(from {before:,.0f} to {after:,.0f})."
+    )
+
+
+def cost_rows(result: Result) -> list[tuple[str, float, float]]:
+    """Each part of the cost, without the plan and with it."""
+    before, after = result.final_base, result.final
+    rows = [("Losses", before.loss_cost, after.loss_cost)]
+    if result.study.costs.capacity_per_kva:
+        rows.append(("Substation capacity", before.capacity_cost, after.capacity_cost))
+    rows.append(("Banks", before.bank_cost, after.bank_cost))
+    return [*rows, ("Total", before.total_cost, after.total_cost)]
+
+
 def operation_words(bank: Bank) -> str:
     if bank.on_levels is None:
         return "fixed"
     return f"switched, on at {', '.join(bank.on_levels) or 'no level'}"
 
 
-def violation_words(violation: Violation) -> str:
+def violation_words(violation: Violation, study: Study) -> str:
     """With as many decimals as it takes to tell the value from its limit."""
     template, decimals = _VIOLATIONS[violation.kind]
     value, limit = violation.value, violation.limit
@@ -78,7 +113,10 @@ def violation_words(violation: Violation) -> str:
         decimals += 1
     limit_words = f"{limit:.10g}" if abs(limit) < 2 else f"{limit:,.{decimals}f}"
     words = template.format(
-        element=violation.element, value=f"{value:,.{decimals}f}", limit=limit_words
+        element=_with_phase(violation.element, violation.phase),
+        value=f"{value:,.{decimals}f}",
+        limit=limit_words,
+        currency=currency(study),
     )
     return words if violation.level is None else f"{words} (level {violation.level})"
 
@@ -138,14 +176,15 @@ def proof_words(result: Result) -> str:
 def _bound_words(result: Result, lower_bound: float) -> str:
     """Rounded up, so that the words never claim more than the proof."""
     margin = result.evaluation.total_cost - lower_bound
-    dollars = f"${math.ceil(margin):,}" if margin >= 10 else f"${_round_up(margin, 2):.2f}"
+    figure = f"{math.ceil(margin):,}" if margin >= 10 else f"{_round_up(margin, 2):.2f}"
+    margin_words = currency(result.study) + figure
     percent = 100 * (result.gap or 0.0)
     decimals = 2 if percent >= 0.01 or percent == 0 else 3
     share = f"{_round_up(percent, decimals):.{decimals}f}%"
     if 0 < percent < _LEAST_PERCENT:
         share = f"under {share}"
     scope = " on the levels that the profile was reduced to" if result.profile else ""
-    return f"Proved{scope}: no plan can be cheaper by more than {dollars}, {share}."
+    return f"Proved{scope}: no plan can be cheaper by more than {margin_words}, {share}."
 
 
 def _round_up(value: float, decimals: int) -> float:

@@ -18,6 +18,7 @@ def appraise(evaluation: Evaluation, base: Evaluation, costs: Costs) -> Economic
         net_present_value=base.total_cost - evaluation.total_cost,
         payback_years=payback_years(evaluation.investment, savings) if has_banks else None,
         horizon_years=costs.horizon_years,
+        released_kva=base.peak_source_kva - evaluation.peak_source_kva,
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.study import Study
 from capalloc_cli.model.words import counted, listed
@@ -12,9 +13,11 @@ from capalloc_cli.reports.wording import MAX_NAMES, quantity
 
 def assumption_section(result: Result) -> Markup:
     study = result.study
+    kind = "balanced three-phase, solved by an AC power flow"
+    if isinstance(study.network, Circuit):
+        kind = "unbalanced, solved per phase by OpenDSS with the file's own controls"
     topics = {
-        "Network": "balanced three-phase, solved by an AC power flow; "
-        "losses are those of lines and transformers",
+        "Network": f"{kind}; losses are those of lines and transformers",
         "Load": _load(study, result),
         "Prices": "; ".join([*price_terms(study), "payback is not discounted"]),
         "Banks on offer": "; ".join(bank_terms(study)),
@@ -39,10 +42,11 @@ def _load(study: Study, result: Result) -> str:
     if result.profile:
         levels = counted(len(study.levels), "level")
         return f"a profile of {result.profile.row_count:,} rows, reduced to {levels} for the search"
-    generates = study.balanced.buses.generation_pu.any()
+    generates = study.grid.generates.any()
     return listed(
         [
             f"{level.name} (load × {level.scale:g}"
+            + ("" if level.reactive_scale is None else f", kvar × {level.reactive_scale:g}")
             + (f", generation × {level.generation_scale:g}" if generates else "")
             + f", {quantity(level.hours)} h a year)"
             for level in study.levels

@@ -3,6 +3,7 @@
 import math
 
 from capalloc_cli.model.bank_screen import BankScreen
+from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.result import MethodRun, Result
 from capalloc_cli.reports.html.markup import (
     Content,
@@ -23,10 +24,12 @@ from capalloc_cli.reports.screen_wording import (
 from capalloc_cli.reports.wording import (
     METHOD_NAMES,
     broken_limits,
+    cost_rows,
     money,
     over_horizon,
     proof_words,
     quantity,
+    released_words,
     violation_words,
 )
 
@@ -59,19 +62,20 @@ def level_table(result: Result) -> Markup:
 
 
 def cost_table(result: Result) -> Markup:
-    before, after = result.final_base, result.final
     rows = [
-        [name, money(without), money(with_plan), money(with_plan - without)]
-        for name, without, with_plan in (
-            ("Losses", before.loss_cost, after.loss_cost),
-            ("Banks", before.bank_cost, after.bank_cost),
-            ("Total", before.total_cost, after.total_cost),
-        )
+        [
+            name,
+            money(without, result.study),
+            money(with_plan, result.study),
+            money(with_plan - without, result.study),
+        ]
+        for name, without, with_plan in cost_rows(result)
     ]
     title = f"Cost {over_horizon(result.study)}"
     title += ", discounted" if result.study.costs.discount_rate else ""
     title += ", on the full profile" if result.profile else ""
-    return table([title, "Without new banks", "With the plan", "Change"], rows)
+    costs = table([title, "Before", "With the plan", "Change"], rows)
+    return join([costs, tag("p", released_words(result)) if result.plan != Plan() else None])
 
 
 def proof_section(result: Result) -> Markup:
@@ -83,7 +87,7 @@ def proof_section(result: Result) -> Markup:
     meaning = None
     if result.lower_bound is not None:
         rounded_down = math.floor(100 * result.lower_bound) / 100
-        rows.append(["Proved lower bound", "", "", "", money(rounded_down)])
+        rows.append(["Proved lower bound", "", "", "", money(rounded_down, result.study)])
         meaning = note(
             "No plan of the banks on offer that keeps the limits costs less than the lower bound, "
             "on this study's data and its AC power flow."
@@ -103,7 +107,7 @@ def _method_row(result: Result, run: MethodRun) -> list[Content]:
         "met" if run.feasible else tag("span", "broken", kind="flag"),
         f"{plan.bank_count:,}",
         quantity(plan.total_kvar),
-        money(run.evaluation.total_cost),
+        money(run.evaluation.total_cost, result.study),
     ]
 
 
@@ -143,5 +147,6 @@ def warning_section(result: Result) -> Markup:
     for enforced in (True, False):
         heading, broken = broken_limits(result, enforced=enforced)
         if broken:
-            parts += [tag("h3", heading), bullets([*map(violation_words, broken)], _MAX_VIOLATIONS)]
+            words = [violation_words(each, result.study) for each in broken]
+            parts += [tag("h3", heading), bullets(words, _MAX_VIOLATIONS)]
     return section("Warnings", *(parts if any(parts) else [tag("p", "None. No limit is broken.")]))

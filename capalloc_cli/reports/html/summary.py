@@ -82,7 +82,7 @@ def _refusal(result: Result, banks: str) -> Iterator[Content]:
     yield tag("p", headline, kind="headline")
     yield tag("p", proof_words(result))
     yield tag("p", f"This report shows {shown}: {banks}. With it:")
-    broken = [violation_words(each) for each in result.violations if each.enforced]
+    broken = [violation_words(each, result.study) for each in result.violations if each.enforced]
     yield bullets(broken, _MAX_VIOLATIONS)
 
 
@@ -92,13 +92,16 @@ def _effect(result: Result) -> str:
     low_before, low_after = (lowest_voltage(each).vmin_pu for each in (before, after))
     if not result.plan.banks:
         return (
-            f"Losses cost {money(after.total_cost)} {horizon}, "
+            f"Losses cost {money(after.loss_cost, result.study)} {horizon}, "
             f"and the lowest voltage is {low_after:.4f} pu."
         )
+    priced = result.study.costs.capacity_per_kva
+    parts = "losses, substation capacity and banks" if priced else "losses plus banks"
     dearer = after.total_cost > before.total_cost
     return (
-        f"The cost of losses plus banks {horizon} {'rises' if dearer else 'falls'} from "
-        f"{money(before.total_cost)} to {money(after.total_cost)}. The lowest voltage goes from "
+        f"The cost of {parts} {horizon} {'rises' if dearer else 'falls'} from "
+        f"{money(before.total_cost, result.study)} to "
+        f"{money(after.total_cost, result.study)}. The lowest voltage goes from "
         f"{low_before:.4f} to {low_after:.4f} pu."
     )
 
@@ -107,10 +110,10 @@ def _tiles(result: Result) -> Markup:
     economics = result.economics
     figures = {
         "Payback": payback_words(economics),
-        "Investment": money(economics.investment),
-        "Saving in the first year": money(economics.yearly_saving),
+        "Investment": money(economics.investment, result.study),
+        "Saving in the first year": money(economics.yearly_saving, result.study),
         f"Net present value, {counted(economics.horizon_years, 'year')}": money(
-            economics.net_present_value
+            economics.net_present_value, result.study
         ),
     }
     tiles = (

@@ -9,7 +9,7 @@ from capalloc_cli.reports.terminal.layout import MAX_LEVEL_COLUMNS, by_level, li
 from capalloc_cli.reports.wording import (
     amount,
     context_sentences,
-    lowest_voltage,
+    lowest_voltage_words,
     money,
     over_horizon,
     quantity,
@@ -18,14 +18,18 @@ from capalloc_cli.reports.wording import (
 
 def levels_table(result: Result, title: str) -> Group:
     given, states = result.study.levels, result.evaluation.levels
+    unit = result.study.costs.currency
     figures = {
         "Load scale": [f"{level.scale:.4g}" for level in given],
         "Hours": [quantity(level.hours) for level in given],
         "Losses before (kW)": [f"{state.loss_kw:,.3f}" for state in result.base.levels],
         "Losses (kW)": [f"{state.loss_kw:,.3f}" for state in states],
-        "Cost of losses ($)": [amount(state.loss_cost) for state in states],
+        f"Cost of losses ({unit})": [amount(state.loss_cost) for state in states],
         "Lowest voltage (pu)": [f"{state.vmin_pu:.4f}" for state in states],
-        "  at bus": [state.vmin_bus for state in states],
+        "  at bus": [
+            f"{state.vmin_bus}.{state.vmin_phase}" if state.vmin_phase else state.vmin_bus
+            for state in states
+        ],
         "Highest voltage (pu)": [f"{state.vmax_pu:.4f}" for state in states],
     }
     if not result.plan.banks:
@@ -36,7 +40,7 @@ def levels_table(result: Result, title: str) -> Group:
             "Losses before (kW)": "kW before",
             "Losses (kW)": "kW lost",
         }
-        narrow |= {"Cost of losses ($)": "Cost ($)", "Hours": "Hours"}
+        narrow |= {f"Cost of losses ({unit})": f"Cost ({unit})", "Hours": "Hours"}
         narrow |= {"Lowest voltage (pu)": "Vmin", "Highest voltage (pu)": "Vmax"}
         figures = {narrow[label]: row for label, row in figures.items() if label in narrow}
     if result.profile:
@@ -47,16 +51,15 @@ def levels_table(result: Result, title: str) -> Group:
 
 
 def base_summary(result: Result) -> Group:
-    lowest = lowest_voltage(result.final)
-    cost = f"Losses cost {money(result.final.loss_cost)} {over_horizon(result.study)}"
+    cost = f"Losses cost {money(result.final.loss_cost, result.study)} {over_horizon(result.study)}"
     if result.profile:
         cost += (
             f" on the full profile of {result.profile.row_count:,} rows "
-            f"({money(result.evaluation.loss_cost)} on the levels)"
+            f"({money(result.evaluation.loss_cost, result.study)} on the levels)"
         )
     return Group(
         line(f"{cost}.", "bold"),
-        line(f"Lowest voltage: {lowest.vmin_pu:.4f} pu at bus {lowest.vmin_bus}."),
+        line(f"Lowest voltage: {lowest_voltage_words(result.final)}."),
         *map(line, context_sentences(result)),
     )
 

@@ -52,7 +52,14 @@ def methods_table(result: Result) -> Group:
     ]
     return table(
         "Methods, on the reduced levels" if result.profile else "Methods",
-        ["Method", "kvar", "Total cost ($)", "Time (s)", "OPFs", "Power flows"],
+        [
+            "Method",
+            "kvar",
+            f"Total cost ({result.study.costs.currency})",
+            "Time (s)",
+            "OPFs",
+            "Power flows",
+        ],
         rows,
         footnote=_footnote(result.runs),
     )
@@ -63,7 +70,7 @@ def method_plans_table(runs: Sequence[MethodRun]) -> Group:
     return table("Their plans", ["Method", "Buses"], rows, left=(0, 1))
 
 
-def genetic_table(runs: Sequence[MethodRun]) -> Group:
+def genetic_table(runs: Sequence[MethodRun], currency: str) -> Group:
     """Table 7."""
     pairs = [(run, run.genetic) for run in runs if run.genetic]
     first = pairs[0][1]
@@ -80,7 +87,7 @@ def genetic_table(runs: Sequence[MethodRun]) -> Group:
     return Group(
         table(
             f"Genetic algorithm: {first.generations:,} generations, seed {first.seed}",
-            ["Individuals", "Simulations", "Power flows", "Time (s)", "Total cost ($)"],
+            ["Individuals", "Simulations", "Power flows", "Time (s)", f"Total cost ({currency})"],
             rows,
             left=(),
             footnote=_footnote([run for run, _ in pairs]),
@@ -89,19 +96,19 @@ def genetic_table(runs: Sequence[MethodRun]) -> Group:
     )
 
 
-def heuristic_blocks(run: SigmoidRun) -> Iterator[RenderableType]:
+def heuristic_blocks(run: SigmoidRun, currency: str) -> Iterator[RenderableType]:
     """Tables 3 and 6, then the steps and Figure 6 of the level whose plan was adopted."""
     levels = run.levels
     figures = {
         "Buses": [_buses(level.plan, 8) for level in levels],
         "Installed (kvar)": [quantity(level.plan.total_kvar) for level in levels],
         "Losses (kW)": [f"{level.loss_kw:,.3f}" for level in levels],
-        "Cost of losses ($)": [amount(level.loss_cost) for level in levels],
-        "Cost of banks ($)": [amount(level.bank_cost) for level in levels],
-        "Total cost ($)": [amount(level.total_cost) for level in levels],
+        f"Cost of losses ({currency})": [amount(level.loss_cost) for level in levels],
+        f"Cost of banks ({currency})": [amount(level.bank_cost) for level in levels],
+        f"Total cost ({currency})": [amount(level.total_cost) for level in levels],
     }
     if len(levels) > MAX_LEVEL_COLUMNS:
-        del figures["Cost of losses ($)"], figures["Cost of banks ($)"]
+        del figures[f"Cost of losses ({currency})"], figures[f"Cost of banks ({currency})"]
     title, footnote = (
         "Sigmoid heuristic",
         f"Buses searched: {listed(run.candidates, MAX_NAMES) or '-'}.",
@@ -112,7 +119,7 @@ def heuristic_blocks(run: SigmoidRun) -> Iterator[RenderableType]:
     yield by_level(title, [level.name for level in levels], figures, footnote)
     for level in levels:
         if level.name == run.adopted_level and level.steps:
-            yield _steps_table(level)
+            yield _steps_table(level, currency)
             points = {
                 kept: [(step.total_kvar, step.loss_kw) for step in level.steps if step.kept == kept]
                 for kept in (True, False)
@@ -120,7 +127,7 @@ def heuristic_blocks(run: SigmoidRun) -> Iterator[RenderableType]:
             yield loss_chart([(0.0, level.base_loss_kw), *points[True]], points[False])
 
 
-def _steps_table(level: SigmoidLevel) -> Group:
+def _steps_table(level: SigmoidLevel, currency: str) -> Group:
     rows = [["0", "-", "-", "0", f"{level.base_loss_kw:,.3f}", amount(level.base_cost), ""]]
     rows += [
         [
@@ -134,7 +141,7 @@ def _steps_table(level: SigmoidLevel) -> Group:
         ]
         for number, step in enumerate(level.steps, 1)
     ]
-    header = ["Step", "Bus", "kvar", "Installed", "Losses (kW)", "Total cost ($)", ""]
+    header = ["Step", "Bus", "kvar", "Installed", "Losses (kW)", f"Total cost ({currency})", ""]
     return table(f"The heuristic's steps at level {level.name}", header, rows, left=(0, 1, 6))
 
 

@@ -38,9 +38,9 @@ def _plan_blocks(result: Result) -> Iterator[RenderableType | None]:
     yield plan.bank_screen_table(result)
     yield levels.levels_table(result, "With the plan" if result.plan.banks else "With no new banks")
     if result.command == "ga":
-        yield methods.genetic_table(result.runs)
+        yield methods.genetic_table(result.runs, result.study.costs.currency)
     if any(run.method != "ga" for run in result.runs):
         yield methods.methods_table(result)
     for run in result.runs:
         if run.sigmoid and result.command == "allocate":
-            yield from methods.heuristic_blocks(run.sigmoid)
+            yield from methods.heuristic_blocks(run.sigmoid, result.study.costs.currency)

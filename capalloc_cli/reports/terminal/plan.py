@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from capalloc_cli.model.evaluation import Evaluation
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.words import counted
 from capalloc_cli.reports.screen_wording import order_words, pressing_first, screen_caveat
@@ -20,13 +19,15 @@ from capalloc_cli.reports.wording import (
     amount,
     broken_limits,
     context_sentences,
-    lowest_voltage,
+    cost_rows,
+    lowest_voltage_words,
     money,
     no_plan_words,
     over_horizon,
     payback_words,
     proof_words,
     quantity,
+    released_words,
     violation_words,
 )
 
@@ -63,23 +64,24 @@ def limits_lines(result: Result) -> Group:
         heading, broken = broken_limits(result, enforced=enforced)
         if broken:
             lines.append(line(f"{heading}:", style))
-            lines += [line(f"  {violation_words(each)}") for each in broken[:MAX_VIOLATIONS]]
+            lines += [
+                line(f"  {violation_words(each, result.study)}") for each in broken[:MAX_VIOLATIONS]
+            ]
         if len(broken) > MAX_VIOLATIONS:
             lines.append(line(f"  {more(len(broken) - MAX_VIOLATIONS)}", "dim"))
     return Group(*(lines or [line("No limit is broken.")]))
 
 
 def investment_table(result: Result) -> Group:
-    economics, before, after = result.economics, result.final_base, result.final
-    horizon = over_horizon(result.study)
+    economics, horizon = result.economics, over_horizon(result.study)
+    unit = result.study.costs.currency
     rows = [
-        ["Losses ($)", amount(before.loss_cost), amount(after.loss_cost)],
-        ["Banks ($)", "-", amount(after.bank_cost)],
-        ["Total ($)", amount(before.total_cost), amount(after.total_cost)],
+        [f"{name} ({unit})", "-" if name == "Banks" else amount(before), amount(after)]
+        for name, before, after in cost_rows(result)
     ]
     if result.profile:
         totals = (result.base.total_cost, result.evaluation.total_cost)
-        rows.append(["Total on the reduced levels ($)", *map(amount, totals)])
+        rows.append([f"Total on the reduced levels ({unit})", *map(amount, totals)])
     scope = ", on the full profile" if result.profile else ""
     costs = table(f"Cost {horizon}{scope}", ["", "Before", "With the plan"], rows)
     if not result.feasible:  # a return on a plan that cannot be built would mislead
@@ -88,11 +90,12 @@ def investment_table(result: Result) -> Group:
     return Group(
         costs,
         line(
-            f"Investment {money(economics.investment)}; "
-            f"first-year saving {money(economics.yearly_saving)}; "
+            f"Investment {money(economics.investment, result.study)}; "
+            f"first-year saving {money(economics.yearly_saving, result.study)}; "
             f"payback {payback_words(economics)}{undiscounted}."
         ),
-        line(f"Net present value {horizon}: {money(economics.net_present_value)}."),
+        line(f"Net present value {horizon}: {money(economics.net_present_value, result.study)}."),
+        line(released_words(result)),
     )
 
 
@@ -152,15 +155,17 @@ def _cost_lines(result: Result) -> Iterator[Text]:
     before, after = result.final_base.total_cost, result.final.total_cost
     horizon = over_horizon(result.study)
     if not result.plan.banks:
-        yield line(f"Total cost {horizon}: {money(after)}.", "bold")
+        yield line(f"Total cost {horizon}: {money(after, result.study)}.", "bold")
     elif not result.feasible:
-        yield line(f"Outside the limits, this plan would cost {money(after)} {horizon}.")
+        yield line(
+            f"Outside the limits, this plan would cost {money(after, result.study)} {horizon}."
+        )
     else:
         share = f", {abs(before - after) / before:.1%}" if before > 0 else ""
         change = "Saving" if after <= before else "Extra cost"
         yield line(
-            f"{change} {horizon}: {money(abs(before - after))}{share} "
-            f"(from {money(before)} to {money(after)}).",
+            f"{change} {horizon}: {money(abs(before - after), result.study)}{share} "
+            f"(from {money(before, result.study)} to {money(after, result.study)}).",
             "bold",
         )
     if result.profile:
@@ -168,10 +173,7 @@ def _cost_lines(result: Result) -> Iterator[Text]:
 
 
 def _voltage_line(result: Result) -> Text:
-    def lowest(evaluation: Evaluation) -> str:
-        state = lowest_voltage(evaluation)
-        return f"{state.vmin_pu:.4f} pu at bus {state.vmin_bus}"
-
+    lowest = lowest_voltage_words
     if not result.plan.banks:
         return line(f"Lowest voltage: {lowest(result.final)}.")
     return line(

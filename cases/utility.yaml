@@ -1,0 +1,27 @@
+# A utility's study, for any network: capalloc allocate NETWORK --study utility.yaml
+# THE PRICES ARE ILLUSTRATIVE. Put in your own, and add limits.vmin_pu, before you spend money.
+format: 1
+name: a utility's study, for --study (illustrative prices)
+levels:
+  - {name: light, scale: 0.35, hours: 2000}
+  - {name: medium, scale: 0.65, hours: 5760}
+  - {name: peak, scale: 1.0, hours: 1000}
+costs:
+  energy_per_kwh: 0.06
+  demand_per_kw: 100
+  horizon_years: 15
+  discount_rate: 0.07
+  load_growth: 0.01
+  upkeep_share: 0.02
+banks:
+  sizes:
+    - {kvar: 300, cost_per_kvar: 12}
+    - {kvar: 600, cost_per_kvar: 8}
+    - {kvar: 900, cost_per_kvar: 6.5}
+    - {kvar: 1200, cost_per_kvar: 6}
+  max_per_bus: 1
+  site_cost: 3000
+  model: impedance
+  switched: {extra_cost: 4000}
+limits:
+  vmax_pu: 1.05
