@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from capalloc_cli.model.errors import InputError
 from capalloc_cli.model.network import Network
 from capalloc_cli.model.study import (
     BankRules,
@@ -14,14 +13,13 @@ from capalloc_cli.model.study import (
     ExistingBankCosts,
     Level,
     Limits,
-    Profile,
     Study,
 )
 from capalloc_cli.model.words import listed
-from capalloc_cli.readers.builder.columns import Columns
 from capalloc_cli.readers.builder.network import build_network
+from capalloc_cli.readers.builder.profile import profile_levels
 from capalloc_cli.readers.builder.topology import Topology, build_topology
-from capalloc_cli.readers.case.schema import BanksSection, Case, ProfileSection
+from capalloc_cli.readers.case.schema import BanksSection, Case
 from capalloc_cli.readers.faults import Findings, KeyPath, shown
 
 
@@ -44,7 +42,8 @@ def build_study(case: Case, name: str, findings: Findings) -> Study | None:
     levels = tuple(Level(**dict(level)) for level in case.levels or ()) or (Level(),)
     profile = None
     if case.profile is not None:
-        levels, profile = _profile_levels(case.profile, network, findings)
+        load, generation = network.load_pu.real.sum(), network.buses.generation_pu.real.sum()
+        levels, profile = profile_levels(case.profile, load, generation, findings)
     return Study(
         name=name,
         network=network,
@@ -129,28 +128,3 @@ def _bank_rules(case: Case, network: Network, findings: Findings) -> BankRules:
         max_sites=banks.max_sites,
         existing=ExistingBankCosts(**dict(banks.existing)) if banks.existing else None,
     )
-
-
-def _profile_levels(
-    profile: ProfileSection, network: Network, findings: Findings
-) -> tuple[tuple[Level, ...], Profile | None]:
-    from capalloc_cli.readers.formats.profile import reduce_profile, row_hours
-
-    rows = Columns([dict(row) for row in profile.rows])
-    hours = rows.numbers("hours")
-    if np.isnan(hours).any():
-        try:
-            hours[np.isnan(hours)] = row_hours(len(rows), profile.hours_per_row, "")
-        except InputError as error:
-            findings.add(("profile",), str(error))
-            return (), None
-    load, generation = network.load_pu.real.sum(), network.buses.generation_pu.real.sum()
-    reduced = reduce_profile(
-        rows.numbers("scale"),
-        rows.numbers("generation_scale", 1),
-        hours,
-        profile.levels,
-        generation_share=float(generation / load) if load > 0 else 1.0,
-    )
-    findings.notes += reduced.notes
-    return reduced.levels, reduced.profile

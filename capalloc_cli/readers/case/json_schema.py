@@ -3,7 +3,8 @@
 import json
 from typing import Any
 
-from capalloc_cli.readers.case.file_options import ProfileFile, TableFile
+from capalloc_cli.readers.case.file_options import TableFile
+from capalloc_cli.readers.case.profile_file import ProfileFile
 from capalloc_cli.readers.case.rows import ROW_TYPES
 from capalloc_cli.readers.case.schema import Case, ProfileRow
 

@@ -16,6 +16,7 @@ from capalloc_cli.model.words import listed
 from capalloc_cli.readers.builder.study import build_study
 from capalloc_cli.readers.case.notes import assumed, understood, unenforced_limits
 from capalloc_cli.readers.case.overrides import Override, parse_override
+from capalloc_cli.readers.case.profile_file import resolve_profile
 from capalloc_cli.readers.case.references import OpenFile, Resolver
 from capalloc_cli.readers.case.rows import ROW_TYPES
 from capalloc_cli.readers.case.schema import FORMAT, MAX_ROWS, Case, LevelSection
@@ -47,7 +48,10 @@ class LoadedCase:
         case = self.case
         if case.levels is None and case.profile is None:
             case = case.model_copy(update={"levels": [LevelSection()]})
-        content = case.model_dump_json(exclude={"name"}, exclude_none=True)
+        ignored: dict[str, Any] = {"name": True}
+        if self.study.banks.control is None:
+            ignored["profile"] = {"step_hours"}  # it matters only to controllers
+        content = case.model_dump_json(exclude=ignored, exclude_none=True)
         return hashlib.sha256(f"{content}\n{self.level or ''}".encode()).hexdigest()
 
     def portable(self) -> dict[str, Any]:
@@ -209,7 +213,7 @@ def _validated(mapping: dict[str, Any], changes: list[Override], resolver: Resol
             change.apply(mapping, origins)
             mapping = _spelt_out(mapping)
     if isinstance(mapping.get("profile"), dict):
-        mapping["profile"] = resolver.profile(mapping["profile"])
+        mapping["profile"] = resolve_profile(mapping["profile"], resolver)
     if isinstance(mapping.get("network"), dict):
         mapping["network"] = resolver.network(mapping["network"])
         if mapping["network"] is None or _too_long(mapping["network"], findings):

@@ -175,6 +175,9 @@ class ProfileSection(Section):
     hours_per_row: float | None = Field(
         default=None, gt=0, le=LEAP_YEAR_HOURS, description="Null: the rows make one year."
     )
+    step_hours: float | None = Field(
+        default=None, gt=0, le=24, description="From one row to the next, if in time order."
+    )
     levels: int = Field(
         default=DEFAULT_LEVEL_COUNT,
         ge=1,
