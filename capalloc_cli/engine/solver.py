@@ -105,6 +105,10 @@ class Solver(Protocol):
     """The power flows of one study."""
 
     @property
+    def case_work(self) -> int:
+        """Of solving one case: counted, not timed, in buses of a balanced network's power flow."""
+
+    @property
     def tree(self) -> Tree:
         """Over the buses: the network's own, or one that spans it if it has loops."""
 

@@ -72,6 +72,7 @@ class BalancedSolver:
     def __init__(self, study: Study) -> None:
         self.study, self.network = study, study.balanced
         self.power_flow = PowerFlow(self.network)
+        self.case_work = self.network.bus_count
         self.nodes_in_scope = np.arange(self.network.bus_count)
         self._quick_solvers: dict[int, Callable[[Demand], Flow]] = {}
 
