@@ -13,6 +13,14 @@ class ExistingBank:
     name: str
     bus: str
     kvar: float  # as rated
+    rated_kv: float | None = None  # line to line; None: its bus's base voltage
+    phases: tuple[int, ...] = ()  # on an unbalanced circuit, those that it is connected to
+    controlled: bool = False  # a controller of the circuit switches it
+    pinned: bool = False  # no plan may move or remove it
+
+    def kvar_at(self, base_kv: float) -> float:
+        """What it gives at 1 pu on a bus of this base voltage."""
+        return self.kvar * (base_kv / (self.rated_kv or base_kv)) ** 2
 
 
 @dataclass(frozen=True, eq=False)

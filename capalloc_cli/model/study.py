@@ -10,6 +10,7 @@ from capalloc_cli.model.arrays import Bools, Floats, Ints
 from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.grid import Grid
 from capalloc_cli.model.network import Network
+from capalloc_cli.model.plan import Change, banks_after
 
 
 @dataclass(frozen=True)
@@ -169,6 +170,17 @@ class Study:
             [first(level.vmin_pu, self.limits.vmin_pu, 0.0) for level in self.levels],
             [first(level.vmax_pu, self.limits.vmax_pu, np.inf) for level in self.levels],
         )
+
+    def after(self, changes: tuple[Change, ...]) -> "Study":
+        """With existing banks moved and removed, unless that is already done."""
+        network = self.network
+        if not changes or changes == network.changes:
+            return self
+        assert not network.changes
+        if isinstance(network, Network):
+            return replace(self, network=network.after(changes))
+        grid = replace(self.grid, existing_banks=banks_after(self.grid.existing_banks, changes))
+        return replace(self, network=replace(network, grid=grid, changes=changes))
 
     def level_alone(self, level: Level) -> "Study":
         return replace(self, levels=(level,), profile=None, hourly=False, guard_rows=())
