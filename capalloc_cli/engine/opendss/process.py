@@ -1,0 +1,287 @@
+"""OpenDSS in a child process, so that its crash or hang becomes an error.
+
+Each thread has one child, which holds the circuit that it was last asked about. The child is a
+plain subprocess, since a daemonic worker may not start one through `multiprocessing`.
+"""
+
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import threading
+import time
+import traceback
+import weakref
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import IO, Any, TypeVar
+
+from capalloc_cli.model.circuit import Circuit, Command
+from capalloc_cli.model.errors import CapallocError, InputError, Problem
+from capalloc_cli.model.extras import require_extra
+
+COMMAND_LIMIT_S = 45.0  # for one command of a script
+SCRIPT_LIMIT_S = 300.0  # for all of them
+CALL_LIMIT_S = 900.0  # for a function, between two heartbeats
+_MEMORY_LIMIT_BYTES = 8 * 2**30
+_UNSETTLED_CONTROLS = 485  # OpenDSS's warning, after which a script goes on
+_BEAT, _REPLY = b".", b"R"
+_START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import _serve; _serve()"
+
+_Value = TypeVar("_Value")
+
+
+@dataclass(frozen=True, eq=False)
+class Engine:
+    commands: tuple[Command, ...]
+
+    def call(self, function: Callable[..., _Value], *args: Any) -> _Value:
+        """Run the module-level `function(dss, *args)` in the child, and return or raise as it does.
+
+        The circuit is as the last call left it or, after a crash, an interruption or a call on
+        another circuit, newly built. `memo` is empty in that case.
+        """
+        child = _child_holding(self.commands)
+        child.is_as_built = False
+        return child.run(function, args)
+
+    def inspect(self, function: Callable[..., _Value], *args: Any) -> _Value:
+        """As `call`, on the circuit as built, for a function that changes nothing."""
+        return _child_holding(self.commands, as_built=True).run(function, args)
+
+    def rebuild(self) -> None:
+        _child_holding(self.commands, as_built=True)
+
+
+def engine_for(circuit: Circuit) -> Engine:
+    return Engine(circuit.commands)
+
+
+class _Child:
+    def __init__(self) -> None:
+        require_extra("opendssdirect", extra="opendss", needed_for="an OpenDSS circuit")
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-c", _START, *map(os.path.abspath, sys.path)],
+            bufsize=0,  # a buffer's lock, held by the listening thread, would outlive a fork
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            # Ctrl-C is for the parent to act on.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        )
+        self.commands: tuple[Command, ...] = ()
+        self.is_as_built = False
+        self.beats = [0]
+        self.replies: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
+        listening = (self.process.stdout, self.beats, self.replies)
+        threading.Thread(target=_listen, args=listening, daemon=True).start()
+        self.stop = weakref.finalize(self, _stop, self.process)
+        _children.add(self)
+
+    def build(self, commands: tuple[Command, ...]) -> None:
+        kept = len(self.commands)
+        if not self.is_as_built or commands[:kept] != self.commands:
+            kept = 0
+        self.commands, self.is_as_built = (), False
+        self._ask(_build, (kept, commands[kept:]), commands[kept:], building=True)
+        self.commands, self.is_as_built = commands, True
+
+    def run(self, function: Callable[..., _Value], args: tuple[Any, ...]) -> _Value:
+        value: _Value = self._ask(function, args, self.commands, building=False)
+        return value
+
+    def _ask(
+        self, function: Any, args: Any, commands: tuple[Command, ...], *, building: bool
+    ) -> Any:
+        request = pickle.dumps((function, args), pickle.HIGHEST_PROTOCOL)
+        self.beats[0] = 0
+        try:
+            with suppress(OSError):  # a dead child shows in the reply
+                _write(self.process.stdin, request)
+            reply = self._reply(building)
+        except BaseException:
+            self.stop()
+            raise
+        if isinstance(reply, str):
+            self.stop()
+            if building and self.beats[0]:
+                command = commands[self.beats[0] - 1]
+                raise _fault(command, f"OpenDSS {reply} here; check this and what it refers to")
+            message = f"OpenDSS {reply}; check that the circuit solves in OpenDSS itself"
+            raise InputError(Problem(commands[-1].file if commands else "", "", message))
+        value, error = pickle.loads(reply)
+        if error is not None:
+            raise error
+        return value
+
+    def _reply(self, building: bool) -> bytes | str:
+        """Or else what became of the child."""
+        quiet_s, total_s, beats = 0.0, 0.0, 0
+        while quiet_s < (COMMAND_LIMIT_S if building and beats else CALL_LIMIT_S):
+            started = time.monotonic()
+            with suppress(queue.Empty):
+                return self.replies.get(timeout=0.2) or "crashed"
+            waited_s = min(time.monotonic() - started, 1)  # a suspended run has not waited
+            quiet_s = quiet_s + waited_s if beats == self.beats[0] else 0
+            total_s, beats = total_s + waited_s, self.beats[0]
+            if building and total_s > SCRIPT_LIMIT_S:
+                break
+        return f"was stopped after {total_s:.0f} s"
+
+
+_children: weakref.WeakSet[_Child] = weakref.WeakSet()
+_of_thread = threading.local()
+
+
+def _child_holding(commands: tuple[Command, ...], *, as_built: bool = False) -> _Child:
+    child: _Child | None = getattr(_of_thread, "child", None)
+    if child is None or not child.stop.alive:
+        child = _of_thread.child = _Child()
+    is_held = child.commands is commands or child.commands == commands
+    if not is_held or (as_built and not child.is_as_built):
+        child.build(commands)
+    child.commands = commands
+    return child
+
+
+def _stop(process: subprocess.Popen[bytes]) -> None:
+    if sys.platform != "win32":
+        with suppress(OSError):
+            os.killpg(process.pid, signal.SIGKILL)  # with any copies that it has forked
+    process.kill()
+    process.wait()
+    assert process.stdin
+    process.stdin.close()
+
+
+def _disown_children() -> None:
+    """A fork must neither talk to its parent's children nor keep them alive."""
+    for child in _children:
+        if child.stop.detach() and child.process.stdin:
+            child.process.stdin.close()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_disown_children)
+
+
+def _listen(stream: IO[bytes], beats: list[int], replies: queue.SimpleQueue[bytes | None]) -> None:
+    with stream:
+        while mark := stream.read(1):
+            if mark == _BEAT:
+                beats[0] += 1
+            elif mark == _REPLY:
+                replies.put(_read(stream))
+    replies.put(None)
+
+
+def _write(stream: Any, message: bytes, mark: bytes = b"") -> None:
+    rest = memoryview(mark + len(message).to_bytes(8) + message)
+    while rest:
+        rest = rest[stream.write(rest) :]
+
+
+def _read(stream: IO[bytes]) -> bytes | None:
+    """None once the other end has gone."""
+
+    def exactly(count: int) -> bytes:
+        content = bytearray()
+        while len(content) < count:
+            if not (chunk := stream.read(min(count - len(content), 2**20))):
+                raise EOFError
+            content += chunk
+        return bytes(content)
+
+    with suppress(EOFError, OSError):
+        return exactly(int.from_bytes(exactly(8)))
+    return None
+
+
+def _fault(command: Command, message: str) -> InputError:
+    place = f"line {command.line}" if command.line else ""
+    return InputError(Problem(command.file, place, message))
+
+
+# What follows runs in the child.
+
+memo: dict[Any, Any] = {}  # for functions to keep things in, until the circuit is built anew
+_to_parent: list[IO[bytes]] = []
+
+
+def heartbeat() -> None:
+    """Tell the parent that a long function is still at work."""
+    for stream in _to_parent:
+        stream.write(_BEAT)
+
+
+def _build(dss: Any, kept: int, commands: tuple[Command, ...]) -> None:
+    memo.clear()
+    build(dss, commands, afresh=not kept)
+
+
+def build(dss: Any, commands: tuple[Command, ...], *, afresh: bool = True) -> None:
+    """Run the commands in `dss`, which may be another context than the child's own."""
+    run = dss.Text.Command
+    if afresh:
+        for allow in ("AllowDOScmd", "AllowEditor", "AllowForms", "AllowChangeDir"):
+            getattr(dss.Basic, allow)(False)
+        run("Clear")
+        run("Set DefaultBaseFrequency=60")  # the one setting that outlives Clear
+    for command in commands:
+        heartbeat()
+        try:
+            run(command.text)
+        except dss.DSSException as error:
+            number, text = error.args
+            if number != _UNSETTLED_CONTROLS:
+                raise _fault(command, f"OpenDSS says: {' '.join(text.split())[:300]}") from None
+
+
+def _serve() -> None:
+    _to_parent.append(open(os.dup(1), "wb", buffering=0))  # noqa: SIM115
+    os.dup2(2, 1)  # the engine prints
+    requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+    threading.Thread(target=_take_requests, args=(requests,), daemon=True).start()
+    dss = None
+    while True:
+        request = requests.get()
+        try:
+            dss = dss or _confined_engine()
+            function, args = pickle.loads(request)
+            reply = pickle.dumps((function(dss, *args), None), pickle.HIGHEST_PROTOCOL)
+        except CapallocError as error:
+            reply = pickle.dumps((None, error))
+        except Exception:
+            reply = pickle.dumps((None, RuntimeError(traceback.format_exc())))
+        _write(_to_parent[0], reply, _REPLY)
+
+
+def _take_requests(requests: queue.SimpleQueue[bytes]) -> None:
+    """On a thread of its own, so that even a hung engine ends when the parent does."""
+    with open(0, "rb", buffering=0) as stream:
+        while request := _read(stream):
+            requests.put(request)
+    if sys.platform != "win32":
+        os.killpg(os.getpid(), signal.SIGKILL)
+    os._exit(0)
+
+
+def _confined_engine() -> Any:
+    """The reader passes on only safe commands. These limits are a second line of defence."""
+    sys.modules["pandas"] = None  # type: ignore[assignment]  # optional there, and slow to import
+    from opendssdirect.OpenDSSDirect import OpenDSSDirect
+
+    dss = OpenDSSDirect(prefer_lists=False)
+    sys.dont_write_bytecode = True
+    if sys.platform != "win32":
+        import resource
+
+        limits = {"FSIZE": 0, "CORE": 0, "DATA": _MEMORY_LIMIT_BYTES}
+        for name, most in limits.items():
+            with suppress(ValueError, OSError):  # it is lower already
+                resource.setrlimit(getattr(resource, f"RLIMIT_{name}"), (most, most))
+    return dss
