@@ -28,9 +28,11 @@ def write_attachments(attachments: Attachments, case: Case, result: Result) -> l
     """Returns notes on what was written."""
     notes = []
     if attachments.report:
+        from capalloc_cli.methods.workflows.loss_curve import loss_curve
         from capalloc_cli.reports.html import render_report
 
-        write_file(attachments.report, render_report(result))
+        curve = loss_curve(result.study, result.plan) if result.plan.banks else ()
+        write_file(attachments.report, render_report(result, curve))
         notes.append(f"wrote {attachments.report}")
     for path in attachments.exports:
         from capalloc_cli.reports.exports import export_format, export_plan

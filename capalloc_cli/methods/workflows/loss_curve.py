@@ -1,6 +1,6 @@
 """Losses and cost as a plan's banks go in, the most useful first."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from capalloc_cli.engine.pricing.plan_space import PlanBatch
 from capalloc_cli.engine.pricing.pricer import Pricer
 from capalloc_cli.model.errors import NoSolutionError
 from capalloc_cli.model.evaluation import Evaluation
+from capalloc_cli.model.loss_curve import CurvePoint
 from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.model.study import Study
 
@@ -15,14 +16,6 @@ from capalloc_cli.model.study import Study
 _MAX_STEPS = 20
 _MIN_STEPS = 5
 _BUS_FLOW_BUDGET = 2e6
-
-
-@dataclass(frozen=True)
-class CurvePoint:
-    added: tuple[Bank, ...]  # since the point before
-    total_kvar: float
-    loss_kw: float  # the first year's mean over the levels' hours
-    total_cost: float
 
 
 def loss_curve(study: Study, plan: Plan) -> tuple[CurvePoint, ...]:

@@ -1,6 +1,9 @@
 """The report: one printable page that needs no other file."""
 
+from collections.abc import Sequence
+
 from capalloc_cli.model.extras import require_extra
+from capalloc_cli.model.loss_curve import CurvePoint
 from capalloc_cli.model.result import Result
 
 
@@ -8,9 +11,9 @@ def require_plotting() -> None:
     require_extra("matplotlib", extra="report", needed_for="--report")
 
 
-def render_report(result: Result) -> str:
+def render_report(result: Result, curve: Sequence[CurvePoint]) -> str:
     """The same result always gives the same page."""
     require_plotting()
     from capalloc_cli.reports.html.page import render_page
 
-    return render_page(result)
+    return render_page(result, curve)

@@ -1,8 +1,9 @@
 """The report's sections, in the order in which a manager needs them."""
 
+from collections.abc import Sequence
 from importlib.resources import files
 
-from capalloc_cli.methods.workflows.loss_curve import loss_curve
+from capalloc_cli.model.loss_curve import CurvePoint
 from capalloc_cli.model.result import Result
 from capalloc_cli.reports.html import evidence
 from capalloc_cli.reports.html.assumptions import assumption_section, provenance_footer
@@ -22,14 +23,14 @@ _META = Markup(
 )
 
 
-def render_page(result: Result) -> str:
+def render_page(result: Result, curve: Sequence[CurvePoint]) -> str:
     study = result.study
     marked = [lowest_voltage(result.final).vmin_bus, *(bank.bus for bank in result.plan.banks)]
     layout = lay_out(study.balanced, [study.grid.bus_index[bus] for bus in marked])
     with chart_style():
         feeder = feeder_figure(layout, result)
         voltages = voltage_figure(layout, result)
-        losses = loss_figure(study, loss_curve(study, result.plan)) if result.plan.banks else None
+        losses = loss_figure(study, curve) if result.plan.banks else None
     topic = "Capacitor bank study"
     body = tag(
         "body",
