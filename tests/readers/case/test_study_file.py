@@ -29,7 +29,7 @@ def test_it_goes_over_the_case_key_by_key_and_set_goes_over_both(tmp_path):
 def test_its_profile_is_found_beside_it(tmp_path):
     (folder := tmp_path / "studies").mkdir()
     (folder / "day.csv").write_text("scale\n0.5\n1.0\n0.8\n")
-    study = saved(folder, {"profile": "day.csv"}, "study.yaml")
+    study = saved(folder, {"profile": {"file": "day.csv", "hours_per_row": 2920}}, "study.yaml")
     case = saved(tmp_path, small_case(levels=[{"name": "only"}]))
     assert result_of("basecase", case, "--study", study)["profile"]["rows"] == 3
 
