@@ -12,6 +12,7 @@ __all__ = [
     "Bank",
     "CapallocError",
     "Case",
+    "Change",
     "InputError",
     "NoSolutionError",
     "Plan",
@@ -25,7 +26,7 @@ __all__ = [
 if TYPE_CHECKING:
     from capalloc_cli.api import Case, allocate, evaluate, load_case
     from capalloc_cli.model.errors import CapallocError, InputError, NoSolutionError
-    from capalloc_cli.model.plan import Bank, Plan
+    from capalloc_cli.model.plan import Bank, Change, Plan
     from capalloc_cli.model.result import Result
     from capalloc_cli.reports.result_json import result_to_dict
 else:

@@ -80,6 +80,8 @@ def evaluate(
       61:200x2             two of them at bus 61
       61:200@medium+heavy  a switched bank, on at these levels
       "Mill Rd, 4":200     a name that holds , : or +
+      move cap_18 to 30    an existing bank, with banks.existing
+      remove cap_18
       none                 no banks
     """
     from capalloc_cli.commands.given_plan import GivenPlan

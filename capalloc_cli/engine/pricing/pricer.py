@@ -1,10 +1,11 @@
 """The one function that prices plans, for every method and report."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from capalloc_cli.engine.pricing.changes import with_changes_priced
 from capalloc_cli.engine.pricing.plan_space import PlanBatch
 from capalloc_cli.engine.pricing.summary import PlanSummary
 from capalloc_cli.engine.pricing.violations import rule_excess, total_violation
@@ -53,6 +54,9 @@ class Pricer:
 
     def evaluate(self, plan: Plan) -> Evaluation:
         """The price of one plan, with its voltages and every limit that it breaks."""
+        if plan.changes:
+            new_banks = self._after(plan).evaluate(replace(plan, changes=()))
+            return with_changes_priced(self.study, plan, new_banks)
         batch = PlanBatch.of(self.study, plan)
         summary = PlanSummary(self.study, self.solver)
 
@@ -68,11 +72,17 @@ class Pricer:
 
     def violation_by_point(self, plan: Plan) -> Floats:
         """Per operating point, the summed excess over the enforced network limits."""
+        if plan.changes:
+            return self._after(plan).violation_by_point(replace(plan, changes=()))
         violation = np.zeros(len(self.study.points))
         for solved in self.solver.solve(PlanBatch.of(self.study, plan), thorough=True):
             excess = total_violation(self.solver.limits.excess(solved))
             violation[solved.point] = np.where(solved.converged, excess, np.inf)
         return violation
+
+    def _after(self, plan: Plan) -> "Pricer":
+        study = self.study.after(plan.changes)
+        return self if study is self.study else Pricer(study)
 
     def _price(
         self, batch: PlanBatch, chunks: Iterable[Solved], observe: Observer | None = None

@@ -8,15 +8,15 @@ from capalloc_cli.model.study import Costs
 
 
 def appraise(evaluation: Evaluation, base: Evaluation, costs: Costs) -> Economics:
-    upkeep = costs.upkeep_share * evaluation.investment
+    upkeep = (evaluation.bank_cost - evaluation.investment) / float(costs.discount_factors.sum())
     yearly_costs = zip(base.yearly_loss_cost, evaluation.yearly_loss_cost, strict=True)
     savings = [before - after - upkeep for before, after in yearly_costs]
-    has_banks = bool(evaluation.plan.banks)
+    idle = evaluation.plan.is_empty
     return Economics(
         investment=evaluation.investment,
         yearly_saving=savings[0],
         net_present_value=base.total_cost - evaluation.total_cost,
-        payback_years=payback_years(evaluation.investment, savings) if has_banks else None,
+        payback_years=None if idle else payback_years(evaluation.investment, savings),
         horizon_years=costs.horizon_years,
         released_kva=base.peak_source_kva - evaluation.peak_source_kva,
     )

@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
+from capalloc_cli.engine.pricing.changes import with_checked_changes
 from capalloc_cli.methods.workflows.assessor import Assessor
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.progress import Progress, no_progress
@@ -18,6 +19,7 @@ def base_case(study: Study) -> Result:
 
 
 def evaluate_plan(study: Study, plan: Plan) -> Result:
+    plan = with_checked_changes(study, plan)
     result = Assessor(study).result("evaluate", plan)
     unlisted = {bank.kvar for bank in plan.banks} - {size.kvar for size in study.banks.sizes}
     warnings = tuple(
