@@ -41,5 +41,5 @@ class GivenPlan:
                 else bank
                 for bank in self.plan.banks
             )
-            return merged_plan(banks)
+            return merged_plan(banks, self.plan.changes)
         return self.plan

@@ -1,4 +1,4 @@
-"""A plan as one line of text: `12:200,61:200x2,"Mill Rd, 4":300@medium+heavy`."""
+"""A plan as one line of text: `12:200,61:200x2,"Mill Rd, 4":300@medium+heavy,remove c1`."""
 
 import json
 import math
@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from capalloc_cli.model.errors import InputError, Problem
-from capalloc_cli.model.plan import Bank, Plan
+from capalloc_cli.model.plan import Bank, Change, Plan
 
 NO_BANKS = "none"
 MAX_COUNT = 10**6
@@ -21,39 +21,51 @@ _BANK = re.compile(
     rf"(?:[x×*]\s*(?P<count>\d{{1,9}})\s*)?(?:@(?P<levels>(?:{_LEVEL}(?:\+{_LEVEL})*)?))?",
     re.IGNORECASE | re.ASCII,
 )
+_NAME = rf'{_QUOTED}|[^\s":][^":]*?'
+_CHANGE = re.compile(
+    rf"remove\s+(?P<removed>{_NAME})|move\s+(?P<moved>{_NAME})\s+to\s+(?P<bus>{_NAME})",
+    re.IGNORECASE,
+)
 _PLAIN_NAME = re.compile(r"\w[\w.\-]*")
 _CURE = (
     "write BUS:KVAR, BUS:KVARxCOUNT or, for a switched bank, BUS:KVAR@LEVEL+LEVEL, "
-    'as in 12:200,61:200x2; put a name that holds , : or + in double quotes ("A,1":200)'
+    'as in 12:200,61:200x2; for an existing bank, "move NAME to BUS" or "remove NAME"; '
+    'put a name that holds , : or + in double quotes ("A,1":200)'
 )
 
 
 def parse_plan(text: str) -> Plan:
     if text.strip().lower() in ("", NO_BANKS):
         return Plan()
-    banks, problems = [], []
+    banks, changes, problems = [], [], []
     entries = [entry.strip() for entry in _ENTRY.findall(text) if entry.strip()]
     for number, entry in enumerate(entries, 1):
         try:
-            banks.append(_parse_bank(entry))
+            if match := _CHANGE.fullmatch(entry):
+                to_bus = match["bus"] and _name(match["bus"])
+                changes.append(Change(_name(match["removed"] or match["moved"]), to_bus))
+            else:
+                banks.append(_parse_bank(entry))
         except ValueError as error:
             problems.append(Problem("--plan", f"entry {number}", f"{entry!r}: {error}"))
     if problems:
         raise InputError(*problems)
-    return merged_plan(banks)
+    return merged_plan(banks, changes)
 
 
 def plan_to_text(plan: Plan) -> str:
     """What `parse_plan` reads back as the same plan."""
-    return ",".join(map(_bank_to_text, plan.banks)) or NO_BANKS
+    entries = [*map(_bank_to_text, plan.banks), *map(_change_to_text, plan.changes)]
+    return ",".join(entries) or NO_BANKS
 
 
-def merged_plan(banks: Iterable[Bank]) -> Plan:
+def merged_plan(banks: Iterable[Bank], changes: Iterable[Change] = ()) -> Plan:
     """Identical banks on a bus as one entry with their count."""
     counts: Counter[tuple[str, float, tuple[str, ...] | None]] = Counter()
     for bank in banks:
         counts[bank.bus, bank.kvar, bank.on_levels] += bank.count
-    return Plan(tuple(Bank(bus, kvar, count, on) for (bus, kvar, on), count in counts.items()))
+    merged = tuple(Bank(bus, kvar, count, on) for (bus, kvar, on), count in counts.items())
+    return Plan(merged, tuple(changes))
 
 
 def checked_plan(plan: Plan) -> Plan:
@@ -65,7 +77,11 @@ def checked_plan(plan: Plan) -> Plan:
             banks.append(checked_bank(replace(bank, bus=str(bank.bus), on_levels=on_levels)))
         except ValueError as error:
             raise InputError(Problem("plan", repr(bank), str(error))) from None
-    return merged_plan(banks)
+    changes = [
+        Change(str(change.name), None if change.to_bus is None else str(change.to_bus))
+        for change in plan.changes
+    ]
+    return merged_plan(banks, changes)
 
 
 def checked_bank(bank: Bank) -> Bank:
@@ -105,6 +121,12 @@ def _bank_to_text(bank: Bank) -> str:
     if bank.on_levels is not None:
         text += "@" + "+".join(map(_quoted, bank.on_levels))
     return text
+
+
+def _change_to_text(change: Change) -> str:
+    if change.to_bus is None:
+        return f"remove {_quoted(change.name)}"
+    return f"move {_quoted(change.name)} to {_quoted(change.to_bus)}"
 
 
 def _quoted(name: str) -> str:

@@ -1,14 +1,17 @@
 """A result that `--format json` wrote earlier."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from capalloc_cli.model.errors import InputError, Problem
-from capalloc_cli.model.plan import Bank, Plan
+from capalloc_cli.model.plan import Bank, Change, Plan
 from capalloc_cli.model.result import RESULT_FORMAT
 from capalloc_cli.readers.plan_text import checked_bank, merged_plan
 from capalloc_cli.readers.text import decode_text
+
+T = TypeVar("T")
 
 _CURE = "name a file that a study command wrote with --format json"
 
@@ -23,15 +26,21 @@ class SavedResult:
         if not isinstance(rows, list):
             message = "there is no list of banks; name a result of allocate, ga or evaluate"
             raise InputError(Problem(self.name, "plan", message))
-        banks, problems = [], []
+        changes = self._read("changes", self.document.get("changes") or [], _change)
+        return merged_plan(self._read("plan", rows, _bank), filter(None, changes))
+
+    def _read(self, key: str, rows: object, read_row: Callable[[object], T]) -> list[T]:
+        if not isinstance(rows, list):
+            raise InputError(Problem(self.name, key, f"{rows!r:.40} is not a list; {_CURE}"))
+        read, problems = [], []
         for index, row in enumerate(rows):
             try:
-                banks.append(_bank(row))
+                read.append(read_row(row))
             except (ValueError, OverflowError) as error:
-                problems.append(Problem(self.name, f"plan[{index}]", f"{row!r:.200}: {error}"))
+                problems.append(Problem(self.name, f"{key}[{index}]", f"{row!r:.200}: {error}"))
         if problems:
             raise InputError(*problems)
-        return merged_plan(banks)
+        return read
 
 
 def read_saved_result(content: bytes, name: str) -> SavedResult:
@@ -51,6 +60,17 @@ def read_saved_result(content: bytes, name: str) -> SavedResult:
         )
         raise InputError(Problem(name, "format", message))
     return SavedResult(name, document)
+
+
+def _change(row: object) -> Change | None:
+    match row:
+        case {"action": "keep"}:
+            return None
+        case {"action": "remove", "name": str() | int() as name}:
+            return Change(str(name))
+        case {"action": "move", "name": str() | int() as name, "to_bus": str() | int() as bus}:
+            return Change(str(name), str(bus))
+    raise ValueError("give a `name` and an `action`: keep, remove, or move with a `to_bus`")
 
 
 def _bank(row: object) -> Bank:

@@ -9,6 +9,7 @@ from capalloc_cli.model.network import BASE_KVA, Buses, Network, Sources
 from capalloc_cli.readers.builder.base_voltages import base_voltages
 from capalloc_cli.readers.builder.branches import chosen_branches, pi_sections, stub_admittances
 from capalloc_cli.readers.builder.columns import Columns
+from capalloc_cli.readers.builder.existing_banks import existing_banks
 from capalloc_cli.readers.builder.ties import SAME_VOLTAGE_PU, settle_ties
 from capalloc_cli.readers.builder.topology import Topology
 from capalloc_cli.readers.faults import Findings
@@ -47,6 +48,7 @@ def build_network(
         buses,
         chosen_branches(topology, sections, np.flatnonzero(kept), index),
         Sources(index[topology.bus_of["sources"]], source_voltage, _source_impedances(sources)),
+        existing_banks(topology),
     )
 
 
