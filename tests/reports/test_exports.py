@@ -11,6 +11,8 @@ import pandapower.networks
 import pytest
 from pypower.api import ppoption, runpf
 
+from capalloc_cli.methods.workflows.snapshot import take_snapshot
+from capalloc_cli.methods.workflows.studies import evaluate_plan
 from capalloc_cli.model.errors import InputError
 from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.readers.case.loading import load_case
@@ -28,6 +30,10 @@ from tests.support.studies import (
 )
 
 every_model = pytest.mark.parametrize("model", ["power", "impedance"])
+
+
+def exported(study, plan, level=None, **options):
+    return export_plan(take_snapshot(evaluate_plan(study, plan), level), **options)
 
 
 def stated_kw(export, words):
@@ -73,7 +79,7 @@ every_network_format = pytest.mark.parametrize("target", SOLVERS)
 )
 def test_a_network_solves_to_our_losses_and_voltages(target, model, level, awkward):
     study = substation(model, awkward=awkward)
-    export = export_plan(study, PLAN, format=target, level=level)
+    export = exported(study, PLAN, format=target, level=level)
     state = level_state(study, PLAN, level)
     loss_kw, voltage_pu = SOLVERS[target](export.text)
     assert voltage_pu == pytest.approx(state.voltage_pu, abs=1e-6)
@@ -88,7 +94,7 @@ def test_a_network_solves_to_our_losses_and_voltages(target, model, level, awkwa
 def test_matpowers_own_cases_export(target, case):
     study = load_case(MATPOWER_CASES / f"{case}.m").study
     plan = Plan(tuple(Bank(label, 150) for label in study.network.buses.labels[:3]))
-    loss_kw, _ = SOLVERS[target](export_plan(study, plan, format=target).text)
+    loss_kw, _ = SOLVERS[target](exported(study, plan, format=target).text)
     assert loss_kw == pytest.approx(level_state(study, plan, "medium").loss_kw, abs=0.001)
 
 
@@ -96,14 +102,14 @@ def test_matpowers_own_cases_export(target, case):
 def test_no_banks_and_a_line_without_reactance(target):
     loads = [{"bus": 2, "p_kw": 500, "q_kvar": 0}]
     study = study_of({"sources": [{"bus": 1}], "lines": [line(1, 2, 2, 0)], "loads": loads})
-    loss_kw, _ = SOLVERS[target](export_plan(study, Plan(), format=target).text)
+    loss_kw, _ = SOLVERS[target](exported(study, Plan(), format=target).text)
     assert loss_kw == pytest.approx(level_state(study, Plan(), "medium").loss_kw, abs=0.001)
 
 
 @pytest.mark.parametrize("name", ["plan.m", "plan.json"])
 def test_an_export_reads_back_as_the_same_flow(name, tmp_path):
     study = substation(awkward=True)
-    export = export_plan(study, PLAN, format=export_format(name), name=name)
+    export = exported(study, PLAN, format=export_format(name, study), name=name)
     (tmp_path / name).write_text(export.text, encoding="utf-8")
     again = level_state(load_case(tmp_path / name).study, Plan(), "medium")
     assert again.voltage_pu == pytest.approx(level_state(study, PLAN, "day").voltage_pu, abs=1e-6)
@@ -125,7 +131,7 @@ def test_the_users_own_pandapower_network_survives(model, own_file):
     changes = [f"levels={LEVELS}", f"banks.model={model}", "banks.switched={extra_cost: 1}"]
     case = load_case(own_file, overrides=changes)
     plan = Plan((Bank("177", 150, 3), Bank("142", 150, 2, on_levels=("day",))))
-    export = export_plan(
+    export = exported(
         case.study,
         plan,
         format="pandapower",
@@ -144,7 +150,7 @@ def test_the_users_own_pandapower_network_survives(model, own_file):
 def test_a_change_that_the_users_file_lacks_is_told(own_file):
     changes = ["network.sources=[{bus: 100, voltage_pu: 1.08}]"]
     case = load_case(own_file, overrides=changes)
-    export = export_plan(
+    export = exported(
         case.study, Plan(), format="pandapower", pandapower_content=case.network_content
     )
     assert export.notes[-1].startswith("Check this network")
@@ -184,7 +190,7 @@ def substation_in_opendss(level):
 @pytest.mark.parametrize("level", LEVELS, ids=lambda level: level["name"])
 def test_opendss_finds_the_losses_that_the_export_states(model, level, tmp_path):
     study = substation(model)
-    export = export_plan(study, PLAN, format="opendss", level=level["name"])
+    export = exported(study, PLAN, format="opendss", level=level["name"])
     loss_kw = (
         run_in_opendss(substation_in_opendss(level), export, tmp_path).Circuit.Losses()[0] / 1000
     )
@@ -202,7 +208,7 @@ def awkwardly_named(labels):
 
 def test_names_cannot_become_opendss_commands(tmp_path):
     study, plan = awkwardly_named([*AWKWARD_NAMES, "n.1", "n_1", "Ab", "aB"])
-    export = export_plan(study, plan, format="opendss")
+    export = exported(study, plan, format="opendss")
     dss = run_in_opendss(["New Circuit.test bus1=s basekv=11"], export, tmp_path)
     assert (dss.Circuit.NumCktElements(), dss.Circuit.NumBuses()) == (11, 11)
     assert "bus1=n_1 " in export.text
@@ -212,7 +218,7 @@ def test_names_cannot_become_opendss_commands(tmp_path):
 
 def test_names_cannot_become_matlab_code():
     study, plan = awkwardly_named(AWKWARD_NAMES)
-    export = export_plan(study, plan, format="matpower", name="a; b.m")
+    export = exported(study, plan, format="matpower", name="a; b.m")
     allowed = (
         r"|%.+|function mpc = plan|mpc\.\w+ = ('2';|10;|\[|\{)|[\]}];|[-+.\de\t]+;|\t'([^']|'')*';"
     )
@@ -223,7 +229,7 @@ def test_names_cannot_become_matlab_code():
 
 def test_names_come_back_from_pandapower():
     study, plan = awkwardly_named([*AWKWARD_NAMES, "010"])
-    net = pp.from_json_string(export_plan(study, plan, format="pandapower").text)
+    net = pp.from_json_string(exported(study, plan, format="pandapower").text)
     assert tuple(net.bus.name) == study.network.buses.labels
     assert isinstance(net.name, str)
 
@@ -231,7 +237,7 @@ def test_names_come_back_from_pandapower():
 @pytest.mark.parametrize(("labels", "kept"), [(["7", "30"], True), (["7", "030"], False)])
 def test_bus_numbers_are_kept_where_matpower_can_hold_them(labels, kept):
     study = study_of({"sources": [{"bus": labels[0]}], "lines": [line(*labels, 1, 1)]})
-    text = export_plan(study, Plan(), format="matpower").text
+    text = exported(study, Plan(), format="matpower").text
     assert ("\n\t7\t30\t" in text) == kept == ("mpc.bus_name = {" not in text)
 
 
@@ -239,22 +245,22 @@ def test_an_export_is_of_the_first_year_and_tells_of_broken_limits():
     plan, costs = Plan((Bank("a", 150),)), {"horizon_years": 9, "load_growth": 0.3}
     for vmin_pu, broken in ((0.9, False), (0.99, True)):
         study = chain_named(["a"], costs=costs, limits={"vmin_pu": vmin_pu})
-        export = export_plan(study, plan, format="matpower")
+        export = exported(study, plan, format="matpower")
         assert ("NOT WITHIN THE LIMITS" in export.text) == broken
         expected_kw = level_state(study, plan, "medium").loss_kw
         assert solve_in_pypower(export.text)[0] == pytest.approx(expected_kw, abs=1e-4)
 
 
 def test_an_export_tells_of_too_many_banks_on_a_bus():
-    export = export_plan(chain_named(["a"]), Plan((Bank("a", 150, 4),)), format="opendss")
+    export = exported(chain_named(["a"]), Plan((Bank("a", 150, 4),)), format="opendss")
     assert "NOT WITHIN THE LIMITS" in export.text
 
 
 def test_bad_requests_name_the_cure(monkeypatch):
     with pytest.raises(InputError, match="choose night, day"):
-        export_plan(substation(), PLAN, format="opendss", level="noon")
+        exported(substation(), PLAN, format="opendss", level="noon")
     with pytest.raises(InputError, match=r"\.dss"):
-        export_format("plan.raw")
+        export_format("plan.raw", substation())
     monkeypatch.setitem(sys.modules, "pandapower", None)
     with pytest.raises(InputError, match=r"\[pandapower\]"):
-        export_format("plan.JSON")
+        export_format("plan.JSON", substation())

@@ -3,46 +3,50 @@
 from pathlib import PurePath
 from typing import Literal
 
+from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.extras import require_extra
-from capalloc_cli.model.plan import Plan
+from capalloc_cli.model.snapshot import Snapshot
 from capalloc_cli.model.study import Study
 from capalloc_cli.reports.exports.matpower import matpower_case
+from capalloc_cli.reports.exports.notes import Export
 from capalloc_cli.reports.exports.opendss import opendss_commands
-from capalloc_cli.reports.exports.snapshot import Export, export_level, take_snapshot
 
-__all__ = ["Export", "ExportFormat", "export_format", "export_level", "export_plan"]
+__all__ = ["Export", "ExportFormat", "export_format", "export_plan"]
 
 ExportFormat = Literal["opendss", "matpower", "pandapower"]
 
 _BY_SUFFIX: dict[str, ExportFormat] = {".dss": "opendss", ".m": "matpower", ".json": "pandapower"}
 
 
-def export_format(path: str | PurePath) -> ExportFormat:
-    """The format that a file's name asks for, if it can be written here."""
+def export_format(path: str | PurePath, study: Study) -> ExportFormat:
+    """The format that a file's name asks for, if this study can be written in it."""
     found = _BY_SUFFIX.get(PurePath(path).suffix.lower())
     if found is None:
         message = "end the name in .dss (OpenDSS), .m (MATPOWER) or .json (pandapower)"
         raise InputError(Problem(str(path), "", f"not a format to export to; {message}"))
+    if found != "opendss" and isinstance(study.network, Circuit):
+        message = (
+            "this format holds a balanced network, and would lose the circuit's phases, "
+            "regulators and controls; export to a .dss file"
+        )
+        raise InputError(Problem(str(path), "", message))
     if found == "pandapower":
         require_extra("pandapower", extra="pandapower", needed_for=str(path))
     return found
 
 
 def export_plan(
-    study: Study,
-    plan: Plan,
+    snapshot: Snapshot,
     *,
     format: ExportFormat,
-    level: str | None = None,
     name: str = "plan",
     pandapower_content: bytes | None = None,
 ) -> Export:
-    """The plan at one level, by default that with the most hours, for a file called `name`.
+    """The plan at one level, for a file called `name`.
 
     `pandapower_content` is the user's own pandapower file, if the study was read from one.
     """
-    snapshot = take_snapshot(study, plan, level)
     if format == "opendss":
         return opendss_commands(snapshot)
     if format == "matpower":

@@ -6,8 +6,8 @@ import numpy as np
 
 from capalloc_cli.model.arrays import Bools, Complexes, Floats
 from capalloc_cli.model.network import Branches, Network
+from capalloc_cli.model.snapshot import Snapshot
 from capalloc_cli.model.words import counted
-from capalloc_cli.reports.exports.snapshot import Snapshot
 
 # Below this, rounding in an admittance matrix keeps Newton's method from its usual tolerance.
 LEAST_IMPEDANCE_PU = 1e-7

@@ -8,6 +8,7 @@ import numpy as np
 
 from capalloc_cli.model.arrays import Complexes, Floats, Ints
 from capalloc_cli.model.network import Network
+from capalloc_cli.model.snapshot import Snapshot
 from capalloc_cli.reports.exports.branches import (
     LEAST_IMPEDANCE_PU,
     apparent_rating_pu,
@@ -16,14 +17,13 @@ from capalloc_cli.reports.exports.branches import (
     raised_notes,
     solvable_impedance_pu,
 )
-from capalloc_cli.reports.exports.snapshot import (
+from capalloc_cli.reports.exports.notes import (
     BASE_MVA,
     Export,
-    Snapshot,
-    bank_words,
     comment_lines,
     conversion_notes,
     level_notes,
+    work_order,
 )
 from capalloc_cli.reports.plain_text import printable
 
@@ -34,6 +34,15 @@ _PQ, _PV, _REFERENCE = 1, 2, 3
 # Solvers allocate an array as long as the highest bus number.
 _BUS_NUMBER = re.compile(r"[1-9][0-9]{0,6}")
 _FUNCTION_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
+# MATLAB's keywords, Octave's further ones, and what a case of the same name would hide.
+_RESERVED = re.compile(
+    "break|case|catch|classdef|continue|else|elseif|end|for|function|global|if|otherwise|parfor"
+    "|persistent|return|spmd|switch|try|while"
+    "|do|until|unwind_protect(_cleanup)?|end_(try_catch|unwind_protect)"
+    "|end(arguments|classdef|enumeration|events|for|function|if|methods|parfor|properties|spmd"
+    "|switch|while)"
+    "|loadcase|mpoption|runpf|runopf"
+)
 _COLUMNS = {
     "bus": "bus_i type Pd Qd Gs Bs area Vm Va baseKV zone Vmax Vmin",
     "gen": "bus Pg Qg Qmax Qmin Vg mBase status Pmax Pmin Pc1 Pc2 Qc1min Qc1max Qc2min Qc2max "
@@ -52,8 +61,8 @@ def matpower_case(snapshot: Snapshot, file_name: str) -> Export:
     notes = tuple(_notes(snapshot, leftover, renumbered, stem))
     heading = f"{snapshot.study.name} with its capacitor banks, from capalloc."
     lines = [
-        f"function mpc = {stem if _FUNCTION_NAME.fullmatch(stem) else 'plan'}",
-        *comment_lines("%", [heading, *notes, *map(bank_words, snapshot.plan.banks)]),
+        f"function mpc = {stem if _is_callable(stem) else 'plan'}",
+        *comment_lines("%", [heading, *notes, *work_order(snapshot)]),
         "",
         "mpc.version = '2';",
         f"mpc.baseMVA = {_CASE_MVA:g};",
@@ -67,6 +76,10 @@ def matpower_case(snapshot: Snapshot, file_name: str) -> Export:
     return Export("\n".join(lines) + "\n", notes)
 
 
+def _is_callable(stem: str) -> bool:
+    return bool(_FUNCTION_NAME.fullmatch(stem)) and not _RESERVED.fullmatch(stem)
+
+
 def _notes(snapshot: Snapshot, leftover: Complexes, renumbered: bool, stem: str) -> Iterator[str]:
     yield from level_notes(snapshot)
     if snapshot.plan.banks and snapshot.constant_power_banks:
@@ -76,13 +89,15 @@ def _notes(snapshot: Snapshot, leftover: Complexes, renumbered: bool, stem: str)
         )
     elif snapshot.plan.banks:
         yield "The banks that are on are added to their buses' Bs."
+    if snapshot.plan.changes:
+        yield "Existing banks are moved and removed in their buses' Bs."
     if renumbered:
         yield "MATPOWER needs bus numbers: buses are numbered from 1, and named in mpc.bus_name."
     yield from raised_notes(np.abs(snapshot.network.branches.impedance_pu) < LEAST_IMPEDANCE_PU)
     yield from leftover_notes(snapshot, leftover)
     yield from conversion_notes(snapshot)
-    if not _FUNCTION_NAME.fullmatch(stem):
-        yield f"MATLAB cannot call a file named {stem!r}: rename it to plan.m."
+    if not _is_callable(stem):
+        yield f"MATPOWER cannot run a case named {stem!r}: rename the file to plan.m."
 
 
 def _matrix(name: str, rows: Sequence[Sequence[float]]) -> list[str]:

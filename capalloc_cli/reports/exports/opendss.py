@@ -3,19 +3,17 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
 
-from capalloc_cli.model.errors import NoSolutionError
 from capalloc_cli.model.plan import Bank
+from capalloc_cli.model.snapshot import Snapshot
 from capalloc_cli.model.words import listed
-from capalloc_cli.reports.exports.snapshot import (
+from capalloc_cli.reports.exports.notes import (
     Export,
-    Snapshot,
     bank_words,
     comment_lines,
     level_notes,
-    take_snapshot,
 )
+from capalloc_cli.reports.work_order import work
 
 # A dot starts a list of nodes; spaces, quotes and most signs mean something to the parser.
 _NOT_IN_A_NAME = re.compile(r"[^A-Za-z0-9_-]")
@@ -27,8 +25,12 @@ def opendss_commands(snapshot: Snapshot) -> Export:
     heading = f"Capacitor banks for {snapshot.study.name}, from capalloc."
     usage = "Redirect this file after the circuit is defined, then solve. It sets no load level."
     lines = comment_lines("!", [heading, usage, *notes])
+    for step in work(snapshot.study, snapshot.plan):
+        edit = "enabled=no" if step.to_bus is None else f"bus1={names[step.to_bus]}"
+        name = _NOT_IN_A_NAME.sub("_", step.bank.name)
+        lines += ["", *comment_lines("!", [step.words]), f"Edit Capacitor.{name} {edit}"]
     for number, bank in enumerate(snapshot.plan.banks, 1):
-        lines += ["", *comment_lines("!", [bank_words(bank)])]
+        lines += ["", *comment_lines("!", [f"Install {bank_words(bank)}."])]
         lines.append(_command(snapshot, bank, number, names[bank.bus]))
     return Export("\n".join(lines) + "\n", notes)
 
@@ -49,7 +51,7 @@ def _bus_names(snapshot: Snapshot) -> dict[str, str]:
     """OpenDSS ignores letter case. A changed name never falls on another bus of the network."""
     uses = Counter(label.lower() for label in snapshot.network.buses.labels)
     names = {}
-    for label in dict.fromkeys(bank.bus for bank in snapshot.plan.banks):
+    for label in snapshot.plan.sites:
         name = stem = _NOT_IN_A_NAME.sub("_", label)
         if name != label or uses[name.lower()] > 1:
             copy = 1
@@ -71,14 +73,15 @@ def _name_notes(names: dict[str, str]) -> Iterator[str]:
 
 
 def _model_notes(snapshot: Snapshot) -> Iterator[str]:
+    if snapshot.plan.changes:
+        yield (
+            "Existing banks are edited by the names that the study gives them. If your circuit "
+            "calls one otherwise, OpenDSS stops at that line: put in your own name."
+        )
     if not (snapshot.constant_power_banks and snapshot.plan.banks):
         return
-    study = replace(snapshot.study, banks=replace(snapshot.study.banks, model="impedance"))
-    study = replace(study, profile=None)  # only one level's losses are wanted
-    try:
-        losses = f"{take_snapshot(study, snapshot.plan, snapshot.level.name).loss_kw:,.3f} kW"
-    except NoSolutionError:
-        losses = "no solution"
+    loss_kw = snapshot.capacitor_loss_kw
+    losses = "no solution" if loss_kw is None else f"{loss_kw:,.3f} kW"
     yield (
         "The study's banks give constant kvar, but an OpenDSS capacitor's kvar goes with the "
         f"square of the voltage: expect {losses} there, not {snapshot.loss_kw:,.3f} kW. "

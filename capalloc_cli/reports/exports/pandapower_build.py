@@ -10,6 +10,7 @@ import pandapower as pp
 
 from capalloc_cli.model.arrays import Bools, Complexes, Ints
 from capalloc_cli.model.network import BASE_KVA, Network
+from capalloc_cli.model.snapshot import Snapshot
 from capalloc_cli.reports.exports.branches import (
     LEAST_IMPEDANCE_PU,
     apparent_rating_pu,
@@ -18,7 +19,7 @@ from capalloc_cli.reports.exports.branches import (
     raised_notes,
     solvable_impedance_pu,
 )
-from capalloc_cli.reports.exports.snapshot import BASE_MVA, Snapshot, conversion_notes
+from capalloc_cli.reports.exports.notes import BASE_MVA, conversion_notes
 
 _NO_LIMIT_KA = 99999.0
 

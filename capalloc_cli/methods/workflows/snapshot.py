@@ -1,0 +1,50 @@
+"""The power flow that an export is written from."""
+
+from dataclasses import replace
+
+from capalloc_cli.engine.pricing.plan_space import PlanBatch
+from capalloc_cli.engine.solver import Solved
+from capalloc_cli.engine.solvers import solver_for
+from capalloc_cli.model.errors import InputError, NoSolutionError, Problem
+from capalloc_cli.model.plan import Plan
+from capalloc_cli.model.result import Result
+from capalloc_cli.model.snapshot import Snapshot
+from capalloc_cli.model.study import Costs, Level, Study
+from capalloc_cli.model.words import listed
+
+
+def export_level(study: Study, name: str | None) -> Level:
+    """By default, the level with the most hours."""
+    if name is None:
+        return study.longest_level
+    for level in study.levels:
+        if level.name == name:
+            return level
+    names = listed([level.name for level in study.levels])
+    message = f"no level is called {name!r}; choose {names}"
+    raise InputError(Problem("--export-level", "", message))
+
+
+def take_snapshot(result: Result, level_name: str | None = None) -> Snapshot:
+    """In the first year, on the level itself even where it stands for rows of a profile."""
+    plan, level = result.plan, export_level(result.study, level_name)
+    study = replace(result.study.after(plan.changes).level_alone(level), costs=Costs())
+    on = (bank for bank in plan.banks if bank.on_levels is None or level.name in bank.on_levels)
+    in_service = Plan(tuple(replace(bank, on_levels=None) for bank in on))
+    solved = as_capacitors = _solve(study, in_service)
+    if not solved.converged[0]:
+        raise NoSolutionError(f"the power flow has no solution at level {level.name!r}")
+    if study.banks.model == "power":
+        rules = replace(study.banks, model="impedance")
+        as_capacitors = _solve(replace(study, banks=rules), in_service)
+    return Snapshot(
+        result,
+        level,
+        solved.voltage_pu[:, 0],
+        float(solved.loss_kw[0]),
+        float(as_capacitors.loss_kw[0]) if as_capacitors.converged[0] else None,
+    )
+
+
+def _solve(study: Study, plan: Plan) -> Solved:
+    return solver_for(study).solve_plan(PlanBatch.of(study, plan))
