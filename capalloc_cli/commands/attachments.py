@@ -2,6 +2,7 @@
 
 from capalloc_cli.api import Case
 from capalloc_cli.commands.options import Attachments
+from capalloc_cli.methods.workflows.snapshot import export_level, take_snapshot
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.study import Study
@@ -15,10 +16,10 @@ def check_attachments(attachments: Attachments, study: Study) -> None:
 
         require_plotting()
     if attachments.exports:
-        from capalloc_cli.reports.exports import export_format, export_level
+        from capalloc_cli.reports.exports import export_format
 
         for path in attachments.exports:
-            export_format(path)
+            export_format(path, study)
         export_level(study, attachments.export_level)
     elif attachments.export_level is not None:
         raise InputError(Problem("--export-level", "", "this needs --export FILE"))
@@ -34,17 +35,17 @@ def write_attachments(attachments: Attachments, case: Case, result: Result) -> l
         curve = loss_curve(result.study, result.plan) if result.plan.banks else ()
         write_file(attachments.report, render_report(result, curve))
         notes.append(f"wrote {attachments.report}")
-    for path in attachments.exports:
+    if attachments.exports:
         from capalloc_cli.reports.exports import export_format, export_plan
 
-        export = export_plan(
-            result.study,
-            result.plan,
-            format=export_format(path),
-            level=attachments.export_level,
-            name=path.name,
-            pandapower_content=case.pandapower_content,
-        )
-        write_file(path, export.text)
-        notes += [f"wrote {path}", *(f"{path}: {note}" for note in export.notes)]
+        snapshot = take_snapshot(result, attachments.export_level)
+        for path in attachments.exports:
+            export = export_plan(
+                snapshot,
+                format=export_format(path, case.study),
+                name=path.name,
+                pandapower_content=case.pandapower_content,
+            )
+            write_file(path, export.text)
+            notes += [f"wrote {path}", *(f"{path}: {note}" for note in export.notes)]
     return notes
