@@ -12,6 +12,9 @@ from capalloc_cli.reports.wording import quantity
 
 Action = Literal["keep", "move", "remove"]
 
+TABLE_HEADER = ("Existing bank", "At bus", "kvar", "Action")
+TEXT_COLUMNS = (0, 1, 3)
+
 
 @dataclass(frozen=True)
 class Step:
@@ -45,6 +48,20 @@ def work(study: Study, plan: Plan) -> list[Step]:
     return sorted(changed, key=lambda step: step.action)
 
 
+def table_rows(study: Study, plan: Plan) -> list[list[str]]:
+    """The work first, then the banks that are kept."""
+    kept = (step for step in steps(study, plan) if step.action == "keep")
+    return [
+        [
+            step.bank.name,
+            step.bank.bus,
+            quantity(step.bank.kvar),
+            step.action if step.to_bus is None else f"move to bus {step.to_bus}",
+        ]
+        for step in (*work(study, plan), *kept)
+    ]
+
+
 def change_rows(study: Study, plan: Plan) -> list[dict[str, object]]:
     """The JSON result's `changes`."""
     return [
@@ -59,16 +76,19 @@ def change_rows(study: Study, plan: Plan) -> list[dict[str, object]]:
     ]
 
 
-def order_words(plan: Plan, new_banks: str) -> str:
+def work_words(plan: Plan, new_banks: str) -> str:
     """The whole plan in a line, given the words for its new banks."""
     *first, last = [*_change_words(plan), f"install {new_banks}"]
+    if first and not plan.banks:
+        last = "install no new banks"
     words = f"{', '.join(first)} and {last}" if first else last
     return words[0].upper() + words[1:]
 
 
 def plan_words(plan: Plan, new_banks: str) -> str:
-    """As `order_words`, for a plan that is described and not recommended."""
-    return "; ".join([*_change_words(plan), f"install {new_banks}"]) if plan.changes else new_banks
+    """As `work_words`, within a sentence. With no changes, just the new banks."""
+    words = work_words(plan, new_banks)
+    return words[0].lower() + words[1:] if plan.changes else new_banks
 
 
 def _change_words(plan: Plan) -> Iterator[str]:

@@ -12,7 +12,7 @@ from capalloc_cli.model.snapshot import Snapshot
 from capalloc_cli.model.words import counted
 from capalloc_cli.reports.plain_text import printable
 from capalloc_cli.reports.wording import operation_words
-from capalloc_cli.reports.work_order import order_words, work
+from capalloc_cli.reports.work_order import work, work_words
 
 BASE_MVA = BASE_KVA / 1000
 
@@ -30,7 +30,7 @@ def level_notes(snapshot: Snapshot) -> Iterator[str]:
     banks = f"{counted(plan.bank_count, 'bank')}, {plan.total_kvar:,.10g} kvar"
     reactive = "" if level.kvar_scale == level.scale else f", their kvar x {level.kvar_scale:g}"
     yield (
-        f"{order_words(plan, banks) if plan.changes else banks}, at level {level.name} "
+        f"{work_words(plan, banks) if plan.changes else banks}, at level {level.name} "
         f"(loads x {level.scale:g}{reactive}, generation x {level.generation_scale:g}), "
         f"where capalloc finds losses of {snapshot.loss_kw:,.3f} kW."
     )
