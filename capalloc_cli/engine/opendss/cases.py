@@ -1,0 +1,206 @@
+"""Solving a copy of the circuit. This runs in the engine's process."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from capalloc_cli.engine.opendss.commands import Loading, load_commands
+from capalloc_cli.engine.opendss.elements import (
+    Elements,
+    SeriesElements,
+    primitive_admittance,
+    read_series,
+    read_sources,
+)
+from capalloc_cli.engine.opendss.file_state import FileState, each
+from capalloc_cli.engine.opendss.regulators import (
+    Regulator,
+    Sensed,
+    Taps,
+    node_volts,
+    read_regulators,
+    sense,
+)
+from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
+from capalloc_cli.model.circuit import Shapes
+
+_CONTROLS_DID_NOT_SETTLE = 485  # OpenDSS's number for the error
+_VOLTAGE_STEP_V = 1e-4
+
+NOT_CONVERGED = (
+    "OpenDSS does not converge. Check the loads' kW and kV, the lines' units of length, "
+    "and that the circuit solves in OpenDSS at this load."
+)
+HUNTING = (
+    "the controls of its regulators or capacitors never settle. Widen the band of the one that "
+    "hunts, which OpenDSS's event log names."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What is the same in every case."""
+
+    node_names: list[str]  # from node 1
+    series: SeriesElements
+    sources: Elements
+    regulators: tuple[Regulator, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    loss_kw: float
+    volts: Complexes  # per node
+    amperes: Complexes  # per conductor, into its element, as OpenDSS lists them
+    source_kva: Complexes  # per source element
+    source_amperes: Complexes  # per conductor of those
+
+
+@dataclass(frozen=True, eq=False)
+class Derivatives:
+    """What it takes to linearise a flow."""
+
+    system: tuple[Complexes, Ints, Ints]  # the admittance matrix from node 1, by columns
+    # Per probe and node, the change in injected current per real and per imaginary volt.
+    injection: Complexes
+    regulator_admittance: list[Complexes]
+    sensed: list[Sensed]
+    holding: Bools  # per regulator, whether its tap follows its set point
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    controlled: Flow  # with the file's own controls
+    ranked: Flow  # at set points if that was asked for, and otherwise the same
+    failure: str | None
+    derivatives: Derivatives | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    regulators: tuple[Regulator, ...]
+    tap_effects: Floats | None  # given for a solution at set points
+    probe: Ints | None = None  # given for derivatives: per node, its place on its bus
+
+
+def survey(dss: Any, commands: Sequence[str]) -> Survey:
+    _prepare(dss, commands)
+    dss.Solution.SolveDirect()
+    regulators = read_regulators(dss) if dss.Solution.ControlMode() >= 0 else ()
+    dss.Solution.SolveDirect()
+    names = [name.lower() for name in dss.Circuit.YNodeOrder()]
+    return Survey(names, read_series(dss), read_sources(dss), regulators)
+
+
+def tap_effects(dss: Any, commands: Sequence[str], regulators: tuple[Regulator, ...]) -> Floats:
+    _prepare(dss, commands)
+    return Taps(dss, regulators).effects()
+
+
+def solve_case(dss: Any, commands: Sequence[str], request: Request) -> Outcome:
+    _prepare(dss, commands)
+    return _solve(dss, request)
+
+
+def solve_in_order(
+    dss: Any,
+    commands: Sequence[str],
+    request: Request,
+    state: FileState,
+    shapes: Shapes | None,
+    rows: Sequence[tuple[Loading, Sequence[str]]],
+    chunk: int,
+) -> Iterator[list[Outcome]]:
+    """Each row starts from the taps and the switches that the one before left."""
+    _prepare(dss, commands)
+    before = None
+    for start in range(0, len(rows), chunk):
+        outcomes = []
+        for loading, switching in rows[start : start + chunk]:
+            _run(dss, [*load_commands(state, shapes, loading, before), *switching])
+            outcomes.append(_solve(dss, request))
+            before = loading
+        yield outcomes
+
+
+def _run(dss: Any, commands: Sequence[str]) -> None:
+    for command in commands:
+        dss.Text.Command(command)
+
+
+def _prepare(dss: Any, commands: Sequence[str]) -> None:
+    # They change no flow, and a meter traces its whole zone again for each new bank.
+    _run(dss, ["BatchEdit EnergyMeter..* Enabled=No", "BatchEdit Monitor..* Enabled=No", *commands])
+
+
+def _solve(dss: Any, request: Request) -> Outcome:
+    failure = None
+    try:
+        dss.Solution.Solve()
+    except dss.DSSException as error:
+        hunting = error.args[0] == _CONTROLS_DID_NOT_SETTLE
+        failure = HUNTING if hunting else f"OpenDSS says: {error.args[-1]}"
+        dss.Text.Command("Set ControlMode=static")  # any command lifts the abort of the solution
+    controlled = _flow(dss)
+    if not (dss.Solution.Converged() and np.isfinite(controlled.loss_kw)):
+        failure = NOT_CONVERGED
+    if failure or (request.tap_effects is None and request.probe is None):
+        return Outcome(controlled, controlled, failure)
+    taps, ranked, derivatives = Taps(dss, request.regulators), controlled, None
+    rested, regulating = taps.ratio, taps.regulating()
+    if request.tap_effects is not None:
+        failure = None if taps.settle(regulating, request.tap_effects) else NOT_CONVERGED
+        ranked = _flow(dss)
+    if request.probe is not None and not failure:
+        holding = regulating & taps.between_stops()
+        derivatives = _derivatives(dss, request.regulators, holding, request.probe)
+    taps.move_to(rested)
+    return Outcome(controlled, ranked, failure, derivatives)
+
+
+def _flow(dss: Any) -> Flow:
+    source_kva = [-dss.CktElement.Powers().view(complex).sum() for _ in each(dss.Vsources)]
+    source_amperes = [dss.CktElement.Currents().view(complex) for _ in each(dss.Vsources)]
+    return Flow(
+        loss_kw=float(dss.Circuit.Losses()[0]) / 1000,
+        volts=node_volts(dss).copy(),
+        amperes=dss.PDElements.AllCurrents().view(complex),
+        source_kva=np.array(source_kva, complex),
+        source_amperes=np.concatenate(source_amperes),
+    )
+
+
+def _derivatives(
+    dss: Any, regulators: tuple[Regulator, ...], holding: Bools, probe: Ints
+) -> Derivatives:
+    admittances = []
+    for regulator in regulators:
+        dss.Circuit.SetActiveElement(regulator.transformer)
+        admittances.append(primitive_admittance(dss))
+    sensed = [sense(dss, regulator) for regulator in regulators]
+    system = dss.YMatrix.getYsparse(False)
+    return Derivatives(system, _injection_slopes(dss, probe), admittances, sensed, holding)
+
+
+def _injection_slopes(dss: Any, probe: Ints) -> Complexes:
+    """By differences of OpenDSS's own currents, so that every model of a load is covered.
+
+    A load feels only its own bus, so one node of every bus can be moved at once.
+    """
+    volts = node_volts(dss)
+    amperes = np.frombuffer(dss.dss_ffi.buffer(dss.YMatrix.IVector(), volts.nbytes), complex)
+
+    def injected() -> Complexes:
+        dss.YMatrix.ZeroInjCurr()
+        dss.YMatrix.GetPCInjCurr()
+        return amperes.copy()
+
+    solved, at_rest = volts.copy(), injected()
+    slopes = np.zeros((probe.max() + 1, 2, len(volts)), np.complex128)
+    for place, part in np.ndindex(slopes.shape[:2]):
+        volts[probe == place] += _VOLTAGE_STEP_V * 1j**part
+        slopes[place, part] = (injected() - at_rest) / _VOLTAGE_STEP_V
+        volts[:] = solved
+    return slopes

@@ -1,0 +1,119 @@
+"""The OpenDSS commands that lay a plan and a load over a circuit.
+
+The solver runs these and the export writes them, so both give the same figures.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from capalloc_cli.engine.opendss.file_state import FileState
+from capalloc_cli.model.circuit import Circuit, Shapes
+from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.model.plan import Change
+from capalloc_cli.model.study import Study
+
+Connection = Literal["wye", "delta"]
+
+# A file's own tolerance can be wider than the saving of a bank.
+ACCURACY = "Set Tolerance=1e-7 MaxIterations=300 MaxControlIter=200"
+
+
+@dataclass(frozen=True)
+class Loading:
+    """An operating point, as multiples of what the file sets."""
+
+    scale: float = 1.0
+    reactive_scale: float = 1.0
+    generation_scale: float = 1.0
+    shape_step: int | None = None
+
+    @classmethod
+    def at(cls, study: Study, point: int) -> "Loading":
+        points = study.points
+        if points.shape_step[point] >= 0:
+            growth = float(points.growth[point])
+            return cls(growth, growth, 1.0, int(points.shape_step[point]))
+        scales = points.scale, points.reactive_scale, points.generation_scale
+        return cls(float(scales[0][point]), float(scales[1][point]), float(scales[2][point]))
+
+
+def connection_at(study: Study, bus: int) -> Connection:
+    assert isinstance(study.network, Circuit)
+    return study.banks.connection or ("wye" if study.network.grounded[bus] else "delta")
+
+
+def new_bank(study: Study, name: str, bus: int, kvar: float) -> str:
+    """Three-phase, of constant impedance, rated at the bus's base voltage. A wye is grounded."""
+    grid = study.grid
+    return (
+        f"New Capacitor.{name} Bus1={_quoted(grid.bus_labels[bus] + '.1.2.3')} Phases=3 "
+        f"Conn={connection_at(study, bus)} kV={grid.base_kv[bus]:.10g} kvar={kvar:.10g}"
+    )
+
+
+def change_commands(state: FileState, changes: Sequence[Change]) -> list[str]:
+    """A moved bank becomes a fixed one: its controller was set for the flows at its old place."""
+    commands = []
+    for change in changes:
+        bank = state.banks.get(change.name.lower())
+        if bank is None:
+            message = "the circuit has no such capacitor; use a name as the circuit spells it"
+            raise InputError(Problem("plan", change.name, message))
+        element = _quoted(f"Capacitor.{change.name}")
+        commands += [f"Edit {_quoted(control)} Enabled=No" for control in bank.controls]
+        if change.to_bus is None:
+            commands.append(f"Edit {element} Enabled=No")
+            continue
+        ends = " ".join(
+            f"Bus{terminal}={_quoted('.'.join([change.to_bus, *bus.split('.')[1:]]))}"
+            for terminal, bus in enumerate(bank.buses, 1)
+        )
+        states = " ".join("1" * bank.steps)
+        commands += [f"Edit {element} {ends} States=[{states}]", f"Close {element} 1"]
+    return commands
+
+
+def mode_commands(state: FileState, shapes: Shapes | None, *, in_order: bool = False) -> list[str]:
+    """Make each Solve one snapshot, or one step of the shapes. Setting a mode resets controls."""
+    mode = shapes.mode if shapes else "snap"
+    commands = [] if state.mode == mode else [f"Set Mode={mode}"]
+    if shapes:
+        commands.append(f"Set StepSize={shapes.step_hours * 3600:.10g}s Number=1")
+    # Controls that wait out their delays would never act in a lone solve.
+    keep = state.control_mode == "off" or (in_order and shapes)
+    return [*commands, f"Set ControlMode={state.control_mode if keep else 'static'}", ACCURACY]
+
+
+def load_commands(
+    state: FileState, shapes: Shapes | None, loading: Loading, before: Loading | None = None
+) -> list[str]:
+    """From the loading `before`, or from the file's own, to this one."""
+    before = before or Loading()
+    multiplier = loading.scale or loading.reactive_scale
+    commands = [f"Set LoadMult={state.load_multiplier * multiplier:.12g}"]
+    if loading.scale != loading.reactive_scale or before.scale != before.reactive_scale:
+        active, reactive = (
+            scale / multiplier if multiplier else 1.0
+            for scale in (loading.scale, loading.reactive_scale)
+        )
+        commands += [
+            f"Edit {_quoted(name)} kW={kva.real * active:.12g} kvar={kva.imag * reactive:.12g}"
+            for name, kva in state.variable_load_kva.items()
+        ]
+    if loading.generation_scale != before.generation_scale:
+        commands.append(f"Set GenMult={state.generator_multiplier * loading.generation_scale:.12g}")
+        commands += [
+            f"Edit {_quoted(name)} Irradiance={irradiance * loading.generation_scale:.12g}"
+            for name, irradiance in state.irradiance.items()
+        ]
+    if shapes and loading.shape_step is not None:
+        hour, seconds = divmod(round(loading.shape_step * shapes.step_hours * 3600, 6), 3600)
+        commands.append(f"Set Hour={hour:.0f} Sec={seconds:.10g}")  # Solve then takes one step
+    return commands
+
+
+def _quoted(name: str) -> str:
+    if not any(mark in name for mark in " \t,=!/"):
+        return name
+    return f"'{name}'" if '"' in name else f'"{name}"'

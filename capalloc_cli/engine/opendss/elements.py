@@ -1,0 +1,117 @@
+"""A circuit's series elements and sources, with the admittances that OpenDSS gives them.
+
+This runs in the engine's process. Nodes have OpenDSS's numbers, with 0 for the ground.
+"""
+
+import json
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from capalloc_cli.engine.opendss.file_state import each
+from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
+
+_DEFAULT_LINE_AMPS = (400.0, 600.0)  # normal and emergency
+
+
+@dataclass(frozen=True, eq=False)
+class Elements:
+    """Conductors are numbered element by element, and within one terminal by terminal."""
+
+    names: list[str]
+    first_conductor: Ints  # per element, and one past the last
+    terminal_size: Ints  # per element
+    phase_count: Ints
+    node: Ints  # per conductor
+    admittance: Complexes  # each element's primitive matrix in turn, column by column
+
+    def spread(self, per_element: Any) -> Any:
+        """Per conductor."""
+        return np.repeat(per_element, np.diff(self.first_conductor))
+
+    def entries(self) -> tuple[Ints, Ints]:
+        """Per value of `admittance`, the conductors of its row and its column."""
+        size = np.diff(self.first_conductor)
+        element = np.repeat(np.arange(len(size)), size**2)
+        place = np.arange(len(element)) - (np.cumsum(size**2) - size**2)[element]
+        column, row = np.divmod(place, size[element])
+        return self.first_conductor[element] + row, self.first_conductor[element] + column
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesElements:
+    """Lines, transformers and series reactors: those whose losses OpenDSS sums."""
+
+    elements: Elements
+    reported: Ints  # per conductor, its place among the currents that OpenDSS reports
+    rating_a: Floats  # per element; inf where the file gives none
+    is_line: Bools
+
+
+def primitive_admittance(dss: Any) -> Complexes:
+    """Of the active element."""
+    values: Complexes = dss.CktElement.YPrim().view(complex)
+    return values
+
+
+def read_sources(dss: Any) -> Elements:
+    return _joined([_active(dss) for _ in each(dss.Vsources)])
+
+
+def read_series(dss: Any) -> SeriesElements:
+    delivery, element = dss.PDElements, dss.CktElement
+    sizes = delivery.AllNumConductors() * delivery.AllNumTerminals()
+    start = dict(zip(delivery.AllNames(), (np.cumsum(sizes) - sizes).tolist(), strict=True))
+    rows, ratings = [], []
+
+    @cache
+    def given(kind: str, name: str) -> dict[str, Any]:
+        dss.Circuit.SetActiveClass(kind)
+        dss.ActiveClass.Name(name)
+        return dict(json.loads(dss.Element.ToJSON()))
+
+    doubtful = []
+    for name in each(delivery):
+        if delivery.IsShunt():
+            continue
+        rows.append(_active(dss))
+        kind, amps = name.split(".")[0], element.NormalAmps()
+        ratings.append(
+            amps if kind in ("Line", "Transformer", "AutoTrans") and amps > 0 else np.inf
+        )
+        if kind == "Line" and (amps, element.EmergAmps()) == _DEFAULT_LINE_AMPS:
+            doubtful.append((len(rows) - 1, dss.Properties.Value("LineCode")))
+    for place, code in doubtful:
+        holder = given("LineCode", code) if code else given("Line", rows[place][0].split(".", 1)[1])
+        if "NormAmps" not in holder:
+            ratings[place] = np.inf
+    elements = _joined(rows)
+    shift = np.array([start[name] for name in elements.names], int) - elements.first_conductor[:-1]
+    return SeriesElements(
+        elements,
+        reported=np.arange(len(elements.node)) + elements.spread(shift),
+        rating_a=np.array(ratings, float),
+        is_line=np.array([name.startswith("Line.") for name in elements.names], bool),
+    )
+
+
+def _active(dss: Any) -> tuple[Any, ...]:
+    element = dss.CktElement
+    sizes = element.NumConductors(), element.NumPhases()
+    return element.Name(), *sizes, element.NodeRef(), primitive_admittance(dss)
+
+
+def _joined(rows: list[tuple[Any, ...]]) -> Elements:
+    names, terminal_size, phase_count, nodes, admittances = (
+        [row[column] for row in rows] for column in range(5)
+    )
+    return Elements(
+        names=names,
+        first_conductor=np.cumsum([0, *map(len, nodes)]),
+        terminal_size=np.array(terminal_size, np.int64),
+        phase_count=np.array(phase_count, np.int64),
+        node=np.concatenate([np.zeros(0, np.int64), *nodes]),
+        admittance=np.concatenate([np.zeros(0, complex), *admittances]),
+    )

@@ -1,0 +1,68 @@
+"""What a circuit's file has set, as far as a plan or a load level has to build on it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from capalloc_cli.engine.opendss.copies import on_copy, once_per_circuit
+from capalloc_cli.model.circuit import Circuit
+
+_CONTROL_MODES = {-1: "off", 0: "static", 1: "event", 2: "time", 3: "multirate"}
+
+
+@dataclass(frozen=True)
+class BankWiring:
+    buses: tuple[str, ...]  # per terminal, with their nodes
+    steps: int
+    controls: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class FileState:
+    mode: str
+    control_mode: str
+    load_multiplier: float
+    generator_multiplier: float
+    variable_load_kva: dict[str, complex]  # the loads that LoadMult scales
+    irradiance: dict[str, float]  # per PV system
+    banks: dict[str, BankWiring]  # by the capacitor's name, in lower case
+
+
+@once_per_circuit
+def file_state(circuit: Circuit) -> FileState:
+    """Before any of the circuit's `changes`."""
+    return on_copy(circuit, _read)
+
+
+def each(collection: Any) -> Iterator[str]:
+    """Make each enabled element of a class the active one in turn, and give its name."""
+    found = collection.First()
+    while found:
+        yield collection.Name()
+        found = collection.Next()
+
+
+def _read(dss: Any) -> FileState:
+    solution, loads = dss.Solution, dss.Loads
+    controls: dict[str, list[str]] = {}
+    for name in each(dss.CapControls):
+        controls.setdefault(dss.CapControls.Capacitor().lower(), []).append(f"CapControl.{name}")
+    banks = {}
+    for name in each(dss.Capacitors):
+        buses = dss.CktElement.BusNames()[: 1 if dss.Capacitors.IsDelta() else 2]
+        banks[name] = BankWiring(
+            tuple(buses), dss.Capacitors.NumSteps(), tuple(controls.get(name, ()))
+        )
+    return FileState(
+        mode=solution.ModeID().lower(),
+        control_mode=_CONTROL_MODES[int(solution.ControlMode())],
+        load_multiplier=solution.LoadMult(),
+        generator_multiplier=solution.GenMult(),
+        variable_load_kva={
+            f"Load.{name}": complex(loads.kW(), loads.kvar())
+            for name in each(loads)
+            if loads.Status() == 0
+        },
+        irradiance={f"PVSystem.{name}": dss.PVsystems.Irradiance() for name in each(dss.PVsystems)},
+        banks=banks,
+    )

@@ -1,0 +1,121 @@
+"""A circuit's limits, held on the solution that OpenDSS gives with the file's own controls."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from capalloc_cli.engine.opendss.wiring import Wiring
+from capalloc_cli.engine.solver import Reading, Solved
+from capalloc_cli.model.arrays import Floats, Ints
+from capalloc_cli.model.network import BASE_KVA
+from capalloc_cli.model.study import Study
+
+if TYPE_CHECKING:
+    from capalloc_cli.engine.opendss.solver import SolvedCases
+
+
+class CircuitLimits:
+    """The LimitTable of a circuit. Its rows are the lowest and the highest voltage of each node
+    in scope, the current in each rated phase, and each source's lagging and leading power factor.
+
+    With `enforced`, only the limits that constrain a plan are kept.
+    """
+
+    def __init__(self, study: Study, wiring: Wiring, scope: Ints, *, enforced: bool) -> None:
+        self._study, self._wiring = study, wiring
+        grid, limits = study.grid, study.limits
+        own = limits.enforce or not enforced
+        self._vmin_pu, self._vmax_pu = map(np.array, study.voltage_limits_pu)
+        low = scope if own and self._vmin_pu.any() else scope[:0]
+        high = scope if own and self._vmax_pu.min() < np.inf else scope[:0]
+        self.grid_node = np.append(low, high)
+        self.voltage_sign = np.repeat([-1, 1], [len(low), len(high)])
+
+        self.conductor, self._far_end = self._rated_conductors()
+        if enforced and not (limits.enforce and limits.enforce_network):
+            self.conductor, self._far_end = self.conductor[:0], self._far_end[:0]
+        rating_a = wiring.survey.series.rating_a[wiring.element[self.conductor]]
+        self.limit_a = rating_a * limits.max_loading_percent / 100
+
+        factor = limits.min_power_factor if own else None
+        sources = np.arange(len(grid.source_bus) if factor else 0)
+        self.source, self.reactive_sign = np.tile(sources, 2), np.repeat([1, -1], len(sources))
+        self.reactive_share = np.sqrt(1 / (factor or 1) ** 2 - 1)
+        self.size_kva = max(float(np.abs(grid.load_kva).sum()), BASE_KVA)
+
+        conductor_bus = wiring.bus[wiring.series.node[self.conductor]]
+        parts = grid.node_bus[self.grid_node], conductor_bus, grid.source_bus[self.source]
+        self.bus = np.concatenate(parts)
+        self.any = bool(len(self.bus))
+
+    @cached_property
+    def upstream(self) -> Ints:
+        grid = self._study.grid
+        bus, phase = grid.node_bus[self.grid_node], grid.node_phase[self.grid_node]
+        side = (self.voltage_sign > 0).astype(int)
+        row_at = np.full((grid.bus_count + 1, 4, 2), -1)  # the last is above the sources
+        row_at[bus, phase, side] = np.arange(len(bus))
+        nearer = row_at[self._wiring.tree.parent[bus], phase, side]
+        return np.append(nearer, np.full(len(self.bus) - len(bus), -1))
+
+    def excess(self, solved: Solved) -> Floats:
+        cases, points = cast("SolvedCases", solved), self._study.points
+        level = points.level[solved.point]
+        voltage = self._voltage_pu(cases)
+        lowest = self.voltage_sign[:, None] < 0
+        power = cases.controlled_source_kva[self.source]
+        allowed_kvar = self.reactive_share * np.abs(power.real)
+        excess = np.vstack(
+            [
+                np.where(lowest, self._vmin_pu[level] - voltage, voltage - self._vmax_pu[level]),
+                self._current_a(cases) / self.limit_a[:, None] - 1,
+                (self.reactive_sign[:, None] * power.imag - allowed_kvar) / self.size_kva,
+            ]
+        )
+        excess[:, ~points.limited[solved.point]] = -np.inf
+        return excess
+
+    def readings(self, solved: Solved, rows: Ints, cases: Ints) -> list[Reading]:
+        flows, study, wiring = cast("SolvedCases", solved), self._study, self._wiring
+        voltage, current, found = self._voltage_pu(flows), self._current_a(flows), []
+        for row, case in zip(rows.tolist(), cases.tolist(), strict=True):
+            bus, rated = study.grid.bus_labels[self.bus[row]], row - len(voltage)
+            if rated < 0:
+                level, value = study.points.level[solved.point[case]], voltage[row, case]
+                phase = int(study.grid.node_phase[self.grid_node[row]])
+                if self.voltage_sign[row] < 0:
+                    found.append(Reading("vmin_pu", bus, value, self._vmin_pu[level], phase))
+                else:
+                    found.append(Reading("vmax_pu", bus, value, self._vmax_pu[level], phase))
+            elif rated < len(current):
+                conductor = self.conductor[rated]
+                name = wiring.series.names[wiring.element[conductor]]
+                phase = int(wiring.phase[wiring.series.node[conductor]])
+                found.append(
+                    Reading("max_a", name, current[rated, case], self.limit_a[rated], phase)
+                )
+            else:
+                power = flows.controlled_source_kva[self.source[rated - len(current)], case]
+                least = study.limits.min_power_factor or 0.0
+                found.append(Reading("min_power_factor", bus, abs(power.real) / abs(power), least))
+        return found
+
+    def _voltage_pu(self, cases: "SolvedCases") -> Floats:
+        nodes, base_v = self._wiring.grid_nodes[self.grid_node], self._wiring.base_v[self.grid_node]
+        return np.column_stack([np.abs(flow.volts[nodes]) / base_v for flow in cases.controlled])
+
+    def _current_a(self, cases: "SolvedCases") -> Floats:
+        ends = self._wiring.survey.series.reported[[self.conductor, self._far_end]]
+        return np.column_stack(
+            [np.abs(flow.amperes[ends]).max(axis=0) for flow in cases.controlled]
+        )
+
+    def _rated_conductors(self) -> tuple[Ints, Ints]:
+        """The phases of each first terminal. A line's rating holds at its other end too."""
+        wiring, series = self._wiring, self._wiring.series
+        element, rated = wiring.element, wiring.survey.series
+        place = np.arange(len(element)) - series.first_conductor[element]
+        chosen = (place < series.phase_count[element]) & np.isfinite(rated.rating_a[element])
+        near = np.flatnonzero(chosen & (wiring.bus[series.node] >= 0))
+        return near, near + (series.terminal_size * rated.is_line)[element[near]]

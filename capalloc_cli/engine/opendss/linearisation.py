@@ -1,0 +1,237 @@
+"""How a solved circuit answers to new banks: one sparse factorisation, and adjoint solves.
+
+The unknowns are the real and the imaginary parts of the nodes' voltages, and the relative change
+in each regulator's tap. A *functional* is a complex row u over the voltages and then the taps,
+and stands for the change Re(u·[dV; dt]).
+"""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from capalloc_cli.engine.opendss.cases import Derivatives, Flow
+from capalloc_cli.model.arrays import Complexes, Floats, Ints
+from capalloc_cli.model.network import BASE_KVA
+
+if TYPE_CHECKING:
+    from capalloc_cli.engine.opendss.solver import CircuitSolver
+
+_BASE_VA = BASE_KVA * 1000
+_SOLVES_AT_ONCE = 16
+# Volts of set point given up per unit of tap, so that regulators in parallel share the work.
+_DROOP_V = 1e-3
+_OPENED_A = 10.0
+
+
+class CircuitLinearisation:
+    """The Linearisation of one case, per unit of bank rating."""
+
+    def __init__(self, solver: "CircuitSolver", flow: Flow, derivatives: Derivatives) -> None:
+        self._solver, self._wiring = solver, solver.wiring
+        self._flow, self._derivatives = flow, derivatives
+        self._node_count = self._wiring.node_count
+        self._size = self._node_count + len(derivatives.holding)
+        self._amperes = flow.amperes[self._wiring.survey.series.reported]
+
+    def loss_gradient(self) -> Floats:
+        series, volts = self._wiring.series, self._flow.volts
+        functional = volts[series.node].conj() @ self._currents
+        np.add.at(functional, series.node, (self._currents @ self._padded(volts)).conj())
+        return self._gradients(functional[None] / _BASE_VA)[0]
+
+    def edge_curvature(self) -> Floats:
+        """Loops offer other paths, so there it is too high."""
+        wiring = self._wiring
+        volts = np.abs(self._flow.volts[wiring.phase_nodes])
+        squared_pu = (volts**2).sum(axis=1) / (wiring.grid.base_kv * 1000) ** 2
+        curvature: Floats = wiring.feeding_resistance_pu * squared_pu
+        return curvature
+
+    def loss_curvature(self, buses: Ints) -> Floats:
+        """That of the currents in the series elements alone. It leaves out the loads' own."""
+        curvature = np.zeros((len(buses), len(buses)))
+        for start in range(0, len(buses), _SOLVES_AT_ONCE):
+            own = slice(start, start + _SOLVES_AT_ONCE)
+            if self._wiring.is_radial:
+                tree, banks = self._wiring.tree, np.zeros((self._banks.shape[1], len(buses[own])))
+                banks[buses[own], np.arange(len(buses[own]))] = 1
+                shared = tree.path_sum(self.edge_curvature()[:, None] * tree.subtree_sum(banks))
+                curvature[own] = shared[buses].T
+            else:
+                change = self._response(self._banks[:, buses[own]].toarray())
+                functionals = (self._conductance @ change).conj().T
+                curvature[own] = self._gradients(functionals / _BASE_VA)[:, buses]
+        return (curvature + curvature.T) / 2
+
+    def source_kva_gradient(self) -> Floats:
+        direction = np.sign(self._source_kva).conj()
+        return self._gradients(self._source_power(direction).sum(axis=0)[None] / BASE_KVA)[0]
+
+    def excess_gradients(self, rows: Ints) -> Floats:
+        gradients = np.zeros((len(rows), self._wiring.grid.bus_count))
+        for start in range(0, len(rows), _SOLVES_AT_ONCE):
+            own = slice(start, start + _SOLVES_AT_ONCE)
+            gradients[own] = self._gradients(self._limits[rows[own]].toarray())
+        return gradients
+
+    def weighted_excess_gradient(self, rows: Ints, weights: Floats) -> Floats:
+        return self._gradients((weights @ self._limits[rows])[None])[0]
+
+    def excess_change(self, rating_change_pu: Floats) -> Floats:
+        change: Floats = (self._limits @ self._response(self._banks @ rating_change_pu)).real
+        return change
+
+    def _gradients(self, functionals: Complexes) -> Any:
+        """Per functional and bus."""
+        parts = functionals[:, 1:].real, -functionals[:, 1 : self._node_count].imag
+        adjoint = self._factors.solve(np.hstack(parts).T, trans="T")
+        return -(self._banks.T @ adjoint).T
+
+    def _response(self, drawn: Floats) -> Complexes:
+        """[dV; dt], for currents that are drawn as the rows of the equations lay them out."""
+        solution = -self._factors.solve(drawn)
+        change = np.zeros((self._size, *drawn.shape[1:]), complex)
+        change.real[1:] = solution[: self._size - 1]
+        change.imag[1 : self._node_count] = solution[self._size - 1 :]
+        return change
+
+    def _padded(self, per_node: Complexes) -> Complexes:
+        return np.append(per_node, np.zeros(self._size - self._node_count))
+
+    @cached_property
+    def _currents(self) -> Any:
+        """The conductors' currents, per voltage and tap."""
+        wiring, series, volts = self._wiring, self._wiring.series, self._flow.volts
+        row, admittance = wiring.entries[0], series.admittance.copy()
+        first_entry = np.cumsum(np.append(0, np.diff(series.first_conductor) ** 2))
+        per_tap = sparse.lil_matrix((len(series.node), len(wiring.regulated)), dtype=complex)
+        for tap, element in enumerate(wiring.regulated.tolist()):
+            present = self._derivatives.regulator_admittance[tap]
+            admittance[first_entry[element] : first_entry[element + 1]] = present
+            own = np.arange(*series.first_conductor[element : element + 2])
+            winding = np.arange(len(own)) // series.terminal_size[element] + 1
+            tapped = winding == wiring.survey.regulators[tap].tap_winding
+            # A tap divides its winding's rows and its columns of the primitive matrix.
+            matrix, ends = present.reshape(len(own), -1).T, volts[series.node[own]]
+            per_tap[own, tap] = -(tapped * (matrix @ ends) + matrix @ (tapped * ends))[:, None]
+        per_volt = wiring.to_currents(series, admittance, wiring.entries)
+        # A switch that the controls have opened no longer has the admittance that it was read with.
+        opened = wiring.element[np.abs(per_volt @ volts - self._amperes) > _OPENED_A]
+        if len(opened):
+            admittance[np.isin(wiring.element[row], opened)] = 0
+            per_volt = wiring.to_currents(series, admittance, wiring.entries)
+        return sparse.hstack([per_volt, per_tap], format="csr")
+
+    @cached_property
+    def _gather(self) -> Any:
+        """Sums the conductors' currents at their nodes."""
+        node = self._wiring.series.node
+        entries = np.ones(len(node)), (node, np.arange(len(node)))
+        return sparse.csr_matrix(entries, (self._size, len(node)))
+
+    @cached_property
+    def _conductance(self) -> Any:
+        """G, such that a change x adds xᴴ·G·x to the losses. A tap shifts its winding's voltage."""
+        wiring, series = self._wiring, self._wiring.series
+        shift = sparse.lil_matrix((self._size, len(series.node)), dtype=complex)
+        for tap, element in enumerate(wiring.regulated.tolist()):
+            size, winding = series.terminal_size[element], wiring.survey.regulators[tap].tap_winding
+            own = series.first_conductor[element] + size * (winding - 1) + np.arange(size)
+            shift[self._node_count + tap, own] = -self._flow.volts[series.node[own]].conj()
+        matrix = (self._gather + shift) @ self._currents
+        return (matrix + matrix.conj().T) / 2
+
+    @cached_property
+    def _factors(self) -> Any:
+        """Rows: the real current at each node, each regulator's voltage, the imaginary currents."""
+        wiring, count = self._wiring, self._node_count
+        system = sparse.csc_matrix(self._derivatives.system, (count - 1, count - 1))
+        nodes = np.flatnonzero(wiring.bus >= 0)
+        moved = wiring.bus_nodes[wiring.bus[nodes]].T
+
+        def injected(part: int) -> Any:
+            slopes = self._derivatives.injection[:, part, nodes]
+            kept = (slopes != 0) & (moved > 0)
+            place = np.broadcast_to(nodes, moved.shape)[kept] - 1, moved[kept] - 1
+            return sparse.csc_matrix((slopes[kept], place), system.shape)
+
+        per_real, per_imaginary = system - injected(0), 1j * system - injected(1)
+        per_tap = (self._gather @ self._currents[:, count:])[1:count]
+        held = self._regulator_rows()
+        blocks = [
+            [per_real.real, per_tap.real, per_imaginary.real],
+            [held[:, 1:count].real, held[:, count:].real, -held[:, 1:count].imag],
+            [per_real.imag, per_tap.imag, per_imaginary.imag],
+        ]
+        # The pattern is nearly symmetric and nearly a tree: wide panels would only waste time.
+        return splu(sparse.bmat(blocks, format="csc"), relax=1, panel_size=1)
+
+    def _regulator_rows(self) -> Any:
+        """Each holds its controller's voltage, or else its tap."""
+        wiring, derivatives = self._wiring, self._derivatives
+        direct = sparse.lil_matrix((len(wiring.regulated), self._size), dtype=complex)
+        by_current = sparse.lil_matrix((len(wiring.regulated), len(self._amperes)), dtype=complex)
+        for tap, regulator in enumerate(wiring.survey.regulators):
+            sensed, holding = derivatives.sensed[tap], derivatives.holding[tap]
+            direct[tap, self._node_count + tap] = _DROOP_V if holding else 1.0
+            if holding:
+                direct[tap, regulator.nodes[sensed.phase]] = sensed.per_volt * np.array([1, -1])
+                first = wiring.series.first_conductor[wiring.regulated[tap]]
+                by_current[tap, first + regulator.conductors[sensed.phase]] = sensed.per_ampere
+        return (direct.tocsr() + by_current.tocsr() @ self._currents).tocsc()
+
+    @cached_property
+    def _banks(self) -> Any:
+        """Per row of the equations and bus, the current that a bank of 1 pu draws there."""
+        wiring = self._wiring
+        buses = np.flatnonzero(wiring.three_phase)
+        nodes = wiring.phase_nodes[buses]
+        volts = self._flow.volts[nodes]
+        volts -= self._solver.in_delta[buses, None] * volts.mean(axis=1, keepdims=True)
+        drawn = 1j * volts * _BASE_VA / (wiring.grid.base_kv[buses, None] * 1000) ** 2
+        rows = np.append(nodes - 1, nodes - 2 + self._size)
+        entries = np.append(drawn.real, drawn.imag), (rows, np.tile(np.repeat(buses, 3), 2))
+        return sparse.csc_matrix(
+            entries, (self._size + self._node_count - 2, len(wiring.tree.parent))
+        )
+
+    @property
+    def _source_kva(self) -> Complexes:
+        return self._wiring.source_of @ self._flow.source_kva
+
+    def _source_power(self, weights: Complexes) -> Complexes:
+        """Per source, the functional of Re(weight·S), with S in kVA."""
+        wiring, sources = self._wiring, self._wiring.survey.sources
+        weight = (
+            wiring.source_of[:, sources.spread(np.arange(len(sources.names)))] * weights[:, None]
+        )
+        per_volt = wiring.to_currents(sources, sources.admittance)
+        functionals = np.zeros((len(weights), self._size), complex)
+        functionals[:, : self._node_count] = (
+            -(weight * self._flow.volts[sources.node]).conj() @ per_volt
+        )
+        np.add.at(functionals.T, sources.node, -(weight * self._flow.source_amperes.conj()).T)
+        return functionals / 1000
+
+    @cached_property
+    def _limits(self) -> Any:
+        """The functional of each row of the enforced limits."""
+        wiring, limits = self._wiring, self._solver.limits
+        nodes = wiring.grid_nodes[limits.grid_node]
+        outward = np.sign(self._flow.volts[nodes]).conj() / wiring.base_v[limits.grid_node]
+        entries = limits.voltage_sign * outward, (np.arange(len(nodes)), nodes)
+        along = np.sign(self._amperes[limits.conductor]).conj() / limits.limit_a
+        parts = [
+            sparse.csr_matrix(entries, (len(nodes), self._size)),
+            self._currents[limits.conductor].multiply(along[:, None]),
+        ]
+        if len(limits.source):
+            active = limits.reactive_share * np.where(self._source_kva.real < 0, -1, 1)
+            parts += [
+                sparse.csr_matrix(self._source_power((-1j * sign - active) / limits.size_kva))
+                for sign in (1, -1)
+            ]
+        return sparse.vstack(parts, format="csr")

@@ -1,0 +1,208 @@
+"""Regulators at their set points: continuous taps that leave nothing to the dead band.
+
+This runs in the engine's process.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from capalloc_cli.engine.opendss.file_state import each
+from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
+
+_TOLERANCE_V = 3e-4  # on the controller's own scale, of about 120 V
+_MAX_ROUNDS = 15
+_TRIAL_TAP_CHANGE = 0.005
+_AT_END_STOP = 1e-7
+# Regulators in parallel share one voltage, so some mixes of their taps do next to nothing.
+_WEAKEST_EFFECT = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Regulator:
+    """Its controller sees |sensed·V + compensation·I| − drop·|I|, on one of the phases."""
+
+    transformer: str
+    tap_winding: int  # from 1
+    lowest_tap: float
+    highest_tap: float
+    tap_step: float
+    set_point_v: float
+    band_v: float
+    nodes: Ints  # per phase that it may watch, the two between which the voltage is sensed
+    conductors: Ints  # per such phase, the transformer's conductor whose current is sensed
+    pt_ratio: float
+    compensation_ohm: complex
+    drop_ohm: float
+    watches_lowest: bool  # of those phases; otherwise the highest
+
+
+@dataclass(frozen=True)
+class Sensed:
+    """The controller's voltage changes by Re(per_volt·dV + per_ampere·dI) on this phase."""
+
+    voltage_v: float
+    phase: int  # a place in the regulator's `nodes` and `conductors`
+    per_volt: complex
+    per_ampere: complex
+
+
+def node_volts(dss: Any) -> Complexes:
+    """A view of the engine's own voltages. Node 0 is the ground."""
+    buffer = dss.dss_ffi.buffer(dss.YMatrix.VVector(), 16 * (dss.Circuit.NumNodes() + 1))
+    return np.frombuffer(buffer, complex)
+
+
+def read_regulators(dss: Any) -> tuple[Regulator, ...]:
+    """Those that may move a tap, one for each winding."""
+    found: dict[tuple[str, int], Regulator] = {}
+    for name in list(each(dss.RegControls)):
+        if regulator := _read(dss, name):
+            found.setdefault((regulator.transformer, regulator.tap_winding), regulator)
+    return tuple(found.values())
+
+
+def sense(dss: Any, regulator: Regulator) -> Sensed:
+    volts = node_volts(dss)[regulator.nodes] @ [1, -1] / regulator.pt_ratio
+    phase = int(np.argmin(abs(volts)) if regulator.watches_lowest else np.argmax(abs(volts)))
+    dss.Circuit.SetActiveElement(regulator.transformer)
+    current = dss.CktElement.Currents().view(complex)[regulator.conductors[phase]]
+    seen = volts[phase] + regulator.compensation_ohm * current
+    along = np.sign(seen).conjugate()
+    return Sensed(
+        abs(seen) - regulator.drop_ohm * abs(current),
+        phase,
+        along / regulator.pt_ratio,
+        along * regulator.compensation_ohm - regulator.drop_ohm * np.sign(current).conjugate(),
+    )
+
+
+class Taps:
+    """The taps of a solved circuit."""
+
+    def __init__(self, dss: Any, regulators: tuple[Regulator, ...]) -> None:
+        self._dss, self._regulators = dss, regulators
+        self._set_point = np.array([each.set_point_v for each in regulators])
+        self._lowest = np.array([each.lowest_tap for each in regulators])
+        self._highest = np.array([each.highest_tap for each in regulators])
+        self.ratio = np.array([self._tap(each) for each in regulators])
+
+    def move_to(self, ratio: Floats) -> None:
+        for regulator, old, new in zip(self._regulators, self.ratio, ratio, strict=True):
+            if new != old:
+                winding = f"Wdg={regulator.tap_winding} Tap={float(new)!r}"
+                self._dss.Text.Command(f'Edit "{regulator.transformer}" {winding}')
+        self.ratio = ratio
+
+    def effects(self) -> Floats:
+        """Roughly, each controller's volts per unit of each tap. It spoils the solution."""
+        start, seen = self.ratio, []
+        for change in np.eye(len(start) + 1, len(start)) * _TRIAL_TAP_CHANGE:
+            self.move_to(start + change)
+            self._dss.Solution.SolveDirect()
+            seen.append(-self._error_v())
+        self.move_to(start)
+        effects: Floats = (np.array(seen[:-1]) - seen[-1]).T / _TRIAL_TAP_CHANGE
+        return effects
+
+    def regulating(self) -> Bools:
+        """Once OpenDSS's controls have settled. One that rests outside its band with taps to
+        spare obeys some other rule, such as a voltage limit or reverse flow, and is left there."""
+        reach = np.array(
+            [max(each.band_v, each.tap_step * each.set_point_v) for each in self._regulators]
+        )
+        return (np.abs(self._error_v()) <= 0.55 * reach) | ~self.between_stops()
+
+    def between_stops(self) -> Bools:
+        room: Floats = np.minimum(self.ratio - self._lowest, self._highest - self.ratio)
+        return room > _AT_END_STOP
+
+    def settle(self, regulating: Bools, effects: Floats) -> bool:
+        """Broyden's method, within the taps' ranges. Whether every power flow converged."""
+        effects, error, raising = effects.copy(), self._error_v(), np.sign(np.diag(effects))
+        for _ in range(_MAX_ROUNDS):
+            room = np.where(
+                error * raising > 0, self._highest - self.ratio, self.ratio - self._lowest
+            )
+            free = regulating & (room > _AT_END_STOP)
+            among, step = effects[np.ix_(free, free)], np.zeros(len(free))
+            step[free] = np.linalg.lstsq(among, error[free], rcond=_WEAKEST_EFFECT)[0]
+            step[free] = np.clip(self.ratio + step, self._lowest, self._highest)[free]
+            step[free] -= self.ratio[free]
+            if np.abs(effects @ step).max(initial=0) < _TOLERANCE_V:
+                break
+            self.move_to(self.ratio + step)
+            self._dss.Solution.SolveNoControl()
+            if not self._dss.Solution.Converged():
+                return False
+            before, error = error, self._error_v()
+            effects += np.outer(before - error - effects @ step, step) / (step @ step)
+        return True
+
+    def _error_v(self) -> Floats:
+        seen = [sense(self._dss, each).voltage_v for each in self._regulators]
+        return self._set_point - np.array(seen)
+
+    def _tap(self, regulator: Regulator) -> float:
+        self._dss.Circuit.SetActiveElement(regulator.transformer)
+        return float(_items(self._dss.Properties.Value("Taps"))[regulator.tap_winding - 1])
+
+
+def _items(array: str) -> list[str]:
+    return array.strip("[]").replace(",", " ").split()
+
+
+def _read(dss: Any, name: str) -> Regulator | None:
+    element, value = dss.CktElement, dss.Properties.Value
+    dss.Circuit.SetActiveElement(f"RegControl.{name}")
+    control = {key.lower(): value(key) for key in element.AllPropertyNames()}
+    remote_nodes = element.NodeRef() if control["bus"] else None
+    for kind in ("Transformer", "AutoTrans"):
+        if dss.Circuit.SetActiveElement(f"{kind}.{control['transformer']}") >= 0:
+            break
+    if not element.Enabled() or not int(control["maxtapchange"]):
+        return None
+    transformer, phases = element.Name(), element.NumPhases()
+    winding, tap_winding = int(control["winding"]), int(control["tapwinding"])
+    first = (winding - 1) * element.NumConductors()
+    own_nodes = np.array(element.NodeRef()[first:], np.int64)
+    delta = _items(value("Conns"))[winding - 1].lower() == "delta"
+    watched = np.arange(phases)
+    if control["ptphase"].isdigit():
+        watched = watched[[min(int(control["ptphase"]), phases) - 1]]
+    other = np.full(len(watched), phases)
+    if delta and phases == 3:
+        other = (watched + _delta_direction(dss, transformer, winding, own_nodes)) % 3
+    nodes = np.column_stack([own_nodes[watched], own_nodes[other]])
+    drop, compensation = float(control["ldc_z"]), complex(float(control["r"]), float(control["x"]))
+    if remote_nodes is not None:
+        nodes = np.array([[remote_nodes[0], remote_nodes[1] if delta else 0]], np.int64)
+        drop, compensation = 0.0, 0j
+    dss.Text.Command(f'Edit "{transformer}" Wdg={tap_winding}')
+    lowest, highest = float(value("MinTap")), float(value("MaxTap"))
+    return Regulator(
+        transformer=transformer,
+        tap_winding=tap_winding,
+        lowest_tap=lowest,
+        highest_tap=highest,
+        tap_step=(highest - lowest) / max(int(value("NumTaps")), 1),
+        set_point_v=float(control["vreg"]),
+        band_v=float(control["band"]),
+        nodes=nodes,
+        conductors=first + watched,
+        pt_ratio=float(control["ptratio" if remote_nodes is None else "remoteptratio"]),
+        compensation_ohm=0j if drop else compensation / float(control["ctprim"]),
+        drop_ohm=drop / float(control["ctprim"]),
+        watches_lowest=control["ptphase"].lower() == "min",
+    )
+
+
+def _delta_direction(dss: Any, transformer: str, winding: int, nodes: Ints) -> int:
+    """Whether the first coil of a delta winding ends on the next phase or on the one before."""
+    if not transformer.lower().startswith("transformer."):
+        return 1
+    dss.Transformers.Name(transformer.split(".", 1)[1])
+    dss.Transformers.Wdg(winding)
+    coil, volts = dss.Transformers.WdgVoltages().view(complex)[0], node_volts(dss)[nodes]
+    return 1 if abs(volts[0] - volts[1] - coil) <= abs(volts[0] - volts[2] - coil) else -1

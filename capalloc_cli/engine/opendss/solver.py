@@ -1,0 +1,223 @@
+"""The solver of unbalanced circuits. Every figure that it reports is OpenDSS's own."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from capalloc_cli.engine.opendss.cases import Flow, Outcome, solve_in_order
+from capalloc_cli.engine.opendss.commands import (
+    Loading,
+    connection_at,
+    load_commands,
+    mode_commands,
+    new_bank,
+)
+from capalloc_cli.engine.opendss.copies import stream_from_copy
+from capalloc_cli.engine.opendss.limits import CircuitLimits
+from capalloc_cli.engine.opendss.linearisation import CircuitLinearisation
+from capalloc_cli.engine.opendss.surveyed import surveyed
+from capalloc_cli.engine.pricing.plan_space import PlanBatch
+from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
+from capalloc_cli.model.circuit import Circuit, Shapes
+from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.model.study import Study
+
+PRIMARY_KV = 1.0
+_CHUNK_NODES = 200_000  # nodes times cases held at once
+_MAX_CHUNK_CASES = 200
+# In the units of Solver.case_work.
+_COPY_WORK = 15_000
+_NODE_WORK = 30
+_REGULATED_NODE_WORK = 70
+
+
+@dataclass(frozen=True, eq=False)
+class SolvedCases:
+    solver: "CircuitSolver"
+    batch: PlanBatch
+    plan: Ints
+    point: Ints
+    outcomes: list[Outcome]
+
+    @property
+    def controlled(self) -> list[Flow]:
+        """With the file's own controls, whatever the study ranks plans by."""
+        return [outcome.controlled for outcome in self.outcomes]
+
+    @cached_property
+    def converged(self) -> Bools:
+        return np.array([not self.solver.surveyed.failure(each) for each in self.outcomes])
+
+    @property
+    def loss_kw(self) -> Floats:
+        return np.array([outcome.ranked.loss_kw for outcome in self.outcomes])
+
+    @property
+    def source_kva(self) -> Complexes:
+        return self._by_source([outcome.ranked for outcome in self.outcomes])
+
+    @cached_property
+    def controlled_source_kva(self) -> Complexes:
+        return self._by_source(self.controlled)
+
+    @cached_property
+    def voltage_pu(self) -> Complexes:
+        wiring = self.solver.wiring
+        volts = np.column_stack([flow.volts[wiring.grid_nodes] for flow in self.controlled])
+        return volts / wiring.base_v[:, None]
+
+    def inflow_kvar(self, buses: Ints) -> Floats:
+        wiring = self.solver.wiring
+        inflow, reported = wiring.inflow[buses], wiring.survey.series.reported
+        kvar = [
+            inflow @ (flow.volts[wiring.series.node] * flow.amperes[reported].conj()).imag / 1000
+            for flow in self.controlled
+        ]
+        at_source = buses[:, None] == wiring.grid.source_bus
+        total: Floats = np.column_stack(kvar) + at_source @ self.controlled_source_kva.imag
+        return total
+
+    def linearise(self, case: int) -> CircuitLinearisation:
+        outcome = self.outcomes[case]
+        if outcome.derivatives is None:
+            plan, point = int(self.plan[case]), int(self.point[case])
+            outcome = self.solver.solve_alone(self.batch, plan, point, derivatives=True)
+        assert outcome.derivatives is not None
+        return CircuitLinearisation(self.solver, outcome.ranked, outcome.derivatives)
+
+    def _by_source(self, flows: list[Flow]) -> Complexes:
+        return self.solver.wiring.source_of @ np.column_stack([flow.source_kva for flow in flows])
+
+
+class CircuitSolver:
+    def __init__(self, study: Study) -> None:
+        assert isinstance(study.network, Circuit)
+        self.study, self.circuit = study, study.network
+        self.surveyed = surveyed(self.circuit)
+        self.wiring = self.surveyed.wiring
+        self.tree = self.wiring.tree
+        self.has_regulators = bool(self.wiring.survey.regulators)
+        node_work = _REGULATED_NODE_WORK if self.has_regulators else _NODE_WORK
+        self.case_work = _COPY_WORK + node_work * self.wiring.node_count
+        self._at_set_points = study.at_set_points and self.has_regulators
+        self._chunk = int(np.clip(_CHUNK_NODES // self.wiring.node_count, 1, _MAX_CHUNK_CASES))
+
+    @cached_property
+    def nodes_in_scope(self) -> Ints:
+        """A circuit with no primary has only its other nodes to go by."""
+        grid = self.study.grid
+        primary = grid.base_kv[grid.node_bus] > PRIMARY_KV
+        return np.flatnonzero(primary | (self.study.limits.scope == "all" or not primary.any()))
+
+    @cached_property
+    def limits(self) -> CircuitLimits:
+        return CircuitLimits(self.study, self.wiring, self.nodes_in_scope, enforced=True)
+
+    @cached_property
+    def reported_limits(self) -> CircuitLimits:
+        return CircuitLimits(self.study, self.wiring, self.nodes_in_scope, enforced=False)
+
+    @cached_property
+    def in_delta(self) -> Bools:
+        """Per bus, of a new bank."""
+        buses = range(self.study.grid.bus_count)
+        return np.array([connection_at(self.study, bus) == "delta" for bus in buses])
+
+    def solve(self, batch: PlanBatch, *, thorough: bool = False) -> Iterator[SolvedCases]:
+        points = np.arange(len(self.study.points))
+        for plan in range(len(batch)):
+            done = 0
+            for outcomes in self._solve_points(batch, plan):
+                point = points[done : done + len(outcomes)]
+                yield SolvedCases(self, batch, np.full(len(point), plan), point, outcomes)
+                done += len(point)
+
+    def solve_plan(self, batch: PlanBatch) -> SolvedCases:
+        outcomes = [
+            each for part in self._solve_points(batch, 0, derivatives=True) for each in part
+        ]
+        point = np.arange(len(outcomes))
+        return SolvedCases(self, batch, np.zeros_like(point), point, outcomes)
+
+    def why_unsolved(self, batch: PlanBatch, point: int) -> str:
+        for solved in self.solve(batch):
+            for case in np.flatnonzero(solved.point == point).tolist():
+                profile = self.study.profile if self.study.hourly else None
+                row = (
+                    f"in step {point % len(profile.level) + 1} of the profile, " if profile else ""
+                )
+                return f"{row}{self.surveyed.failure(solved.outcomes[case])}"
+        raise IndexError(point)
+
+    def solve_alone(self, batch: PlanBatch, plan: int, point: int, *, derivatives: bool) -> Outcome:
+        """From the state that the file leaves."""
+        state, loading = self.surveyed.state, Loading.at(self.study, point)
+        shapes = self._shapes(loading)
+        commands = (
+            *self._new_banks(batch.sites, self._kvar(batch, plan, point)),
+            *mode_commands(state, shapes),
+            *load_commands(state, shapes, loading),
+        )
+        return self.surveyed.solve(commands, self._at_set_points, derivatives=derivatives)
+
+    def _solve_points(
+        self, batch: PlanBatch, plan: int, *, derivatives: bool = False
+    ) -> Iterator[list[Outcome]]:
+        points = self.study.points
+        if self.study.hourly and self.study.profile:
+            for year in np.unique(points.year).tolist():
+                yield from self._solve_in_order(batch, plan, np.flatnonzero(points.year == year))
+            return
+        for start in range(0, len(points), self._chunk):
+            yield [
+                self.solve_alone(batch, plan, point, derivatives=derivatives)
+                for point in range(start, min(start + self._chunk, len(points)))
+            ]
+
+    def _solve_in_order(self, batch: PlanBatch, plan: int, points: Ints) -> Iterator[list[Outcome]]:
+        most = batch.kvar[plan].max(axis=1)
+        rows, before = [], most
+        for point in points.tolist():
+            kvar = self._kvar(batch, plan, point)
+            switching = [
+                f"Edit Capacitor.{self._name(batch.sites[site])} kvar={kvar[site]:.10g}"
+                for site in np.flatnonzero(kvar != before).tolist()
+            ]
+            rows.append((Loading.at(self.study, point), switching))
+            before = kvar
+        state, shapes = self.surveyed.state, self._shapes(rows[0][0])
+        commands = [
+            *self.surveyed.changes,
+            *self._new_banks(batch.sites, most),
+            *mode_commands(state, shapes, in_order=True),
+        ]
+        request = self.surveyed.request(self._at_set_points, derivatives=False)
+        return stream_from_copy(
+            self.circuit, solve_in_order, commands, request, state, shapes, rows, self._chunk
+        )
+
+    def _shapes(self, loading: Loading) -> Shapes | None:
+        return None if loading.shape_step is None else self.circuit.shapes
+
+    def _kvar(self, batch: PlanBatch, plan: int, point: int) -> Floats:
+        return batch.kvar[plan, :, self.study.points.level[point] if batch.kvar.shape[2] > 1 else 0]
+
+    def _name(self, bus: int) -> str:
+        """The circuit may hold banks that an earlier run exported."""
+        name = f"capalloc_{bus}"
+        while name in self.surveyed.state.banks:
+            name += "_"
+        return name
+
+    def _new_banks(self, sites: Ints, kvar: Floats) -> list[str]:
+        used = np.flatnonzero(kvar)
+        if lacking := [bus for bus in sites[used].tolist() if not self.wiring.three_phase[bus]]:
+            message = "it does not have three live phases, as a bank needs; choose another bus"
+            labels = self.study.grid.bus_labels
+            raise InputError(*(Problem("plan", f"bus {labels[bus]}", message) for bus in lacking))
+        return [
+            new_bank(self.study, self._name(bus), bus, size)
+            for bus, size in zip(sites[used].tolist(), kvar[used].tolist(), strict=True)
+        ]

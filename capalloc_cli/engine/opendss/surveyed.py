@@ -1,0 +1,96 @@
+"""What all the studies of one circuit share: its wiring, and the cases that were solved last."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from capalloc_cli.engine.opendss.cases import Outcome, Request, solve_case, survey, tap_effects
+from capalloc_cli.engine.opendss.commands import change_commands, mode_commands
+from capalloc_cli.engine.opendss.copies import on_copy, once_per_circuit
+from capalloc_cli.engine.opendss.file_state import file_state
+from capalloc_cli.engine.opendss.wiring import Wiring
+from capalloc_cli.model.arrays import Floats
+from capalloc_cli.model.circuit import Circuit
+from capalloc_cli.model.plan import Change
+
+_KEPT_NODES = 150_000  # nodes times cases: some 60 MB
+_NODES_OF_OVERHEAD = 20
+_KEPT_VARIANTS = 4
+_DEAD_PU = 0.02
+
+
+@once_per_circuit
+def _variants(circuit: Circuit) -> dict[tuple[Change, ...], "SurveyedCircuit"]:
+    return {}
+
+
+@once_per_circuit
+def _solved_last(circuit: Circuit) -> dict[tuple[object, ...], Outcome]:
+    return {}
+
+
+def surveyed(circuit: Circuit) -> "SurveyedCircuit":
+    variants = _variants(circuit)
+    found = variants.pop(circuit.changes, None) or SurveyedCircuit(circuit)
+    _keep(variants, circuit.changes, found, _KEPT_VARIANTS)
+    return found
+
+
+def _keep(kept: dict[Any, Any], key: object, value: object, most: int) -> None:
+    kept[key] = value
+    for oldest in list(kept)[:-most]:
+        kept.pop(oldest, None)
+
+
+class SurveyedCircuit:
+    """With its `changes` made."""
+
+    def __init__(self, circuit: Circuit) -> None:
+        self._circuit = replace(circuit)  # to hold the original would keep it alive for ever
+        self._solved = _solved_last(circuit)
+        self.state = file_state(circuit)
+        self.changes = change_commands(self.state, circuit.changes)
+        self._snapshot = [*self.changes, *mode_commands(self.state, None)]
+        self.wiring = Wiring(circuit.grid, on_copy(circuit, survey, self._snapshot))
+
+    def solve(self, commands: Sequence[str], at_set_points: bool, *, derivatives: bool) -> Outcome:
+        """The circuit after these commands. A case depends on nothing else, so it can be kept."""
+        commands = (*self.changes, *commands)
+        known = self._solved.get((True, commands))
+        if known and not (at_set_points or derivatives or known.failure):
+            return Outcome(known.controlled, known.controlled, None)
+        outcome = self._solved.pop((at_set_points, commands), None)
+        if outcome is None or (derivatives and not (outcome.derivatives or outcome.failure)):
+            request = self.request(at_set_points, derivatives=derivatives)
+            outcome = on_copy(self._circuit, solve_case, commands, request)
+        most = _KEPT_NODES // (self.wiring.node_count + _NODES_OF_OVERHEAD) + 1
+        _keep(self._solved, (at_set_points, commands), outcome, most)
+        return outcome
+
+    def request(self, at_set_points: bool, *, derivatives: bool) -> Request:
+        return Request(
+            self.wiring.survey.regulators,
+            self._tap_effects if at_set_points else None,
+            self.wiring.probe if derivatives else None,
+        )
+
+    def failure(self, outcome: Outcome) -> str | None:
+        """Why the case has no figures. Load that is cut off would pass for a saving in losses."""
+        if outcome.failure:
+            return outcome.failure
+        wiring, grid = self.wiring, self._circuit.grid
+        voltage_pu = np.abs(outcome.controlled.volts[wiring.grid_nodes]) / wiring.base_v
+        if voltage_pu.min() > _DEAD_PU:
+            return None
+        node = int(np.argmax(voltage_pu <= _DEAD_PU))
+        return (
+            f"phase {grid.node_phase[node]} of bus {grid.bus_labels[grid.node_bus[node]]} loses "
+            "its supply. Check the settings of the fuses, relays and switch controls above it."
+        )
+
+    @cached_property
+    def _tap_effects(self) -> Floats:
+        return on_copy(self._circuit, tap_effects, self._snapshot, self.wiring.survey.regulators)

@@ -1,0 +1,113 @@
+"""OpenDSS's nodes and conductors, matched to the grid's buses."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from capalloc_cli.engine.numerics.tree import Tree
+from capalloc_cli.engine.opendss.cases import Survey
+from capalloc_cli.engine.opendss.elements import Elements
+from capalloc_cli.model.arrays import Bools, Floats, Ints
+from capalloc_cli.model.grid import Grid
+from capalloc_cli.model.network import BASE_KVA
+
+
+class Wiring:
+    """A node is one of OpenDSS's, with 0 for the ground, and a conductor a series element's."""
+
+    def __init__(self, grid: Grid, survey: Survey) -> None:
+        self.grid, self.survey, self.series = grid, survey, survey.series.elements
+        self.tree = Tree.spanning(grid.bus_count, grid.from_bus, grid.to_bus, grid.source_bus)
+        parts = [name.rpartition(".") for name in survey.node_names]
+        self.node_count = len(parts) + 1
+        self.bus = np.array([-1, *(grid.bus_index.get(bus, -1) for bus, _, _ in parts)])  # per node
+        self.phase = np.array([0, *(int(phase) for _, _, phase in parts)])
+        self.phase_nodes = np.zeros((grid.bus_count, 3), np.int64)  # 0 where a phase is not live
+        known = np.flatnonzero((self.bus >= 0) & (self.phase >= 1) & (self.phase <= 3))
+        self.phase_nodes[self.bus[known], self.phase[known] - 1] = known
+        self.grid_nodes = self.phase_nodes[grid.node_bus, grid.node_phase - 1]
+        self.phase_nodes[~np.isin(self.phase_nodes, self.grid_nodes)] = 0
+        self.three_phase: Bools = np.all(self.phase_nodes > 0, axis=1)
+        self.base_v: Floats = grid.base_kv[grid.node_bus] * 1000 / np.sqrt(3)  # per grid node
+        self.element = self.series.spread(np.arange(len(self.series.names)))  # per conductor
+
+    @cached_property
+    def is_radial(self) -> bool:
+        ends, parent = (self.grid.from_bus, self.grid.to_bus), self.tree.parent
+        return bool(((parent[ends[0]] == ends[1]) | (parent[ends[1]] == ends[0])).all())
+
+    @cached_property
+    def source_of(self) -> Floats:
+        """Per source of the grid and source element, 1 if that is where it feeds."""
+        sources = self.survey.sources
+        bus = self.bus[sources.node[sources.first_conductor[:-1]]]
+        first_there = self.grid.source_bus[:, None] == bus
+        return (first_there & (first_there.cumsum(axis=0) == 1)).astype(float)
+
+    @cached_property
+    def bus_nodes(self) -> Ints:
+        """Per bus, all its nodes, with the neutrals; padded with the ground."""
+        nodes = np.flatnonzero(self.bus >= 0)
+        table = np.zeros((self.grid.bus_count, self.probe.max() + 1), np.int64)
+        table[self.bus[nodes], self.probe[nodes]] = nodes
+        return table
+
+    @cached_property
+    def probe(self) -> Ints:
+        """Per node, its place among those of its bus; -1 off the grid."""
+        order = np.argsort(self.bus, kind="stable")
+        place = np.empty_like(order)
+        place[order] = np.arange(len(order)) - np.searchsorted(self.bus[order], self.bus[order])
+        return np.where(self.bus >= 0, place, -1)
+
+    @cached_property
+    def entries(self) -> tuple[Ints, Ints]:
+        return self.series.entries()
+
+    @cached_property
+    def regulated(self) -> Ints:
+        """Per regulator, its element."""
+        index = {name.lower(): element for element, name in enumerate(self.series.names)}
+        return np.array([index[each.transformer.lower()] for each in self.survey.regulators], int)
+
+    @cached_property
+    def feeding(self) -> Bools:
+        """Per conductor, whether it brings power to its bus from that bus's parent."""
+        bus = self.bus[self.series.node]
+        parent = np.where(bus >= 0, self.tree.parent[bus], -1)
+        touched = self.element[bus >= 0] * self.grid.bus_count + bus[bus >= 0]
+        return (parent >= 0) & np.isin(self.element * self.grid.bus_count + parent, touched)
+
+    @cached_property
+    def inflow(self) -> Any:
+        """Sums the conductors' powers into what each bus takes from its parent."""
+        own = np.flatnonzero(self.feeding)
+        entries = -np.ones(len(own)), (self.bus[self.series.node[own]], own)
+        return sparse.csr_matrix(entries, (self.grid.bus_count, len(self.element)))
+
+    @cached_property
+    def feeding_resistance_pu(self) -> Floats:
+        """Per three-phase bus, what balanced currents meet on the way from its parent."""
+        row, column = self.entries
+        first, second = self.series.node[row], self.series.node[column]
+        live = np.isin(np.arange(self.node_count), self.phase_nodes[self.three_phase])
+        own = self.feeding[row] & (self.bus[first] == self.bus[second]) & live[first] & live[second]
+        first, second = first[own], second[own]
+        block = np.zeros((self.grid.bus_count, 3, 3), complex)
+        place = self.bus[first], self.phase[first] - 1, self.phase[second] - 1
+        np.add.at(block, place, self.series.admittance[own])
+        size = np.abs(block).max(axis=(1, 2))
+        # A delta winding passes no zero sequence, so its block alone is singular.
+        block += np.eye(3) * np.where(size > 0, 1e-9 * size, 1)[:, None, None]
+        balanced = np.exp(-2j * np.pi / 3 * np.arange(3))
+        ohm = (np.linalg.solve(block, balanced) @ balanced.conj()).real / 3
+        base_ohm = self.grid.base_kv**2 * 1000 / BASE_KVA
+        return np.where(size > 0, np.maximum(ohm, 0) / base_ohm, 0)
+
+    def to_currents(self, elements: Elements, admittance: Any, entries: Any = None) -> Any:
+        """The matrix that gives the conductors' currents from the nodes' voltages."""
+        row, column = entries or elements.entries()
+        shape = len(elements.node), self.node_count
+        return sparse.csr_matrix((admittance, (row, elements.node[column])), shape)
