@@ -18,9 +18,12 @@ from capalloc_cli.model.plan import Plan
 from capalloc_cli.readers.case.loading import load_case
 from capalloc_cli.readers.formats.pandapower import parse_net
 from capalloc_cli.reports.case_file import case_to_yaml
-from tests.support.loading import assert_matches_pandapower, base_state, load_text, refusal
+from tests.support.loading import FEEDER, assert_matches_pandapower, base_state, load_text, refusal
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning"),
+]
 
 
 def read(folder, net, **options):
@@ -237,25 +240,87 @@ def test_controllers_are_told_of_and_kept_for_export(tmp_path, net):
     ConstControl(net, "load", "p_mw", [0])
     loaded = read(tmp_path, net)
     assert any("controller 0" in note for note in loaded.notes)
-    assert isinstance(parse_net(loaded.network_content, "").controller.object[0], ConstControl)
+    again = pp.from_json_string(pp.to_json(parse_net(loaded.network_content, "")))
+    assert isinstance(again.controller.object[0], ConstControl)
+    assert pp.toolbox.nets_equal(again, pp.from_json_string(pp.to_json(net)))
 
 
-@pytest.mark.parametrize("in_cell", [False, True])
-def test_a_file_cannot_choose_a_module_to_import(tmp_path, monkeypatch, net, in_cell):
+def test_a_star_with_a_negative_resistance(tmp_path, net):
+    middle, low = pp.create_bus(net, 10), pp.create_bus(net, 6)
+    pp.create_transformer3w_from_parameters(
+        net, 3, middle, low, 20, 10, 6, 5, 5, 5, 8, 7, 9, 0.2, 0.9, 0.3, 12, 0.5
+    )
+    pp.create_loads(net, [middle, low], 0.3, 0.2)
+    loaded = read(tmp_path, net)
+    assert min(row["r_ohm"] for row in loaded.case.network.transformers) < 0
+    assert_matches_pandapower(loaded, net)
+    assert load_text(tmp_path, case_to_yaml(loaded)).input_hash == loaded.input_hash
+    text = FEEDER + "  transformers: [{from: 3, to: 4, r_ohm: -1, x_ohm: 1}]\n"
+    assert "must be 0 or more" in refusal(load_text, tmp_path, text)
+
+
+def test_a_taps_angle_counts_with_angles_off(tmp_path, net):
+    net.switch["closed"] = True
+    net.trafo.loc[0, "shift_degree"] += 2
+    taps = {"changer_type": "Ideal", "side": "hv", "pos": 1, "neutral": 0, "step_degree": 3}
+    for key, value in taps.items():
+        net.trafo.loc[0, f"tap_{key}"] = value
+    net.user_pf_options = {"calculate_voltage_angles": False}
+    assert_matches_pandapower(read(tmp_path, net), net)
+
+
+def test_a_line_to_a_dead_bus_is_charged_though_open_switches_are_neglected(tmp_path, net):
+    dead = pp.create_bus(net, 20, in_service=False)
+    pp.create_line_from_parameters(net, 5, dead, 20, 0.3, 0.2, 300, 0.3)
+    net.user_pf_options = {"neglect_open_switch_branches": True}
+    assert_matches_pandapower(read(tmp_path, net), net)
+
+
+def test_a_file_of_version_1(tmp_path, net):
+    net.trafo = net.trafo.assign(
+        tap_changer_type="Ratio", tap_side="hv", tap_pos=-2, tap_neutral=0, tap_step_percent=1.5
+    )
+    pp.create_sgen(net, 5, 0.8, 0.1)
+    pp.create_shunt(net, 7, -0.3)
+    former = {"tap_side": "tp_side", "tap_pos": "tp_pos", "tap_neutral": "tp_mid"}
+    former |= {"tap_step_percent": "tp_st_percent", "vk_percent": "vsc_percent"}
+    former |= {
+        "vkr_percent": "vscr_percent",
+        "p_mw": "p_kw",
+        "q_mvar": "q_kvar",
+        "sn_mva": "sn_kva",
+    }
+    old = {"parameters": {"parameter": {"version": 1.4, "f_hz": 50.0}}}
+    for key in ("bus", "line", "trafo", "switch", "ext_grid", "load", "sgen", "shunt"):
+        table = net[key].drop(columns="tap_changer_type", errors="ignore").rename(columns=former)
+        for column in {"p_kw", "q_kvar", "sn_kva"} & set(table):
+            table[column] *= -1000 if key == "sgen" else 1000
+        old[key] = json.loads(table.to_json(double_precision=15))
+    loaded = load_text(tmp_path, json.dumps(old), "net.json")
+    assert_matches_pandapower(loaded, net)
+    assert_matches_pandapower(loaded, parse_net(loaded.network_content, ""))
+
+
+@pytest.mark.parametrize("key", ["_module", "\\u005fmodule", "_mod\\ud800ule"])
+@pytest.mark.parametrize("place", ["line", "f_hz", "controller"])
+def test_a_file_cannot_choose_a_module_to_import(tmp_path, monkeypatch, net, place, key):
     (tmp_path / "planted.py").write_text("Thing = str")
     monkeypatch.syspath_prepend(tmp_path)
-    planted = {"_module": "planted", "_class": "Thing", "_object": "x"}
+    planted = f'{{"{key}": "planted", "_class": "Thing", "_object": "x"}}'
     net.line["remark"] = "here"
+    net.controller.loc[0, ["object", "in_service"]] = ["here", False]
     document = json.loads(pp.to_json(net))
-    table = document["_object"]["line"]
-    if in_cell:
-        escaped = json.dumps(planted).replace("_module", "\\u005fmodule")
-        table["_object"] = table["_object"].replace('"here"', escaped)
+    entries = document["_object"]
+    if place == "f_hz":
+        entries[place] = json.loads(planted)
     else:
-        document["_object"]["f_hz"] = planted
+        entries[place]["_object"] = entries[place]["_object"].replace('"here"', planted)
     text = json.dumps(document)
-    assert "'planted:Thing'" in refusal(load_text, tmp_path, text, "net.json")
-    assert "'planted:Thing'" in refusal(parse_net, text.encode(), "net.json")
+    if place == "controller":
+        assert parse_net(text.encode(), "net.json")["controller"] == entries["controller"]
+    else:
+        assert ":Thing', which is not loaded" in refusal(load_text, tmp_path, text, "net.json")
+        assert ":Thing', which is not loaded" in refusal(parse_net, text.encode(), "net.json")
     assert "planted" not in sys.modules
 
 
@@ -263,13 +328,14 @@ def test_a_table_cannot_be_another_file(tmp_path, net):
     document = json.loads(pp.to_json(net))
     (tmp_path / "other.json").write_text(document["_object"]["line"]["_object"])
     document["_object"]["line"]["_object"] = str(tmp_path / "other.json")
-    assert "not data" in refusal(parse_net, json.dumps(document).encode(), "net.json")
+    assert "line: is damaged" in refusal(parse_net, json.dumps(document).encode(), "net.json")
 
 
-def test_the_missing_extra_is_named(tmp_path, monkeypatch, net):
+def test_only_the_export_needs_the_extra(tmp_path, monkeypatch, net):
     text = pp.to_json(net)
     monkeypatch.setitem(sys.modules, "pandapower", None)
-    assert 'pip install ".[pandapower]"' in refusal(load_text, tmp_path, text, "net.json")
+    assert load_text(tmp_path, text, "net.json").study.balanced.bus_count == 15
+    assert "[pandapower]" in refusal(parse_net, text.encode(), "net.json")
 
 
 def test_damaged_cells_raise_only_input_errors(tmp_path, net):

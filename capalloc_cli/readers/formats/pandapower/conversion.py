@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from capalloc_cli.readers.case.rows import LARGEST, Row
-from capalloc_cli.readers.faults import shown
+from capalloc_cli.readers.findings import shown
+from capalloc_cli.readers.formats.pandapower.saved_net import SavedNet
 
 _DEFAULT_SWITCH_R_OVER_X = 2.0
 
@@ -61,25 +62,23 @@ class Element:
         return (self.limit("max_loading_percent") or 100) / 100 * self.number("df", 1)
 
 
-def elements(net: Any, table: str) -> list[Element]:
-    frame = net.get(table)
-    if frame is None or len(frame) == 0:
+def elements(net: SavedNet, name: str) -> list[Element]:
+    table = net.tables.get(name)
+    if table is None:
         return []
-    keys = list(frame.columns)
-    cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
     return [
-        Element(table, index, dict(zip(keys, row, strict=True)))
-        for index, row in zip(frame.index.tolist(), cells, strict=True)
+        Element(name, index, dict(zip(table.columns, row, strict=True)))
+        for index, *row in zip(table.index, *table.columns.values(), strict=True)
     ]
 
 
 class Conversion:
     """The rows made so far, and what is known of buses and switches."""
 
-    def __init__(self, net: Any) -> None:
+    def __init__(self, net: SavedNet) -> None:
         self.net = net
-        self.options: dict[str, Any] = dict(net.get("user_pf_options") or {})
-        settings = Element("network", "", {"f_hz": net.get("f_hz"), **self.options})
+        self.options: dict[str, Any] = net.settings["user_pf_options"]
+        settings = Element("network", "", {"f_hz": net.settings["f_hz"], **self.options})
         self.frequency_hz = settings.positive("f_hz")
         self.switch_r_over_x = settings.number("switch_rx_ratio", _DEFAULT_SWITCH_R_OVER_X)
         self.rows: defaultdict[str, list[Row]] = defaultdict(list)
@@ -105,13 +104,15 @@ class Conversion:
         self.add("buses", element, {"bus": label, "base_kv": self.base_kv[like], "internal": True})
         return label
 
-    def angle(self, degrees: float) -> float | None:
-        return degrees if degrees and self.options.get("calculate_voltage_angles", True) else None
+    def angle(self, degrees: float) -> float:
+        """Of a source or a winding. A tap's angle counts whatever the options say."""
+        return degrees if self.options.get("calculate_voltage_angles", True) else 0
 
-    def switch_state(self, from_open: bool, to_open: bool) -> Row:
+    def switch_state(self, from_open: bool, to_open: bool, *, by_switch: bool = True) -> Row:
         if not (from_open or to_open):
             return {}
-        if (from_open and to_open) or self.options.get("neglect_open_switch_branches"):
+        is_neglected = by_switch and self.options.get("neglect_open_switch_branches")
+        if (from_open and to_open) or is_neglected:
             return {"closed": False}
         return {"open_at": "from" if from_open else "to"}
 

@@ -19,7 +19,7 @@ def convert_ext_grid(grid: Element, out: Conversion) -> None:
     row = {
         "bus": out.bus(grid),
         "voltage_pu": grid.number("vm_pu"),
-        "angle_deg": out.angle(grid.number("va_degree", 0)),
+        "angle_deg": out.angle(grid.number("va_degree", 0)) or None,
         "short_circuit_mva": grid.limit("s_sc_max_mva"),
         "x_over_r": r_over_x and 1 / r_over_x,
     }

@@ -1,86 +1,40 @@
-"""Opening a pandapower JSON file without letting it choose what Python runs.
+"""A pandapower JSON file as plain tables.
 
-pandapower imports any module that a file names, and reads any absolute path given as a table. So
-only files that name nothing but data types and pandapower's own classes are handed to it.
+pandapower's own loader imports and calls whatever a file names, so it never sees the file. The text
+is decoded by `json` alone, with no object hooks, and no name in it is ever looked up.
 """
 
 import json
-import logging
 import re
-import warnings
-from collections.abc import Collection
-from dataclasses import dataclass
-from itertools import compress
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 from capalloc_cli.model.errors import InputError, Problem
-from capalloc_cli.model.extras import missing_extra
-from capalloc_cli.readers.faults import shown
+from capalloc_cli.readers.findings import shown
 from capalloc_cli.readers.text import decode_text
 
-_ALLOWED_CLASSES = re.compile(
-    r"""pandapower\.auxiliary:pandapowerNet
-    | pandapower\.(control|timeseries|protection)(\.[a-zA-Z]\w*)*:([A-Z]\w*|function|method)
-    | pandas(\.core\.(frame|series|indexes\.[a-z]+))?:(DataFrame|Series|\w*Index)
-    | numpy:(array|bool_?|u?int(8|16|32|64)|float(16|32|64)|complex(64|128))
-    | builtins:(tuple|set|frozenset|complex)
-    | networkx:MultiGraph
-    | geopandas\.geodataframe:GeoDataFrame
-    | shapely:[A-Z]\w*""",
-    re.VERBOSE,
-)
-_SETTINGS = ("version", "format_version", "f_hz", "sn_mva", "sn_kva", "user_pf_options")
-_BUS_COLUMN = re.compile(r"((from|to|hv|lv)_)?bus(_dc)?(_plus|_minus)?")
-# Decoding these takes pandapower longer than all the numbers do.
-_DESCRIPTIVE_COLUMNS = frozenset(
-    ("name", "geo", "type", "zone", "std_type", "subnet", "substation", "profile", "phys_type")
-)
 SAVE_AGAIN = "save the network again with pandapower.to_json"
-_MALFORMED = (ValueError, TypeError, KeyError, IndexError, AttributeError, RecursionError)
+
+_NUMPY_SCALAR = re.compile(r"bool_?|u?int\d+|float\d+")
+_DATA_MODULES = ("numpy", "pandas", "builtins", "shapely", "geopandas", "geojson")
+_MALFORMED = (ValueError, TypeError, LookupError, AttributeError, RecursionError, OverflowError)
 
 
-@dataclass(frozen=True)
-class ElectricalNet:
-    net: Any  # a pandapowerNet of the tables asked for
-    other_elements: dict[str, list[Any]]  # by table, the indices of those in service
+@dataclass
+class Table:
+    index: list[Any]
+    columns: dict[str, list[Any]]  # empty cells are None
+    dtypes: dict[str, Any] = field(default_factory=dict)
 
 
-def parse_net(content: bytes, name: str) -> Any:
-    """The whole pandapowerNet."""
-    return _decoded(_document(content, name), name, whole=True)
-
-
-def parse_electrical_net(content: bytes, name: str, tables: Collection[str]) -> ElectricalNet:
-    """Only the given tables: profiles, results and controllers are never decoded."""
-    document = _document(content, name)
-    entries = document.get("_object", document)
+def read_entries(content: bytes, name: str) -> dict[str, Any]:
+    """The network's tables and settings by name, each still as the file has it."""
     try:
-        version = entries.get("format_version")
-        is_current = isinstance(version, str) and not version.startswith(("0.", "1.", "2."))
-        kept = {key: entries[key] for key in (*_SETTINGS, *tables) if key in entries}
-        if is_current:  # converting an older format needs every column
-            for key in kept.keys() & tables:
-                if (entry := _trimmed(kept.pop(key))) is not None:
-                    kept[key] = entry
-        others = {
-            key: indices
-            for key, entry in entries.items()
-            if key not in kept and not key.startswith(("res_", "_"))
-            if (indices := _elements_in_service(key, entry))
-        }
-    except _MALFORMED:
-        raise InputError(Problem(name, "", f"a table is damaged; {SAVE_AGAIN}")) from None
-    net = _decoded(
-        document | {"_object": kept} if "_object" in document else kept, name, whole=False
-    )
-    return ElectricalNet(net, others)
-
-
-def _document(content: bytes, name: str) -> dict[str, Any]:
-    try:
-        document = json.loads(decode_text(content, name))
-        if isinstance(document, dict) and isinstance(document.get("_object"), str):
-            document["_object"] = json.loads(document["_object"])
+        entries = json.loads(decode_text(content, name))
+        while isinstance(entries, dict) and "_object" in entries:
+            entries = _inner(entries)
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
         raise InputError(
@@ -88,111 +42,78 @@ def _document(content: bytes, name: str) -> dict[str, Any]:
         ) from None
     except (ValueError, RecursionError):
         raise InputError(Problem(name, "", f"nested too deeply or damaged; {SAVE_AGAIN}")) from None
-    entries = document.get("_object", document) if isinstance(document, dict) else None
     if not isinstance(entries, dict) or "bus" not in entries:
         raise InputError(Problem(name, "", f"holds no pandapower bus table; {SAVE_AGAIN}"))
-    return dict(document)
+    return entries
 
 
-def _split_table(entry: Any) -> dict[str, Any] | None:
+@contextmanager
+def reading(name: str, key: str) -> Iterator[None]:
+    """Reports an entry that is not shaped as pandapower writes it."""
+    try:
+        yield
+    except _ForeignObject as found:
+        message = f"names the Python object {shown(str(found))}, which is not loaded; remove it"
+        raise InputError(Problem(name, key[:60], message)) from None
+    except _MALFORMED:
+        raise InputError(Problem(name, key[:60], f"is damaged; {SAVE_AGAIN}")) from None
+
+
+def table_of(entry: Any) -> Table | None:
+    """None for an entry of another kind. Objects in cells stay as the file has them."""
     if not isinstance(entry, dict):
         return None
+    if entry.get("_class") == "GeoDataFrame":
+        rows = {row["id"]: row["properties"] for row in _inner(entry)["features"]}
+        keys = next(iter(rows.values()), ())
+        return _by_columns({key: {at: row[key] for at, row in rows.items()} for key in keys})
     if entry.get("_class") == "DataFrame":
-        table = json.loads(entry["_object"])
-        if entry.get("orient") == "split":
-            return dict(table)
-    elif isinstance(entry.get("in_service"), dict):  # the oldest files have bare columns
-        table = entry
-    else:
-        return None
-    index = list(next(iter(table.values()), ()))
-    data = [[column[row] for column in table.values()] for row in index]
-    return {"columns": list(table), "index": index, "data": data}
+        content = _inner(entry)
+        table = _by_rows(content) if entry.get("orient") == "split" else _by_columns(content)
+        table.dtypes = entry["dtype"] if isinstance(entry.get("dtype"), dict) else {}
+        return table
+    # The oldest files have bare columns.
+    is_bare = all(isinstance(c, dict) and all(map(str.isdecimal, c)) for c in entry.values())
+    return _by_columns(entry) if entry and is_bare else None
 
 
-def _trimmed(entry: Any) -> Any:
-    """The table without what the power flow does not need; None if it has no rows."""
-    table = _split_table(entry)
-    if table is None or entry.get("orient") != "split":
-        return entry
-    if not table["data"]:
-        return None
-    columns = table["columns"]
-    if "et" in columns and "closed" in columns:  # a closed switch on a line changes nothing
-        kind, closed = columns.index("et"), columns.index("closed")
-        matters = [row[kind] != "l" or row[closed] is not True for row in table["data"]]
-        table |= {key: list(compress(table[key], matters)) for key in ("index", "data")}
-    is_kept = [column not in _DESCRIPTIVE_COLUMNS for column in columns]
-    table["columns"] = list(compress(columns, is_kept))
-    table["data"] = [list(compress(row, is_kept)) for row in table["data"]]
-    return entry | {"_object": json.dumps(table)}
+def plain(value: Any) -> Any:
+    """A value with numpy's scalars unwrapped, and NaN as None."""
+    if isinstance(value, list):
+        return [plain(item) for item in value]
+    if not isinstance(value, dict):
+        return None if value != value else value
+    if "_class" not in value and "_module" not in value:
+        return {key: plain(item) for key, item in value.items()}
+    module, kind = str(value.get("_module", "")), str(value.get("_class", ""))
+    if module.partition(".")[0] not in _DATA_MODULES:
+        raise _ForeignObject(f"{module}:{kind}")
+    if not _NUMPY_SCALAR.fullmatch(kind):
+        return value
+    number = value["_object"]
+    if kind.startswith("bool"):
+        return number in (True, "true", "True")
+    return plain(float(number)) if kind.startswith("float") else int(number)
 
 
-def _elements_in_service(key: str, entry: Any) -> list[Any]:
-    table = _split_table(entry)
-    if table is None:
-        return []
-    columns = table["columns"]
-    if key != "controller" and not any(_BUS_COLUMN.fullmatch(str(name)) for name in columns):
-        return []
-    if "in_service" not in columns:
-        return []
-    position = columns.index("in_service")
-    rows = zip(table["index"], table["data"], strict=True)
-    return [index for index, row in rows if row[position]]
+class _ForeignObject(Exception):
+    """A Python object stands where data should."""
 
 
-def _check_classes(document: Any, name: str) -> None:
-    pending = [document]
-    while pending:
-        item = pending.pop()
-        if isinstance(item, list):
-            pending += [value for value in item if isinstance(value, list | dict)]
-        elif isinstance(item, dict):
-            pending += item.values()
-            if "_module" in item and "_class" in item:
-                pending.append(_checked_content(item, name))
+def _inner(entry: dict[str, Any]) -> Any:
+    content = entry["_object"]
+    return json.loads(content) if isinstance(content, str) else content
 
 
-def _checked_content(item: dict[str, Any], name: str) -> Any:
-    """The JSON inside a serialised object's text, where it could name further classes."""
-    kind, text = f"{item['_module']}:{item['_class']}", item.get("_object")
-    if not _ALLOWED_CLASSES.fullmatch(kind):
-        message = f"names the Python object {shown(kind)}, which is not loaded; remove it"
-        raise InputError(Problem(name, "", message))
-    if not isinstance(text, str):
-        return None
-    is_json = text.lstrip().startswith(("{", "["))
-    if item["_class"] in ("DataFrame", "Series") and not is_json:
-        raise InputError(Problem(name, "", f"a table is {shown(text)}, not data; {SAVE_AGAIN}"))
-    return json.loads(text) if is_json and ("_module" in text or "\\u" in text) else None
+def _by_rows(content: dict[str, Any]) -> Table:
+    index, keys, rows = list(content["index"]), content["columns"], content["data"]
+    columns = zip(*rows, strict=True) if rows else [()] * len(keys)
+    if len(rows) != len(index) or len(set(index)) != len(index) or len(set(keys)) != len(keys):
+        raise ValueError
+    return Table(index, {str(key): list(cells) for key, cells in zip(keys, columns, strict=True)})
 
 
-def _decoded(document: dict[str, Any], name: str, *, whole: bool) -> Any:
-    try:
-        _check_classes(document, name)
-    except _MALFORMED:
-        raise InputError(Problem(name, "", f"a table is damaged; {SAVE_AGAIN}")) from None
-    logger = logging.getLogger("pandapower")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return _from_json(document, name, whole)
-    finally:
-        logger.setLevel(level)
-
-
-def _from_json(document: dict[str, Any], name: str, whole: bool) -> Any:
-    try:
-        from pandapower import __format_version__, from_json_string, pandapowerNet
-    except ImportError:
-        raise missing_extra("pandapower", name) from None
-    # Making pandapower's empty tables takes a third of a second, and only conversion needs them.
-    version = document.get("_object", {}).get("format_version")
-    try:
-        start = None if whole or version != __format_version__ else pandapowerNet({})
-        return from_json_string(json.dumps(document), convert=True, empty_dict_like_object=start)
-    except Exception as error:  # it raises whatever the damage happens to cause
-        message = f"pandapower cannot read it ({type(error).__name__}: {str(error)[:300]})"
-        raise InputError(Problem(name, "", f"{message}; {SAVE_AGAIN}")) from None
+def _by_columns(content: dict[str, Any]) -> Table:
+    labels = list(next(iter(content.values()), ()))
+    index = [int(label) if str(label).isdecimal() else label for label in labels]
+    return Table(index, {key: [cells[at] for at in labels] for key, cells in content.items()})

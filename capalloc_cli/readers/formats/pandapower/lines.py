@@ -2,7 +2,7 @@
 
 import math
 
-from capalloc_cli.readers.faults import shown
+from capalloc_cli.readers.findings import shown
 from capalloc_cli.readers.formats.pandapower.conversion import Conversion, Element, Refusal
 
 _SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
@@ -45,7 +45,9 @@ def convert_line(line: Element, out: Conversion) -> None:
         "to": end,
         "name": line.label,
         **out.switch_state(
-            start in opened or start in out.dead_buses, end in opened or end in out.dead_buses
+            start in opened or start in out.dead_buses,
+            end in opened or end in out.dead_buses,
+            by_switch=bool(opened),
         ),
         "r_ohm": line.number("r_ohm_per_km") * km / parallel,
         "x_ohm": line.number("x_ohm_per_km") * km / parallel,

@@ -13,7 +13,8 @@ from capalloc_cli.readers.formats.pandapower.conversion import (
     Refusal,
     elements,
 )
-from capalloc_cli.readers.formats.pandapower.json_file import SAVE_AGAIN, parse_electrical_net
+from capalloc_cli.readers.formats.pandapower.json_file import read_entries
+from capalloc_cli.readers.formats.pandapower.saved_net import other_elements, saved_net
 
 # In order: branches need the buses and the switches.
 _CONVERTERS: dict[str, Callable[[Element, Conversion], None]] = {
@@ -32,7 +33,6 @@ _CONVERTERS: dict[str, Callable[[Element, Conversion], None]] = {
     "ward": devices.convert_ward,
     "shunt": devices.convert_shunt,
 }
-_TABLES = (*_CONVERTERS, "trafo_characteristic_table", "shunt_characteristic_table")
 _REFUSED_OPTIONS = (
     "enforce_q_lims",
     "enforce_p_lims",
@@ -44,13 +44,12 @@ _REFUSED_OPTIONS = (
 
 
 def read_pandapower(content: bytes, name: str) -> ImportedNetwork:
-    parsed = parse_electrical_net(content, name, _TABLES)
-    _check_shape(parsed.net, name)
+    entries = read_entries(content, name)
     try:
-        out = Conversion(parsed.net)
+        out = Conversion(saved_net(entries, name))
     except Refusal as refusal:
         raise InputError(Problem(name, "", str(refusal))) from None
-    others = dict(parsed.other_elements)
+    others = other_elements(entries, name)
     controllers = others.pop("controller", [])
     refusals = [
         (f"{table} {listed(indices)}", "not modelled; replace it, or take it out of service")
@@ -70,14 +69,6 @@ def read_pandapower(content: bytes, name: str) -> ImportedNetwork:
     if refusals:
         raise InputError(*(Problem(name, *refusal) for refusal in refusals))
     return ImportedNetwork(dict(out.rows), dict(out.places), _notes(out, controllers))
-
-
-def _check_shape(net: Any, name: str) -> None:
-    if not isinstance(net.get("user_pf_options") or {}, dict):
-        raise InputError(Problem(name, "user_pf_options", f"is not a mapping; {SAVE_AGAIN}"))
-    for table in _TABLES:
-        if table in net and not hasattr(net[table], "columns"):
-            raise InputError(Problem(name, table, f"is not a table; {SAVE_AGAIN}"))
 
 
 def _convert_table(table: str, out: Conversion) -> list[tuple[str, str]]:

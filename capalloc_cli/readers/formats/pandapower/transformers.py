@@ -5,10 +5,11 @@ import math
 from dataclasses import dataclass, field
 
 from capalloc_cli.readers.case.rows import Row
-from capalloc_cli.readers.faults import shown
+from capalloc_cli.readers.findings import shown
 from capalloc_cli.readers.formats.pandapower.conversion import Conversion, Element, Refusal
 
 _SIDES = ("hv", "mv", "lv")
+_ROUNDING_PU = 1e-12
 _TAP_TABLE = "trafo_characteristic_table"
 
 
@@ -80,9 +81,8 @@ def convert_trafo3w(trafo: Element, out: Conversion) -> None:
             shift_deg=trafo.number(f"shift_{side}_degree", 0) if outward else 0,
             is_open=(is_dead or (is_open and not outward), is_dead or (is_open and outward)),
         )
-        if leg.impedance_pu.real < -1e-12:
-            raise Refusal(f"its vkr values give the {side} winding a negative resistance")
-        leg.impedance_pu = complex(max(leg.impedance_pu.real, 0), leg.impedance_pu.imag)
+        if -_ROUNDING_PU < leg.impedance_pu.real < 0:
+            leg.impedance_pu = complex(0, leg.impedance_pu.imag)
         if trafo.cells.get("tap_side") == side:
             _set_leg_tap(trafo, leg, outward, out)
         _add_windings(trafo, leg, out)
@@ -155,7 +155,7 @@ def _add_windings(trafo: Element, windings: _Windings, out: Conversion) -> None:
     from_kv, to_kv = (kv * abs(tap) for kv, tap in zip(windings.rated_kv, taps, strict=True))
     allowed_kva = windings.rated_kva * trafo.allowed_loading()
     from_a, to_a = (allowed_kva / math.sqrt(3) / kv or None for kv in windings.rated_kv)
-    shift = out.angle(windings.shift_deg + math.degrees(cmath.phase(taps[0] / taps[1])))
+    shift = out.angle(windings.shift_deg) + math.degrees(cmath.phase(taps[0] / taps[1])) or None
     from_end = {"from": start, "from_kv": from_kv, "shift_deg": shift, "max_from_a": from_a}
     to_end = {"to": end, "to_kv": to_kv, "max_to_a": to_a}
 
