@@ -44,5 +44,10 @@ _TABLES = {
 
 def result_to_csv(result: Result) -> str:
     key, columns = _TABLES[result.command]
-    rows: list[Mapping[str, Any]] = result_to_dict(result)[key]
+    document = result_to_dict(result)
+    rows: list[Mapping[str, Any]] = document[key]
+    if key == "plan" and document["changes"]:
+        columns = (*columns, "action", "name", "to_bus")
+        existing = [{"count": 1, **row} for row in document["changes"]]
+        rows = [*existing, *({**row, "action": "install"} for row in rows)]
     return csv_line(columns) + "".join(csv_line(map(row.get, columns)) for row in rows)

@@ -12,6 +12,7 @@ from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.result import RESULT_FORMAT, FullProfile, MethodRun, Result
 from capalloc_cli.model.study import Study
 from capalloc_cli.reports.wording import METHOD_NAMES, proof_words
+from capalloc_cli.reports.work_order import change_rows
 
 Document = dict[str, Any]
 
@@ -50,6 +51,7 @@ def _priced_plan(result: Result) -> Document:
         "feasible": result.feasible,
         "currency": result.study.costs.currency,
         "plan": _plan(result.plan),
+        "changes": change_rows(result.study, result.plan),
         **_pricing(result.study, result.evaluation),
         "base": _base(result.study, result.base),
         "bound": _bound(result),
@@ -58,7 +60,7 @@ def _priced_plan(result: Result) -> Document:
         "economics": asdict(result.economics),
         "profile": _profile(result.study, result.profile) if result.profile else None,
         "bank_screen": [_bank_screen(screen) for screen in result.bank_screens],
-        "runs": [_run(run) for run in result.runs],
+        "runs": [_run(result.study, run) for run in result.runs],
     }
 
 
@@ -156,7 +158,7 @@ def _bank_screen(screen: BankScreen) -> Document:
     }
 
 
-def _run(run: MethodRun) -> Document:
+def _run(study: Study, run: MethodRun) -> Document:
     document: Document = {
         "method": run.method,
         "feasible": run.feasible,
@@ -167,6 +169,8 @@ def _run(run: MethodRun) -> Document:
         "power_flows": run.flow_count,
         "opf_solves": run.sigmoid.opf_count if run.sigmoid else 0,
     }
+    if run.evaluation.plan.changes:
+        document["changes"] = change_rows(study, run.evaluation.plan)
     if sigmoid := run.sigmoid:
         document["candidates"] = sigmoid.candidates
         document["adopted_level"] = sigmoid.adopted_level

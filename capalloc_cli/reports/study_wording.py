@@ -35,6 +35,9 @@ def bank_terms(study: Study) -> Iterator[str]:
     )
     if rules.site_cost:
         yield f"{money(rules.site_cost, study)} for each bus used"
+    if existing := rules.existing:
+        move, remove = money(existing.move_cost, study), money(existing.remove_cost, study)
+        yield f"an existing bank moved for {move} or removed for {remove}"
     yield _yearly("upkeep", study.costs.upkeep_share)
     allowed = counted(len(rules.candidates), "allowed bus")
     yield f"at most {rules.max_per_bus} at each of {allowed}"

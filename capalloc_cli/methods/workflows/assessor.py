@@ -7,6 +7,7 @@ from functools import cache
 from capalloc_cli.engine.pricing.pricer import Pricer
 from capalloc_cli.methods.checks.bank_screen import screen_banks
 from capalloc_cli.methods.workflows.economics import appraise
+from capalloc_cli.methods.workflows.existing_notes import existing_bank_notes
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.paper_runs import GeneticRun, SigmoidRun
 from capalloc_cli.model.plan import Plan
@@ -78,6 +79,7 @@ class Assessor:
             if run.feasible and (cheaper or not chosen.feasible):
                 chosen = run
         details = [detail for run in runs if (detail := run.sigmoid or run.genetic)]
+        notes = [note for detail in details for note in detail.notes]
         result = self.result(command, chosen.evaluation.plan)
         needless = self._base.feasible and result.final_base.feasible
         needless &= result.economics.net_present_value < 0
@@ -86,5 +88,5 @@ class Assessor:
             warnings=(_DEARER_THAN_NONE,) if needless else (),
             method=chosen.method,
             runs=tuple(runs),
-            notes=tuple(dict.fromkeys(note for detail in details for note in detail.notes)),
+            notes=tuple(dict.fromkeys([*notes, *existing_bank_notes(self.study, runs)])),
         )

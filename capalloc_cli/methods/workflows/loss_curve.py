@@ -19,15 +19,18 @@ _BUS_FLOW_BUDGET = 2e6
 
 
 def loss_curve(study: Study, plan: Plan) -> tuple[CurvePoint, ...]:
-    """From no banks to the whole plan. A part of it with no power flow has no point."""
-    pricer = Pricer(study)
-    points = [_point(study, pricer.evaluate(Plan()), ())]
+    """From no new banks to the whole plan. A part of it with no power flow has no point.
+
+    Existing banks stand throughout where the plan leaves them.
+    """
+    pricer = Pricer(study.after(plan.changes))
+    points = []
     installed: tuple[Bank, ...] = ()
     shown = 0
-    for step in _most_useful_first(pricer, _steps(study, plan)):
+    for step in [Plan(), *_most_useful_first(pricer, _steps(study, plan))]:
         installed += step.banks
         try:
-            evaluation = pricer.evaluate(Plan(installed))
+            evaluation = pricer.evaluate(Plan(installed, plan.changes))
         except NoSolutionError:
             continue
         points.append(_point(study, evaluation, installed[shown:]))

@@ -25,7 +25,7 @@ _META = Markup(
 
 def render_page(result: Result, curve: Sequence[CurvePoint]) -> str:
     study = result.study
-    marked = [lowest_voltage(result.final).vmin_bus, *(bank.bus for bank in result.plan.banks)]
+    marked = [lowest_voltage(result.final).vmin_bus, *result.plan.sites]
     layout = lay_out(study.balanced, [study.grid.bus_index[bus] for bus in marked])
     with chart_style():
         feeder = feeder_figure(layout, result)

@@ -16,6 +16,7 @@ from capalloc_cli.reports.html.markup import (
     table,
     tag,
 )
+from capalloc_cli.reports.html.work_order import existing_banks_table
 from capalloc_cli.reports.screen_wording import screen_warnings
 from capalloc_cli.reports.wording import (
     context_sentences,
@@ -29,6 +30,7 @@ from capalloc_cli.reports.wording import (
     quantity,
     violation_words,
 )
+from capalloc_cli.reports.work_order import plan_words, work_words
 
 _MAX_TOP_ROWS = 10
 _MAX_TOP_BUSES = 100
@@ -41,8 +43,9 @@ def summary(result: Result) -> Markup:
     return join(
         [
             tag("div", *_verdict(result), kind="verdict"),
-            _tiles(result) if has_banks and result.feasible else None,
+            _tiles(result) if result.feasible and not result.plan.is_empty else None,
             _caution(result),
+            existing_banks_table(result),
             _bank_table(result.plan) if has_banks and _is_short(result.plan) else None,
             None if _is_short(result.plan) else note("The banks are listed on the last pages."),
         ]
@@ -62,11 +65,12 @@ def _verdict(result: Result) -> Iterator[Content]:
     )
     banks = banks if plan.banks else "no banks"
     if not result.feasible:
-        yield from _refusal(result, banks)
+        yield from _refusal(result, plan_words(plan, banks))
         return
     given = result.method is None
     yield tag("p", "The plan as given" if given else "Recommendation", kind="eyebrow")
-    yield tag("p", banks.capitalize() if given else f"Install {banks}", kind="headline")
+    headline = banks.capitalize() if given and not plan.changes else work_words(plan, banks)
+    yield tag("p", headline, kind="headline")
     yield tag("p", " ".join([_effect(result), *context_sentences(result)]))
     if not given:
         yield tag("p", proof_words(result))
@@ -90,7 +94,7 @@ def _effect(result: Result) -> str:
     before, after = result.final_base, result.final
     horizon = over_horizon(result.study)
     low_before, low_after = (lowest_voltage(each).vmin_pu for each in (before, after))
-    if not result.plan.banks:
+    if result.plan.is_empty:
         return (
             f"Losses cost {money(after.loss_cost, result.study)} {horizon}, "
             f"and the lowest voltage is {low_after:.4f} pu."

@@ -32,7 +32,7 @@ def levels_table(result: Result, title: str) -> Group:
         ],
         "Highest voltage (pu)": [f"{state.vmax_pu:.4f}" for state in states],
     }
-    if not result.plan.banks:
+    if result.plan.is_empty:
         del figures["Losses before (kW)"]
     if len(states) > MAX_LEVEL_COLUMNS:
         narrow = {

@@ -16,6 +16,7 @@ from capalloc_cli.reports.terminal.layout import (
     table,
 )
 from capalloc_cli.reports.wording import MAX_NAMES, METHOD_NAMES, amount, quantity
+from capalloc_cli.reports.work_order import plan_words
 
 _OUTSIDE_LIMITS = "* breaks a limit"
 
@@ -162,4 +163,5 @@ def _buses(plan: Plan, limit: int = 20) -> str:
     counts = dict.fromkeys((bank.bus for bank in plan.banks), 0)
     for bank in plan.banks:
         counts[bank.bus] += bank.count
-    return listed([f"{bus} (x{n})" if n > 1 else bus for bus, n in counts.items()], limit) or "-"
+    buses = listed([f"{bus} (x{n})" if n > 1 else bus for bus, n in counts.items()], limit) or "-"
+    return plan_words(plan, f"at {buses}") if plan.changes else buses

@@ -32,11 +32,13 @@ def _blocks(result: Result) -> Iterator[RenderableType | None]:
 
 def _plan_blocks(result: Result) -> Iterator[RenderableType | None]:
     yield from plan.opening(result)
-    if result.plan.banks:
+    if not result.plan.is_empty:
         yield plan.investment_table(result)
     yield plan.schedule_table(result)
     yield plan.bank_screen_table(result)
-    yield levels.levels_table(result, "With the plan" if result.plan.banks else "With no new banks")
+    yield levels.levels_table(
+        result, "With no new banks" if result.plan.is_empty else "With the plan"
+    )
     if result.command == "ga":
         yield methods.genetic_table(result.runs, result.study.costs.currency)
     if any(run.method != "ga" for run in result.runs):

@@ -12,8 +12,10 @@ from capalloc_cli.reports.terminal.layout import (
     MAX_LEVEL_COLUMNS,
     line,
     more,
+    page,
     table,
 )
+from capalloc_cli.reports.terminal.work_order import existing_banks_table
 from capalloc_cli.reports.wording import (
     METHOD_NAMES,
     amount,
@@ -30,6 +32,7 @@ from capalloc_cli.reports.wording import (
     released_words,
     violation_words,
 )
+from capalloc_cli.reports.work_order import plan_words, work_words
 
 MAX_BANK_ROWS = 50
 MAX_SCREEN_ROWS = 10
@@ -48,7 +51,9 @@ def opening(result: Result) -> Iterator[RenderableType]:
     ]
     header = ["Bus", "Banks", "Total kvar", "Type"]
     banks = table("", header, rows, left=(0, 3), max_rows=MAX_BANK_ROWS)
-    yield Group(_headline(result), banks) if rows else _headline(result)
+    existing = existing_banks_table(result)
+    tables = page([existing, banks if rows else None])
+    yield Group(_headline(result), tables)
     proof = [line(words, "bold")] if (words := proof_words(result)) else []
     figures = [*_cost_lines(result), _voltage_line(result)]
     context = map(line, context_sentences(result))
@@ -144,17 +149,17 @@ def _headline(result: Result) -> Text:
         else "no banks"
     )
     if result.method is None:
-        return line(f"The plan: {banks}", "bold cyan")
+        return line(f"The plan: {plan_words(plan, banks)}", "bold cyan")
     if not result.feasible:
         which = "least violating" if result.proof else "method's plan"
-        return line(f"{no_plan_words(result)}. The {which}: {banks}", "bold red")
-    return line(f"Install {banks} ({METHOD_NAMES[result.method]})", "bold green")
+        return line(f"{no_plan_words(result)}. The {which}: {plan_words(plan, banks)}", "bold red")
+    return line(f"{work_words(plan, banks)} ({METHOD_NAMES[result.method]})", "bold green")
 
 
 def _cost_lines(result: Result) -> Iterator[Text]:
     before, after = result.final_base.total_cost, result.final.total_cost
     horizon = over_horizon(result.study)
-    if not result.plan.banks:
+    if result.plan.is_empty:
         yield line(f"Total cost {horizon}: {money(after, result.study)}.", "bold")
     elif not result.feasible:
         yield line(
@@ -174,7 +179,7 @@ def _cost_lines(result: Result) -> Iterator[Text]:
 
 def _voltage_line(result: Result) -> Text:
     lowest = lowest_voltage_words
-    if not result.plan.banks:
+    if result.plan.is_empty:
         return line(f"Lowest voltage: {lowest(result.final)}.")
     return line(
         f"Lowest voltage: {lowest(result.final_base)} before, {lowest(result.final)} after."
