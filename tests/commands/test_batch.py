@@ -29,6 +29,8 @@ from tests.support.running import (
     words,
 )
 
+pytestmark = pytest.mark.slow
+
 PRICES = [f"{0.03 + step / 1000:.3f}" for step in range(48)]
 LONG_BATCH = ["batch", str(BUS70), "--vary", "costs.energy_per_kwh=" + ",".join(PRICES)]
 
@@ -43,7 +45,13 @@ def line_count(path):
 
 @contextmanager
 def started(command, **options):
-    with subprocess.Popen(list(map(str, command)), text=True, **options) as process:
+    # A shell's background job inherits SIGINT as ignored; a handler is reset by exec instead.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        process = subprocess.Popen(list(map(str, command)), text=True, **options)
+    finally:
+        signal.signal(signal.SIGINT, inherited)
+    with process:
         try:
             yield process
         finally:
@@ -172,37 +180,60 @@ def test_a_worker_that_dies_costs_one_study_and_a_second_batch_is_refused(tmp_pa
     assert sorted(statuses) == ["error"] + ["ok"] * (len(PRICES) - 1)
 
 
+DASK_WITHOUT = (
+    "import sys; sys.modules.update(dict.fromkeys(sys.argv.pop(1).split()));"
+    "from dask.__main__ import main; main()"
+)
+
+
+@contextmanager
+def dask_cluster(folder, *lacking):
+    """A worker for each list of modules that it cannot import. The scheduler lacks capalloc."""
+    folder.mkdir()
+    address_file = folder / "scheduler.json"
+    loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    env = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(folder)}
+    with ExitStack() as stack:
+
+        def dask(modules, *arguments):
+            command = [sys.executable, "-c", DASK_WITHOUT, modules, *arguments, *loopback]
+            return stack.enter_context(started(command, cwd=folder, env=env))
+
+        dask("capalloc_cli", "scheduler", "--port", "0", "--scheduler-file", address_file)
+        wait_until(lambda: address_file.exists() and address_file.read_text().endswith("}"))
+        address = json.loads(address_file.read_text())["address"]
+        workers = [dask(each, "worker", address, "--nthreads=1", "--no-nanny") for each in lacking]
+        with cluster.connect(address) as client:
+            client.wait_for_workers(len(workers), timeout=PATIENCE_S)
+        yield address, workers
+
+
+def test_a_worker_without_capalloc_ends_the_batch_and_lives_on(tmp_path):
+    with dask_cluster(tmp_path / "away", "capalloc_cli pydantic") as (address, (worker,)):
+        done = capalloc("batch", BUS14, "--scheduler", address, status=2)
+        assert "lacks capalloc, pydantic; install" in words(done.stderr)
+        assert worker.poll() is None
+
+
 def test_dask_gives_the_same_rows_when_a_worker_is_killed(tmp_path):
     """The workers run in another folder, where the cases' relative paths lead nowhere."""
     (home := tmp_path / "home").mkdir()
-    (away := tmp_path / "away").mkdir()
     saved(home, small_case(), "small.yaml")
+    saved(home, {"costs": {"currency": "R$"}}, "study.yaml")
     (home / "70bus.yaml").write_text(BUS70.read_text())
     prices = "costs.energy_per_kwh=" + ",".join(PRICES[:20])
     batch = ["batch", "70bus.yaml", "missing.yaml", "small.yaml", "--vary", prices]
-    address_file, output = away / "scheduler.json", home / "rows.csv"
-    loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    env = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(away)}
-
-    with ExitStack() as stack:
-
-        def dask(*arguments):
-            command = [sys.executable, "-m", "dask", *arguments, *loopback]
-            return stack.enter_context(started(command, cwd=away, env=env))
-
-        dask("scheduler", "--port", "0", "--scheduler-file", address_file)
-        wait_until(lambda: address_file.exists() and address_file.read_text().endswith("}"))
-        address = json.loads(address_file.read_text())["address"]
-        doomed, _ = (dask("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2))
-        with cluster.connect(address) as client:
-            client.wait_for_workers(2, timeout=PATIENCE_S)
+    batch += ["--study", "study.yaml"]
+    output = home / "rows.csv"
+    with dask_cluster(tmp_path / "away", "", "") as (address, (doomed, _)):
         command = [*PROGRAM, *batch, "--scheduler", address, "--output", output]
-        process = stack.enter_context(started(command, cwd=home))
-        wait_until(lambda: line_count(home / "rows.csv.journal") or process.poll() is not None)
-        doomed.kill()
-        assert process.poll() is None
-        assert process.wait(PATIENCE_S) == 1
+        with started(command, cwd=home) as process:
+            wait_until(lambda: line_count(home / "rows.csv.journal") or process.poll() is not None)
+            doomed.kill()
+            assert process.poll() is None
+            assert process.wait(PATIENCE_S) == 1
 
+    assert rows_of(output.read_text())[0]["currency"] == "R$"
     assert output.read_text() == in_a_process(*batch, cwd=home, status=1).stdout
     assert [row["status"] for row in rows_of(output.read_text())].count("ok") == 40
 

@@ -29,6 +29,7 @@ FIGURES = (
     "vmin_bus",
     "notes",
     "warnings",
+    "currency",
 )
 _STATUS_COLUMN = -len(FIGURES) - 3
 

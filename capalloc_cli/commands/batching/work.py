@@ -5,7 +5,7 @@ import sys
 from dataclasses import asdict
 from typing import Any
 
-from capalloc_cli import __version__, api
+from capalloc_cli import api
 from capalloc_cli.commands.batching.rows import Row, Unchanged, error_row, make_row
 from capalloc_cli.commands.batching.tasks import Task
 from capalloc_cli.model.errors import CapallocError
@@ -27,10 +27,7 @@ def read(task: Task) -> api.Case | Row | Unchanged:
     return Unchanged(key) if key in task.finished_keys else case
 
 
-def solve(task: Task, case: api.Case, asking_version: str = __version__) -> Row:
-    if asking_version != __version__:
-        message = f"the worker has capalloc {__version__}; install {asking_version} on it"
-        return error_row(task, message)
+def solve(task: Task, case: api.Case) -> Row:
     try:
         result = api.allocate(case, **task.settings)
         fields = result_to_dict(result) if task.row_format == "json" else _figures(result)
@@ -68,4 +65,5 @@ def _figures(result: Result) -> dict[str, Any]:
         "vmin_bus": lowest.vmin_bus,
         "notes": " | ".join(result.notes),
         "warnings": " | ".join(result.warnings),
+        "currency": result.study.costs.currency,
     }
