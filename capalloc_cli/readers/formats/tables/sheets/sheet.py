@@ -17,6 +17,7 @@ class Unreadable:
     """A workbook cell that holds no usable value."""
 
     reason: str
+    when: str | None = None  # a date or a time of day, in ISO form
 
     def __str__(self) -> str:
         return self.reason
