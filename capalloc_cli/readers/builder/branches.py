@@ -37,12 +37,24 @@ def pi_sections(topology: Topology, base_kv: Floats, findings: Findings) -> PiSe
     transformers = _transformers(
         topology.tables["transformers"], from_kv[split:], to_kv[split:], findings
     )
+    _check_resistances(topology, findings)
     names = [field.name for field in fields(PiSections)]
     sections = PiSections(
         *(np.concatenate([getattr(lines, name), getattr(transformers, name)]) for name in names)
     )
     sections.impedance_pu[np.abs(sections.impedance_pu) < _ZERO_IMPEDANCE_PU] = 0
     return sections
+
+
+def _check_resistances(topology: Topology, findings: Findings) -> None:
+    """Only a leg of a three-winding transformer's star may have a negative one."""
+    rows = topology.tables["transformers"]
+    internal = {row["bus"] for row in topology.tables["buses"].rows if row.get("internal")}
+    for index in np.flatnonzero(rows.numbers("r_ohm", 0) < 0).tolist():
+        row = rows.rows[index]
+        if internal.isdisjoint((row["from"], row["to"])):
+            message = f"must be 0 or more, not {row['r_ohm']:g}, unless one end is an internal bus"
+            findings.add(("network", "transformers", index, "r_ohm"), message)
 
 
 def _lines(lines: Columns, base_kv: Floats) -> PiSections:

@@ -85,7 +85,7 @@ class TransformerRow(_BranchRow):
     rated_kva: NotRequired[Annotated[Positive | None, about("Also the default of max_kva.")]]
     r_percent: NotRequired[NonNegative | None]
     x_percent: NotRequired[Number | None]
-    r_ohm: NotRequired[Annotated[NonNegative | None, about("Referred to the to side.")]]
+    r_ohm: NotRequired[Annotated[Number | None, about("Referred to the to side.")]]
     x_ohm: NotRequired[Annotated[Number | None, about("Referred to the to side.")]]
     from_kv: NotRequired[Annotated[Kilovolts | None, about("Rated; default the bus's base_kv.")]]
     to_kv: NotRequired[Annotated[Kilovolts | None, about("Rated; default the bus's base_kv.")]]
