@@ -39,7 +39,7 @@ class CircuitLinearisation:
     def loss_gradient(self) -> Floats:
         series, volts = self._wiring.series, self._flow.volts
         functional = volts[series.node].conj() @ self._currents
-        np.add.at(functional, series.node, (self._currents @ self._padded(volts)).conj())
+        np.add.at(functional, series.node, (self._primitive @ volts[series.node]).conj())
         return self._gradients(functional[None] / _BASE_VA)[0]
 
     def edge_curvature(self) -> Floats:
@@ -62,7 +62,9 @@ class CircuitLinearisation:
                 curvature[own] = shared[buses].T
             else:
                 change = self._response(self._banks[:, buses[own]].toarray())
-                functionals = (self._conductance @ change).conj().T
+                drops = self._across @ change
+                currents = self._primitive @ drops + self._primitive.T.conj() @ drops
+                functionals = (self._across.T @ currents.conj()).T / 2
                 curvature[own] = self._gradients(functionals / _BASE_VA)[:, buses]
         return (curvature + curvature.T) / 2
 
@@ -98,51 +100,34 @@ class CircuitLinearisation:
         change.imag[1 : self._node_count] = solution[self._size - 1 :]
         return change
 
-    def _padded(self, per_node: Complexes) -> Complexes:
-        return np.append(per_node, np.zeros(self._size - self._node_count))
+    @cached_property
+    def _primitive(self) -> Any:
+        """The conductors' currents, per volt on each conductor."""
+        wiring, series = self._wiring, self._wiring.series
+        admittance, shape = series.admittance.copy(), (len(series.node),) * 2
+        element = wiring.element[wiring.entries[0]]
+        for regulated, present in zip(
+            wiring.regulated, self._derivatives.regulator_admittance, strict=True
+        ):
+            admittance[element == regulated] = present
+        matrix = sparse.csr_matrix((admittance, wiring.entries), shape)
+        # A switch that the controls have opened no longer has the admittance that it was read with.
+        error_a = np.abs(matrix @ self._flow.volts[series.node] - self._amperes)
+        closed = ~np.isin(wiring.element, wiring.element[error_a > _OPENED_A])
+        return matrix if closed.all() else matrix.multiply(closed[:, None]).tocsr()
+
+    @cached_property
+    def _across(self) -> Any:
+        """The conductors' voltages. To its transformer, a rising tap is a falling voltage."""
+        wiring = self._wiring
+        volts = self._flow.volts[wiring.series.node]
+        return (wiring.at_node - wiring.tapped.multiply(volts[:, None])).tocsr()
 
     @cached_property
     def _currents(self) -> Any:
-        """The conductors' currents, per voltage and tap."""
-        wiring, series, volts = self._wiring, self._wiring.series, self._flow.volts
-        row, admittance = wiring.entries[0], series.admittance.copy()
-        first_entry = np.cumsum(np.append(0, np.diff(series.first_conductor) ** 2))
-        per_tap = sparse.lil_matrix((len(series.node), len(wiring.regulated)), dtype=complex)
-        for tap, element in enumerate(wiring.regulated.tolist()):
-            present = self._derivatives.regulator_admittance[tap]
-            admittance[first_entry[element] : first_entry[element + 1]] = present
-            own = np.arange(*series.first_conductor[element : element + 2])
-            winding = np.arange(len(own)) // series.terminal_size[element] + 1
-            tapped = winding == wiring.survey.regulators[tap].tap_winding
-            # A tap divides its winding's rows and its columns of the primitive matrix.
-            matrix, ends = present.reshape(len(own), -1).T, volts[series.node[own]]
-            per_tap[own, tap] = -(tapped * (matrix @ ends) + matrix @ (tapped * ends))[:, None]
-        per_volt = wiring.to_currents(series, admittance, wiring.entries)
-        # A switch that the controls have opened no longer has the admittance that it was read with.
-        opened = wiring.element[np.abs(per_volt @ volts - self._amperes) > _OPENED_A]
-        if len(opened):
-            admittance[np.isin(wiring.element[row], opened)] = 0
-            per_volt = wiring.to_currents(series, admittance, wiring.entries)
-        return sparse.hstack([per_volt, per_tap], format="csr")
-
-    @cached_property
-    def _gather(self) -> Any:
-        """Sums the conductors' currents at their nodes."""
-        node = self._wiring.series.node
-        entries = np.ones(len(node)), (node, np.arange(len(node)))
-        return sparse.csr_matrix(entries, (self._size, len(node)))
-
-    @cached_property
-    def _conductance(self) -> Any:
-        """G, such that a change x adds xᴴ·G·x to the losses. A tap shifts its winding's voltage."""
-        wiring, series = self._wiring, self._wiring.series
-        shift = sparse.lil_matrix((self._size, len(series.node)), dtype=complex)
-        for tap, element in enumerate(wiring.regulated.tolist()):
-            size, winding = series.terminal_size[element], wiring.survey.regulators[tap].tap_winding
-            own = series.first_conductor[element] + size * (winding - 1) + np.arange(size)
-            shift[self._node_count + tap, own] = -self._flow.volts[series.node[own]].conj()
-        matrix = (self._gather + shift) @ self._currents
-        return (matrix + matrix.conj().T) / 2
+        """The conductors' currents."""
+        in_ratio = self._wiring.tapped.multiply(self._amperes[:, None])
+        return (self._primitive @ self._across - in_ratio).tocsr()
 
     @cached_property
     def _factors(self) -> Any:
@@ -159,7 +144,7 @@ class CircuitLinearisation:
             return sparse.csc_matrix((slopes[kept], place), system.shape)
 
         per_real, per_imaginary = system - injected(0), 1j * system - injected(1)
-        per_tap = (self._gather @ self._currents[:, count:])[1:count]
+        per_tap = (wiring.at_node.T @ self._currents[:, count:])[1:count]
         held = self._regulator_rows()
         blocks = [
             [per_real.real, per_tap.real, per_imaginary.real],
@@ -208,7 +193,7 @@ class CircuitLinearisation:
         weight = (
             wiring.source_of[:, sources.spread(np.arange(len(sources.names)))] * weights[:, None]
         )
-        per_volt = wiring.to_currents(sources, sources.admittance)
+        per_volt = wiring.source_admittance
         functionals = np.zeros((len(weights), self._size), complex)
         functionals[:, : self._node_count] = (
             -(weight * self._flow.volts[sources.node]).conj() @ per_volt

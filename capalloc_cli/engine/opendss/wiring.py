@@ -8,7 +8,6 @@ from scipy import sparse
 
 from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.engine.opendss.cases import Survey
-from capalloc_cli.engine.opendss.elements import Elements
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 from capalloc_cli.model.grid import Grid
 from capalloc_cli.model.network import BASE_KVA
@@ -106,8 +105,29 @@ class Wiring:
         base_ohm = self.grid.base_kv**2 * 1000 / BASE_KVA
         return np.where(size > 0, np.maximum(ohm, 0) / base_ohm, 0)
 
-    def to_currents(self, elements: Elements, admittance: Any, entries: Any = None) -> Any:
-        """The matrix that gives the conductors' currents from the nodes' voltages."""
-        row, column = entries or elements.entries()
-        shape = len(elements.node), self.node_count
-        return sparse.csr_matrix((admittance, (row, elements.node[column])), shape)
+    @cached_property
+    def source_admittance(self) -> Any:
+        """Per conductor of the source elements and node."""
+        sources = self.survey.sources
+        (row, column), shape = sources.entries(), (len(sources.node), self.node_count)
+        return sparse.csr_matrix((sources.admittance, (row, sources.node[column])), shape)
+
+    @cached_property
+    def at_node(self) -> Any:
+        """Per conductor, a 1 at its node. The nodes' columns are followed by one a regulator."""
+        return self._ones(np.arange(len(self.element)), self.series.node)
+
+    @cached_property
+    def tapped(self) -> Any:
+        """Likewise, a 1 at the regulator that taps its winding."""
+        series = self.series
+        place = np.arange(len(self.element)) - series.first_conductor[self.element]
+        winding = place // series.terminal_size[self.element] + 1
+        tap_winding = np.array([each.tap_winding for each in self.survey.regulators], int)
+        own = (self.element[:, None] == self.regulated) & (winding[:, None] == tap_winding)
+        conductor, regulator = np.nonzero(own)
+        return self._ones(conductor, self.node_count + regulator)
+
+    def _ones(self, rows: Ints, columns: Ints) -> Any:
+        shape = len(self.element), self.node_count + len(self.regulated)
+        return sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape)
