@@ -12,6 +12,15 @@ from capalloc_cli.model.result import Result
 from capalloc_cli.model.study import Level, Study
 
 
+@dataclass(frozen=True)
+class CircuitCommands:
+    """What the solver ran on top of an OpenDSS circuit's own file."""
+
+    changes: dict[str, list[str]]  # by the existing bank's name
+    new_banks: dict[str, str]  # by the capacitor's name, one for each row of the plan
+    conditions: list[str]  # the level and the accuracy
+
+
 @dataclass(frozen=True, eq=False)
 class Snapshot:
     result: Result
@@ -19,6 +28,7 @@ class Snapshot:
     voltage_pu: Complexes  # per node
     loss_kw: float
     capacitor_loss_kw: float | None  # with banks of constant impedance; None with no solution
+    commands: CircuitCommands | None = None  # None for a balanced network
 
     @property
     def study(self) -> Study:
@@ -35,7 +45,7 @@ class Snapshot:
 
     @property
     def constant_power_banks(self) -> bool:
-        return self.study.banks.model == "power"
+        return self.study.banks.model == "power" and self.commands is None
 
     def bus_of(self, bank: Bank) -> int:
         return self.study.grid.bus_index[bank.bus]

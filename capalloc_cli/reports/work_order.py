@@ -28,7 +28,13 @@ class Step:
         if self.action == "keep":
             return f"{bank} at bus {self.bank.bus}."
         destination = f" to bus {self.to_bus}" if self.action == "move" else ""
-        return f"{bank} from bus {self.bank.bus}{destination}."
+        return f"{bank} from bus {self.bank.bus}{destination}{self.controller_words}."
+
+    @property
+    def controller_words(self) -> str:
+        """A controller's settings suit only the flows at its old place."""
+        fixed = self.action == "move" and self.bank.controlled
+        return ", as a fixed bank without its controller" if fixed else ""
 
 
 def steps(study: Study, plan: Plan) -> list[Step]:
@@ -56,7 +62,7 @@ def table_rows(study: Study, plan: Plan) -> list[list[str]]:
             step.bank.name,
             step.bank.bus,
             quantity(step.bank.kvar),
-            step.action if step.to_bus is None else f"move to bus {step.to_bus}",
+            f"move to bus {step.to_bus}{step.controller_words}" if step.to_bus else step.action,
         ]
         for step in (*work(study, plan), *kept)
     ]

@@ -1,14 +1,16 @@
 """The power flow that an export is written from."""
 
 from dataclasses import replace
+from itertools import count
 
 from capalloc_cli.engine.pricing.plan_space import PlanBatch
 from capalloc_cli.engine.solver import Solved
 from capalloc_cli.engine.solvers import solver_for
+from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.errors import InputError, NoSolutionError, Problem
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.result import Result
-from capalloc_cli.model.snapshot import Snapshot
+from capalloc_cli.model.snapshot import CircuitCommands, Snapshot
 from capalloc_cli.model.study import Costs, Level, Study
 from capalloc_cli.model.words import listed
 
@@ -34,7 +36,8 @@ def take_snapshot(result: Result, level_name: str | None = None) -> Snapshot:
     solved = as_capacitors = _solve(study, in_service)
     if not solved.converged[0]:
         raise NoSolutionError(f"the power flow has no solution at level {level.name!r}")
-    if study.banks.model == "power":
+    commands = _circuit_commands(study, plan) if isinstance(study.network, Circuit) else None
+    if study.banks.model == "power" and commands is None:
         rules = replace(study.banks, model="impedance")
         as_capacitors = _solve(replace(study, banks=rules), in_service)
     return Snapshot(
@@ -43,6 +46,27 @@ def take_snapshot(result: Result, level_name: str | None = None) -> Snapshot:
         solved.voltage_pu[:, 0],
         float(solved.loss_kw[0]),
         float(as_capacitors.loss_kw[0]) if as_capacitors.converged[0] else None,
+        commands,
+    )
+
+
+def _circuit_commands(study: Study, plan: Plan) -> CircuitCommands:
+    from capalloc_cli.engine.opendss import commands
+    from capalloc_cli.engine.opendss.file_state import file_state
+
+    assert isinstance(study.network, Circuit)
+    state, loading = file_state(study.network), commands.Loading.at(study, 0)
+    shapes = None if loading.shape_step is None else study.network.shapes
+    # The circuit may hold banks that an earlier run exported.
+    names = (name for number in count(1) if (name := f"capalloc_{number}") not in state.banks)
+    bus_index = study.grid.bus_index
+    return CircuitCommands(
+        {change.name: commands.change_commands(state, [change]) for change in plan.changes},
+        {
+            name: commands.new_bank(study, name, bus_index[bank.bus], bank.count * bank.kvar)
+            for bank, name in zip(plan.banks, names, strict=False)
+        },
+        [*commands.mode_commands(state, shapes), *commands.load_commands(state, shapes, loading)],
     )
 
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from capalloc_cli.model.plan import Bank
-from capalloc_cli.model.snapshot import Snapshot
+from capalloc_cli.model.snapshot import CircuitCommands, Snapshot
 from capalloc_cli.model.words import listed
 from capalloc_cli.reports.exports.notes import (
     Export,
@@ -17,34 +17,55 @@ from capalloc_cli.reports.work_order import work
 
 # A dot starts a list of nodes; spaces, quotes and most signs mean something to the parser.
 _NOT_IN_A_NAME = re.compile(r"[^A-Za-z0-9_-]")
+_CONDITIONS = "The level and the accuracy of the losses above. To keep your own, delete from here."
+_CIRCUIT_NOTE = (
+    "The file ends by setting this level's load and the solution's accuracy. Solve once after it: "
+    "from other taps, regulators can come to rest elsewhere in their bands."
+)
 
 
 def opendss_commands(snapshot: Snapshot) -> Export:
-    names = _bus_names(snapshot)
-    notes = (*level_notes(snapshot), *_model_notes(snapshot), *_name_notes(names))
+    usage = "Redirect this file after the circuit is defined, then solve."
+    if commands := snapshot.commands:
+        notes = (*level_notes(snapshot), _CIRCUIT_NOTE)
+    else:
+        names = _bus_names(snapshot)
+        commands, usage = _balanced_commands(snapshot, names), f"{usage} It sets no load level."
+        notes = (*level_notes(snapshot), *_model_notes(snapshot), *_name_notes(names))
     heading = f"Capacitor banks for {snapshot.study.name}, from capalloc."
-    usage = "Redirect this file after the circuit is defined, then solve. It sets no load level."
     lines = comment_lines("!", [heading, usage, *notes])
     for step in work(snapshot.study, snapshot.plan):
-        edit = "enabled=no" if step.to_bus is None else f"bus1={names[step.to_bus]}"
-        name = _NOT_IN_A_NAME.sub("_", step.bank.name)
-        lines += ["", *comment_lines("!", [step.words]), f"Edit Capacitor.{name} {edit}"]
-    for number, bank in enumerate(snapshot.plan.banks, 1):
-        lines += ["", *comment_lines("!", [f"Install {bank_words(bank)}."])]
-        lines.append(_command(snapshot, bank, number, names[bank.bus]))
+        lines += _block(step.words, *commands.changes[step.bank.name])
+    for bank, command in zip(snapshot.plan.banks, commands.new_banks.values(), strict=True):
+        lines += _block(f"Install {bank_words(bank)}.", command + _steps(snapshot, bank))
+    if commands.conditions:
+        lines += _block(_CONDITIONS, *commands.conditions)
     return Export("\n".join(lines) + "\n", notes)
 
 
-def _command(snapshot: Snapshot, bank: Bank, number: int, bus: str) -> str:
-    base_kv = snapshot.network.buses.base_kv[snapshot.bus_of(bank)]
-    command = (
-        f"New Capacitor.capalloc_{number} bus1={bus} phases=3 conn=wye "
-        f"kv={base_kv:.12g} kvar={bank.count * bank.kvar:.12g}"
-    )
-    if not bank.switched:
-        return command
+def _block(comment: str, *commands: str) -> list[str]:
+    return ["", *comment_lines("!", [comment]), *commands]
+
+
+def _steps(snapshot: Snapshot, bank: Bank) -> str:
     states = " ".join(["1" if snapshot.is_on(bank) else "0"] * bank.count)
-    return f"{command} numsteps={bank.count} states=[{states}]"
+    return f" numsteps={bank.count} states=[{states}]" if bank.switched else ""
+
+
+def _balanced_commands(snapshot: Snapshot, buses: dict[str, str]) -> CircuitCommands:
+    """For a circuit of the planner's that capalloc has not seen."""
+    changes, new_banks = {}, {}
+    for change in snapshot.plan.changes:
+        edit = "enabled=no" if change.to_bus is None else f"bus1={buses[change.to_bus]}"
+        changes[change.name] = [f"Edit Capacitor.{_NOT_IN_A_NAME.sub('_', change.name)} {edit}"]
+    for number, bank in enumerate(snapshot.plan.banks, 1):
+        name, base_kv = f"capalloc_{number}", snapshot.study.grid.base_kv[snapshot.bus_of(bank)]
+        new_banks[name] = (
+            f"New Capacitor.{name} bus1={buses[bank.bus]} phases=3 "
+            f"conn={snapshot.study.banks.connection or 'wye'} "
+            f"kv={base_kv:.12g} kvar={bank.count * bank.kvar:.12g}"
+        )
+    return CircuitCommands(changes, new_banks, [])
 
 
 def _bus_names(snapshot: Snapshot) -> dict[str, str]:
