@@ -1,5 +1,7 @@
 """Which solver a study gets."""
 
+from dataclasses import replace
+
 from capalloc_cli.engine.balanced.solver import BalancedSolver
 from capalloc_cli.engine.solver import Solver
 from capalloc_cli.model.circuit import Circuit
@@ -12,3 +14,13 @@ def solver_for(study: Study) -> Solver:
 
         return CircuitSolver(study)
     return BalancedSolver(study)
+
+
+def for_ranking(study: Study) -> Study:
+    """The study by whose costs plans are compared: with any regulators at their set points."""
+    if not isinstance(study.network, Circuit) or study.at_set_points:
+        return study
+    from capalloc_cli.engine.opendss.surveyed import surveyed
+
+    regulated = bool(surveyed(study.network).wiring.survey.regulators)
+    return replace(study, at_set_points=True) if regulated else study
