@@ -10,6 +10,7 @@ import click
 
 from capalloc_cli import __version__
 from capalloc_cli.commands import cases, studies
+from capalloc_cli.commands.advice import tell_error
 from capalloc_cli.commands.batch import batch
 from capalloc_cli.commands.process import Exit
 from capalloc_cli.commands.streams import tell
@@ -21,6 +22,7 @@ class _Program(click.Group):
         return list(self.commands)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta["arguments"] = list(args)
         with _exit_statuses(ctx):  # --help and --version print here
             return super().parse_args(ctx, args)
 
@@ -34,8 +36,7 @@ def _exit_statuses(ctx: click.Context) -> Iterator[None]:
     try:
         yield
     except CapallocError as error:
-        for line in str(error).split("\n"):
-            tell("error", line)
+        tell_error(error, ctx.meta["arguments"])
         ctx.exit(Exit.NO_SOLUTION if isinstance(error, NoSolutionError) else Exit.BAD_INPUT)
     except KeyboardInterrupt:
         tell("error", "interrupted")
