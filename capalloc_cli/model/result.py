@@ -9,6 +9,7 @@ from capalloc_cli.model.evaluation import Evaluation, Violation
 from capalloc_cli.model.paper_runs import GeneticRun, Screening, SigmoidRun
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.proof import Proof
+from capalloc_cli.model.set_points import SetPointSaving
 from capalloc_cli.model.study import Study
 
 RESULT_FORMAT = 1
@@ -75,6 +76,7 @@ class Result:
     proof: Proof | None = None  # None unless `best` ran
     runs: tuple[MethodRun, ...] = ()
     profile: FullProfile | None = None
+    set_point_saving: SetPointSaving | None = None  # on a circuit with regulators
     screening: Screening | None = None
     bank_screens: tuple[BankScreen, ...] = ()
     notes: tuple[str, ...] = ()  # what was understood and assumed

@@ -58,6 +58,7 @@ def _priced_plan(result: Result) -> Document:
         "proof": _proof(result),
         "violations": [_violation(violation) for violation in result.violations],
         "economics": asdict(result.economics),
+        **({"saving": asdict(result.set_point_saving)} if result.set_point_saving else {}),
         "profile": _profile(result.study, result.profile) if result.profile else None,
         "bank_screen": [_bank_screen(screen) for screen in result.bank_screens],
         "runs": [_run(result.study, run) for run in result.runs],

@@ -139,6 +139,14 @@ def context_sentences(result: Result) -> Iterator[str]:
         yield f"With load growth, voltages and limits are the worst of {costs.horizon_years} years."
     if result.feasible and not (result.base.feasible and result.final_base.feasible):
         yield "Without new banks the network would break its limits."
+    if result.feasible and (saving := result.set_point_saving) and saving.differs_much:
+        yield (
+            "With each regulator exactly at its set point, the saving"
+            f"{' on the reduced levels' if result.profile else ''} is "
+            f"{money(saving.at_set_points, result.study)}, not "
+            f"{money(saving.with_controls, result.study)}. The difference comes from where the "
+            "taps happen to rest in their dead bands, so do not count on it."
+        )
 
 
 def payback_words(economics: Economics) -> str:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cache
 
 from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.solvers import for_ranking
 from capalloc_cli.methods.checks.bank_screen import screen_banks
 from capalloc_cli.methods.workflows.economics import appraise
 from capalloc_cli.methods.workflows.existing_notes import existing_bank_notes
@@ -12,6 +13,7 @@ from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.paper_runs import GeneticRun, SigmoidRun
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.result import Command, FullProfile, Method, MethodRun, Result
+from capalloc_cli.model.set_points import SetPointSaving
 from capalloc_cli.model.study import Study
 
 # Costs this close, relatively, are a tie: the power flow's rounding must not pick the method.
@@ -32,6 +34,11 @@ class Assessor:
         self._full_pricer = Pricer(self.study.on_full_profile()) if study.profile else None
         self._exactly = cache(self._full_pricer.evaluate) if self._full_pricer else self._on_levels
         self._base = self._on_levels(Plan())
+        self.ranking_study = for_ranking(study)  # for the methods to search on
+        at_set_points = self.ranking_study.at_set_points
+        self._ranked = (
+            cache(Pricer(self.ranking_study).evaluate) if at_set_points else self._on_levels
+        )
 
     def violation_between_levels(self, plan: Plan) -> Floats | None:
         """Per row of the profile, if only those rows show that the plan breaks a limit."""
@@ -67,15 +74,23 @@ class Assessor:
             evaluation=self._on_levels(plan),
             base=self._base,
             economics=appraise(final, final_base, self.study.costs),
+            set_point_saving=self._set_point_saving(plan),
             profile=FullProfile(final, final_base, len(profile.level)) if profile else None,
             bank_screens=screen_banks(self.study, plan) if plan.banks else (),
         )
+
+    def _set_point_saving(self, plan: Plan) -> SetPointSaving | None:
+        if plan.is_empty or not self.ranking_study.at_set_points:
+            return None
+        prices = self._ranked, self._on_levels
+        return SetPointSaving(*(each(Plan()).total_cost - each(plan).total_cost for each in prices))
 
     def recommend(self, command: Command, runs: Sequence[MethodRun]) -> Result:
         """The cheapest feasible plan. Ties, and the lack of one, go to the last run."""
         chosen = runs[-1]
         for run in reversed(runs):
-            cheaper = run.evaluation.total_cost < chosen.evaluation.total_cost * (1 - TIE_TOLERANCE)
+            cost, least = (self._ranked(each.evaluation.plan).total_cost for each in (run, chosen))
+            cheaper = cost < least * (1 - TIE_TOLERANCE)
             if run.feasible and (cheaper or not chosen.feasible):
                 chosen = run
         details = [detail for run in runs if (detail := run.sigmoid or run.genetic)]

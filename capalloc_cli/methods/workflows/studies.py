@@ -63,7 +63,7 @@ def timed_sigmoid(assessor: Assessor, screen: bool, progress: Progress) -> Metho
     from capalloc_cli.methods.paper.sigmoid import run_sigmoid
 
     started = time.perf_counter()
-    run = run_sigmoid(assessor.study, screen=screen, progress=progress)
+    run = run_sigmoid(assessor.ranking_study, screen=screen, progress=progress)
     seconds = time.perf_counter() - started
     return assessor.run("sigmoid", run.plan, seconds, run.flow_count, sigmoid=run)
 
@@ -81,7 +81,7 @@ def timed_genetic(
 
     started = time.perf_counter()
     run = run_genetic(
-        assessor.study,
+        assessor.ranking_study,
         seed=seed,
         population=population,
         generations=generations,
