@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.readers.advice import Advice
 
 KeyPath = tuple[str | int, ...]
 LineFinder = Callable[[Collection[KeyPath]], Mapping[KeyPath, int]]
@@ -41,6 +42,7 @@ class RowOrigin:
 
     file: str
     places: Sequence[str]
+    headers: Mapping[str, str] = field(default_factory=dict)  # the file's own name for each key
 
 
 @dataclass
@@ -56,11 +58,13 @@ class Origins:
         bad_keys = findings.bad_keys[:MAX_PROBLEMS]
         lines = self.find_lines({f.path for f in bad_keys}) if self.find_lines and bad_keys else {}
         bad_keys.sort(key=lambda bad_key: lines.get(bad_key.path, 0))
-        problems = [*findings.problems, *(self._problem(bad_key, lines) for bad_key in bad_keys)]
-        problems = problems[:MAX_PROBLEMS]
-        if more := len(findings.problems) + len(findings.bad_keys) - len(problems):
+        advice = [problem for problem in findings.problems if isinstance(problem, Advice)]
+        problems = [problem for problem in findings.problems if not isinstance(problem, Advice)]
+        count = len(problems) + len(findings.bad_keys)
+        problems = [*problems, *(self._problem(key, lines) for key in bad_keys)][:MAX_PROBLEMS]
+        if more := count - len(problems):
             problems.append(Problem(self.file, "", f"and {more:,} more errors"))
-        return InputError(*problems)
+        return InputError(*problems, *advice)
 
     def _problem(self, bad_key: BadKey, lines: Mapping[KeyPath, int]) -> Problem:
         path = bad_key.path
@@ -72,7 +76,8 @@ class Origins:
             if not isinstance(row, int):
                 return Problem(origin.file, str(path[1]), bad_key.message)
             if row < len(origin.places):
-                place = ", ".join(map(str, (origin.places[row], *path[3:])))
+                keys = (origin.headers.get(str(key), str(key)) for key in path[3:])
+                place = ", ".join((origin.places[row], *keys))
                 return Problem(origin.file, place, bad_key.message)
         line = lines.get(path)
         place = ", ".join(filter(None, (f"line {line}" if line else "", dotted(path))))

@@ -6,13 +6,15 @@ from itertools import chain
 import numpy as np
 
 from capalloc_cli.model.arrays import Bools, Ints
-from capalloc_cli.model.words import listed
+from capalloc_cli.model.words import counted, listed
 from capalloc_cli.readers.builder.columns import Columns
 from capalloc_cli.readers.case.rows import ROW_TYPES
 from capalloc_cli.readers.case.schema import MAX_BUSES, NetworkSection
 from capalloc_cli.readers.findings import Findings, KeyPath, shown
+from capalloc_cli.readers.labels import misspelling_hint
 
 _DEVICES = {"loads": "load", "shunts": "shunt", "generators": "generator"}
+_MOST_LABELS_COMPARED = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +100,7 @@ def build_topology(network: NetworkSection, findings: Findings) -> Topology | No
     _check_references(topology, findings)
     if (sources >= 0).all():
         _check_supply(topology, island, findings)
+        _note_loops(topology, findings)
     return topology
 
 
@@ -113,11 +116,12 @@ def _ordered_labels(declared: list[str], from_labels: list[str], to_labels: list
 def _check_references(topology: Topology, findings: Findings) -> None:
     for kind, buses in topology.bus_of.items():
         rows = topology.tables[kind].rows
-        for row in np.flatnonzero(buses < 0).tolist():
+        for count, row in enumerate(np.flatnonzero(buses < 0).tolist()):
+            cure = _hint([rows[row]["bus"]], topology, count)
             findings.add(
                 ("network", kind, row, "bus"),
                 f"{_DEVICES.get(kind, 'source')} on unknown bus {shown(rows[row]['bus'])}: "
-                "no line or transformer reaches it; correct the label or add the line",
+                + (cure or "no line or transformer reaches it; correct the label or add the line"),
             )
         if kind not in _DEVICES:
             repeated = buses >= 0
@@ -147,17 +151,48 @@ def _check_supply(topology: Topology, island: Ints, findings: Findings) -> None:
         for row in np.flatnonzero(dead[buses] & (buses >= 0)).tolist():
             if any(rows[row].get(key) for key in ("p_kw", "q_kvar", "kvar", "voltage_pu")):
                 blame.setdefault(island[buses[row]], ("network", kind, row))
+    cure = "close or add a line, add a source, or correct the labels"
     members: dict[int, list[str]] = {}
     for bus in np.flatnonzero(dead):
         members.setdefault(island[bus], []).append(topology.labels[bus])
-    for number, path in blame.items():
+    for count, (number, path) in enumerate(blame.items()):
         names = members.pop(number)
         subject = f"bus {names[0]} is" if len(names) == 1 else f"buses {listed(names)} are"
         findings.add(
             path,
             f"{subject} not supplied: no path of closed branches leads to a source; "
-            "close or add a line, add a source, or correct the labels",
+            + (_hint(names, topology, count) or cure),
         )
     if members:
         names = list(chain.from_iterable(members.values()))
         findings.notes.append(f"Buses left out, being dead with nothing on them: {listed(names)}.")
+
+
+def _hint(suspects: list[str], topology: Topology, earlier_count: int) -> str | None:
+    if earlier_count * len(topology.labels) > _MOST_LABELS_COMPARED:
+        return None
+    return misspelling_hint(suspects, topology.labels)
+
+
+def _note_loops(topology: Topology, findings: Findings) -> None:
+    """Names the last branch of each loop, as ties are listed last. The sources count as one bus."""
+    live = topology.from_closed & topology.to_closed & topology.supplied[topology.from_bus]
+    sources = np.unique(topology.bus_of["sources"])
+    if findings.failed or live.sum() <= topology.supplied.sum() - len(sources):
+        return
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import minimum_spanning_tree
+
+    count = len(topology.labels)
+    merged = np.arange(count)
+    merged[sources] = sources[0]
+    branches = np.flatnonzero(live)
+    low, high = np.sort([merged[topology.from_bus[live]], merged[topology.to_bus[live]]], axis=0)
+    first = np.unique(low * count + high, return_index=True)[1]
+    ends = (low[first].astype(np.int32), high[first].astype(np.int32))
+    tree = minimum_spanning_tree(coo_array((branches[first] + 1.0, ends), shape=(count, count)))
+    closing = np.setdiff1d(branches, tree.data.astype(np.int64) - 1)
+    findings.notes.append(
+        f"The network is not radial: it has {counted(len(closing), 'loop')}, closed by "
+        f"{listed(topology.branch_labels(closing))}. Mark any tie line that should be open."
+    )

@@ -12,7 +12,6 @@ if TYPE_CHECKING:
 
 # These are gone by the time the case is validated.
 TABLE_KEYS = ("file", "columns", "base_mva", "decimal", "sheet")
-PROFILE_FILE_KEYS = ("file", "load_base_kw", "generation_base_kw", "decimal", "sheet")
 
 
 class TableFile(Section):
@@ -39,13 +38,3 @@ class NetworkFile(TableFile):
             decimal=self.decimal,
             sheet=self.sheet,
         )
-
-
-class ProfileFile(Section):
-    """How to read a profile."""
-
-    hours_per_row: Positive | None = None
-    load_base_kw: Positive | None = Field(None, description="The load at scale 1.")
-    generation_base_kw: Positive | None = Field(None, description="The generation at scale 1.")
-    decimal: DecimalMark | None = None
-    sheet: str | None = Field(None, description="Of a workbook.")

@@ -28,6 +28,8 @@ def understood(case: Case, study: Study) -> list[str]:
 def assumed(case: Case, study: Study) -> list[str]:
     """The defaults that the cost of a plan rests on, where the user gave no value."""
     defaults = []
+    label = study.costs.currency
+    currency = f"{label} " if label[-1:].isalpha() else label
     if case.profile is None and case.levels is None:
         level = study.levels[0]
         defaults.append(f"the loads as given for {level.hours:g} h a year")
@@ -35,14 +37,20 @@ def assumed(case: Case, study: Study) -> list[str]:
         if "hours" not in row.model_fields_set:
             defaults.append(f"{row.hours:g} h a year at level {row.name}")
     if "energy_per_kwh" not in case.costs.model_fields_set:
-        defaults.append(f"energy at ${case.costs.energy_per_kwh:g}/kWh")
+        defaults.append(f"energy at {currency}{case.costs.energy_per_kwh:g}/kWh")
     given = case.banks.model_fields_set
     for size in case.banks.sizes:
         if "sizes" not in given or "cost_per_kvar" not in size.model_fields_set:
-            defaults.append(f"banks of {size.kvar:g} kvar at ${size.cost_per_kvar:g}/kvar")
+            defaults.append(f"banks of {size.kvar:g} kvar at {currency}{size.cost_per_kvar:g}/kvar")
     if "max_per_bus" not in given:
         defaults.append(f"at most {case.banks.max_per_bus} banks a bus")
-    return [f"Assumed: {', '.join(defaults)}. Change these with --set."] if defaults else []
+    cure = "Change these with --set."
+    if "energy_per_kwh" not in case.costs.model_fields_set and "sizes" not in given:
+        cure = (
+            "The prices and banks are the paper's. Change these with --set, or run "
+            "`capalloc example utility > study.yaml`, edit that and add `--study study.yaml`."
+        )
+    return [f"Assumed: {', '.join(defaults)}. {cure}"] if defaults else []
 
 
 def unenforced_limits(network: Network) -> list[str]:

@@ -9,10 +9,8 @@ from pydantic import ValidationError
 from capalloc_cli.model.errors import InputError
 from capalloc_cli.model.words import listed
 from capalloc_cli.readers.case.file_options import (
-    PROFILE_FILE_KEYS,
     TABLE_KEYS,
     NetworkFile,
-    ProfileFile,
 )
 from capalloc_cli.readers.case.rows import ROW_TYPES, Row
 from capalloc_cli.readers.case.schema import Section
@@ -67,45 +65,6 @@ class Resolver:
         except _Unreadable:
             pass
         return None
-
-    def profile(self, profile: dict[str, Any]) -> dict[str, Any] | None:
-        if profile.get("file") is None:
-            rows = profile.get("rows")
-            if not isinstance(rows, list):
-                return profile
-            return profile | {"rows": [r if isinstance(r, dict) else {"scale": r} for r in rows]}
-        if "rows" in profile:
-            self.findings.add(("profile", "rows"), "give rows or a file, not both")
-        try:
-            rows = self._profile_rows(profile)
-        except InputError as error:
-            self.findings.problems += error.problems
-        except _Unreadable:
-            pass
-        else:
-            return {k: v for k, v in profile.items() if k not in PROFILE_FILE_KEYS} | {"rows": rows}
-        return None
-
-    def _profile_rows(self, profile: dict[str, Any]) -> list[Row]:
-        from capalloc_cli.readers.formats.profile import read_profile
-
-        options = self._options(ProfileFile, profile, ("profile",))
-        file = self._open(profile["file"], ("profile", "file"))
-        read = read_profile(
-            file.content,
-            file.name,
-            hours_per_row=options.hours_per_row,
-            load_base=options.load_base_kw,
-            generation_base=options.generation_base_kw,
-            decimal=options.decimal,
-            sheet=options.sheet,
-        )
-        self.findings.notes += read.notes
-        columns = (read.profile.scale, read.profile.generation_scale, read.profile.hours)
-        return [
-            {"scale": scale, "generation_scale": generation_scale, "hours": hours}
-            for scale, generation_scale, hours in zip(*(c.tolist() for c in columns), strict=True)
-        ]
 
     def _with_tables(
         self, own: dict[str, Any], tables: list[str], options: NetworkFile

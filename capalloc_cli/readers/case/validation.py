@@ -9,7 +9,8 @@ from pydantic import ValidationError
 
 from capalloc_cli.model.words import listed
 from capalloc_cli.readers.case import schema
-from capalloc_cli.readers.case.file_options import PROFILE_FILE_KEYS, TABLE_KEYS
+from capalloc_cli.readers.case.file_options import TABLE_KEYS
+from capalloc_cli.readers.case.profile_file import PROFILE_FILE_KEYS
 from capalloc_cli.readers.case.rows import LARGEST, ROW_TYPES
 from capalloc_cli.readers.case.schema import Case
 from capalloc_cli.readers.findings import MAX_PROBLEMS, Findings, KeyPath, closest, dotted, shown

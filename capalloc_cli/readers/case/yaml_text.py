@@ -25,6 +25,7 @@ _STANDARD_TAGS = frozenset(
     f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "map", "seq")
 )
 _MERGE_KEY = "<<"
+_QUOTES_AND_COMMENTS = re.compile(r""""[^"\n]*+"|'[^'\n]*+'|#.*+""")
 _FENCED = re.compile(r"```\w*+(\n.*\n)```\s*+", re.DOTALL)
 
 
@@ -37,6 +38,8 @@ def without_pasting_marks(text: str) -> str:
 
 def parse_yaml(text: str, name: str, problems: list[Problem]) -> Any:
     """The document's data. Repeated keys are added to `problems`; worse faults are raised."""
+    if len(text) > MAX_VALUES and _least_values(text) > MAX_VALUES:
+        raise InputError(Problem(name, "", f"more than the limit of {MAX_VALUES:,} values"))
     rest, blocks = lift_rows(text)
     if blocks:
         reader = _Reader(name, blocks)
@@ -52,6 +55,16 @@ def parse_yaml(text: str, name: str, problems: list[Problem]) -> Any:
     data = reader.read(text)
     problems += reader.problems
     return data
+
+
+def _least_values(text: str) -> int:
+    """By counting punctuation, which is a hundred times faster than parsing."""
+    if any(mark in text for mark in "#'\""):
+        text = _QUOTES_AND_COMMENTS.sub("x", text)
+    count = text.count
+    keys, items = count(": ") + count(":\n"), count("- ") + count("-\n")
+    in_brackets = count(",") + count("[") + count("{") - count("[]") - count("{}")
+    return items + keys + max(keys, in_brackets)
 
 
 def find_lines(text: str, paths: Collection[KeyPath]) -> dict[KeyPath, int]:

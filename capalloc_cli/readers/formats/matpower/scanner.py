@@ -8,6 +8,7 @@ MAX_TOKENS = 2_000_000  # plain numbers in a matrix do not count
 _TOKEN = re.compile(
     r"""(?P<space>(?:[^\S\n]++|\.\.\..*+\n?|[%\#].*+)*+)(?:
         (?P<number>(?:[0-9]++(?:\.(?![*/^\\']|\.\.)[0-9]*+)?|\.[0-9]++)(?:[eEdD][-+]?[0-9]++)?(?!\w))
+      | (?P<imaginary>(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?[ij](?!\w))
       | (?P<name>[A-Za-z]\w*+)
       | (?P<string>(?<![\w)\]}.'])'(?:[^'\n]|'')*+'|"(?:[^"\n]|"")*+")
       | (?P<symbol>\.[*/^']|[<>=~!]=|&&|\|\||\w++|[\s\S])
@@ -114,10 +115,20 @@ class Scanner:
         """Pass to the end of the statement, and give the names that it holds."""
         names = set()
         open_brackets: list[Token] = []
+        first, follows_value = self.token, False
         while open_brackets or self.token.text not in STATEMENT_ENDS:
+            spaces_separate = bool(open_brackets) and open_brackets[-1].text != "("
+            if follows_value and not spaces_separate and self.token.text.startswith("'"):
+                self.seek(self.token.start + 1)  # a transpose, though a space comes before it
+                continue
             if open_brackets and (self.take_plain_rows() or self.take_numbers()):
+                follows_value = True
                 continue
             token = self.take()
+            # After a statement's first word, a quote starts text: disp 'done'
+            follows_value = token is not first and (
+                token.kind != "symbol" or token.text in (")", "]", "}", "'", ".'")
+            )
             if token.kind == "eof":
                 raise FatalScriptError(
                     f"{open_brackets[0]} is never closed", open_brackets[0].start

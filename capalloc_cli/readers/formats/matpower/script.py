@@ -15,7 +15,7 @@ from capalloc_cli.readers.formats.matpower.expressions import (
     known,
     numeric,
 )
-from capalloc_cli.readers.formats.matpower.matrices import scalar
+from capalloc_cli.readers.formats.matpower.matrices import CONSTANTS, FUNCTIONS, scalar
 from capalloc_cli.readers.formats.matpower.scanner import (
     STATEMENT_ENDS,
     FatalScriptError,
@@ -34,7 +34,9 @@ _HARMLESS_FUNCTIONS = frozenset(
 )
 _RUNS_OTHER_CODE = {"assignin", "cellfun", "eval", "evalc", "evalin", "feval", "run", "str2func"}
 _UNREAD_BLOCKS = {"do", "for", "parfor", "switch", "try", "unwind_protect", "while"}
-_BLOCK_ENDS = {"end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch"}
+_BLOCK_ENDS = {"end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch", "endfunction"}
+_VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch")
+_FUNCTION_NAME = re.compile(r"function\b(?<![^\s;,]function)(?:[^\n=%(]{0,500}+=)?[ \t]*+(\w++)")
 _CURE = "only arithmetic, indexing and `if` are read; rewrite it, or save the case with savecase"
 
 
@@ -50,6 +52,8 @@ class Script:
         self._outputs: list[str] = []
         self._open_ifs = 0
         self._offsets: dict[str, int] = {}
+        self._passed_over: dict[str, int] = {}  # the names in such statements, and their offsets
+        self._nested_functions: set[str] = set()
 
     def run(self) -> Struct:
         """The case's fields."""
@@ -59,12 +63,19 @@ class Script:
                     pass
         except ScriptError as error:
             self._errors.append(error)
+        self._check_own_functions()
         if self._errors:
             raise InputError(*map(self._problem, dict.fromkeys(self._errors)))
         variables = self._evaluator.variables
         case = variables.get(self._outputs[0] if self._outputs else "mpc")
-        # Version 1 of the format returns each matrix by itself.
-        return case if isinstance(case, dict) else variables
+        if isinstance(case, dict):
+            return case
+        if len(self._outputs) < len(_VERSION_1_OUTPUTS):
+            return variables
+        # Version 1 of the format returns each matrix by itself, and they go by position.
+        outputs = dict(zip(_VERSION_1_OUTPUTS, self._outputs, strict=False))
+        self._offsets = {f: self._offsets[n] for f, n in outputs.items() if n in self._offsets}
+        return {field: variables[name] for field, name in outputs.items() if name in variables}
 
     def place_of(self, field: str) -> str:
         """Where the field was last set."""
@@ -81,8 +92,10 @@ class Script:
         word = scanner.token.text
         if word == "" and self._open_ifs:
             raise FatalScriptError("an `if` has no `end`")
-        if word in ("", "return") or (word == "function" and (self._outputs or variables)):
+        if word in ("", "return"):
             return False
+        if word == "function" and (self._outputs or variables):
+            return self._skip_function()
         if word in STATEMENT_ENDS:
             scanner.take()
         elif word == "function":
@@ -104,6 +117,30 @@ class Script:
         is_list = self._scanner.token.text == "["
         self._outputs = self._name_list() if is_list else [self._scanner.take_name()]
         self._scanner.skip_statement()
+
+    def _skip_function(self) -> bool:
+        """Statements may follow a function that has an `end`. False where it has none."""
+        header = _FUNCTION_NAME.match(self._scanner.source, self._scanner.token.start)
+        try:
+            self._scanner.skip_statement()
+            self._skip_branch(stops=set())
+        except FatalScriptError:
+            if self._scanner.token.kind != "eof":
+                raise
+            return False
+        if header and self._outputs:
+            self._nested_functions.add(header[1])
+        return True
+
+    def _check_own_functions(self) -> None:
+        """A nested function shares the case's variables, and any may hide one of MATLAB's."""
+        for name in sorted(self._nested_functions & self._passed_over.keys()):
+            message = f"{name!r} could change the data: {_CURE}"
+            self._errors.append(ScriptError(message, self._passed_over[name]))
+        for header in _FUNCTION_NAME.finditer(self._scanner.source):
+            if header[1] in (*FUNCTIONS, *CONSTANTS, *INDEX_FUNCTIONS):
+                message = f"the file has its own {header[1]!r}: {_CURE}"
+                self._errors.append(ScriptError(message, header.start(1)))
 
     def _name_list(self) -> list[str]:
         scanner = self._scanner
@@ -144,7 +181,7 @@ class Script:
             word = scanner.token.text
             if depth == 0 and word in stops | _BLOCK_ENDS:
                 return scanner.take().text
-            depth += (word == "if" or word in _UNREAD_BLOCKS) - (word in _BLOCK_ENDS)
+            depth += (word in ("if", "function", *_UNREAD_BLOCKS)) - (word in _BLOCK_ENDS)
             if word in (*STATEMENT_ENDS, "else", "try", "otherwise"):
                 scanner.take()
             else:
@@ -171,6 +208,7 @@ class Script:
             error.offset = error.offset or scanner.token.start
             scanner.seek(start.start)
             names = scanner.skip_statement()
+            self._passed_over |= dict.fromkeys(names, start.start)
             is_harmless = self._is_harmless(path, scanner.source[start.start : error.offset])
             if names & _RUNS_OTHER_CODE or not is_harmless:
                 self._errors.append(error)
