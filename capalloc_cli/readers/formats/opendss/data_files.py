@@ -1,0 +1,119 @@
+"""Data files that a script refers to, read in so that the engine opens none."""
+
+import math
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.readers.findings import shown
+from capalloc_cli.readers.formats.opendss.files import Files
+from capalloc_cli.readers.formats.opendss.words import LineError, Word, split
+
+FILE_PROPERTIES = ("csvfile", "sngfile", "dblfile", "pqcsvfile")
+_BINARY_TYPES = {"sngfile": "<f4", "dblfile": "<f8"}
+# By class, the properties that a file's columns go to. Hours come first where the interval is 0.
+_COLUMNS = {
+    "loadshape": ["mult"],
+    "tshape": ["temp"],
+    "priceshape": ["price"],
+    "xycurve": ["xarray", "yarray"],
+    "growthshape": ["year", "mult"],
+    "spectrum": ["harmonic", "%mag", "angle"],
+}
+
+Columns = dict[str, list[str]]  # by property
+
+
+def array_file(value: str, folder: Path, files: Files, most: int | None) -> list[str]:
+    """The entries of an array given as `(file=name, column=2, header=yes)` or the like."""
+    (key, name), *options = split(value)[0] or [("", "")]
+    key = next((k for k in ("file", *_BINARY_TYPES) if key and k.startswith(key.lower()[:7])), "")
+    if not key:
+        raise LineError(f"{shown(value)} is neither a list nor (file=name); check its brackets")
+    path = files.find(name, folder)
+    if key in _BINARY_TYPES:
+        return _binary(path, key, files)[:most]
+    column, has_header = 1, False
+    for option, setting in options:
+        if option and "column".startswith(option.lower()):
+            column = max(whole_number(setting), 1)
+        elif option and "header".startswith(option.lower()):
+            has_header = is_yes(setting)
+    return _text_columns(path, files, [column - 1], int(has_header), most)[0]
+
+
+def table_file(
+    word: Word, kind: str, has_hours: bool, folder: Path, files: Files, most: int | None
+) -> Columns:
+    """What `csvfile=name` or the like sets."""
+    key, name = word
+    if kind not in _COLUMNS:
+        raise LineError(f"{key} is not read for a {kind}; write its values in the script")
+    names = ["hour"] * has_hours + _COLUMNS[kind] + ["qmult"] * (key == "pqcsvfile")
+    path = files.find(name, folder)
+    if key in _BINARY_TYPES:
+        values = _binary(path, key, files)
+        values = values[: len(values) - len(values) % len(names)]
+        columns = [values[start :: len(names)][:most] for start in range(len(names))]
+    else:
+        columns = _text_columns(path, files, list(range(len(names))), 0, most)
+    return dict(zip(names, columns, strict=True))
+
+
+def _binary(path: Path, key: str, files: Files) -> list[str]:
+    content, number_type = files.content(path), np.dtype(_BINARY_TYPES[key])
+    values = np.frombuffer(content, number_type, len(content) // number_type.itemsize)
+    if not values.size or not np.isfinite(values).all():
+        raise LineError(f"{path} does not hold the binary numbers that {key} means; check it")
+    return list(map(repr, values.tolist()))
+
+
+def _text_columns(
+    path: Path, files: Files, wanted: list[int], skipped: int, most: int | None
+) -> list[list[str]]:
+    columns: list[list[str]] = [[] for _ in wanted]
+    for number, line in enumerate(files.lines(path)[skipped:], skipped + 1):
+        if len(columns[0]) == most:
+            break
+        if cells := line.replace(",", " ").replace('"', " ").split():
+            for column, index in zip(columns, wanted, strict=True):
+                cell = cells[index] if index < len(cells) else ""
+                if finite_number(cell) is None:
+                    message = f"expected a number in column {index + 1}, not {shown(cell)}"
+                    cure = "; correct it, or add header=yes where the script names this file"
+                    raise InputError(Problem(str(path), f"line {number}", message + cure))
+                column.append(cell)
+    if not columns[0]:
+        raise LineError(f"{path} holds no numbers; check it")
+    return columns
+
+
+def coordinates_file(path: Path, files: Files) -> dict[str, tuple[float, float]]:
+    """By bus. Lines that give no position, such as a header, are passed over."""
+    found = {}
+    for line in files.lines(path):
+        cells = [value for _, value in split(line)[0]]
+        if len(cells) >= 3:
+            x, y = finite_number(cells[1]), finite_number(cells[2])
+            if x is not None and y is not None:
+                found[cells[0].lower()] = x, y
+    return found
+
+
+def finite_number(text: str) -> float | None:
+    with suppress(ValueError):
+        if text.isascii() and "_" not in text and math.isfinite(number := float(text)):
+            return number
+    return None
+
+
+def whole_number(text: str) -> int:
+    if (number := finite_number(text)) is None:
+        raise LineError(f"expected a plain number, not {shown(text)}; write it out")
+    return round(number)
+
+
+def is_yes(text: str) -> bool:
+    return text[:1].lower() in ("y", "t")

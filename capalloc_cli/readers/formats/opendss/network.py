@@ -1,0 +1,142 @@
+"""A script as a Circuit, with what the user should know of it."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from capalloc_cli.engine.opendss.process import Engine
+from capalloc_cli.model.arrays import Bools, Floats
+from capalloc_cli.model.circuit import Circuit, Command
+from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.model.extras import require_extra
+from capalloc_cli.model.grid import ExistingBank, Grid
+from capalloc_cli.readers.formats.opendss import remarks
+from capalloc_cli.readers.formats.opendss.clock import Clock
+from capalloc_cli.readers.formats.opendss.files import decoded_lines
+from capalloc_cli.readers.formats.opendss.screening import screen
+from capalloc_cli.readers.formats.opendss.script import Script
+from capalloc_cli.readers.formats.opendss.sites import default_sites
+from capalloc_cli.readers.formats.opendss.survey import Capacitor, Survey, take_survey
+from capalloc_cli.readers.formats.opendss.topology import PHASES, Topology, trace
+from capalloc_cli.readers.formats.opendss.words import Vocabulary, engine_vocabulary, quoted
+
+_MOST_UNMEASURED = 0.1  # the share of lines that may lack a unit of length, for distances to hold
+
+
+@dataclass(frozen=True, eq=False)
+class ReadCircuit:
+    circuit: Circuit
+    name: str
+    sites: Bools  # per bus, whether it is a candidate by default
+    dead_buses: frozenset[str]
+    generation_kw: float
+    clock: Clock  # as the script leaves it
+    files: tuple[Path, ...]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def read_circuit(content: bytes, name: str, *, wants_shapes: bool = False) -> ReadCircuit:
+    """Raises InputError. The files that the script names are found from the folder of `name`."""
+    require_extra("opendssdirect", extra="opendss", needed_for=name)
+    script = Script(_vocabulary(), Path(name).parent)
+    script.follow(decoded_lines(content, name), name)
+    if not any(s.verb == "new" and s.kind == "circuit" for s in script.statements):
+        message = "defines no circuit; give the master file, the one that leads to `New Circuit`"
+        raise InputError(Problem(name, "", message))
+    screened = screen(script, wants_shapes=wants_shapes)
+    # This solution moves no control and cannot diverge. It shows which nodes are live.
+    commands = (*screened.commands, Command("_solvedirect", name, 0))
+    survey = Engine(commands).inspect(take_survey)
+    topology = trace(survey)
+    if not any(s.bus in topology.buses for s in survey.sources):
+        message = "OpenDSS finds no voltages; check the source, and for impedances or ratings of 0"
+        raise InputError(Problem(name, "", message))
+    commands += tuple(
+        Command(f"setkvbase bus={quoted(bus)} kvll={topology.base_kv[bus]:.9g}", name, 0)
+        for bus in topology.rebased
+    )
+    grid = _grid(survey, topology, screened.coordinates)
+    grounded = np.array([bus.is_grounded for bus in topology.buses.values()])
+    return ReadCircuit(
+        Circuit(commands, grid, grounded, survey.load_multiplier, survey.frequency_hz),
+        name=survey.name,
+        sites=default_sites(grid, survey),
+        dead_buses=frozenset(survey.base_kv.keys() - topology.buses.keys()),
+        generation_kw=survey.generation_kw,
+        clock=screened.clock,
+        files=tuple(script.files.read),
+        notes=(*remarks.notes(grid, survey, topology), *screened.notes),
+        warnings=(*remarks.warnings(grid, survey, topology), *screened.warnings),
+    )
+
+
+@cache
+def _vocabulary() -> Vocabulary:
+    engine = Engine(())
+    engine.rebuild()
+    return engine.call(engine_vocabulary)
+
+
+def _grid(survey: Survey, topology: Topology, coordinates: dict[str, tuple[float, float]]) -> Grid:
+    index = {label: position for position, label in enumerate(topology.buses)}
+    edges: dict[tuple[int, int], tuple[int, int, bool]] = {}  # a bank of regulators is one edge
+    for branch in survey.branches:
+        ends = [index[t.bus] for t in branch.terminals.values() if t.bus in index and any(t.nodes)]
+        for end in ends[1:]:
+            if end != ends[0]:
+                pair = min(ends[0], end), max(ends[0], end)
+                edges.setdefault(pair, (ends[0], end, bool(branch.windings)))
+    from_bus, to_bus, is_transformer = np.array(list(edges.values()), np.int64).reshape(-1, 3).T
+    load_kva = np.zeros(len(index), complex)
+    for load in survey.loads:
+        if live_share := topology.live_share(load.terminal):
+            multiplier = 1 if load.is_fixed else survey.load_multiplier
+            load_kva[index[load.terminal.bus]] += load.kva * multiplier * live_share
+    nodes = [(index[bus], phase) for bus in index for phase in topology.phases[bus]]
+    node_bus, node_phase = np.array(nodes, np.int64).T
+    positions = np.array([coordinates.get(bus, (np.nan, np.nan)) for bus in index])
+    generating = set(survey.generating_buses)
+    return Grid(
+        bus_labels=tuple(index),
+        base_kv=np.array([topology.base_kv[bus] for bus in index]),
+        load_kva=load_kva,
+        generates=np.array([bus in generating for bus in index]),
+        from_bus=from_bus,
+        to_bus=to_bus,
+        is_transformer=is_transformer.astype(bool),
+        source_bus=np.array(list({index[s.bus]: 0 for s in survey.sources if s.bus in index})),
+        node_bus=node_bus,
+        node_phase=node_phase,
+        existing_banks=tuple(
+            _existing(bank, survey)
+            for bank in survey.capacitors
+            if topology.live_share(bank.terminal)
+        ),
+        coordinates=positions if np.isfinite(positions).any() else None,
+        distance_km=_distances(survey, topology),
+        ignores_case=True,
+    )
+
+
+def _existing(bank: Capacitor, survey: Survey) -> ExistingBank:
+    conductors = max(bank.phase_count, 2) if bank.is_delta else bank.phase_count
+    is_line_to_neutral = bank.phase_count == 1 and not bank.is_delta
+    return ExistingBank(
+        bank.name,
+        bank.terminal.bus,
+        bank.kvar,
+        rated_kv=bank.kv * (math.sqrt(3) if is_line_to_neutral else 1),
+        phases=tuple(sorted({node for node in bank.terminal.nodes[:conductors] if node in PHASES})),
+        controlled=bank.name.lower() in survey.controlled_capacitors,
+    )
+
+
+def _distances(survey: Survey, topology: Topology) -> Floats | None:
+    lengths = np.array([branch.length_km for branch in survey.branches if not branch.is_tie])
+    if not lengths.size or np.isnan(lengths).mean() > _MOST_UNMEASURED:
+        return None
+    return np.array([bus.distance_km for bus in topology.buses.values()])

@@ -1,0 +1,135 @@
+"""The statements that define and edit objects, as commands that are safe to run."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import cache
+
+from capalloc_cli.readers.findings import shown
+from capalloc_cli.readers.formats.opendss import rules
+from capalloc_cli.readers.formats.opendss.data_files import (
+    FILE_PROPERTIES,
+    Columns,
+    array_file,
+    finite_number,
+    is_yes,
+    table_file,
+)
+from capalloc_cli.readers.formats.opendss.script import Script, Statement
+from capalloc_cli.readers.formats.opendss.words import LineError, Word, quoted
+
+_COUNTS = ("npts", "numharm")
+_Key = tuple[str, str]  # class and name
+
+
+@dataclass
+class Objects:
+    script: Script
+    skipped: Counter[str]
+    keeps_shapes: bool
+    keeps_meters: bool
+    allows_duplicates: bool = False
+    redefined: list[Statement] = field(default_factory=list)
+    renamed: dict[str, str] = field(default_factory=dict)
+    _defined: set[_Key] = field(default_factory=set)
+    _point_count: dict[_Key, int] = field(default_factory=dict)
+    _has_hours: dict[_Key, bool] = field(default_factory=dict)
+    _just_defined: _Key | None = None
+
+    def passes(self, kind: str) -> bool:
+        return kind in rules.PASSED_CLASSES or (self.keeps_meters and kind in rules.METER_CLASSES)
+
+    def command(self, statement: Statement, follows_object: bool) -> str | None:
+        """`follows_object` says that the command before came from here too."""
+        kind, verb = statement.kind, statement.verb
+        key = kind, statement.name.lower()
+        if not self.passes(kind):
+            if kind != "monitor" and kind not in rules.METER_CLASSES:
+                raise LineError(f"a {kind} is not known to be safe to run; remove it")
+            self.skipped[kind] += verb == "new"
+            return None
+        if kind == "circuit" and verb != "new":
+            return None  # nor does OpenDSS act on it
+        if verb == "new" and kind != "circuit":
+            if key in self._defined and not self.allows_duplicates:
+                verb = "edit"
+                self.redefined.append(statement)
+            self._defined.add(key)
+        target = quoted(f"{kind}.{statement.name}")
+        if kind in rules.SHAPE_CLASSES and not self.keeps_shapes:
+            return f"new {target} npts=1" if verb == "new" else None
+        settings = [f"{name}={quoted(value)}" for name, value in self._settings(statement, key)]
+        goes_on = verb == "more" and follows_object and self._just_defined == key
+        self._just_defined = key if verb == "new" or goes_on else None
+        if verb != "new" and not settings:
+            return None
+        # Where names may repeat, only `more` is sure to reach the object that was just defined.
+        start = "more" if goes_on else f"{'edit' if verb == 'more' else verb} {target}"
+        return " ".join([start, *settings])
+
+    def _settings(self, statement: Statement, key: _Key) -> list[Word]:
+        kind, words = statement.kind, statement.words
+        names = self.script.vocabulary.properties["vsource" if kind == "circuit" else kind]
+        if renamed := rules.RENAMED.get(kind):
+            self.renamed |= {
+                n.lower(): renamed[n.lower()] for n, _ in words if n.lower() in renamed
+            }
+            words = [(renamed.get(name.lower(), name), value) for name, value in words]
+        settings: list[Word] = []
+        for name, value in names.spell_out(words, f"a {kind}"):
+            if _is_special(name) or "=" in value:
+                settings += self._screened((name, value), statement, key)
+            else:
+                settings.append((name, value))
+        return settings
+
+    def _screened(self, word: Word, statement: Statement, key: _Key) -> list[Word]:
+        (name, value), kind = word, statement.kind
+        files, most = self.script.files, self._point_count.get(key)
+        if rules.LOADS_A_LIBRARY.search(name):
+            if value.strip().lower() in ("", "none"):
+                return []
+            raise LineError(
+                f"{name}={shown(value)} would load a library, which a circuit may not; "
+                "use one of OpenDSS's own models"
+            )
+        if name == "action" and kind in rules.PASSED_ACTIONS:
+            letter = value[0].lower()
+            if letter in rules.PASSED_ACTIONS[kind]:
+                return [(name, letter)]
+            self.skipped[f"{kind} action"] += 1
+            return []
+        if rules.SKIPPED_PROPERTIES.search(name):
+            self.skipped[name] += is_yes(value) or "dll" in name or "model" in name
+            return []
+        if name in FILE_PROPERTIES:
+            has_hours = self._has_hours.get(key, False)
+            return self._inline(
+                table_file(word, kind, has_hours, statement.folder, files, most), key
+            )
+        if rules.OPENS_A_FILE.search(name):
+            raise LineError(f"{name} names a file that is not read; write its values in the script")
+        if "=" in value:
+            return self._inline({name: array_file(value, statement.folder, files, most)}, key)
+        if name in _COUNTS and (count := finite_number(value)):
+            self._point_count[key] = round(count)
+        elif name.endswith("interval"):
+            self._has_hours[key] = finite_number(value) == 0
+        return [word]
+
+    def _inline(self, columns: Columns, key: _Key) -> list[Word]:
+        """As in OpenDSS, a file that ends early shortens the curve."""
+        settings = [(name, " ".join(values)) for name, values in columns.items()]
+        count = len(next(iter(columns.values())))
+        properties = self.script.vocabulary.properties.get(key[0])
+        if properties and properties.names[0] in _COUNTS:
+            if count != self._point_count.get(key):
+                settings.insert(0, (properties.names[0], str(count)))
+            self._point_count[key] = count
+        return settings
+
+
+@cache
+def _is_special(name: str) -> bool:
+    patterns = rules.LOADS_A_LIBRARY, rules.SKIPPED_PROPERTIES, rules.OPENS_A_FILE
+    is_tracked = name in ("action", *_COUNTS) or name.endswith("interval")
+    return is_tracked or any(pattern.search(name) for pattern in patterns)

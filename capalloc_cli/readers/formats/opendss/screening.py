@@ -1,0 +1,204 @@
+"""From a script's statements to the commands that the engine may run."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from capalloc_cli.model.circuit import Command
+from capalloc_cli.model.errors import InputError
+from capalloc_cli.model.words import listed
+from capalloc_cli.readers.formats.opendss import rules
+from capalloc_cli.readers.formats.opendss.clock import CLOCK_OPTIONS, Clock
+from capalloc_cli.readers.formats.opendss.data_files import (
+    coordinates_file,
+    finite_number,
+    is_yes,
+    whole_number,
+)
+from capalloc_cli.readers.formats.opendss.objects import Objects
+from capalloc_cli.readers.formats.opendss.script import Script, Statement, blaming
+from capalloc_cli.readers.formats.opendss.words import LineError, Names, quoted
+
+MAX_SOLVES = 100
+_DEFINING = ("new", "edit", "more", "batchedit")
+_POSITION = Names(["bus", "x", "y"])
+_SILENT = ("select", "cd", "datapath", "element", "object", "type", "class")  # `Script` did these
+
+
+@dataclass
+class Screened:
+    commands: list[Command] = field(default_factory=list)
+    clock: Clock = field(default_factory=Clock)  # as the script leaves it
+    coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def screen(script: Script, *, wants_shapes: bool) -> Screened:
+    screening = _Screening(script, wants_shapes)
+    for statement in script.statements:
+        with blaming(statement.file, statement.line):
+            screening.take(statement)
+    screening.sum_up()
+    return screening.result
+
+
+class _Screening:
+    def __init__(self, script: Script, wants_shapes: bool) -> None:
+        self.script, self.result = script, Screened()
+        self.skipped: Counter[str] = Counter()
+        self.skipped_solves: Counter[str] = Counter()
+        self.solve_count = 0
+        self.follows_object = False
+        self.objects = Objects(
+            script,
+            self.skipped,
+            keeps_shapes=wants_shapes or _needs_shapes(script),
+            keeps_meters=any(map(_needs_meters, script.statements)),
+        )
+
+    def take(self, statement: Statement) -> None:
+        verb = statement.verb
+        if verb in _DEFINING:
+            if text := self.objects.command(statement, self.follows_object):
+                self._add(text, statement)
+                self.follows_object = True
+        elif verb in ("set", "solve"):
+            for option, value in statement.words:
+                self._set(option, value, statement)
+        elif verb in ("buscoords", "latlongcoords", "setbusxy"):
+            self._locate(statement)
+        elif verb == "estimate":  # which also exports
+            self._add("allocateloads", statement)
+        elif verb in rules.PASSED_COMMANDS:
+            self._pass(statement)
+        elif verb in rules.SKIPPED_COMMANDS:
+            self.skipped[verb] += 1
+        elif verb not in rules.SOLVING_COMMANDS and verb not in _SILENT:
+            raise LineError(
+                f"{verb} is not run, and the circuit would differ without it; remove it"
+            )
+        if verb in rules.SOLVING_COMMANDS:
+            self._solve(statement)
+
+    def _add(self, text: str, statement: Statement) -> None:
+        self.result.commands.append(Command(text, statement.file, statement.line))
+        self.follows_object = False
+
+    def _pass(self, statement: Statement) -> None:
+        words = [statement.verb]
+        if statement.kind:
+            if not self.objects.passes(statement.kind):
+                return
+            words.append(quoted(f"{statement.kind}.{statement.name}"))
+        for name, value in statement.words:
+            words.append(f"{quoted(name)}={quoted(value)}" if name else quoted(value))
+        self._add(" ".join(words), statement)
+
+    def _set(self, option: str, value: str, statement: Statement) -> None:
+        if option in CLOCK_OPTIONS:
+            self.result.clock.set(option, value)
+            if option == "mode":  # any change of mode resets the controls
+                self._add("set mode=snapshot", statement)
+        elif option in rules.CAPPED_OPTIONS:
+            most = rules.CAPPED_OPTIONS[option]
+            self._add(f"set {option}={min(whole_number(value), most)}", statement)
+        elif option == "controlmode" and value[0].lower() in "tem":
+            self._add("set controlmode=static", statement)
+            self.result.notes.append(
+                "Controls that the script runs by the clock settle fully at each load."
+            )
+        elif option in rules.PASSED_OPTIONS:
+            self._add(f"set {option}={quoted(value)}", statement)
+            if option == "allowduplicates":
+                self.objects.allows_duplicates = is_yes(value)
+        elif option not in _SILENT:
+            self.skipped[f"set {option}"] += 1
+
+    def _solve(self, statement: Statement) -> None:
+        """A solution leaves taps and capacitors where their controls put them."""
+        mode = self.result.clock.mode
+        if mode != "snapshot":
+            self.skipped_solves[mode] += 1
+            return
+        self.solve_count += 1
+        if self.solve_count > MAX_SOLVES:
+            raise LineError(f"the script solves over {MAX_SOLVES} times; keep only the circuit")
+        self._add(statement.verb.removesuffix("all"), statement)
+
+    def _locate(self, statement: Statement) -> None:
+        """Coordinates serve only the drawing, which can do without."""
+        files, coordinates = self.script.files, self.result.coordinates
+        try:
+            if statement.verb == "setbusxy":
+                given = dict(_POSITION.spell_out(statement.words, "SetBusXY"))
+                x, y = (finite_number(given.get(axis, "0")) for axis in "xy")
+                if x is not None and y is not None:
+                    coordinates[given.get("bus", "").lower()] = x, y
+            elif statement.words:
+                found = coordinates_file(files.find(statement.words[0][1], statement.folder), files)
+                is_swapped = statement.verb == "latlongcoords"
+                coordinates |= {b: (y, x) if is_swapped else (x, y) for b, (x, y) in found.items()}
+        except (LineError, InputError) as error:
+            self.result.notes.append(f"Skipped the coordinates of {statement.place}: {error}.")
+
+    def sum_up(self) -> None:
+        script, objects = self.script, self.objects
+        notes, warnings = self.result.notes, self.result.warnings
+        if script.circuit_count > 1:
+            notes.append(f"The script builds {script.circuit_count} circuits; this is the last.")
+        if stand_ins := [f"{path} for {typed}" for typed, path in script.files.stand_ins.items()]:
+            notes.append(f"Read {listed(stand_ins, 4)}.")
+        if renamed := [f"{old} as {new}" for old, new in objects.renamed.items()]:
+            notes.append(f"Read the older names {listed(renamed)}.")
+        if skipped := _tally(self.skipped):
+            notes.append(f"Skipped what cannot change the power flow: {listed(skipped, 12)}.")
+        if solves := _tally(self.skipped_solves):
+            notes.append(
+                f"Skipped the script's solutions in other modes than snapshot: {listed(solves)}. "
+                "Taps, capacitors and storage start as they were before."
+            )
+        if again := [
+            f"{s.kind}.{s.name} ({s.place})" for s in objects.redefined if _is_element(s, script)
+        ]:
+            warnings.append(
+                f"Defined twice, so that the second definition changes the first and adds nothing: "
+                f"{listed(again, 3)}. Rename them if they are meant to be two."
+            )
+        if cut := [s.place for s in script.cut_short if objects.passes(s.kind)]:
+            warnings.append(
+                f"OpenDSS ignores all that follows an empty value or a stray comma: "
+                f"{listed(cut, 3)}. Remove it if the rest of the line is meant to count."
+            )
+
+
+def _tally(counts: Counter[str]) -> list[str]:
+    return [name + f" ({count:,})" * (count > 1) for name, count in counts.most_common() if count]
+
+
+def _is_element(statement: Statement, script: Script) -> bool:
+    return "enabled" in script.vocabulary.properties[statement.kind].names
+
+
+def _needs_meters(statement: Statement) -> bool:
+    if statement.kind == "energymeter":
+        return any(
+            name and "action".startswith(name.lower()) and value[0].lower() in "ar"
+            for name, value in statement.words
+        )
+    return statement.verb in rules.NEED_METERS
+
+
+def _needs_shapes(script: Script) -> bool:
+    """A snapshot can do without them, unless one gives kW in place of a multiplier."""
+    final = Clock()
+    for statement in script.statements:
+        with blaming(statement.file, statement.line):
+            if statement.verb in ("set", "solve"):
+                for option, value in statement.words:
+                    final.set(option, value)
+            elif statement.kind in ("loadshape", "capcontrol") and statement.verb in _DEFINING:
+                names = script.vocabulary.properties[statement.kind]
+                for name, value in names.spell_out(statement.words, f"a {statement.kind}"):
+                    if name == "controlsignal" or (name == "useactual" and is_yes(value)):
+                        return True
+    return final.shapes_mode is not None

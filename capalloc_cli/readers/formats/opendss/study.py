@@ -1,0 +1,140 @@
+"""The study of a circuit."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from capalloc_cli.engine.opendss.process import engine_for
+from capalloc_cli.model.arrays import Ints
+from capalloc_cli.model.study import Study
+from capalloc_cli.model.words import counted, listed
+from capalloc_cli.readers.builder.study import check_levels_and_sizes, study_of
+from capalloc_cli.readers.case.schema import BanksSection, Case
+from capalloc_cli.readers.findings import Findings, closest, shown
+from capalloc_cli.readers.formats.opendss import shapes
+from capalloc_cli.readers.formats.opendss.network import ReadCircuit, read_circuit
+from capalloc_cli.readers.formats.opendss.request import CircuitRequest
+from capalloc_cli.readers.formats.opendss.sites import PRIMARY_KV, three_phase
+
+
+@dataclass(frozen=True, eq=False)
+class CircuitStudy:
+    study: Study
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    files: tuple[Path, ...]
+    digest: str  # of what the case itself does not hold
+
+
+def build_circuit_study(
+    request: CircuitRequest, case: Case, findings: Findings
+) -> CircuitStudy | None:
+    """None after a fault in the case. Raises InputError for one in the circuit."""
+    check_levels_and_sizes(case, findings)
+    if "model" in case.banks.model_fields_set and case.banks.model != "impedance":
+        message = "banks on an OpenDSS circuit are of constant impedance; write impedance"
+        findings.add(("banks", "model"), message)
+    if findings.failed:
+        return None
+    file = request.file
+    read = read_circuit(file.content, file.name, wants_shapes=request.shapes is not None)
+    notes, warnings = [*read.notes], [*read.warnings]
+    candidates = _candidates(read, case.banks, findings)
+    powers = float(read.circuit.grid.load_kva.real.sum()), read.generation_kw
+    study = study_of(read.circuit, case, case.name or read.name, candidates, powers, findings)
+    study = replace(study, banks=replace(study.banks, model="impedance"))
+    has_levels = case.levels is not None or case.profile is not None
+    study = _with_shapes(study, read, request, has_levels, findings, warnings)
+    if findings.failed:
+        return None
+    understood = [command.text for command in read.circuit.commands]
+    if study.profile and study.profile.shape_step is not None:
+        understood += [f"{level.shape_step} {level.hours}" for level in study.levels]
+        understood.append(f"{request.shapes or read.clock.mode} {len(study.profile.scale)}")
+    digest = hashlib.sha256("\n".join(understood).encode()).hexdigest()
+    return CircuitStudy(study, tuple(notes), tuple(warnings), read.files, digest)
+
+
+def _candidates(read: ReadCircuit, banks: BanksSection, findings: Findings) -> Ints:
+    grid = read.circuit.grid
+
+    def among(key: str, labels: list[str]) -> list[int]:
+        for index, label in enumerate(labels):
+            if grid.spelt(label) not in grid.bus_index and grid.spelt(label) not in read.dead_buses:
+                guess = closest(label, grid.bus_labels)
+                cure = f"did you mean {guess}?" if guess else f"they are {listed(grid.bus_labels)}"
+                findings.add(("banks", key, index), f"unknown bus {shown(label)}; {cure}")
+        return [grid.bus_index[b] for b in map(grid.spelt, labels) if b in grid.bus_index]
+
+    allowed = read.sites.copy()
+    if banks.candidates is not None:
+        allowed[:] = False
+        allowed[among("candidates", banks.candidates)] = True
+        allowed &= three_phase(grid)
+        usable = {grid.bus_labels[bus] for bus in np.flatnonzero(allowed)}
+        if unusable := [label for label in banks.candidates if grid.spelt(label) not in usable]:
+            findings.notes.append(f"Not candidates, lacking three live phases: {listed(unusable)}.")
+    allowed[among("forbidden", banks.forbidden)] = False
+    if banks.candidates is None:
+        findings.notes.append(
+            f"Banks may go at {counted(int(allowed.sum()), 'three-phase bus')} of "
+            f"{PRIMARY_KV[0]:g} to {PRIMARY_KV[1]:g} kV outside regulators and the substation; "
+            "banks.candidates names others."
+        )
+    return np.flatnonzero(allowed)
+
+
+def _with_shapes(
+    study: Study,
+    read: ReadCircuit,
+    request: CircuitRequest,
+    has_levels: bool,
+    findings: Findings,
+    warnings: list[str],
+) -> Study:
+    mode = request.shapes or read.clock.shapes_mode
+    if mode is None:
+        if request.level_count:
+            findings.add(("profile",), "has nothing to follow; add `shapes: daily`, or yearly")
+        elif read.clock.mode != "snapshot":
+            findings.notes.append(
+                f"The script ends in {read.clock.mode} mode, which is not followed; "
+                "profile.shapes follows its daily or yearly shapes."
+            )
+        return study
+    followers = engine_for(read.circuit).inspect(shapes.find_followers, mode, read.dead_buses)
+    if not followers.curves:
+        if request.level_count:
+            cure = "attach them in the script" + ", or write yearly" * (mode == "daily")
+            findings.add(
+                ("profile", "shapes"), f"nothing in the circuit has a {mode} shape; {cure}"
+            )
+        findings.notes.append(f"The script ends in {mode} mode, but no load has a shape for it.")
+        return study
+    run = shapes.run_of_time(mode, read.clock, followers)
+    load_kw = shapes.power_kva(followers.loads, followers.curves, run).real
+    load_kw *= read.circuit.load_multiplier
+    span = f"{load_kw.min():,.0f} to {load_kw.max():,.0f} kW"
+    if has_levels:
+        warnings.append(
+            f"The script ends in {mode} mode, where its loads draw {span}, but the case scales "
+            f"their {study.grid.load_kva.real.sum():,.0f} kW as written. To follow the shapes, "
+            f"use --set levels=null --set 'profile={{shapes: {mode}}}'."
+        )
+        return study
+    levels, profile = shapes.representative_steps(followers, run, request.most_levels)
+    findings.notes.append(
+        f"Loads follow their {mode} shapes, from {span}, over {counted(run.step_count, 'step')} "
+        f"of {run.step_hours:g} h that stand for a year."
+    )
+    steady = [
+        kva for n, powers in followers.loads.items() if n not in followers.curves for kva in powers
+    ]
+    if steady:
+        findings.notes.append(
+            f"No {mode} shape moves {counted(len(steady), 'load')} ({sum(steady).real:,.1f} kW)."
+        )
+    circuit = replace(read.circuit, shapes=run)
+    return replace(study, network=circuit, levels=levels, profile=profile)

@@ -1,0 +1,210 @@
+"""What the engine built, as plain data. These functions run in its process and change nothing."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from capalloc_cli.model.arrays import Floats
+
+_KM_PER_UNIT = (np.nan, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6)
+_TIE_OHM = 0.005  # a line of less is a switch or a busbar
+_UNGROUNDED_RATIO = 100  # of a source's zero-sequence impedance to its positive-sequence one
+_GENERATING = ("generator", "pvsystem", "storage")
+
+
+class Terminal(NamedTuple):
+    bus: str
+    nodes: tuple[int, ...]  # by conductor; 0 is the ground
+
+
+class Winding(NamedTuple):
+    kv: float
+    is_delta: bool
+    has_neutral_impedance: bool
+
+
+class Branch(NamedTuple):
+    """A line, transformer, reactor or capacitor, with its closed terminals."""
+
+    name: str  # with its class
+    phase_count: int
+    terminals: dict[int, Terminal]
+    length_km: float = 0.0  # NaN where the script gives no unit
+    is_tie: bool = True
+    windings: tuple[Winding, ...] = ()
+    is_substation: bool = False
+
+
+class Load(NamedTuple):
+    name: str
+    terminal: Terminal
+    kva: complex
+    is_fixed: bool  # the load multiplier passes it by
+
+
+class Capacitor(NamedTuple):
+    name: str
+    terminal: Terminal
+    phase_count: int
+    kvar: float
+    kv: float
+    is_delta: bool
+
+
+class Source(NamedTuple):
+    bus: str
+    base_kv: float  # line to line
+    is_grounded: bool
+
+
+@dataclass(frozen=True)
+class Survey:
+    name: str
+    base_kv: dict[str, float]  # by bus, line to line; 0 where it has none
+    node_names: list[str]
+    node_kv: Floats  # to ground, with loads as constant impedances; NaN at some dead nodes
+    branches: list[Branch]
+    sources: list[Source]
+    loads: list[Load]
+    capacitors: list[Capacitor]  # the shunt ones
+    generating_buses: list[str]
+    generation_kw: float
+    regulators: set[str]  # transformers, with their class
+    controlled_capacitors: set[str]
+    load_multiplier: float
+    frequency_hz: float
+    controls_are_off: bool
+
+
+def take_survey(dss: Any) -> Survey:
+    circuit, element = dss.Circuit, dss.CktElement
+    base_kv = {}
+    for index, bus in enumerate(circuit.AllBusNames()):
+        circuit.SetActiveBusi(index)
+        base_kv[bus] = dss.Bus.kVBase() * np.sqrt(3)
+    generating = [_terminals(element)[0].bus for kind in _GENERATING for _ in _each(dss, kind)]
+    generation_kw = sum(dss.Generators.kW() for _ in enabled(dss.Generators))
+    generation_kw += sum(dss.PVsystems.Pmpp() for _ in enabled(dss.PVsystems))
+    regulated = [dss.RegControls.Transformer().lower() for _ in enabled(dss.RegControls)]
+    return Survey(
+        name=circuit.Name(),
+        base_kv=base_kv,
+        node_names=list(circuit.AllNodeNames()),
+        node_kv=np.asarray(circuit.AllBusVMag()) / 1000,
+        branches=list(_branches(dss)),
+        sources=[_source(dss) for _ in enabled(dss.Vsources)],
+        loads=[_load(dss) for _ in enabled(dss.Loads)],
+        capacitors=[bank for _ in enabled(dss.Capacitors) if (bank := _capacitor(dss))],
+        generating_buses=generating,
+        generation_kw=generation_kw,
+        regulators={
+            f"{kind}.{name}" for name in regulated for kind in ("transformer", "autotrans")
+        },
+        controlled_capacitors={
+            dss.CapControls.Capacitor().lower() for _ in enabled(dss.CapControls)
+        },
+        load_multiplier=dss.Solution.LoadMult(),
+        frequency_hz=dss.Solution.Frequency(),
+        controls_are_off=dss.Solution.ControlMode() < 0,
+    )
+
+
+def enabled(collection: Any) -> Iterator[None]:
+    """Makes each enabled member the active one in turn."""
+    more = collection.First()
+    while more:
+        yield
+        more = collection.Next()
+
+
+def _each(dss: Any, kind: str) -> Iterator[None]:
+    dss.Basic.SetActiveClass(kind)
+    for name in dss.ActiveClass.AllNames() if dss.ActiveClass.Count() else ():
+        dss.Circuit.SetActiveElement(f"{kind}.{name}")
+        if dss.CktElement.Enabled():
+            yield
+
+
+def _terminals(element: Any) -> list[Terminal]:
+    buses, nodes = element.BusNames(), element.NodeOrder().tolist()
+    count = len(nodes) // len(buses)
+    return [
+        Terminal(bus.partition(".")[0], tuple(nodes[i * count : (i + 1) * count]))
+        for i, bus in enumerate(buses)
+    ]
+
+
+def _branch(element: Any, **details: Any) -> Branch:
+    phases = range(1, element.NumPhases() + 1)
+    closed = {
+        index: terminal
+        for index, terminal in enumerate(_terminals(element))
+        if not all(element.IsOpen(index + 1, phase) for phase in phases)
+    }
+    return Branch(element.Name().lower(), len(phases), closed, **details)
+
+
+def _branches(dss: Any) -> Iterator[Branch]:
+    element, lines = dss.CktElement, dss.Lines
+    code_units = {dss.LineCodes.Name(): dss.LineCodes.Units() for _ in enabled(dss.LineCodes)}
+    for _ in enabled(lines):
+        # The impedance as solved, whichever way the line was defined.
+        admittance = element.YPrim()[:2]
+        is_tie = lines.IsSwitch() or np.hypot(*admittance) * _TIE_OHM > 1
+        length_km = (
+            lines.Length() * _KM_PER_UNIT[lines.Units() or code_units.get(lines.LineCode(), 0)]
+        )
+        yield _branch(
+            element,
+            length_km=0 if is_tie and np.isnan(length_km) else length_km,
+            is_tie=bool(is_tie),
+        )
+    for _ in enabled(dss.Transformers):
+        is_substation = dss.Properties.Value("sub").lower().startswith(("y", "t"))
+        yield _branch(element, windings=_windings(dss.Transformers), is_substation=is_substation)
+    for _ in _each(dss, "autotrans"):
+        kvs = dss.Properties.Value("kvs").strip("[] ").replace(",", " ").split()
+        yield _branch(element, windings=tuple(Winding(float(kv), False, False) for kv in kvs))
+    for kind in ("reactor", "capacitor", "fault", "upfc", "gicline"):
+        for _ in _each(dss, kind):
+            yield _branch(element)
+
+
+def _windings(transformers: Any) -> tuple[Winding, ...]:
+    active, windings = transformers.Wdg(), []
+    for number in range(1, transformers.NumWindings() + 1):
+        transformers.Wdg(number)
+        windings.append(
+            Winding(transformers.kV(), transformers.IsDelta(), transformers.Rneut() >= 0)
+        )
+    transformers.Wdg(active)
+    return tuple(windings)
+
+
+def _source(dss: Any) -> Source:
+    z1, z0 = (
+        np.hypot(float(dss.Properties.Value(f"r{n}")), float(dss.Properties.Value(f"x{n}")))
+        for n in (1, 0)
+    )
+    first, second = _terminals(dss.CktElement)
+    is_grounded = not any(second.nodes) and z0 < max(_UNGROUNDED_RATIO * z1, 100)
+    to_line = np.sqrt(3) if dss.CktElement.NumPhases() == 1 else 1
+    return Source(first.bus, dss.Vsources.BasekV() * to_line, bool(is_grounded))
+
+
+def _load(dss: Any) -> Load:
+    loads = dss.Loads
+    kva = complex(loads.kW(), loads.kvar())
+    return Load(loads.Name(), _terminals(dss.CktElement)[0], kva, loads.Status() != 0)
+
+
+def _capacitor(dss: Any) -> Capacitor | None:
+    banks, terminals = dss.Capacitors, _terminals(dss.CktElement)
+    if not banks.IsDelta() and terminals[-1].bus != terminals[0].bus and any(terminals[-1].nodes):
+        return None
+    phase_count = dss.CktElement.NumPhases()
+    return Capacitor(
+        banks.Name(), terminals[0], phase_count, banks.kvar(), banks.kV(), banks.IsDelta()
+    )

@@ -1,0 +1,125 @@
+"""Where OpenDSS divides a line into words, and what it takes an abbreviation for.
+
+The engine never sees a script's own text, only words that were checked and joined again. A
+difference between its reading and ours can therefore not smuggle anything past the checks.
+"""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+_QUOTES = {"(": ")", "[": "]", '"': '"', "'": "'", "{": "}"}
+_QUOTED = "|".join(f"\\{start}[^\\{end}]*+\\{end}?" for start, end in _QUOTES.items())
+_BARE = r"(?:[^ \t,=!/]++|/(?!/))*+"
+_WORD = re.compile(
+    rf"(?:((?>{_QUOTED}|{_BARE}))[ \t]*+=[ \t]*+(?:({_QUOTED})|({_BARE})[ \t]*+)"
+    rf"|((?>{_QUOTED}|{_BARE}))[ \t]*+)[,=]?[ \t]*+"
+)
+_IS_BARE = re.compile(rf"(?![(\[\"'{{]){_BARE}").fullmatch
+_VARIABLE = re.compile(r"(?<![^ \t,=|])@[^ \t,=|.^]+")
+
+Word = tuple[str, str]  # the name, or "" for a value given by position; the value, unquoted
+
+
+class LineError(Exception):
+    """What is wrong with the line being read, and the cure."""
+
+
+def split(line: str) -> tuple[list[Word], str]:
+    """The words up to the first empty one, where OpenDSS stops; and any that it then ignores."""
+    words: list[Word] = []
+    line = line.strip(" \t")
+    for match in _WORD.finditer(line):
+        name, quoted, bare, alone = match.groups("")
+        value = bare or _unquoted(quoted or alone)
+        if not value:
+            rest = re.split("!|//", line[match.end() :], maxsplit=1)[0]
+            return words, rest.strip(" \t,")
+        words.append((name and _unquoted(name), value))
+    return words, ""
+
+
+def _unquoted(text: str) -> str:
+    return text[1:].removesuffix(_QUOTES[text[0]]) if text[:1] in _QUOTES else text
+
+
+def quoted(value: str) -> str:
+    """The value as one word. One that holds `=` could name a file for the engine to open."""
+    if "=" in value:
+        raise LineError(f"{value[:60]!r} cannot be passed on, as it holds '='; check its brackets")
+    if _IS_BARE(value):
+        return value
+    for start, end in _QUOTES.items():
+        if end not in value:
+            return start + value + end
+    raise LineError(f"{value[:60]!r} holds every kind of closing bracket; check its brackets")
+
+
+def with_variables(value: str, variables: Mapping[str, str]) -> str:
+    def look_up(match: re.Match[str]) -> str:
+        if (name := match.group().lower()) not in variables:
+            raise LineError(f"the variable {name[:60]} has no value; give it one with `var`")
+        return variables[name]
+
+    return _VARIABLE.sub(look_up, value)
+
+
+class Names:
+    """A name in full, or else the first one that starts so."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self.names = [name.lower() for name in names]
+        self.index: dict[str, int] = {}
+        for position, name in reversed(list(enumerate(self.names))):
+            self.index |= {name[:length]: position for length in range(1, len(name))}
+        self.index |= {name: position for position, name in enumerate(self.names)}
+
+    def full(self, typed: str) -> str | None:
+        position = self.index.get(typed.lower())
+        return None if position is None else self.names[position]
+
+    def spell_out(self, words: Iterable[Word], of: str) -> list[Word]:
+        """A value with no name goes to the name after the previous value's."""
+        spelt, position = [], -1
+        for name, value in words:
+            position = self.index.get(name.lower(), len(self.names)) if name else position + 1
+            if position >= len(self.names):
+                raise LineError(self._unknown(name, value, of))
+            spelt.append((self.names[position], value))
+        return spelt
+
+    def _unknown(self, name: str, value: str, of: str) -> str:
+        from capalloc_cli.readers.findings import closest, shown
+
+        if not name:
+            return f"{shown(value)} comes after the last value of {of}; name it or remove it"
+        guess = closest(name, self.names)
+        cure = f"did you mean {guess}?" if guess else "correct it or remove it"
+        return f"this version of OpenDSS knows no {shown(name)} for {of}; {cure}"
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    commands: Names
+    options: Names
+    properties: dict[str, Names]  # by class
+
+
+def engine_vocabulary(dss: Any) -> Vocabulary:
+    """Runs in the engine's process, whose lists are the ones that count."""
+    executive, properties = dss.Executive, {}
+    dss.Text.Command("New Circuit.empty")
+    for kind in dss.Basic.Classes():
+        try:  # noqa: SIM105
+            dss.Text.Command(f"New {kind}.sample")
+        except dss.DSSException:  # a control with nothing to control, which exists nonetheless
+            pass
+        dss.Basic.SetActiveClass(kind)
+        dss.ActiveClass.Name("sample")
+        properties[kind.lower()] = Names(dss.Element.AllPropertyNames())
+    return Vocabulary(
+        Names(executive.Command(i + 1) for i in range(executive.NumCommands())),
+        Names(executive.Option(i + 1) for i in range(executive.NumOptions())),
+        properties,
+    )
