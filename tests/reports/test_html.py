@@ -33,7 +33,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 def page_of(result):
     """Parsed strictly, which also shows that every tag is closed."""
-    html = render_report(result)
+    html = render_report(result, loss_curve(result.study, result.plan))
     assert not re.search(r"\b(nan|inf)\b", html)
     return ElementTree.fromstring(re.sub("<meta .*>", "", html).replace("xlink:href", "href"))
 
@@ -81,10 +81,11 @@ def test_the_page_needs_nothing_else(recommended):
 
 
 def test_the_page_is_the_same_whatever_the_timings_and_the_users_settings(recommended):
-    first = render_report(recommended)
+    curve = loss_curve(recommended.study, recommended.plan)
+    first = render_report(recommended, curve)
     slower = replace(recommended, runs=tuple(replace(r, seconds=99) for r in recommended.runs))
     with matplotlib.rc_context({"text.usetex": True, "lines.linewidth": 9}):
-        assert render_report(slower) == first
+        assert render_report(slower, curve) == first
 
 
 def test_an_infeasible_result_recommends_nothing():

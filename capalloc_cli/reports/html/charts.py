@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from capalloc_cli.methods.workflows.loss_curve import CurvePoint
 from capalloc_cli.model.arrays import Floats
+from capalloc_cli.model.loss_curve import CurvePoint
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.study import Level, Study
 from capalloc_cli.reports.html.layout import Layout
