@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from capalloc_cli.engine.balanced.radial import as_radial
 from capalloc_cli.engine.balanced.short_circuit import (
     NEGLIGIBLE_PU,
     fed_by_ideal_source,
@@ -32,7 +33,7 @@ def screen_banks(study: Study, plan: Plan) -> tuple[BankScreen, ...]:
         return ()
     network = study.balanced
     buses = np.array([network.bus_index[bank.bus] for bank in plan.banks], np.int64)
-    impedances = thevenin_impedance_pu(network, buses).tolist()
+    impedances = thevenin_impedance_pu(network, as_radial(network), buses).tolist()
     ideal = fed_by_ideal_source(network)
     busbar = _busbars(network)
     capacitors = np.maximum(network.buses.shunt_admittance_pu.imag, 0) * BASE_KVA

@@ -1,0 +1,126 @@
+"""A network at harmonic frequencies, with its capacitance set apart from the rest.
+
+What is left has resistance and inductance only. Its impedance is smooth in the order, so a few
+samples give it at every order, and it is the same for every plan. All is in per unit.
+
+A bus has a fixed number of *terminals*: patterns of current into its nodes. A balanced bus has
+one. A three-phase bus has three, its Clarke components α, β and 0.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
+from capalloc_cli.model.study import Limits
+
+LOWEST_ORDER = 1.5
+_USUAL_HIGHEST_ORDER = 25.0
+_ROOM_ABOVE_AVOIDED = 1.25
+_SAMPLE_COUNT = 6
+_SOLVE_VALUES = 1_000_000
+
+
+def highest_order(limits: Limits) -> float:
+    return max(_USUAL_HIGHEST_ORDER, _ROOM_ABOVE_AVOIDED * max(limits.avoid_harmonics, default=0))
+
+
+def sample_orders(limits: Limits) -> Floats:
+    """Chebyshev points in the logarithm of the order."""
+    place = (1 - np.cos(np.pi * (np.arange(_SAMPLE_COUNT) + 0.5) / _SAMPLE_COUNT)) / 2
+    orders: Floats = LOWEST_ORDER * (highest_order(limits) / LOWEST_ORDER) ** place
+    return orders
+
+
+class Interpolation:
+    """Exact for R + jhX. With more than two samples it also follows loops and shunts, whose
+    impedance has poles on the negative real axis of jh."""
+
+    def __init__(self, samples: Floats) -> None:
+        self.samples = samples
+        self._poles = np.geomspace(samples[0] / 2, samples[-1] * 2, len(samples) - 2)
+        self._inverse = np.linalg.inv(self._terms(samples))
+
+    def weights(self, orders: Floats) -> Complexes:
+        """Per order and sample."""
+        return self._terms(orders) @ self._inverse
+
+    def _terms(self, orders: Floats) -> Complexes:
+        fractions = 1 / (1j * orders[:, None] + self._poles)
+        return np.column_stack([np.ones(len(orders)), orders, fractions])
+
+
+class Impedance(Protocol):
+    """Between the nodes of the network without its capacitance. It is symmetric."""
+
+    @property
+    def orders(self) -> Floats:
+        """At which it is sampled, ascending."""
+
+    def voltages(self, sample: int, currents: Floats) -> Complexes:
+        """Per node and column."""
+
+    def between(self, rows: Any, columns: Any) -> Complexes:
+        """Per sample, rowsᵀ·Z·columns, for sparse patterns of current."""
+
+
+@dataclass(frozen=True, eq=False)
+class Capacitors:
+    """Single capacitors, each across a combination of the terminals of its bus."""
+
+    bus: Ints
+    pattern: Floats  # per capacitor and terminal; its squared length is the susceptance
+    series: Complexes  # its own R + jX at the fundamental, times its susceptance
+    kvar: Floats  # its share of its bank's rating
+    step: Ints  # its row in `Solved.existing_on`
+
+
+@dataclass(frozen=True, eq=False)
+class HarmonicNetwork:
+    impedance: Impedance
+    charging: Any  # sparse, between nodes: the lines' susceptance at the fundamental
+    terminals: Any  # sparse, per node and terminal; a bus's terminals are side by side
+    in_bank: Bools  # per bus and terminal: whether a new bank there has a capacitor across it
+    probe: Floats  # per bus and terminal: its weight in the impedance that is reported
+    existing: Capacitors
+    infinite_source: bool
+
+
+class NodalImpedance:
+    """From the admittance matrix at each of the orders."""
+
+    def __init__(self, orders: Floats, admittances: list[Any], to_nodes: Any = None) -> None:
+        """`to_nodes` gives the nodes' voltages from the unknowns, where those are fewer."""
+        self.orders, self._admittances = orders, admittances
+        size = admittances[0].shape[0]
+        self._to_nodes = sparse.identity(size, format="csr") if to_nodes is None else to_nodes
+
+    def voltages(self, sample: int, currents: Floats) -> Complexes:
+        voltages: Complexes = self._to_nodes @ self._solve(sample, self._to_nodes.T @ currents)
+        return voltages
+
+    def between(self, rows: Any, columns: Any) -> Complexes:
+        left, right = (rows.T @ self._to_nodes).tocsr(), (self._to_nodes.T @ columns).tocsc()
+        found = np.zeros((len(self.orders), left.shape[0], right.shape[1]), complex)
+        width = max(1, _SOLVE_VALUES // max(right.shape[0], 1))
+        for start in range(0, right.shape[1], width):
+            currents = right[:, start : start + width].toarray()
+            for sample in range(len(self.orders)):
+                found[sample, :, start : start + width] = left @ self._solve(sample, currents)
+        return found
+
+    def _solve(self, sample: int, currents: Floats) -> Complexes:
+        given = currents.astype(complex)
+        return self._factors[sample].solve(given) if len(given) else given
+
+    @cached_property
+    def _factors(self) -> list[Any]:
+        from scipy.sparse.linalg import splu  # radial networks seldom need it
+
+        return [
+            splu(each.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+            for each in self._admittances
+        ]

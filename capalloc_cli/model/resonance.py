@@ -1,0 +1,68 @@
+"""The resonances of a whole network, as a frequency scan finds them."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from capalloc_cli.model.arrays import Floats
+
+HARMONICS = (5, 7, 11, 13)  # those that six-pulse converters draw most
+NEAR_SHARE = 0.1  # an order within this share of a harmonic is near it
+
+
+def near_band(harmonic: float) -> tuple[float, float]:
+    """The orders near a harmonic once rounded to a decimal, so that those which print alike are
+    judged alike."""
+    lowest = math.ceil(round(10 * harmonic * (1 - NEAR_SHARE), 9))
+    highest = math.floor(round(10 * harmonic * (1 + NEAR_SHARE), 9))
+    return (lowest - 0.5) / 10, (highest + 0.5) / 10
+
+
+def near_harmonic(order: float, harmonics: Iterable[float] = HARMONICS) -> float | None:
+    """The nearest of the harmonics that an order is near."""
+    near = [each for each in harmonics if near_band(each)[0] <= order <= near_band(each)[1]]
+    return min(near, key=lambda each: abs(round(order, 1) / each - 1), default=None)
+
+
+@dataclass(frozen=True)
+class Resonance:
+    """A peak of impedance against order, at the bus where it is highest."""
+
+    order: float
+    bus: str
+    impedance_ohm: float  # per phase
+    near_harmonic: float | None  # among HARMONICS and those that the study avoids
+
+
+@dataclass(frozen=True, eq=False)
+class StateScan:
+    """One state of the banks."""
+
+    levels: tuple[str, ...]  # at which it occurs
+    connected_kvar: float  # of new and existing banks
+    resonances: tuple[Resonance, ...]  # lowest first
+    orders: Floats
+    impedance_ohm: dict[str, Floats]  # per order, at the buses of the first few resonances
+
+
+@dataclass(frozen=True, eq=False)
+class FrequencyScan:
+    states: tuple[StateScan, ...]
+    harmonics: tuple[float, ...]  # those that are warned of
+    highest_order: float
+    load_damping: bool
+    infinite_source: bool  # some source has no stated strength
+
+    @property
+    def resonances(self) -> list[tuple[Resonance, StateScan]]:
+        """Those of every state, lowest first."""
+        found = [(each, state) for state in self.states for each in state.resonances]
+        return sorted(found, key=lambda pair: pair[0].order)
+
+
+@dataclass(frozen=True)
+class Unrestricted:
+    """The best plan found with no limit on resonance or on the voltage step."""
+
+    total_cost: float  # on the study's levels
+    feasible: bool  # within the other limits

@@ -1,0 +1,142 @@
+"""Resonance and the voltage step in plain words, the same in the terminal and on the page."""
+
+from collections.abc import Iterator, Sequence
+
+from capalloc_cli.model.bank_check import BankCheck
+from capalloc_cli.model.resonance import NEAR_SHARE, FrequencyScan, Resonance, StateScan
+from capalloc_cli.model.result import Result
+from capalloc_cli.model.words import listed
+from capalloc_cli.reports.wording import money, over_horizon, quantity
+
+_MAX_PLACES = 4
+_LARGE_RISE_PERCENT = 3.0  # warned of where the study sets no limit of its own
+
+RESONANCE_HEADER = ("Order", "Near harmonic", "Highest at bus", "Impedance (ohm)")
+STATE_HEADER = ("kvar on", "At levels")
+STEP_HEADER = ("Bus", "Banks (kvar)", "Short-circuit MVA", "Rise (%)")
+
+
+def ordinal(harmonic: float) -> str:
+    endings = {1: "st", 2: "nd", 3: "rd"} if harmonic // 10 != 1 else {}
+    return f"{harmonic:g}{endings.get(int(harmonic % 10), 'th') if harmonic % 1 == 0 else 'th'}"
+
+
+def resonance_warnings(result: Result) -> list[str]:
+    """One for each harmonic that the network resonates near, if a plan is to be bought."""
+    scan, warnings = result.scan, []
+    if scan is None or result.plan.is_empty:
+        return []
+    for harmonic in scan.harmonics:
+        places = [
+            f"order {each.order:.1f} at bus {each.bus}"
+            + (f" with {quantity(state.connected_kvar)} kvar on" if len(scan.states) > 1 else "")
+            for each, state in scan.resonances
+            if each.near_harmonic == harmonic
+        ]
+        if places:
+            cure = ""
+            if harmonic not in result.study.limits.avoid_harmonics:
+                cure = ", or keep clear with limits.avoid_harmonics"
+            warnings.append(
+                f"Resonance near the {ordinal(harmonic)} harmonic "
+                f"({listed(list(dict.fromkeys(places)), _MAX_PLACES)}): "
+                f"have a harmonic study made before buying{cure}."
+            )
+    return warnings
+
+
+def step_warnings(result: Result) -> list[str]:
+    rises = {
+        check.bus: f"bus {check.bus} ({check.voltage_rise_percent:.1f}%)"
+        for check in sorted(result.bank_checks, key=lambda check: check.kvar)
+        if check.voltage_rise_percent > _LARGE_RISE_PERCENT
+    }
+    if not rises or result.study.limits.max_voltage_step_percent is not None:
+        return []
+    return [
+        f"Switching one bank in raises the voltage by more than {_LARGE_RISE_PERCENT:g}% at "
+        f"{listed(list(rises.values()), _MAX_PLACES)}: consider smaller banks, "
+        "or set limits.max_voltage_step_percent."
+    ]
+
+
+def bank_warnings(result: Result) -> list[str]:
+    return [*resonance_warnings(result), *step_warnings(result)]
+
+
+def resonance_table(scan: FrequencyScan, room: int) -> tuple[Sequence[str], list[list[str]]]:
+    """A header and rows, lowest first. If they will be cut, those near a harmonic come first."""
+    found = scan.resonances
+    if len(found) > room:
+        found[1:] = sorted(found[1:], key=lambda pair: pair[0].near_harmonic is None)
+        found[:room] = sorted(found[:room], key=lambda pair: pair[0].order)
+    header = RESONANCE_HEADER + (STATE_HEADER if len(scan.states) > 1 else ())
+    return header, [_resonance_row(*pair)[: len(header)] for pair in found]
+
+
+def _resonance_row(resonance: Resonance, state: StateScan) -> list[str]:
+    ohm = resonance.impedance_ohm
+    return [
+        f"{resonance.order:.1f}",
+        ordinal(resonance.near_harmonic) if resonance.near_harmonic else "-",
+        resonance.bus,
+        f"{ohm:,.0f}" if ohm >= 100 else f"{ohm:#.3g}",
+        quantity(state.connected_kvar),
+        listed(state.levels, _MAX_PLACES),
+    ]
+
+
+def step_rows(checks: Sequence[BankCheck], room: int) -> list[list[str]]:
+    """In the plan's order. If they will be cut, the largest rise comes first."""
+    if len(checks) > room:
+        checks = sorted(checks, key=lambda check: -check.voltage_rise_percent)
+    return [
+        [
+            check.bus,
+            f"{check.count} x {quantity(check.kvar)}",
+            "infinite" if check.short_circuit_mva is None else f"{check.short_circuit_mva:,.1f}",
+            f"{check.voltage_rise_percent:.2f}",
+        ]
+        for check in checks
+    ]
+
+
+def scan_caveat(scan: FrequencyScan) -> str:
+    damping = "damped by the loads" if scan.load_damping else "with no damping by loads"
+    reach = f"up to order {scan.highest_order:.3g}"
+    if scan.resonances:
+        caveat = f"A frequency scan with all banks, old and new, {reach}, {damping}."
+        caveat += f" Near is within {NEAR_SHARE:.0%}. It is not a harmonic study."
+    else:
+        caveat = f"A frequency scan with all banks, old and new, {damping}, finds no peak {reach}."
+    if scan.infinite_source:
+        caveat += (
+            " A source with no short_circuit_mva is taken as infinite,"
+            " so real orders are lower and real rises larger."
+        )
+    return caveat
+
+
+def keeping_clear_sentences(result: Result) -> Iterator[str]:
+    """What the limits on resonance and on the voltage step cost."""
+    study, unrestricted, limits = result.study, result.unrestricted, result.study.limits
+    if unrestricted is None or not (result.feasible and unrestricted.feasible):
+        return
+    aims = []
+    if limits.avoid_harmonics:
+        plural = "s" * (len(limits.avoid_harmonics) > 1)
+        orders = ", ".join(f"{each:g}" for each in limits.avoid_harmonics)
+        aims.append(f"resonance clear of harmonic{plural} {orders}")
+    if limits.max_voltage_step_percent is not None:
+        aims.append(f"voltage steps within {limits.max_voltage_step_percent:g}%")
+    aim, extra = f"Keeping {' and '.join(aims)}", result.cost_of_keeping_clear or 0.0
+    if round(extra, 2) == 0:
+        yield f"{aim} costs nothing."
+        return
+    scope = " on the reduced levels" if result.profile else ""
+    yield (
+        f"{aim} costs {money(extra, study)} {over_horizon(study)}{scope}: the best plan found "
+        f"without that costs {money(unrestricted.total_cost, study)}."
+    )
+    if limits.avoid_harmonics and result.scan and result.scan.infinite_source:
+        yield "The source is taken as infinite: give its short_circuit_mva before relying on this."
