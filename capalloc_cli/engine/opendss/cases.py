@@ -86,7 +86,7 @@ class Request:
 
 
 def survey(dss: Any, commands: Sequence[str]) -> Survey:
-    _prepare(dss, commands)
+    _run(dss, commands)
     dss.Solution.SolveDirect()
     regulators = read_regulators(dss) if dss.Solution.ControlMode() >= 0 else ()
     dss.Solution.SolveDirect()
@@ -95,12 +95,12 @@ def survey(dss: Any, commands: Sequence[str]) -> Survey:
 
 
 def tap_effects(dss: Any, commands: Sequence[str], regulators: tuple[Regulator, ...]) -> Floats:
-    _prepare(dss, commands)
+    _run(dss, commands)
     return Taps(dss, regulators).effects()
 
 
 def solve_case(dss: Any, commands: Sequence[str], request: Request) -> Outcome:
-    _prepare(dss, commands)
+    _run(dss, commands)
     return _solve(dss, request)
 
 
@@ -114,7 +114,7 @@ def solve_in_order(
     chunk: int,
 ) -> Iterator[list[Outcome]]:
     """Each row starts from the taps and the switches that the one before left."""
-    _prepare(dss, commands)
+    _run(dss, commands)
     before = None
     for start in range(0, len(rows), chunk):
         outcomes = []
@@ -128,11 +128,6 @@ def solve_in_order(
 def _run(dss: Any, commands: Sequence[str]) -> None:
     for command in commands:
         dss.Text.Command(command)
-
-
-def _prepare(dss: Any, commands: Sequence[str]) -> None:
-    # They change no flow, and a meter traces its whole zone again for each new bank.
-    _run(dss, ["BatchEdit EnergyMeter..* Enabled=No", "BatchEdit Monitor..* Enabled=No", *commands])
 
 
 def _solve(dss: Any, request: Request) -> Outcome:

@@ -40,7 +40,7 @@ class CircuitLinearisation:
         series, volts = self._wiring.series, self._flow.volts
         functional = volts[series.node].conj() @ self._currents
         np.add.at(functional, series.node, (self._primitive @ volts[series.node]).conj())
-        return self._gradients(functional[None] / _BASE_VA)[0]
+        return self._gradient(functional / _BASE_VA)
 
     def edge_curvature(self) -> Floats:
         """Loops offer other paths, so there it is too high."""
@@ -70,7 +70,7 @@ class CircuitLinearisation:
 
     def source_kva_gradient(self) -> Floats:
         direction = np.sign(self._source_kva).conj()
-        return self._gradients(self._source_power(direction).sum(axis=0)[None] / BASE_KVA)[0]
+        return self._gradient(self._source_power(direction).sum(axis=0) / BASE_KVA)
 
     def excess_gradients(self, rows: Ints) -> Floats:
         gradients = np.zeros((len(rows), self._wiring.grid.bus_count))
@@ -80,11 +80,15 @@ class CircuitLinearisation:
         return gradients
 
     def weighted_excess_gradient(self, rows: Ints, weights: Floats) -> Floats:
-        return self._gradients((weights @ self._limits[rows])[None])[0]
+        return self._gradient(weights @ self._limits[rows])
 
     def excess_change(self, rating_change_pu: Floats) -> Floats:
         change: Floats = (self._limits @ self._response(self._banks @ rating_change_pu)).real
         return change
+
+    def _gradient(self, functional: Complexes) -> Floats:
+        gradient: Floats = self._gradients(functional[None])[0]
+        return gradient
 
     def _gradients(self, functionals: Complexes) -> Any:
         """Per functional and bus."""
@@ -185,7 +189,7 @@ class CircuitLinearisation:
 
     @property
     def _source_kva(self) -> Complexes:
-        return self._wiring.source_of @ self._flow.source_kva
+        return self._wiring.by_source(self._flow.source_kva)
 
     def _source_power(self, weights: Complexes) -> Complexes:
         """Per source, the functional of Re(weight·S), with S in kVA."""

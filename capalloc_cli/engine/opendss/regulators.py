@@ -142,7 +142,8 @@ class Taps:
 
     def _error_v(self) -> Floats:
         seen = [sense(self._dss, each).voltage_v for each in self._regulators]
-        return self._set_point - np.array(seen)
+        error: Floats = self._set_point - np.array(seen)
+        return error
 
     def _tap(self, regulator: Regulator) -> float:
         self._dss.Circuit.SetActiveElement(regulator.transformer)

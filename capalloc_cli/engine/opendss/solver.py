@@ -88,7 +88,7 @@ class SolvedCases:
         return CircuitLinearisation(self.solver, outcome.ranked, outcome.derivatives)
 
     def _by_source(self, flows: list[Flow]) -> Complexes:
-        return self.solver.wiring.source_of @ np.column_stack([flow.source_kva for flow in flows])
+        return self.solver.wiring.by_source(np.column_stack([flow.source_kva for flow in flows]))
 
 
 class CircuitSolver:

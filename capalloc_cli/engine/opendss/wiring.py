@@ -8,7 +8,7 @@ from scipy import sparse
 
 from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.engine.opendss.cases import Survey
-from capalloc_cli.model.arrays import Bools, Floats, Ints
+from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.grid import Grid
 from capalloc_cli.model.network import BASE_KVA
 
@@ -38,12 +38,17 @@ class Wiring:
         return bool(((parent[ends[0]] == ends[1]) | (parent[ends[1]] == ends[0])).all())
 
     @cached_property
-    def source_of(self) -> Floats:
-        """Per source of the grid and source element, 1 if that is where it feeds."""
+    def source_of(self) -> Bools:
+        """Per source of the grid and source element, whether that is where it feeds."""
         sources = self.survey.sources
         bus = self.bus[sources.node[sources.first_conductor[:-1]]]
         first_there = self.grid.source_bus[:, None] == bus
-        return (first_there & (first_there.cumsum(axis=0) == 1)).astype(float)
+        feeds: Bools = first_there & (first_there.cumsum(axis=0) == 1)
+        return feeds
+
+    def by_source(self, per_element: Complexes) -> Complexes:
+        total: Complexes = self.source_of.astype(complex) @ per_element
+        return total
 
     @cached_property
     def bus_nodes(self) -> Ints:
