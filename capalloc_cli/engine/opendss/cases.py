@@ -15,6 +15,7 @@ from capalloc_cli.engine.opendss.elements import (
     read_sources,
 )
 from capalloc_cli.engine.opendss.file_state import FileState, each
+from capalloc_cli.engine.opendss.harmonic_survey import steps_on
 from capalloc_cli.engine.opendss.regulators import (
     Regulator,
     Sensed,
@@ -56,6 +57,7 @@ class Flow:
     amperes: Complexes  # per conductor, into its element, as OpenDSS lists them
     source_kva: Complexes  # per source element
     source_amperes: Complexes  # per conductor of those
+    steps_on: Bools  # of the capacitors, the existing ones first
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +166,7 @@ def _flow(dss: Any) -> Flow:
         amperes=dss.PDElements.AllCurrents().view(complex),
         source_kva=np.array(source_kva, complex),
         source_amperes=np.concatenate(source_amperes),
+        steps_on=steps_on(dss),
     )
 
 

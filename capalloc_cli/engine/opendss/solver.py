@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from capalloc_cli.engine.harmonics.network import HarmonicNetwork
 from capalloc_cli.engine.opendss.cases import Flow, Outcome, solve_in_order
 from capalloc_cli.engine.opendss.commands import (
     Loading,
@@ -15,6 +16,7 @@ from capalloc_cli.engine.opendss.commands import (
     new_bank,
 )
 from capalloc_cli.engine.opendss.copies import stream_from_copy
+from capalloc_cli.engine.opendss.harmonics import CircuitHarmonics
 from capalloc_cli.engine.opendss.limits import CircuitLimits
 from capalloc_cli.engine.opendss.linearisation import CircuitLinearisation
 from capalloc_cli.engine.opendss.surveyed import surveyed
@@ -67,6 +69,13 @@ class SolvedCases:
         wiring = self.solver.wiring
         volts = np.column_stack([flow.volts[wiring.grid_nodes] for flow in self.controlled])
         return volts / wiring.base_v[:, None]
+
+    @property
+    def existing_on(self) -> Bools:
+        banks = self.solver.surveyed.state.banks
+        removed = {each.name for each in self.solver.circuit.changes if each.to_bus is None}
+        count = sum(bank.steps for name, bank in banks.items() if name not in removed)
+        return np.column_stack([flow.steps_on[:count] for flow in self.controlled])
 
     def inflow_kvar(self, buses: Ints) -> Floats:
         wiring = self.solver.wiring
@@ -140,6 +149,16 @@ class CircuitSolver:
         ]
         point = np.arange(len(outcomes))
         return SolvedCases(self, batch, np.zeros_like(point), point, outcomes)
+
+    def short_circuit_pu(self, buses: Ints) -> Complexes:
+        return self._harmonics.short_circuit_pu(buses)
+
+    def harmonic_network(self, load_scale: float) -> HarmonicNetwork:
+        return self._harmonics.network(load_scale)
+
+    @cached_property
+    def _harmonics(self) -> CircuitHarmonics:
+        return CircuitHarmonics(self.study)
 
     def why_unsolved(self, batch: PlanBatch, point: int) -> str:
         for solved in self.solve(batch):
