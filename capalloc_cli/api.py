@@ -31,6 +31,7 @@ class Case:
     options: Mapping[str, object] = field(repr=False)
     files: tuple[Path, ...] = field(repr=False)
     pandapower_content: bytes | None = field(repr=False)
+    warnings: tuple[str, ...] = ()  # of the network; every result repeats them
 
 
 def load_case(
@@ -80,6 +81,7 @@ def load_case(
         options={"set": overrides, "level": level, **of_files}
         | ({"study": study} if study else {}),
         files=loaded.files,
+        warnings=loaded.warnings,
         pandapower_content=loaded.network_content
         if loaded.network_format == "pandapower"
         else None,
@@ -139,6 +141,6 @@ def recorded(result: Result, case: Case, **settings: Any) -> Result:
     return replace(
         result,
         notes=(*case.notes, *result.notes),
-        warnings=(*result.warnings, *screen_warnings(result.bank_screens)),
+        warnings=(*case.warnings, *result.warnings, *screen_warnings(result.bank_screens)),
         provenance=Provenance(__version__, case.input_hash, options, settings.get("seed")),
     )

@@ -34,13 +34,17 @@ def _examples() -> dict[str, Path]:
     folder = package / "cases" if (package / "cases").is_dir() else package.parent / "cases"
     found = {path.stem: path for path in folder.glob("*.yaml")}
     found |= {path.parent.name: path for path in folder.glob("*/*.yaml")}
+    found |= {path.parent.name: path for path in folder.glob("*/Master.dss")}
     return dict(sorted(found.items()))
 
 
 def _keys(example: Path) -> Any:
     import yaml
 
-    return yaml.safe_load(example.read_text(encoding="utf-8"))
+    text = example.read_text(encoding="utf-8")
+    if example.suffix == ".dss":
+        return {"name": text.partition("\n")[0].lstrip("! ")}
+    return yaml.safe_load(text)
 
 
 @click.command()
@@ -82,7 +86,9 @@ def example(name: str | None, format: str | None, output: Path | None) -> None:
         send_data("\n".join(lines) + "\n", output)
         return
     text = examples[name].read_text(encoding="utf-8")
-    if "network" not in _keys(examples[name]):  # a study, for --study
+    if "network" not in _keys(examples[name]):  # a study, for --study, or an OpenDSS script
+        if examples[name].suffix == ".dss" and options.format_for(format, output, "yaml") == "json":
+            raise click.UsageError("this example is an OpenDSS script; save it as Master.dss")
         check_outputs(filter(None, [output]), [examples[name]])
         _send_case(text, format, output)
         return

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from capalloc_cli.model.arrays import Ints
+from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.network import Network
 from capalloc_cli.model.study import (
     BankRules,
@@ -26,10 +28,7 @@ from capalloc_cli.readers.faults import Findings, KeyPath, shown
 def build_study(case: Case, name: str, findings: Findings) -> Study | None:
     """None after a fault. With faults already found, only names and connections are checked."""
     values_are_sound = not findings.failed
-    _check_levels(case, findings)
-    sizes = [f"{size.kvar:.12g}" for size in case.banks.sizes]
-    if values_are_sound:
-        _check_distinct(sizes, ("banks", "sizes"), "kvar", findings)
+    check_levels_and_sizes(case, findings)
     topology = build_topology(case.network, findings)
     if topology is None:
         return None
@@ -39,15 +38,27 @@ def build_study(case: Case, name: str, findings: Findings) -> Study | None:
     network = build_network(topology, case.network.base_kv, findings)
     if network is None:
         return None
+    candidates = _candidates(case, network, findings)
+    load, generation = network.load_pu.real.sum(), network.buses.generation_pu.real.sum()
+    return study_of(network, case, name, candidates, (load, generation), findings)
+
+
+def study_of(
+    network: Network | Circuit,
+    case: Case,
+    name: str,
+    candidates: Ints,
+    load_and_generation: tuple[float, float],
+    findings: Findings,
+) -> Study:
     levels = tuple(Level(**dict(level)) for level in case.levels or ()) or (Level(),)
     profile = None
     if case.profile is not None:
-        load, generation = network.load_pu.real.sum(), network.buses.generation_pu.real.sum()
-        levels, profile = profile_levels(case.profile, load, generation, findings)
+        levels, profile = profile_levels(case.profile, *load_and_generation, findings)
     return Study(
         name=name,
         network=network,
-        banks=_bank_rules(case, network, findings),
+        banks=_bank_rules(case.banks, candidates),
         levels=levels,
         costs=Costs(**case.costs.model_dump(exclude_none=True)),
         limits=Limits(**_tuples(case.limits.model_dump(exclude_none=True))),
@@ -66,6 +77,13 @@ def _check_distinct(values: Sequence[str], path: KeyPath, key: str, findings: Fi
             message = f"{shown(value)} is there twice; give each of the {path[-1]} its own {key}"
             findings.add((*path, index, key), message)
         seen.add(value)
+
+
+def check_levels_and_sizes(case: Case, findings: Findings) -> None:
+    if not findings.failed:
+        sizes = [f"{size.kvar:.12g}" for size in case.banks.sizes]
+        _check_distinct(sizes, ("banks", "sizes"), "kvar", findings)
+    _check_levels(case, findings)
 
 
 def _check_levels(case: Case, findings: Findings) -> None:
@@ -99,7 +117,7 @@ def _check_bank_buses(banks: BanksSection, topology: Topology, findings: Finding
                 findings.add(("banks", key, index), message)
 
 
-def _bank_rules(case: Case, network: Network, findings: Findings) -> BankRules:
+def _candidates(case: Case, network: Network, findings: Findings) -> Ints:
     banks = case.banks
 
     def among(labels: Sequence[str]) -> list[int]:
@@ -113,9 +131,13 @@ def _bank_rules(case: Case, network: Network, findings: Findings) -> BankRules:
     if unusable := [label for label in banks.candidates or [] if label not in usable]:
         findings.notes.append(f"Not candidates, being dead or internal buses: {listed(unusable)}.")
     allowed[among(banks.forbidden)] = False
+    return np.flatnonzero(allowed)
+
+
+def _bank_rules(banks: BanksSection, candidates: Ints) -> BankRules:
     sizes = sorted(banks.sizes, key=lambda size: size.kvar)
     return BankRules(
-        candidates=np.flatnonzero(allowed),
+        candidates=candidates,
         sizes=tuple(BankSize(size.kvar, size.cost_per_kvar) for size in sizes),
         max_per_bus=banks.max_per_bus,
         max_total=banks.max_total,

@@ -43,6 +43,9 @@ def _allow_profile_files(profile: dict[str, Any]) -> None:
     options = ProfileFile.model_json_schema()["properties"]
     profile["properties"] = {"file": _PATH} | options | profile["properties"]
     profile["oneOf"] = [{"required": profile.pop("required")}, {"required": ["file"]}]
+    about = "An OpenDSS circuit's own load shapes."
+    profile["properties"]["shapes"] = {"enum": ["daily", "yearly"], "description": about}
+    profile["oneOf"].append({"required": ["shapes"]})
     forms = [{"$ref": f"#/$defs/{ProfileRow.__name__}"}, {"type": "number", "minimum": 0}]
     profile["properties"]["rows"]["items"] = {"anyOf": forms}
 

@@ -14,7 +14,7 @@ from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.study import Study
 from capalloc_cli.model.words import listed
 from capalloc_cli.readers.builder.study import build_study
-from capalloc_cli.readers.case.notes import assumed, understood, unenforced_limits
+from capalloc_cli.readers.case.notes import assumed, level_notes, understood, unenforced_limits
 from capalloc_cli.readers.case.overrides import Override, parse_override
 from capalloc_cli.readers.case.profile_file import resolve_profile
 from capalloc_cli.readers.case.references import OpenFile, Resolver
@@ -25,6 +25,8 @@ from capalloc_cli.readers.case.validation import validate
 from capalloc_cli.readers.case.yaml_text import find_lines, parse_yaml, without_pasting_marks
 from capalloc_cli.readers.faults import Findings, Origins, shown
 from capalloc_cli.readers.formats.detection import Format, detect_format
+from capalloc_cli.readers.formats.opendss import is_circuit
+from capalloc_cli.readers.formats.opendss.request import CircuitRequest, take_request
 from capalloc_cli.readers.text import decode_text, read_bytes, read_stream
 
 _STANDARD_INPUT = "standard input"
@@ -41,6 +43,8 @@ class LoadedCase:
     network_format: Format = "case"
     network_content: bytes | None = None  # of an imported network file
     files: tuple[Path, ...] = ()  # every file that was read
+    warnings: tuple[str, ...] = ()
+    circuit_digest: str = ""  # of an OpenDSS circuit, for which `case` holds a placeholder
 
     @cached_property
     def input_hash(self) -> str:
@@ -52,10 +56,17 @@ class LoadedCase:
         if self.study.banks.control is None:
             ignored["profile"] = {"step_hours"}  # it matters only to controllers
         content = case.model_dump_json(exclude=ignored, exclude_none=True)
+        content += self.circuit_digest
         return hashlib.sha256(f"{content}\n{self.level or ''}".encode()).hexdigest()
 
     def portable(self) -> dict[str, Any]:
         """Plain data that refers to no file, for `case_from_mapping` to rebuild anywhere."""
+        if self.circuit_digest:
+            message = (
+                "a case file holds a balanced network, and would lose this circuit's phases and "
+                "controls; refer to the circuit from a case, with `network: {file: Master.dss}`"
+            )
+            raise InputError(Problem(self.study.name, "", message))
         return self.case.model_dump(exclude_none=True) | {"name": self.study.name}
 
 
@@ -99,7 +110,8 @@ def load_case(
     resolver = Resolver(Path(path).parent, Origins(file.name), Findings())
     resolver.files += [Path(given) for given in (path, loads, study) if given and str(given) != "-"]
     with _garbage_collection_paused():
-        if detect_format(file.content, file.name) == "case":
+        is_script = is_circuit(file.content, file.name)
+        if not is_script and detect_format(file.content, file.name) == "case":
             text = without_pasting_marks(decode_text(file.content, file.name))
             mapping = parse_yaml(text, file.name, resolver.findings.problems)
             resolver.origins.find_lines = partial(find_lines, text)
@@ -148,14 +160,19 @@ def _load(
     mapping: Any, changes: list[Override], level: str | None, name: str, resolver: Resolver
 ) -> LoadedCase:
     findings, origins = resolver.findings, resolver.origins
-    case = _validated(_top_level(mapping, origins), changes, resolver)
+    mapping, waiting = _overridden(_top_level(mapping, origins), changes, origins)
+    if request := take_request(mapping, waiting, resolver):
+        mapping["network"] = _PLACEHOLDER_NETWORK
+    case = _validated(mapping, waiting, resolver)
     if case is None:
         raise origins.error(findings)
-    imported = resolver.network_format != "case"
+    imported = request is not None or resolver.network_format != "case"
     by_default = case.limits.enforce_network is None
     if by_default:
         limits = case.limits.model_copy(update={"enforce_network": not imported})
         case = case.model_copy(update={"limits": limits})
+    if request:
+        return _load_circuit(request, case, level, resolver)
     study = build_study(case, case.name or name.strip()[:200] or "case", findings)
     if study is None or findings.failed:
         raise origins.error(findings)
@@ -176,6 +193,27 @@ def _load(
         resolver.network_format,
         resolver.network_content,
         tuple(resolver.files),
+    )
+
+
+def _load_circuit(
+    request: CircuitRequest, case: Case, level: str | None, resolver: Resolver
+) -> LoadedCase:
+    from capalloc_cli.readers.formats.opendss.study import build_circuit_study
+
+    built = build_circuit_study(request, case, resolver.findings)
+    if built is None:
+        raise resolver.origins.error(resolver.findings)
+    study = built.study
+    notes = (*built.notes, *resolver.findings.notes, *level_notes(study), *assumed(case, study))
+    return LoadedCase(
+        study if level is None else _level_alone(study, level),
+        notes,
+        case,
+        level,
+        files=(*resolver.files, *built.files),
+        warnings=built.warnings,
+        circuit_digest=built.digest,
     )
 
 
@@ -202,8 +240,10 @@ def _spelt_out(mapping: Mapping[str, Any]) -> dict[str, Any]:
     return case
 
 
-def _validated(mapping: dict[str, Any], changes: list[Override], resolver: Resolver) -> Case | None:
-    findings, origins = resolver.findings, resolver.origins
+def _overridden(
+    mapping: dict[str, Any], changes: list[Override], origins: Origins
+) -> tuple[dict[str, Any], list[Override]]:
+    """With the changes that must wait until files have been read."""
     waiting: list[Override] = []
     for change in changes:
         if change.changes_a_row:
@@ -212,6 +252,11 @@ def _validated(mapping: dict[str, Any], changes: list[Override], resolver: Resol
             waiting = [w for w in waiting if w.keys[: len(change.keys)] != change.keys]
             change.apply(mapping, origins)
             mapping = _spelt_out(mapping)
+    return mapping, waiting
+
+
+def _validated(mapping: dict[str, Any], waiting: list[Override], resolver: Resolver) -> Case | None:
+    findings, origins = resolver.findings, resolver.origins
     if isinstance(mapping.get("profile"), dict):
         mapping["profile"] = resolve_profile(mapping["profile"], resolver)
     if isinstance(mapping.get("network"), dict):
