@@ -1,0 +1,136 @@
+"""An unbalanced circuit at harmonic frequencies, from OpenDSS's own models of its elements.
+
+Matrices are in siemens over OpenDSS's nodes, and the terminals carry the change to per unit.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from capalloc_cli.engine.harmonics.network import (
+    Capacitors,
+    HarmonicNetwork,
+    NodalImpedance,
+    sample_orders,
+)
+from capalloc_cli.engine.numerics.inverse_products import inverse_products
+from capalloc_cli.engine.opendss.commands import connection_at, mode_commands
+from capalloc_cli.engine.opendss.copies import on_copy
+from capalloc_cli.engine.opendss.harmonic_survey import Entries, Step, survey_harmonics
+from capalloc_cli.engine.opendss.surveyed import surveyed
+from capalloc_cli.model.arrays import Complexes, Floats, Ints
+from capalloc_cli.model.circuit import Circuit
+from capalloc_cli.model.network import BASE_KVA
+from capalloc_cli.model.study import Study
+
+# Per phase: α, β and 0. The impedance to positive-sequence current is the mean of α's and β's.
+_CLARKE = np.array([[2, 0, 1], [-1, 1, 1], [-1, -1, 1]]) / np.sqrt([6, 2, 3])
+_POSITIVE_SEQUENCE = np.array([0.5, 0.5, 0.0])
+_LEAKAGE_SIEMENS = 1e-9  # gives a voltage to nodes that only loads or capacitors reached
+_RANK_TOLERANCE = 1e-9
+
+
+class CircuitHarmonics:
+    def __init__(self, study: Study) -> None:
+        assert isinstance(study.network, Circuit)
+        self._study, self._circuit = study, study.network
+        known = surveyed(self._circuit)
+        self._wiring, self._orders = known.wiring, sample_orders(study.limits)
+        commands = [*known.changes, *mode_commands(known.state, None)]
+        names, orders = self._wiring.survey.node_names, [1.0, *self._orders.tolist()]
+        self._survey = on_copy(self._circuit, survey_harmonics, commands, names, orders)
+        self._base_ohm = study.grid.base_kv**2 * 1000 / BASE_KVA
+        three_phase, live = self._wiring.three_phase, self._wiring.phase_nodes > 0
+        self._axes = np.where(three_phase[:, None, None], _CLARKE, np.eye(3))
+        each_phase = live / np.maximum(live.sum(axis=1, keepdims=True), 1)
+        self._probe = np.where(three_phase[:, None], _POSITIVE_SEQUENCE, each_phase)
+
+    def network(self, load_scale: float) -> HarmonicNetwork:
+        study, charging = self._study, self._charging
+        loads = self._matrix(self._survey.loads) * load_scale * self._circuit.load_multiplier
+        admittances = [
+            self._without_capacitance(entries, order) + loads.real + 1j * loads.imag / order
+            for entries, order in zip(self._survey.admittances[1:], self._orders, strict=True)
+        ]
+        in_bank = np.ones((study.grid.bus_count, 3), bool)
+        in_bank[:, 2] = [connection_at(study, bus) == "wye" for bus in range(len(in_bank))]
+        return HarmonicNetwork(
+            impedance=NodalImpedance(self._orders, admittances),
+            charging=charging,
+            terminals=self._terminals,
+            in_bank=in_bank,
+            probe=self._probe,
+            existing=self._existing(),
+            infinite_source=False,
+        )
+
+    def short_circuit_pu(self, buses: Ints) -> Complexes:
+        bus, terminal = np.nonzero(self._probe[buses])
+        columns = self._terminals[:, 3 * buses[bus] + terminal].tocsr()
+        admittance = self._without_capacitance(self._survey.admittances[0], 1.0).tocsr()
+        impedance = np.zeros((len(buses), 3), complex)
+        impedance[bus, terminal] = inverse_products(admittance, columns, columns)
+        mean: Complexes = (impedance * self._probe[buses]).sum(axis=1)
+        return mean
+
+    def _matrix(self, entries: Entries) -> Any:
+        """Without the ground's row and column."""
+        values, rows, columns = entries
+        return sparse.csr_matrix((values, (rows, columns)), (self._wiring.node_count,) * 2)[1:, 1:]
+
+    def _without_capacitance(self, entries: Entries, order: float) -> Any:
+        leakage = _LEAKAGE_SIEMENS * sparse.identity(self._wiring.node_count - 1)
+        return self._matrix(entries) - 1j * order * self._charging + leakage
+
+    @cached_property
+    def _charging(self) -> Any:
+        """What a line draws when both its ends are at one voltage."""
+        wiring, series = self._wiring, self._wiring.series
+        lines = wiring.survey.series.is_line[wiring.element[wiring.entries[0]]]
+        row, column = (each[lines] for each in wiring.entries)
+        element = wiring.element[row]
+        size, first = series.terminal_size[element], series.first_conductor[element]
+        at_rows_end = row - (row - first) % size + (column - first) % size
+        # Summed line by line, or a switch's large admittance would swamp its neighbours' charging.
+        own = sparse.csr_matrix((series.admittance[lines].imag, (row, at_rows_end))).tocoo()
+        charging = self._matrix((own.data, series.node[own.row], series.node[own.col]))
+        return (charging + charging.T) / 2
+
+    @cached_property
+    def _terminals(self) -> Any:
+        values = self._axes / np.sqrt(self._base_ohm)[:, None, None]
+        bus, phase, terminal = np.nonzero(values)
+        places = self._wiring.phase_nodes[bus, phase], 3 * bus + terminal
+        shape = self._wiring.node_count, 3 * len(values)
+        return sparse.csr_matrix((values[bus, phase, terminal], places), shape)[1:].tocsc()
+
+    def _existing(self) -> Capacitors:
+        rows = [
+            (bus, pattern, step.series, step.kvar / len(patterns), step.row)
+            for step in self._survey.steps
+            if (bus := int(self._wiring.bus[step.nodes].max())) >= 0
+            for patterns in [self._patterns(step, bus)]
+            for pattern in patterns
+        ]
+        buses, across, series, kvar, steps = ([row[at] for row in rows] for at in range(5))
+        return Capacitors(
+            np.array(buses, np.int64),
+            np.array(across, float).reshape(-1, 3),
+            np.array(series, complex),
+            np.array(kvar, float),
+            np.array(steps, np.int64),
+        )
+
+    def _patterns(self, step: Step, bus: int) -> Floats:
+        """A neutral that no line or winding reaches floats. Any other is taken as grounded."""
+        wiring, phases = self._wiring, self._wiring.phase_nodes[bus]
+        floating = np.setdiff1d(step.nodes, np.concatenate([[0], wiring.series.node, phases]))
+        at_node = (step.nodes[:, None] == np.append(phases, floating)) & (step.nodes[:, None] > 0)
+        among = at_node.T @ step.susceptance @ at_node
+        among = among[:3, :3] - among[:3, 3:] @ np.linalg.pinv(among[3:, 3:]) @ among[3:, :3]
+        size, axes = np.linalg.eigh(self._axes[bus].T @ among @ self._axes[bus])
+        kept = size > _RANK_TOLERANCE * np.abs(step.susceptance).max()
+        patterns: Floats = (axes[:, kept] * np.sqrt(size[kept] * self._base_ohm[bus])).T
+        return patterns
