@@ -16,6 +16,7 @@ class PlanBatch:
     kvar: Floats  # in service, per plan, site and column: one column for each level, or one for all
     investment: Floats  # per plan
     bank_count: Ints
+    largest_kvar: Floats | None = None  # of one bank, per plan and site, where steps are limited
 
     def __len__(self) -> int:
         return len(self.investment)
@@ -56,9 +57,11 @@ class PlanSpace:
     def batch(self, counts: Ints) -> PlanBatch:
         """From counts[plan, site, size, column]."""
         bank_count = counts.max(axis=3).sum(axis=(1, 2), dtype=np.int64)
-        return PlanBatch(
-            self.sites, self.kvar(counts), self.site_investment(counts).sum(axis=1), bank_count
-        )
+        largest_kvar = None
+        if self.study.limits.max_voltage_step_percent is not None:
+            largest_kvar = (counts.any(axis=3) * self.size_kvar).max(axis=2)
+        investment = self.site_investment(counts).sum(axis=1)
+        return PlanBatch(self.sites, self.kvar(counts), investment, bank_count, largest_kvar)
 
     def kvar(self, counts: Ints) -> Floats:
         """In service, per column. The last two axes of `counts` are size and column."""
