@@ -11,17 +11,22 @@ _LEAST_PLAUSIBLE_AMPERES = 1.0
 
 
 def understood(case: Case, study: Study) -> list[str]:
-    notes = [_network_note(case, study.balanced)]
+    notes = [_network_note(case, study.balanced), *level_notes(study)]
+    if not study.balanced.load_pu.any():
+        notes.append("The network has no load.")
+    elif _load_amperes(study.balanced) < _LEAST_PLAUSIBLE_AMPERES:
+        notes.append("The loads draw under 1 A in all: check that they are in kW, not MW or pu.")
+    return notes
+
+
+def level_notes(study: Study) -> list[str]:
+    notes = []
     hours = sum(level.hours for level in study.levels)
     if hours > LEAP_YEAR_HOURS + 1:
         notes.append(f"The levels last {hours:,.0f} h in all, which is more than a year.")
     if study.profile is not None:
         names = listed([level.name for level in study.levels])
         notes.append(f"The profile is reduced to {counted(len(study.levels), 'level')}: {names}.")
-    if not study.balanced.load_pu.any():
-        notes.append("The network has no load.")
-    elif _load_amperes(study.balanced) < _LEAST_PLAUSIBLE_AMPERES:
-        notes.append("The loads draw under 1 A in all: check that they are in kW, not MW or pu.")
     return notes
 
 
@@ -30,7 +35,7 @@ def assumed(case: Case, study: Study) -> list[str]:
     defaults = []
     label = study.costs.currency
     currency = f"{label} " if label[-1:].isalpha() else label
-    if case.profile is None and case.levels is None:
+    if study.profile is None and case.levels is None:
         level = study.levels[0]
         defaults.append(f"the loads as given for {level.hours:g} h a year")
     for row in case.levels or []:
