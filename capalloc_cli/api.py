@@ -17,7 +17,7 @@ from capalloc_cli.model.result import AllocationMethod, Provenance, Result
 from capalloc_cli.model.study import Study
 from capalloc_cli.readers.case import loading
 from capalloc_cli.readers.plan_text import checked_plan, parse_plan, plan_to_text
-from capalloc_cli.reports.screen_wording import screen_warnings
+from capalloc_cli.reports.resonance_wording import bank_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,11 +136,11 @@ def evaluate(case: Case, plan: Plan | str) -> Result:
 
 
 def recorded(result: Result, case: Case, **settings: Any) -> Result:
-    """The result with its provenance, the case's notes and the bank screen's warnings."""
+    """The result with its provenance, the case's notes and the warnings on its banks."""
     options = {**case.options, **settings}
     return replace(
         result,
         notes=(*case.notes, *result.notes),
-        warnings=(*case.warnings, *result.warnings, *screen_warnings(result.bank_screens)),
+        warnings=(*case.warnings, *result.warnings, *bank_warnings(result)),
         provenance=Provenance(__version__, case.input_hash, options, settings.get("seed")),
     )

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
+from capalloc_cli.engine.harmonics.network import HarmonicNetwork
 from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.engine.pricing.plan_space import PlanBatch
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
@@ -60,6 +61,10 @@ class Solved(Protocol):
     @property
     def voltage_pu(self) -> Complexes:
         """Per node."""
+
+    @property
+    def existing_on(self) -> Bools:
+        """Per step of the existing banks. There are no rows if they are all on in every case."""
 
     def inflow_kvar(self, buses: Ints) -> Floats:
         """What each of these buses takes from its source, or the edge of the tree into it."""
@@ -132,6 +137,12 @@ class Solver(Protocol):
 
     def solve_plan(self, batch: PlanBatch) -> Solved:
         """A batch of one plan, thoroughly, with a case for each operating point in order."""
+
+    def short_circuit_pu(self, buses: Ints) -> Complexes:
+        """The positive-sequence impedance seen from each, without loads and capacitance."""
+
+    def harmonic_network(self, load_scale: float) -> HarmonicNetwork:
+        """With no new banks, and damped by the loads at this scale."""
 
     def why_unsolved(self, batch: PlanBatch, point: int) -> str:
         """What the user should know of a case that did not converge, and what to check."""

@@ -13,6 +13,8 @@ ViolationKind = Literal[
     "max_kva",
     "max_a",
     "min_power_factor",
+    "avoid_harmonics",
+    "max_voltage_step_percent",
     "max_per_bus",
     "max_total",
     "max_sites",
@@ -65,6 +67,8 @@ class Evaluation:
     investment: float
     yearly_loss_cost: tuple[float, ...]  # each year of the horizon, undiscounted; with capacity
     violations: tuple[Violation, ...]  # enforced ones first, then the worst first
+    # The states that occur: a level's index, and which steps of the existing banks are on.
+    existing_on: tuple[tuple[int, tuple[bool, ...]], ...] = ()
 
     @property
     def total_cost(self) -> float:

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-from capalloc_cli.model.bank_screen import BankScreen
+from capalloc_cli.model.bank_check import BankCheck
 from capalloc_cli.model.evaluation import Evaluation, Violation
 from capalloc_cli.model.paper_runs import GeneticRun, Screening, SigmoidRun
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.proof import Proof
+from capalloc_cli.model.resonance import FrequencyScan, Unrestricted
 from capalloc_cli.model.set_points import SetPointSaving
 from capalloc_cli.model.study import Study
 
@@ -78,7 +79,9 @@ class Result:
     profile: FullProfile | None = None
     set_point_saving: SetPointSaving | None = None  # on a circuit with regulators
     screening: Screening | None = None
-    bank_screens: tuple[BankScreen, ...] = ()
+    bank_checks: tuple[BankCheck, ...] = ()
+    scan: FrequencyScan | None = None
+    unrestricted: Unrestricted | None = None  # where the search kept clear of resonance or steps
     notes: tuple[str, ...] = ()  # what was understood and assumed
     warnings: tuple[str, ...] = ()  # what the user should act on
     provenance: Provenance = Provenance()
@@ -107,6 +110,17 @@ class Result:
     @property
     def violations(self) -> tuple[Violation, ...]:
         return self.final.violations
+
+    @property
+    def bank_screens(self) -> tuple[BankCheck, ...]:
+        """The name that scripts written for version 1.0 use."""
+        return self.bank_checks
+
+    @property
+    def cost_of_keeping_clear(self) -> float | None:
+        if self.unrestricted is None or not (self.feasible and self.unrestricted.feasible):
+            return None
+        return max(self.evaluation.total_cost - self.unrestricted.total_cost, 0.0)
 
     @property
     def lower_bound(self) -> float | None:

@@ -107,6 +107,7 @@ class Limits:
     scope: Literal["primary", "all"] = "primary"  # a circuit's nodes that have voltage limits
     max_voltage_step_percent: float | None = None
     avoid_harmonics: tuple[float, ...] = ()
+    load_damping: bool = False  # in the frequency scan
     max_operations_per_day: float | None = None
 
 

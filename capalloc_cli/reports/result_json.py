@@ -5,12 +5,12 @@ import math
 from dataclasses import asdict
 from typing import Any
 
-from capalloc_cli.model.bank_screen import BankScreen
 from capalloc_cli.model.evaluation import Evaluation, Violation
 from capalloc_cli.model.paper_runs import Screening, SigmoidLevel
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.result import RESULT_FORMAT, FullProfile, MethodRun, Result
 from capalloc_cli.model.study import Study
+from capalloc_cli.reports.resonance_json import resonance_keys
 from capalloc_cli.reports.wording import METHOD_NAMES, proof_words
 from capalloc_cli.reports.work_order import change_rows
 
@@ -60,7 +60,7 @@ def _priced_plan(result: Result) -> Document:
         "economics": asdict(result.economics),
         **({"saving": asdict(result.set_point_saving)} if result.set_point_saving else {}),
         "profile": _profile(result.study, result.profile) if result.profile else None,
-        "bank_screen": [_bank_screen(screen) for screen in result.bank_screens],
+        **resonance_keys(result),
         "runs": [_run(result.study, run) for run in result.runs],
     }
 
@@ -139,23 +139,6 @@ def _proof(result: Result) -> Document | None:
         "stopped": proof.stopped if proof else "done",
         "reason": reason if result.lower_bound is None else None,
         "summary": proof_words(result),
-    }
-
-
-def _bank_screen(screen: BankScreen) -> Document:
-    return {
-        "bus": screen.bus,
-        "kvar": _whole(screen.kvar),
-        "count": screen.count,
-        "switched": screen.switched,
-        "short_circuit_mva": screen.short_circuit_mva,
-        "reactance_ohm": screen.reactance_ohm,
-        "infinite_source": screen.infinite_source,
-        "voltage_rise_percent": screen.voltage_rise_percent,
-        "existing_kvar": screen.existing_kvar,
-        "resonant_order": screen.resonant_order,
-        "near_harmonics": screen.near_harmonics,
-        "resonances": [asdict(resonance) for resonance in screen.resonances],
     }
 
 

@@ -33,6 +33,11 @@ _VIOLATIONS = {
     "max_kva": ("branch {element} carries {value} kVA, above the limit of {limit} kVA", 1),
     "max_a": ("branch {element} carries {value} A, above the limit of {limit} A", 1),
     "min_power_factor": ("source {element} has power factor {value}, below {limit}", 4),
+    "avoid_harmonics": ("resonance at order {value} at bus {element} is near harmonic {limit}", 1),
+    "max_voltage_step_percent": (
+        "one bank moves the voltage at bus {element} by {value}%, above the limit of {limit}%",
+        2,
+    ),
     "max_per_bus": ("bus {element} has {value} banks, above the limit of {limit}", 0),
     "max_total": ("the plan has {value} banks, above the limit of {limit}", 0),
     "max_sites": ("the plan has {value} sites, above the limit of {limit}", 0),
@@ -111,7 +116,8 @@ def violation_words(violation: Violation, study: Study) -> str:
     value, limit = violation.value, violation.limit
     while decimals < _MAX_DECIMALS and round(value, decimals) == round(limit, decimals):
         decimals += 1
-    limit_words = f"{limit:.10g}" if abs(limit) < 2 else f"{limit:,.{decimals}f}"
+    as_given = abs(limit) < 2 or violation.kind in ("avoid_harmonics", "max_voltage_step_percent")
+    limit_words = f"{limit:.10g}" if as_given else f"{limit:,.{decimals}f}"
     words = template.format(
         element=_with_phase(violation.element, violation.phase),
         value=f"{value:,.{decimals}f}",

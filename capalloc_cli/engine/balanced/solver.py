@@ -7,9 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from capalloc_cli.engine.balanced.flow import Demand, Flow, losses_pu
+from capalloc_cli.engine.balanced.harmonics import harmonic_network
 from capalloc_cli.engine.balanced.limits import LimitRows
 from capalloc_cli.engine.balanced.power_flow import PowerFlow
 from capalloc_cli.engine.balanced.sensitivity import Sensitivity
+from capalloc_cli.engine.balanced.short_circuit import thevenin_impedance_pu
+from capalloc_cli.engine.harmonics.network import HarmonicNetwork
 from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.engine.pricing.plan_space import PlanBatch
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
@@ -46,6 +49,10 @@ class SolvedFlow:
     @property
     def voltage_pu(self) -> Complexes:
         return self.flow.voltage_pu
+
+    @property
+    def existing_on(self) -> Bools:
+        return np.zeros((0, len(self.plan)), bool)
 
     def inflow_kvar(self, buses: Ints) -> Floats:
         network, parent = self.solver.network, self.solver.tree.parent
@@ -117,6 +124,12 @@ class BalancedSolver:
         point = np.concatenate([part.point for part in parts])
         flow = Flow.join([part.flow for part in parts]).select(np.argsort(point))
         return SolvedFlow(self, batch, np.zeros_like(point), np.sort(point), flow)
+
+    def short_circuit_pu(self, buses: Ints) -> Complexes:
+        return thevenin_impedance_pu(self.network, self.power_flow.radial, buses)
+
+    def harmonic_network(self, load_scale: float) -> HarmonicNetwork:
+        return harmonic_network(self.study, self.power_flow.radial, load_scale)
 
     def why_unsolved(self, batch: PlanBatch, point: int) -> str:
         demand = self.demand(batch, np.zeros(1, np.int64), np.array([point]))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from capalloc_cli.engine.pricing.bank_limits import BankLimits
 from capalloc_cli.engine.pricing.changes import with_changes_priced
 from capalloc_cli.engine.pricing.plan_space import PlanBatch
 from capalloc_cli.engine.pricing.summary import PlanSummary
@@ -41,6 +42,7 @@ class Pricer:
     def __init__(self, study: Study, solver: Solver | None = None) -> None:
         self.study = study
         self.solver = solver or solver_for(study)
+        self.bank_limits = BankLimits(study, self.solver)
         self.flow_count = 0
 
     def price(self, batch: PlanBatch, observe: Observer | None = None) -> Prices:
@@ -54,9 +56,13 @@ class Pricer:
 
     def evaluate(self, plan: Plan) -> Evaluation:
         """The price of one plan, with its voltages and every limit that it breaks."""
+        after = self.after(plan)
+        evaluation = after._evaluate(replace(plan, changes=()))
         if plan.changes:
-            new_banks = self._after(plan).evaluate(replace(plan, changes=()))
-            return with_changes_priced(self.study, plan, new_banks)
+            evaluation = with_changes_priced(self.study, plan, evaluation)
+        return after.bank_limits.judged(evaluation)
+
+    def _evaluate(self, plan: Plan) -> Evaluation:
         batch = PlanBatch.of(self.study, plan)
         summary = PlanSummary(self.study, self.solver)
 
@@ -73,14 +79,17 @@ class Pricer:
     def violation_by_point(self, plan: Plan) -> Floats:
         """Per operating point, the summed excess over the enforced network limits."""
         if plan.changes:
-            return self._after(plan).violation_by_point(replace(plan, changes=()))
+            return self.after(plan).violation_by_point(replace(plan, changes=()))
         violation = np.zeros(len(self.study.points))
-        for solved in self.solver.solve(PlanBatch.of(self.study, plan), thorough=True):
+        batch = PlanBatch.of(self.study, plan)
+        for solved in self.solver.solve(batch, thorough=True):
             excess = total_violation(self.solver.limits.excess(solved))
+            excess += self.bank_limits.resonance_excess(batch, solved)
             violation[solved.point] = np.where(solved.converged, excess, np.inf)
         return violation
 
-    def _after(self, plan: Plan) -> "Pricer":
+    def after(self, plan: Plan) -> "Pricer":
+        """For the network that the plan's changes leave."""
         study = self.study.after(plan.changes)
         return self if study is self.study else Pricer(study)
 
@@ -90,6 +99,7 @@ class Pricer:
         study, points, limits = self.study, self.study.points, self.solver.limits
         loss_cost = np.zeros(len(batch))
         violation = rule_excess(study.banks, batch.investment, batch.bank_count)
+        violation += self.bank_limits.plan_excess(batch)
         for solved in chunks:
             self.flow_count += len(solved.plan)
             with np.errstate(all="ignore"):
@@ -100,6 +110,8 @@ class Pricer:
                 np.add.at(loss_cost, solved.plan, np.where(solved.converged, cost, np.inf))
                 if limits.any:
                     np.add.at(violation, solved.plan, total_violation(limits.excess(solved)))
+            if self.bank_limits.avoids_harmonics:
+                np.add.at(violation, solved.plan, self.bank_limits.resonance_excess(batch, solved))
             if observe:
                 observe(solved)
         violation[np.isinf(loss_cost)] = np.inf

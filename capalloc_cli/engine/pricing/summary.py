@@ -25,6 +25,7 @@ class PlanSummary:
         self._source_kva = np.zeros(len(study.points), complex)
         self._apparent_kva = np.zeros(len(study.points))
         self._worst: dict[tuple[object, ...], tuple[float, Violation]] = {}
+        self._existing_on: set[tuple[int, tuple[bool, ...]]] = set()
         points = study.points
         first_year = points.year == 1
         # Each point's weight in its level's first-year mean.
@@ -37,6 +38,8 @@ class PlanSummary:
             self._lowest_pu[level] = np.minimum(self._lowest_pu[level], magnitude.min(axis=1))
             self._highest_pu[level] = np.maximum(self._highest_pu[level], magnitude.max(axis=1))
             self._mean_pu[level] += magnitude @ self._weight[point[levels == level]]
+        states = map(tuple, solved.existing_on.T.tolist())
+        self._existing_on.update(zip(levels.tolist(), states, strict=True))
         self._loss_kw[point] = solved.loss_kw
         self._source_kva[point] = solved.source_kva.sum(axis=0)
         self._apparent_kva[point] = np.abs(solved.source_kva).sum(axis=0)
@@ -63,6 +66,7 @@ class PlanSummary:
             peak_source_kva=float(self._apparent_kva[np.argmax(points.scale * (points.year == 1))]),
             bank_cost=bank_cost,
             investment=investment,
+            existing_on=tuple(sorted(self._existing_on)),
             yearly_loss_cost=tuple(np.resize(yearly, study.costs.horizon_years).tolist()),
             violations=(*rule_violations(study, plan, investment), *(found for _, found in ranked)),
         )

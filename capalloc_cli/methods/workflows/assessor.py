@@ -6,7 +6,8 @@ from functools import cache
 
 from capalloc_cli.engine.pricing.pricer import Pricer
 from capalloc_cli.engine.solvers import for_ranking
-from capalloc_cli.methods.checks.bank_screen import screen_banks
+from capalloc_cli.methods.checks.bank_check import check_banks
+from capalloc_cli.methods.checks.frequency_scan import scan_plan
 from capalloc_cli.methods.workflows.economics import appraise
 from capalloc_cli.methods.workflows.existing_notes import existing_bank_notes
 from capalloc_cli.model.arrays import Floats
@@ -30,7 +31,8 @@ class Assessor:
 
     def __init__(self, study: Study) -> None:
         self.study = study
-        self._on_levels = cache(Pricer(self.study).evaluate)
+        self._pricer = Pricer(study)
+        self._on_levels = cache(self._pricer.evaluate)
         self._full_pricer = Pricer(self.study.on_full_profile()) if study.profile else None
         self._exactly = cache(self._full_pricer.evaluate) if self._full_pricer else self._on_levels
         self._base = self._on_levels(Plan())
@@ -67,7 +69,7 @@ class Assessor:
 
     def result(self, command: Command, plan: Plan) -> Result:
         final, final_base = self._exactly(plan), self._exactly(Plan())
-        profile = self.study.profile
+        profile, after = self.study.profile, self._pricer.after(plan)
         return Result(
             command=command,
             study=self.study,
@@ -76,7 +78,8 @@ class Assessor:
             economics=appraise(final, final_base, self.study.costs),
             set_point_saving=self._set_point_saving(plan),
             profile=FullProfile(final, final_base, len(profile.level)) if profile else None,
-            bank_screens=screen_banks(self.study, plan) if plan.banks else (),
+            bank_checks=check_banks(after.study, after.solver, plan),
+            scan=None if command == "screen" else scan_plan(after.study, after.bank_limits, final),
         )
 
     def _set_point_saving(self, plan: Plan) -> SetPointSaving | None:

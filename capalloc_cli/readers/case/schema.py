@@ -157,6 +157,9 @@ class LimitsSection(Section):
     avoid_harmonics: list[Annotated[float, Field(ge=2, le=50)]] | None = Field(
         default=None, max_length=50, description="Orders that no resonance may be near."
     )
+    load_damping: bool | None = Field(
+        default=None, description="Whether loads damp resonances in the frequency scan. Null: no."
+    )
     max_operations_per_day: NonNegative | None = Field(
         default=None, description="Of each controlled bank."
     )

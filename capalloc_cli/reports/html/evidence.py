@@ -1,8 +1,7 @@
-"""The report's tables: the levels, the costs, the proof, the bank screen and the warnings."""
+"""The report's tables: the levels, the costs, the proof and the warnings."""
 
 import math
 
-from capalloc_cli.model.bank_screen import BankScreen
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.result import MethodRun, Result
 from capalloc_cli.reports.html.markup import (
@@ -15,12 +14,7 @@ from capalloc_cli.reports.html.markup import (
     table,
     tag,
 )
-from capalloc_cli.reports.screen_wording import (
-    order_words,
-    pressing_first,
-    screen_caveat,
-    screen_warnings,
-)
+from capalloc_cli.reports.resonance_wording import bank_warnings
 from capalloc_cli.reports.wording import (
     METHOD_NAMES,
     broken_limits,
@@ -33,7 +27,6 @@ from capalloc_cli.reports.wording import (
     violation_words,
 )
 
-_MAX_SCREEN_ROWS = 12
 _MAX_VIOLATIONS = 8
 
 
@@ -111,38 +104,8 @@ def _method_row(result: Result, run: MethodRun) -> list[Content]:
     ]
 
 
-def screen_section(result: Result) -> Markup | None:
-    screens = pressing_first(result.bank_screens, _MAX_SCREEN_ROWS)
-    if not screens:
-        return None
-    order = None
-    if len(screens) > _MAX_SCREEN_ROWS:
-        order = " Banks near a harmonic come first, then those with the largest rise."
-    header = ["Bus", "Bank (kvar)", "Short-circuit power (MVA)", "Rise on switching one bank"]
-    header += ["Resonant order", "Near harmonic"]
-    rows = [_screen_row(screen) for screen in screens]
-    return section(
-        "Bank screen",
-        table(header, rows, most=_MAX_SCREEN_ROWS),
-        note(screen_caveat(screens), order),
-        whole=True,
-    )
-
-
-def _screen_row(screen: BankScreen) -> list[Content]:
-    near = ", ".join(f"{harmonic}th" for harmonic in screen.near_harmonics)
-    return [
-        screen.bus,
-        f"{screen.count} × {quantity(screen.kvar)}",
-        "infinite" if screen.short_circuit_mva is None else f"{screen.short_circuit_mva:,.2f}",
-        f"{screen.voltage_rise_percent:.2f}%",
-        order_words(screen),
-        tag("span", near, kind="flag") if near else "no",
-    ]
-
-
 def warning_section(result: Result) -> Markup:
-    warnings = dict.fromkeys([*result.warnings, *screen_warnings(result.bank_screens)])  # once each
+    warnings = dict.fromkeys([*result.warnings, *bank_warnings(result)])  # once each
     parts: list[Content] = [bullets(list(warnings))]
     for enforced in (True, False):
         heading, broken = broken_limits(result, enforced=enforced)

@@ -11,6 +11,7 @@ from capalloc_cli.reports.html.charts import loss_figure, voltage_figure
 from capalloc_cli.reports.html.feeder import feeder_figure
 from capalloc_cli.reports.html.layout import lay_out
 from capalloc_cli.reports.html.markup import Markup, section, tag
+from capalloc_cli.reports.html.resonance import resonance_section
 from capalloc_cli.reports.html.summary import all_banks, summary
 from capalloc_cli.reports.html.svg import chart_style
 from capalloc_cli.reports.wording import lowest_voltage
@@ -40,7 +41,7 @@ def render_page(result: Result, curve: Sequence[CurvePoint]) -> str:
         section("Voltages", voltages, evidence.level_table(result)),
         section("Losses and cost", losses, evidence.cost_table(result)),
         evidence.proof_section(result),
-        evidence.screen_section(result),
+        resonance_section(result),
         evidence.warning_section(result),
         assumption_section(result),
         all_banks(result),

@@ -17,7 +17,7 @@ from capalloc_cli.reports.html.markup import (
     tag,
 )
 from capalloc_cli.reports.html.work_order import existing_banks_table
-from capalloc_cli.reports.screen_wording import screen_warnings
+from capalloc_cli.reports.resonance_wording import bank_warnings, resonance_warnings
 from capalloc_cli.reports.wording import (
     context_sentences,
     lowest_voltage,
@@ -130,14 +130,14 @@ def _tiles(result: Result) -> Markup:
 def _caution(result: Result) -> Markup | None:
     """So that a reader who stops here still learns that there is more to weigh."""
     reasons = []
-    from_screen = screen_warnings(result.bank_screens)
-    if any(screen.near_harmonics for screen in result.bank_screens):
+    on_banks = bank_warnings(result)
+    if resonance_warnings(result):
         reasons.append("there may be resonance near a harmonic")
-    elif from_screen:
+    elif on_banks:
         reasons.append("switching a bank moves the voltage noticeably")
     if any(not violation.enforced for violation in result.violations):
         reasons.append("limits that the study does not enforce are broken")
-    if others := set(result.warnings) - set(from_screen):
+    if others := set(result.warnings) - set(on_banks):
         reasons.append(f"{counted(len(others), 'point')} to check in the study")
     if not reasons:
         return None

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from rich.console import Group, RenderableType
 
 from capalloc_cli.model.result import Result
-from capalloc_cli.reports.terminal import levels, methods, plan
+from capalloc_cli.reports.terminal import levels, methods, plan, resonance
 from capalloc_cli.reports.terminal.layout import line, page
 
 
@@ -20,6 +20,7 @@ def _blocks(result: Result) -> Iterator[RenderableType | None]:
     if result.command == "basecase":
         yield levels.levels_table(result, "Base case")
         yield Group(levels.base_summary(result), plan.limits_lines(result))
+        yield resonance.resonance_block(result)
     elif result.command == "compare":
         yield methods.methods_table(result)
         yield methods.method_plans_table(result.runs)
@@ -35,7 +36,8 @@ def _plan_blocks(result: Result) -> Iterator[RenderableType | None]:
     if not result.plan.is_empty:
         yield plan.investment_table(result)
     yield plan.schedule_table(result)
-    yield plan.bank_screen_table(result)
+    yield resonance.resonance_block(result)
+    yield resonance.step_table(result)
     yield levels.levels_table(
         result, "With no new banks" if result.plan.is_empty else "With the plan"
     )

@@ -7,7 +7,7 @@ from rich.text import Text
 
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.words import counted
-from capalloc_cli.reports.screen_wording import order_words, pressing_first, screen_caveat
+from capalloc_cli.reports.resonance_wording import keeping_clear_sentences
 from capalloc_cli.reports.terminal.layout import (
     MAX_LEVEL_COLUMNS,
     line,
@@ -35,7 +35,6 @@ from capalloc_cli.reports.wording import (
 from capalloc_cli.reports.work_order import plan_words, work_words
 
 MAX_BANK_ROWS = 50
-MAX_SCREEN_ROWS = 10
 MAX_VIOLATIONS = 5
 
 
@@ -56,7 +55,7 @@ def opening(result: Result) -> Iterator[RenderableType]:
     yield Group(_headline(result), tables)
     proof = [line(words, "bold")] if (words := proof_words(result)) else []
     figures = [*_cost_lines(result), _voltage_line(result)]
-    context = map(line, context_sentences(result))
+    context = map(line, [*context_sentences(result), *keeping_clear_sentences(result)])
     if result.feasible:
         yield Group(*figures, limits_lines(result), *context, *proof)
     else:
@@ -120,25 +119,6 @@ def schedule_table(result: Result) -> Group | None:
         if rows
         else None
     )
-
-
-def bank_screen_table(result: Result) -> Group | None:
-    screens = pressing_first(result.bank_screens, MAX_SCREEN_ROWS)
-    rows = [
-        [
-            screen.bus,
-            f"{screen.count} x {quantity(screen.kvar)}",
-            "infinite" if screen.short_circuit_mva is None else f"{screen.short_circuit_mva:,.1f}",
-            f"{screen.voltage_rise_percent:.2f}",
-            order_words(screen),
-            ", ".join(map(str, screen.near_harmonics)) or "-",
-        ]
-        for screen in screens
-    ]
-    header = ["Bus", "kvar", "Short-circuit MVA", "Rise (%)", "Resonant order", "Near"]
-    title = "Each bank's voltage rise on switching, and its resonance"
-    caveat = screen_caveat(screens)
-    return table(title, header, rows, max_rows=MAX_SCREEN_ROWS, footnote=caveat) if rows else None
 
 
 def _headline(result: Result) -> Text:
