@@ -1,0 +1,208 @@
+"""The circuit solver's figures, against OpenDSS run the plain way."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from capalloc_cli import evaluate
+from capalloc_cli.engine.opendss import copies
+from capalloc_cli.engine.pricing.plan_space import PlanBatch
+from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.solvers import for_ranking, solver_for
+from capalloc_cli.model.errors import InputError, NoSolutionError
+from capalloc_cli.model.plan import Bank, Change, Plan
+from capalloc_cli.model.study import Level, Profile
+from tests.support.unbalanced import (
+    CONTROLLED_BANK,
+    MIDDLES,
+    circuit_case,
+    loss_kw,
+    plain_opendss,
+    script,
+    voltages_pu,
+)
+
+PLAN = Plan((Bank("d", 300, 2), Bank("e", 300)))
+BANKS = "New Capacitor.x bus1=d kv=12.47 kvar=600\nNew Capacitor.y bus1=e kv=12.47 kvar=300\n"
+WYE = {"banks": {"connection": "wye"}}
+
+
+@pytest.fixture(params=["forked", "built again"])
+def either_copy(request, monkeypatch):
+    monkeypatch.setattr(copies, "FEW_COMMANDS", 0 if request.param == "forked" else 10**6)
+
+
+def losses(study, plan=PLAN):
+    return [level.loss_kw for level in Pricer(study).evaluate(plan).levels]
+
+
+@pytest.mark.parametrize("connection", ["wye", "delta"])
+@pytest.mark.parametrize("middle", ["per phase", "meshed", "open delta"])
+def test_a_plan_has_the_losses_voltages_and_source_power_of_opendss(tmp_path, middle, connection):
+    case = circuit_case(tmp_path, script(middle), banks={"connection": connection})
+    level = evaluate(case, PLAN).evaluation.levels[0]
+    dss = plain_opendss(script(middle), BANKS.replace("kv=", f"conn={connection} kv="))
+    primary = {node: pu for node, pu in voltages_pu(dss).items() if not node.startswith("shop")}
+    assert level.loss_kw == pytest.approx(loss_kw(dss), rel=1e-5)
+    assert [-level.source_kw, -level.source_kvar] == pytest.approx(dss.Circuit.TotalPower(), 1e-4)
+    assert f"{level.vmin_bus}.{level.vmin_phase}" == min(primary, key=primary.get)
+    assert level.vmin_pu == pytest.approx(min(primary.values()), abs=1e-6)
+
+
+def test_each_level_starts_from_the_state_that_the_file_leaves(tmp_path, either_copy):
+    text = script(extra=CONTROLLED_BANK) + "Set LoadMult=0.9\nSolve\n"
+    study, scales = circuit_case(tmp_path, text, **WYE).study, (1.3, 0.2, 0.8, 0.5)
+    found = losses(replace(study, levels=tuple(Level(str(each), each) for each in scales)))
+    alone = [loss_kw(plain_opendss(text, BANKS, f"Set LoadMult={0.9 * each}")) for each in scales]
+    assert found == pytest.approx(alone, rel=1e-5)
+
+
+@pytest.mark.parametrize(("scale", "reactive"), [(0.8, 0.4), (0.0, 0.5)])
+def test_reactive_load_and_generation_have_scales_of_their_own(tmp_path, scale, reactive):
+    def text(active=1.0, reactive=1.0, sun=1.0):
+        return f"""Clear
+New Circuit.two basekv=12.47
+New Line.a bus1=sourcebus bus2=d r1=2 x1=3 r0=4 x0=6
+New Line.b bus1=d bus2=e r1=2 x1=3 r0=4 x0=6
+New Load.a bus1=e kv=12.47 kw={900 * active} kvar={700 * reactive}
+New Load.fixed bus1=d kv=12.47 kw=100 kvar=90 status=fixed
+New Generator.g bus1=d kv=12.47 kw={400 * sun} pf=1
+New PVSystem.p bus1=e kv=12.47 kva=600 pmpp=500 irradiance={0.9 * sun}
+Set VoltageBases=[12.47]
+CalcVoltageBases
+"""
+
+    level = Level(scale=scale, reactive_scale=reactive, generation_scale=0.5)
+    study = replace(circuit_case(tmp_path, text()).study, levels=(level,))
+    expected = loss_kw(plain_opendss(text(scale, reactive, 0.5)))
+    assert losses(study, Plan()) == pytest.approx([expected], rel=1e-5)
+
+
+def test_a_day_of_shapes_runs_in_time_order(tmp_path, either_copy):
+    shapes = """
+New LoadShape.homes npts=6 interval=4 mult=(0.3 0.55 1.2 0.6 0.2 0.9)
+New LoadShape.shop npts=6 interval=4 mult=(0.1 1 0.9 1 0.4 0.1)
+BatchEdit Load..* daily=homes
+Load.shop.daily=shop
+"""
+    text = script(extra=CONTROLLED_BANK + shapes) + "Set Mode=daily StepSize=4h Number=6\n"
+    study = circuit_case(tmp_path, text, **WYE).study.on_full_profile()
+    solved = solver_for(study).solve_plan(PlanBatch.of(study, PLAN))
+    dss = plain_opendss(text, BANKS, "Set Number=1")
+    expected = [loss_kw(dss)]
+    for _ in range(5):
+        dss.Solution.Solve()
+        expected.append(loss_kw(dss))
+    assert solved.loss_kw == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_switched_bank_follows_its_levels_through_a_profile(tmp_path, either_copy):
+    scale, level = np.array([0.4, 1.1, 0.5, 1.0]), np.array([0, 1, 0, 1])
+    study = replace(
+        circuit_case(tmp_path, script(), banks={"switched": {"extra_cost": 1}}).study,
+        levels=(Level("low", 0.45), Level("high", 1.05)),
+        profile=Profile(scale, np.ones(4), np.ones(4), level),
+        hourly=True,
+    )
+    batch = PlanBatch.of(study, Plan((Bank("d", 600, 1, ("high",)),)))
+    bank = "New Capacitor.x bus1=d kv=12.47 kvar=600 states=[0]\nSet LoadMult=0.4"
+    dss = plain_opendss(script(), bank)
+    expected = [loss_kw(dss)]
+    for multiplier, on in zip(scale[1:], level[1:], strict=True):
+        expected.append(
+            loss_kw(plain_opendss(f"Capacitor.x.states=[{on}]", f"Set LoadMult={multiplier}"))
+        )
+    assert solver_for(study).solve_plan(batch).loss_kw == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("to_bus", [None, "e"])
+def test_a_changed_bank_leaves_its_controller_behind(tmp_path, either_copy, to_bus):
+    text = script(extra=CONTROLLED_BANK) + "Set LoadMult=0.1\nSolve\nSet LoadMult=1\n"
+    assert not plain_opendss(text, "Set LoadMult=0.1").Capacitors.States().any()
+    study = circuit_case(tmp_path, text).study
+    before = losses(study, Plan())
+    moved = "New Capacitor.new bus1=e kv=12.47 kvar=600" if to_bus else ""
+    expected = loss_kw(plain_opendss(text, "Disable CapControl.old\nDisable Capacitor.old", moved))
+    changed = study.after((Change("old", to_bus),))
+    assert losses(changed, Plan()) == pytest.approx([expected], rel=1e-5)
+    assert losses(replace(study, network=replace(study.network)), Plan()) == before
+
+
+@pytest.mark.parametrize("middle", [name for name in MIDDLES if name != "plain"])
+def test_set_points_are_what_opendss_gives_with_very_fine_taps(tmp_path, middle):
+    study = for_ranking(circuit_case(tmp_path, script(middle), **WYE).study)
+    fine = "BatchEdit Transformer.r.* wdg=2 numtaps=40000\nBatchEdit RegControl..* band=0.002 maxtapchange=9999"
+    expected = loss_kw(plain_opendss(script(middle), BANKS, fine))
+    assert losses(study) == pytest.approx([expected], rel=3e-5)
+
+
+def test_limits_at_set_points_are_held_on_the_solution_with_the_files_controls(tmp_path):
+    limits = {"vmin_pu": 0.99, "vmax_pu": 1.02, "min_power_factor": 0.99}
+    study = circuit_case(tmp_path, script(), limits=limits).study
+    plain, ranked = (Pricer(each).evaluate(PLAN) for each in (study, for_ranking(study)))
+    assert plain.violations and ranked.violations == plain.violations
+    assert ranked.loss_cost != pytest.approx(plain.loss_cost, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "control", ["Set ControlMode=off", "BatchEdit RegControl..* maxtapchange=0"]
+)
+def test_regulators_that_cannot_move_have_no_set_point(tmp_path, control):
+    assert not for_ranking(circuit_case(tmp_path, script() + control).study).at_set_points
+
+
+@pytest.mark.parametrize("scope", ["primary", "all"])
+def test_voltage_limits_hold_on_each_phase_in_scope(tmp_path, scope):
+    case = circuit_case(tmp_path, script("plain"), limits={"vmin_pu": 0.92, "scope": scope})
+    broken = [each for each in evaluate(case, Plan()).violations if each.kind == "vmin_pu"]
+    expected = {
+        node: pu
+        for node, pu in voltages_pu(plain_opendss(script("plain"))).items()
+        if pu < 0.92 and (scope == "all" or not node.startswith("shop"))
+    }
+    assert expected
+    assert {f"{each.element}.{each.phase}": each.value for each in broken} == pytest.approx(
+        expected
+    )
+
+
+def test_ratings_hold_on_each_phase_but_only_where_the_file_gives_them(tmp_path):
+    limits = {"max_loading_percent": 5, "enforce_network": True}
+    violations = evaluate(circuit_case(tmp_path, script(), limits=limits), Plan()).violations
+    found = {(each.element, each.phase): each for each in violations}
+    dss = plain_opendss(script())
+    dss.Circuit.SetActiveElement("Line.c")
+    amperes = dss.CktElement.CurrentsMagAng()[::2].reshape(2, 3).max(axis=0)
+    assert [found["Line.c", phase].value for phase in (1, 2, 3)] == pytest.approx(amperes, 1e-5)
+    assert found["Line.c", 1].limit == pytest.approx(11.5)
+    assert ("Transformer.shop", 1) in found and ("Line.e", 1) not in found
+
+
+def test_inflow_is_the_reactive_power_that_arrives_at_a_bus(tmp_path):
+    study = circuit_case(tmp_path, script(), **WYE).study
+    buses = np.array([study.grid.bus_index[bus] for bus in ("d", "b", "sourcebus")])
+    inflow = solver_for(study).solve_plan(PlanBatch.of(study, PLAN)).inflow_kvar(buses)
+    dss, expected = plain_opendss(script(), BANKS), []
+    for line, terminal, sign in (("d", 1, -1), ("c", 0, 1)):
+        dss.Circuit.SetActiveElement(f"Line.{line}")
+        expected.append(sign * dss.CktElement.TotalPowers()[2 * terminal + 1])
+    assert inflow[:, 0] == pytest.approx([*expected, -dss.Circuit.TotalPower()[1]], abs=0.01)
+
+
+def test_a_bank_needs_three_phases(tmp_path):
+    with pytest.raises(InputError, match=r"bus spur.*three"):
+        evaluate(circuit_case(tmp_path, script()), "spur:300")
+
+
+@pytest.mark.parametrize(
+    ("extra", "words"),
+    [
+        ("New Fuse.f monitoredobj=Line.spur ratedcurrent=40\n", "bus spur loses its supply"),
+        (CONTROLLED_BANK.replace("on=300 off=-350", "on=1600 off=1550"), "never settle"),
+    ],
+)
+def test_a_level_that_cuts_load_off_or_hunts_has_no_price(tmp_path, extra, words):
+    study = circuit_case(tmp_path, script(extra=extra)).study
+    with pytest.raises(NoSolutionError, match=f"'peak'.*{words}"):
+        losses(replace(study, levels=(Level("usual"), Level("peak", 2.3))), Plan())
