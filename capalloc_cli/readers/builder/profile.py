@@ -9,7 +9,7 @@ from capalloc_cli.model.errors import InputError
 from capalloc_cli.model.study import Level, Profile
 from capalloc_cli.readers.builder.columns import Columns
 from capalloc_cli.readers.case.schema import ProfileSection
-from capalloc_cli.readers.faults import Findings
+from capalloc_cli.readers.findings import Findings
 
 
 def profile_levels(

@@ -7,27 +7,41 @@ from typing import TYPE_CHECKING, Any
 from pydantic import Field, ValidationError
 
 from capalloc_cli.model.errors import InputError
-from capalloc_cli.readers.case.rows import Positive, Row
-from capalloc_cli.readers.case.schema import DecimalMark, Section
-from capalloc_cli.readers.faults import shown
+from capalloc_cli.readers.case.rows import Positive
+from capalloc_cli.readers.case.schema import DecimalMark, ProfileSection, Section
+from capalloc_cli.readers.findings import shown
 from capalloc_cli.readers.text import read_bytes
 
 if TYPE_CHECKING:
     from capalloc_cli.readers.case.references import Resolver
 
 
+Columns = str | list[str] | None
+
+
 class ProfileFile(Section):
     """How to read a profile."""
 
-    hours_per_row: Positive | None = None
+    load_column: Columns = Field(
+        None, description="Its header, or its place from 1. A list is added up."
+    )
+    reactive_column: Columns = Field(None, description="Of kvar, kvarh or the power factor.")
+    generation_column: Columns = None
     load_base_kw: Positive | None = Field(None, description="The load at scale 1.")
+    reactive_base_kvar: Positive | None = Field(None, description="The reactive load at scale 1.")
     generation_base_kw: Positive | None = Field(None, description="The generation at scale 1.")
+    read_times: bool = Field(True, description="False: take the rows as they come.")
+    hours_per_row: Positive | None = None
+    step_hours: Positive | None = None
     decimal: DecimalMark | None = None
     sheet: str | None = Field(None, description="Of a workbook.")
 
 
 # These are gone by the time the case is validated.
-PROFILE_FILE_KEYS = ("file", "load_base_kw", "generation_base_kw", "decimal", "sheet")
+PROFILE_FILE_KEYS = (
+    "file",
+    *(key for key in ProfileFile.model_fields if key not in ProfileSection.model_fields),
+)
 
 
 def resolve_profile(profile: dict[str, Any], resolver: "Resolver") -> dict[str, Any] | None:
@@ -47,16 +61,18 @@ def resolve_profile(profile: dict[str, Any], resolver: "Resolver") -> dict[str, 
         findings.add(("profile", "file"), message)
         return None
     try:
-        given = {key: profile[key] for key in ProfileFile.model_fields if key in profile}
+        given = {
+            key: profile[key] for key in ProfileFile.model_fields if profile.get(key) is not None
+        }
         options = ProfileFile.model_validate(given)
-        rows = _rows(_located(str(profile["file"]), resolver), options, resolver)
+        read = _read(_located(str(profile["file"]), resolver), options, resolver)
     except ValidationError as error:
         for details in error.errors():
             findings.add(("profile", details["loc"][0]), describe_error(details))
     except InputError as error:
         findings.problems += error.problems
     else:
-        return {k: v for k, v in profile.items() if k not in PROFILE_FILE_KEYS} | {"rows": rows}
+        return {k: v for k, v in profile.items() if k not in PROFILE_FILE_KEYS} | read
     return None
 
 
@@ -76,21 +92,15 @@ def _located(reference: str, resolver: "Resolver") -> Path:
     return file
 
 
-def _rows(file: Path, options: ProfileFile, resolver: "Resolver") -> list[Row]:
+def _read(file: Path, options: ProfileFile, resolver: "Resolver") -> dict[str, Any]:
     from capalloc_cli.readers.formats.profile import read_profile
 
-    read = read_profile(
-        read_bytes(file),
-        str(file),
-        hours_per_row=options.hours_per_row,
-        load_base=options.load_base_kw,
-        generation_base=options.generation_base_kw,
-        decimal=options.decimal,
-        sheet=options.sheet,
-    )
+    read = read_profile(read_bytes(file), str(file), **dict(options))
     resolver.findings.notes += read.notes
-    columns = (read.profile.scale, read.profile.generation_scale, read.profile.hours)
-    return [
-        {"scale": scale, "generation_scale": generation_scale, "hours": hours}
-        for scale, generation_scale, hours in zip(*(c.tolist() for c in columns), strict=True)
-    ]
+    columns = {
+        key: values.tolist()
+        for key in ("scale", "generation_scale", "reactive_scale", "hours")
+        if (values := getattr(read.profile, key)) is not None
+    }
+    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    return {"rows": rows, "step_hours": options.step_hours or read.step_hours}

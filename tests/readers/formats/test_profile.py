@@ -46,7 +46,7 @@ def test_same_profile(text):
 
 def test_generation_bases_and_durations():
     text = "Load (MW),PV (kW),Duration (h)\n1,0,6000\n3,250,2000\n"
-    profile = read(text, load_base=2000, generation_base=500).profile
+    profile = read(text, load_base_kw=2000, generation_base_kw=500).profile
     assert profile.scale.tolist() == [0.5, 1.5]
     assert profile.generation_scale.tolist() == [0, 0.5]
     assert profile.hours.tolist() == [6000, 2000]
@@ -82,7 +82,7 @@ def test_row_counts_of_a_year(rows, hours):
         ("load,Rooftop output (kW)\n1,1\n", {}, "is not understood"),
         ("1,0.5\n2,0.7\n", {}, "no header"),
         ("scale\n", {}, "no rows"),
-        ("scale\n1\n", {"load_base": 100}, "cannot apply"),
+        ("scale\n1\n", {"load_base_kw": 100}, "cannot apply"),
     ],
     ids=lambda value: str(value)[:30],
 )

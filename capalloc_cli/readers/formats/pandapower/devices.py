@@ -77,6 +77,8 @@ def convert_motor(motor: Element, out: Conversion) -> None:
 def convert_ward(ward: Element, out: Conversion) -> None:
     _add_power("loads", ward, _kva(ward, "ps_mw", "qs_mvar"), out)
     _add_shunt(ward, _kva(ward, "pz_mw", "qz_mvar"), None, out)
+    if ward.number("qz_mvar") < 0:  # an equivalent of a network, and no bank that could be moved
+        out.rows["shunts"][-1]["pinned"] = True
 
 
 def convert_shunt(shunt: Element, out: Conversion) -> None:

@@ -103,7 +103,7 @@ def _first_row(entry: dict[str, Any]) -> dict[str, Any]:
 
 def _modernise(key: str, table: Table) -> None:
     """Version 1 had other names, kW for MW, and counted generation as negative load."""
-    columns = {}
+    columns: dict[str, list[Any]] = {}
     for column, cells in table.columns.items():
         renamed = column
         for former, present in _FORMER_NAMES:

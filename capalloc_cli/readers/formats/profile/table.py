@@ -1,7 +1,7 @@
-"""A profile's table: a load column, and perhaps one of generation and one of durations."""
+"""A profile's table as scales and hours: a list of scales, or a meter export."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,68 +9,72 @@ from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.study import Profile
 from capalloc_cli.model.words import listed
-from capalloc_cli.readers.case.schema import LEAP_YEAR_HOURS, MAX_SCALE, YEAR_HOURS, DecimalMark
-from capalloc_cli.readers.formats.tables import headers
-from capalloc_cli.readers.formats.tables.cells import CellReader
-from capalloc_cli.readers.formats.tables.document import (
-    TableFindings,
-    no_header_error,
-    open_document,
+from capalloc_cli.readers.case.profile_file import ProfileFile
+from capalloc_cli.readers.case.schema import LEAP_YEAR_HOURS, YEAR_HOURS
+from capalloc_cli.readers.formats.profile.advice import Doubts
+from capalloc_cli.readers.formats.profile.layout import find_tables, is_number
+from capalloc_cli.readers.formats.profile.roles import (
+    GENERATION,
+    LOAD,
+    REACTIVE,
+    Roles,
+    as_number,
+    assign_roles,
+    name_of,
+    role_by_header,
+    unit_of,
 )
-from capalloc_cli.readers.formats.tables.kinds import check_single
-from capalloc_cli.readers.formats.tables.layout import Table
-from capalloc_cli.readers.formats.tables.naming import Column, ColumnNames
-from capalloc_cli.readers.formats.tables.options import TableOptions
-from capalloc_cli.readers.formats.tables.quantities import Quantities
-from capalloc_cli.readers.formats.tables.sheet import looks_numeric
-from capalloc_cli.readers.formats.tables.vocabulary import UNITS
+from capalloc_cli.readers.formats.profile.scales import (
+    BASE_KEYS,
+    Readings,
+    UnusableColumn,
+    reactive_from_power_factor,
+    scales_of,
+)
+from capalloc_cli.readers.formats.profile.timeline import RepeatedTime, Timeline, timeline
+from capalloc_cli.readers.formats.profile.times import one_row_an_interval, read_times
+from capalloc_cli.readers.formats.tables.columns import headers
+from capalloc_cli.readers.formats.tables.columns.naming import Column
+from capalloc_cli.readers.formats.tables.structure.document import TableFindings
+from capalloc_cli.readers.formats.tables.structure.layout import Table
+from capalloc_cli.readers.formats.tables.values.cells import CellReader
 
 ROWS_PER_HOUR = (1, 2, 4, 6, 12, 60)
-LARGEST_UNITLESS_SCALE = 3.0
 
-_LOAD_KEYS = (headers.SCALE, headers.LOAD, "p_kw", headers.APPARENT_POWER)
+_NO_READING = frozenset(
+    ("n/a", "na", "nan", "null", "none", "#n/a", "?", "missing", "no data", "bad")
+)
 
 
 @dataclass(frozen=True, eq=False)
 class ProfileTable:
     profile: Profile  # each row its own level, until it is reduced
+    step_hours: float | None  # where timestamps gave it
     notes: tuple[str, ...]
 
 
-def read_profile(
-    content: bytes,
-    name: str,
-    *,
-    hours_per_row: float | None = None,
-    load_base: float | None = None,
-    generation_base: float | None = None,
-    decimal: DecimalMark | None = None,
-    sheet: str | None = None,
-) -> ProfileTable:
-    """`load_base` and `generation_base` are the kW that stand for scale 1; by default, the peak."""
-    findings = TableFindings()
-    table = _find_table(content, name, sheet)
-    findings.take_layout(table)
-    quantities = Quantities(table, CellReader([table], decimal, findings), TableOptions(), findings)
-    load, generation = _pick_columns(quantities)
-    hours = _durations(quantities) if hours_per_row is None else None
-    # A cell such as "n/a", alone among the rows, is a missing value and not a remark.
-    for number in table.skipped.get("text", ()):
-        if table.rows and table.row_numbers[0] < number < table.row_numbers[-1]:
-            findings.problems.append(table.sheet.problem(number, f"no value in {load}"))
-    scale = _scales(quantities, load, load_base, "load_base_kw")
-    generation_scale = np.ones(len(scale))
-    if generation:
-        key = "generation_base_kw"
-        generation_scale = _scales(quantities, generation, generation_base, key)
-    findings.raise_problems()
-    if hours is None:
-        hours = np.full(len(scale), row_hours(len(scale), hours_per_row, name))
-    findings.note(
-        table, f"{len(scale):,} rows of {hours.sum():,.6g} hours in all; times are not read."
-    )
-    profile = Profile(scale, generation_scale, hours, level=np.arange(len(scale)))
-    return ProfileTable(profile, tuple(findings.notes))
+def read_profile(content: bytes, name: str, **keys: Any) -> ProfileTable:
+    """`keys` are those of `ProfileFile`."""
+    options, doubts = ProfileFile(**keys), Doubts()
+    table, *rivals = find_tables(content, name, options.sheet)
+    if rivals:
+        names = [each.sheet.name for each in (table, *rivals)]
+        doubts.reasons.append(
+            f"any of the sheets {listed([*map(repr, names)])} may hold the profile"
+        )
+        doubts.settings["sheet"] = [*names]
+        raise doubts.error(table, {})
+    table = one_row_an_interval(table)
+    roles = assign_roles(table, options, doubts)
+    is_guess = bool(doubts.reasons)
+    try:
+        read = _Reader(table, roles, options, doubts).read()
+    except InputError:
+        if not is_guess:  # faults in a column that was only guessed at would mislead
+            raise
+    if doubts.reasons:
+        raise doubts.error(table, roles.columns)
+    return read
 
 
 def row_hours(row_count: int, hours_per_row: float | None, file: str) -> float:
@@ -88,104 +92,177 @@ def row_hours(row_count: int, hours_per_row: float | None, file: str) -> float:
     raise InputError(Problem(file, "", f"{fault}; mend the rows, or {cure}"))
 
 
-def _is_header(columns: Sequence[Column]) -> bool:
-    return any(column.key in _LOAD_KEYS for column in columns)
+class _Reader:
+    def __init__(self, table: Table, roles: Roles, options: ProfileFile, doubts: Doubts) -> None:
+        self._table, self._roles, self._options, self._doubts = table, roles, options, doubts
+        self._findings = TableFindings()
+        self._findings.take_layout(table)
+        self._taken = [column for columns in roles.columns.values() for column in columns]
+        table.used = {f"{column.index}": column for column in self._taken}
+        self._cells = CellReader([table], options.decimal, self._findings)
 
+    def read(self) -> ProfileTable:
+        options = self._options
+        readings = [self._readings(role, columns) for role, columns in self._roles.columns.items()]
+        hours = self._durations() if options.hours_per_row is None else None
+        line = self._timeline(readings) if hours is None and options.read_times else None
+        if line:
+            readings = [replace(each, values=each.values[line.rows]) for each in readings]
+        else:
+            for each in readings:
+                message = f"no value in {each.column}; write 0 if that is meant"
+                self._refuse_rows(np.isnan(each.values), message)
+        self._raise_problems()
+        count = len(readings[0].values)
+        intervals = line.row_hours if line else hours
+        if hours is None:
+            hours = self._year_hours(count, line)
+        if intervals is None and (options.step_hours or (options.hours_per_row or hours[0]) <= 1):
+            intervals = np.full(count, options.step_hours or hours[0])
+        scales = self._scales({each.role: each for each in readings}, intervals)
+        self._note_unread()
+        for note in line.notes if line else ():
+            self._note(note)
+        rows = f"{line.span()} stand for" if line else f"{count:,} rows of"
+        self._note(f"{rows} {hours.sum():,.6g} hours in all.")
+        generation = scales.get(GENERATION, np.ones(count))
+        profile = Profile(scales[LOAD], generation, hours, np.arange(count), scales.get(REACTIVE))
+        return ProfileTable(profile, line.step_hours if line else None, (*self._findings.notes,))
 
-def _find_table(content: bytes, name: str, sheet: str | None) -> Table:
-    document = open_document(content, name, _is_header, ColumnNames(), sheets=sheet)
-    # A workbook may hold the network too.
-    tables = [table for table in document.tables if not table.used.keys() & {"from", "bus"}]
-    if not document.tables and len(document.other_sheets) == 1:
-        rows = [row for row in document.other_sheets[0].rows if any(row)]
-        if all(len(row) == 1 and looks_numeric(row[0]) for row in rows[:100]):
-            given = [[Column(0, "", headers.Meaning(headers.LOAD))]]
-            bare = open_document(
-                content, name, _is_header, ColumnNames(), given=given, sheets=sheet
-            )
-            tables = bare.tables
-    if not tables:
-        cure = "head the columns `scale` or `Load (kW)`, and `generation_scale` if there is one"
-        raise no_header_error(document, ("the load",), cure)
-    check_single(tables, "a profile")
-    if not tables[0].rows and not tables[0].problems:
-        raise InputError(tables[0].header_problem("there are no rows under this header"))
-    return tables[0]
+    def _readings(self, role: str, columns: list[Column]) -> Readings:
+        table, total = self._table, np.zeros(len(self._table.rows))
+        if len({unit_of(column)[0] for column in columns}) > 1:
+            self._refuse(f"{' and '.join(map(str, columns))} differ in unit, so cannot be added up")
+        for column in columns:
+            absent = {
+                cell for cell in set(table.cells(column)) if str(cell).casefold() in _NO_READING
+            }
+            for row in table.rows if absent else ():
+                if row[column.index] in absent:
+                    row[column.index] = ""
+            total += self._cells.numbers(table, as_number(column)) * unit_of(column)[1]
+        if role != REACTIVE:
+            cure = "give load and generation apart, each 0 or more"
+            self._refuse_rows(total < 0, f"{columns[0]} is negative; {cure}")
+        in_percent = any(str(row[columns[0].index]).endswith("%") for row in table.rows[:10])
+        return Readings(role, columns[0], total, in_percent)
 
-
-def _pick_columns(quantities: Quantities) -> tuple[Column, Column | None]:
-    table = quantities.table
-    loads = [column for column in table.columns if column.key in _LOAD_KEYS]
-    if len(loads) > 1:
-        loads = [column for column in loads if column.key != headers.APPARENT_POWER] or loads
-    generation = [column for column in table.columns if column.key == headers.GENERATION]
-    for role, columns in (("load", loads), ("generation", generation)):
-        if len(columns) > 1:
-            quantities.refuse(f"{' and '.join(map(str, columns))} each give the {role}; keep one")
-    unread = []
-    for column in table.columns:
-        if column.key == headers.WEIGHTY:
-            quantities.refuse(
-                f"{column} may hold load or generation, but is not understood; "
-                "delete it, or head it as in `Load (kW)` or `Generation (pu)`"
-            )
-        elif column not in loads + generation and column.key not in (
-            headers.SKIPPED,
-            headers.HOURS,
+    def _durations(self) -> Floats | None:
+        """The hours of each row, unless the column called "hours" only counts the rows."""
+        table = self._table
+        column = next((c for c in table.columns if c.key == headers.HOURS), None)
+        if column is None or column in self._taken or not is_number(table.rows[0][column.index]):
+            return None
+        hours = self._cells.numbers(table, column)
+        if (
+            len(hours) > 2
+            and hours[1] - hours[0] == hours[2] - hours[1]
+            and 0 < hours[1] - hours[0] <= 1
         ):
-            unread += [repr(column.header[:60])] if column.header else []
-    if unread:
-        quantities.findings.note(table, f"columns not read: {listed(unread)}.")
-    return loads[0], generation[0] if generation else None
+            return None
+        self._refuse_rows(~(hours >= 0), f"{column} must be 0 or more")
+        if np.isfinite(hours.sum()) and hours.sum() > LEAP_YEAR_HOURS * (1 + 1e-4):
+            self._refuse(f"{column} adds up to {hours.sum():g}, more than the hours of a year")
+        return hours
 
+    def _timeline(self, readings: list[Readings]) -> Timeline | None:
+        table = self._table
+        times = read_times(table, [c for c in table.columns if c not in self._taken])
+        if times is None:
+            return None
+        values = np.column_stack([each.values for each in readings])
+        unread = np.flatnonzero(np.isnan(times.minutes) & ~np.isnan(values).any(axis=1))
+        if unread.size:
+            cell = str(table.rows[unread[0]][times.column.index])[:40]
+            self._note(f"times are not read, as row {table.row_numbers[unread[0]]} has {cell!r}.")
+            return None
+        try:
+            return timeline(times.minutes, values)
+        except RepeatedTime as repeat:
+            first, second = (table.row_numbers[row] for row in repeat.args)
+            message = (
+                f"has the time of row {first} and another reading; keep one meter's rows, or "
+                "take the rows as they come with --set profile.read_times=false"
+            )
+            raise InputError(table.sheet.problem(second, message)) from None
 
-def _filled(quantities: Quantities, column: Column) -> Floats:
-    values = quantities.cells.numbers(quantities.table, column)
-    quantities.refuse_rows(np.isnan(values), f"no value in {column}; write 0 if that is meant")
-    quantities.refuse_rows(values < 0, f"{column} is negative; it must be 0 or more")
-    return np.where(np.isfinite(values), values, 0)
+    def _year_hours(self, count: int, line: Timeline | None) -> Floats:
+        given = self._options.hours_per_row
+        if line is None or given is not None:
+            try:
+                return np.full(count, row_hours(count, given, self._table.sheet.file))
+            except InputError:
+                if given is not None:
+                    raise
+            doubt = f"it has {count:,} rows, and a year of hours has {YEAR_HOURS}"
+        elif (hours := line.year_hours()) is not None:
+            return hours
+        else:
+            doubt = f"its {line.span()} do not cover every month"
+        each = float(f"{YEAR_HOURS / count:.6g}")
+        self._doubts.settings["hours_per_row"] = [f"{each:g}"]
+        self._doubts.reasons.append(
+            f"{doubt}; to make them a year, set profile.hours_per_row to {each:g}"
+        )
+        return np.full(count, each)
 
+    def _scales(self, readings: dict[str, Readings], intervals: Floats | None) -> dict[str, Floats]:
+        scales: dict[str, Floats] = {}
+        for role in filter(readings.__contains__, BASE_KEYS):
+            own, base = readings[role], getattr(self._options, BASE_KEYS[role])
+            peak = float(scales[LOAD].max()) if role == REACTIVE else 1.0
+            try:
+                if role == REACTIVE and own.column.key == headers.POWER_FACTOR:
+                    kvar = reactive_from_power_factor(scales[LOAD], own.values)
+                    if base is not None:
+                        raise UnusableColumn(
+                            f"is a power factor, so profile.{BASE_KEYS[role]} cannot apply"
+                        )
+                    header = f"kvar from {own.column.title}"
+                    own = Readings(
+                        role,
+                        Column(own.column.index, header, headers.Meaning("q_kvar")),
+                        kvar,
+                        False,
+                    )
+                scales[role], how = scales_of(own, base, intervals, peak)
+            except UnusableColumn as fault:
+                raise InputError(self._table.header_problem(f"{own.column} {fault}")) from None
+            added = "".join(f" plus {column}" for column in self._roles.columns[role][1:])
+            self._note(
+                f"{own.column}{added}, the {'reactive load' if role == REACTIVE else role}, {how}."
+            )
+        return scales
 
-def _durations(quantities: Quantities) -> Floats | None:
-    """The hours of each row, unless the column called "hours" only counts the rows."""
-    column = quantities.table.used.get(headers.HOURS)
-    if column is None or not all(map(looks_numeric, quantities.table.cells(column)[:1])):
-        return None
-    hours = _filled(quantities, column)
-    if (
-        len(hours) > 2
-        and hours[1] - hours[0] == hours[2] - hours[1]
-        and 0 < hours[1] - hours[0] <= 1
-    ):
-        return None
-    if hours.sum() > LEAP_YEAR_HOURS * (1 + 1e-4):
-        quantities.refuse(f"{column} adds up to {hours.sum():g}, more than the hours of a year")
-    return hours
+    def _note_unread(self) -> None:
+        if unread := self._roles.unread:
+            self._note(
+                f"columns not read: {listed([repr(name_of(c, self._table)) for c in unread])}."
+            )
+        is_reactive = (
+            role_by_header(c) == REACTIVE or c.key == headers.POWER_FACTOR for c in unread
+        )
+        if REACTIVE not in self._roles.columns and any(is_reactive):
+            self._note(
+                "kvar follows the load, unless profile.reactive_column names its own column."
+            )
 
+    def _note(self, text: str) -> None:
+        self._findings.note(self._table, text)
 
-def _scales(quantities: Quantities, column: Column, base_kw: float | None, base_key: str) -> Floats:
-    meaning = column.meaning
-    values = _filled(quantities, column) * (UNITS[meaning.unit][1] if meaning.unit else 1)
-    peak = float(values.max(initial=0))
-    is_unitless = meaning.unit is None and column.key != headers.SCALE
-    is_power = meaning.base_unit not in (None, "pu")
-    if is_unitless:
-        cells = quantities.table.cells(column)
-        in_percent = any(isinstance(cell, str) and cell.endswith("%") for cell in cells[:10])
-        is_power = not in_percent and (base_kw is not None or peak > LARGEST_UNITLESS_SCALE)
-    subject = f"{column} has no unit, and is" if is_unitless else f"{column} is"
-    if not is_power:
-        if base_kw is not None:
-            quantities.refuse(f"{column} is a scale, so profile.{base_key} cannot apply; remove it")
-        reading = f"taken as a scale (highest {peak:g})"
-    elif base_kw is None:
-        values = values / (peak or 1)
-        reading = f"divided by its peak, which is thus scale 1 (profile.{base_key} sets another)"
-    else:
-        if meaning.base_unit == "kwh" and len(values) not in (YEAR_HOURS, LEAP_YEAR_HOURS):
-            quantities.refuse(f"{column} is an energy, and the rows are not hours; give it in kW")
-        values = values / base_kw
-        reading = f"divided by {base_kw:g} kW"
-    quantities.refuse_rows(values > MAX_SCALE, f"{column} gives a scale above {MAX_SCALE:g}")
-    quantities.findings.note(quantities.table, f"{subject} {reading}.")
-    return values
+    def _refuse(self, message: str) -> None:
+        self._findings.problems.append(self._table.header_problem(message))
+
+    def _refuse_rows(self, is_bad: np.ndarray, message: str) -> None:
+        table = self._table
+        self._findings.problems += [
+            table.sheet.problem(table.row_numbers[row], message) for row in np.flatnonzero(is_bad)
+        ]
+
+    def _raise_problems(self) -> None:
+        # The flag is the network's.
+        self._findings.problems = [
+            replace(each, message=each.message.replace("--decimal ", "--set profile.decimal="))
+            for each in self._findings.problems
+        ]
+        self._findings.raise_problems()
