@@ -33,6 +33,7 @@ DEFAULT_LEVEL_COUNT = 8
 DEFAULT_SIZE: Any = {"kvar": 150.0, "cost_per_kvar": 4.0}
 
 Scale = Annotated[float, Field(ge=0, le=MAX_SCALE)]
+SignedScale = Annotated[float, Field(ge=-MAX_SCALE, le=MAX_SCALE)]
 Hours = Annotated[float, Field(ge=0, le=1e6)]
 DecimalMark = Literal["point", "comma"]
 
@@ -169,7 +170,9 @@ class LimitsSection(Section):
 class ProfileRow(TypedDict):
     scale: Scale
     generation_scale: NotRequired[Annotated[Scale | None, about("Default 1.")]]
-    reactive_scale: NotRequired[Annotated[Scale | None, about("Of the loads' kvar; or scale.")]]
+    reactive_scale: NotRequired[
+        Annotated[SignedScale | None, about("Of the loads' kvar, negative if leading; or scale.")]
+    ]
     hours: NotRequired[Annotated[Hours | None, about("Default the profile's hours_per_row.")]]
 
 
