@@ -1,6 +1,7 @@
 """The charts of voltage, and of losses against installed kvar."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -41,21 +42,34 @@ def voltage_figure(layout: Layout, result: Result) -> Markup:
     for place, level in enumerate(shown):
         axes = chart.add_subplot(rows, columns, place + 1)
         _voltage_panel(axes, layout if along else None, result, level)
-        _limit_lines(axes, study, study.levels[level])
-        name, scale = short_label(study.levels[level].name), study.levels[level].scale
-        axes.set_title(f"{name} (load × {scale:.3g})")
+        limit_lines([axes], study, study.levels[level])
+        axes.set_title(level_title(study.levels[level]))
         if place % columns == 0:
             axes.set_ylabel("Voltage (pu)")
         if place + columns >= len(shown):
             axes.set_xlabel("Branches from the source" if along else "Share of buses (%)")
+    add_legend(chart)
+    caption = (
+        "Each line follows the feeder or a lateral outwards from the source."
+        if along
+        else "Every bus's voltage, sorted from the lowest to the highest."
+    )
+    svg = inline_svg(chart, "voltage", "Bus voltages before and after, at each load level")
+    return figure(svg, caption + level_remarks(study, len(shown)))
+
+
+def level_title(level: Level) -> str:
+    return f"{short_label(level.name)} (load × {level.scale:.3g})"
+
+
+def add_legend(chart: Figure) -> None:
     entries = {
         label: handle
         for axes in chart.axes
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    chart.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=4)
-    svg = inline_svg(chart, "voltage", "Bus voltages before and after, at each load level")
-    return figure(svg, _voltage_caption(study, along, len(shown)))
+    if entries:
+        chart.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=6)
 
 
 def _levels_to_show(study: Study) -> list[int]:
@@ -65,12 +79,8 @@ def _levels_to_show(study: Study) -> list[int]:
     return [by_load[round(place)] for place in np.linspace(0, len(by_load) - 1, _MAX_PANELS)]
 
 
-def _voltage_caption(study: Study, along: bool, panel_count: int) -> str:
-    caption = (
-        "Each line follows the feeder or a lateral outwards from the source."
-        if along
-        else "Every bus's voltage, sorted from the lowest to the highest."
-    )
+def level_remarks(study: Study, panel_count: int) -> str:
+    caption = ""
     if panel_count > 1:
         caption += " Each level has its own scale."
     if panel_count < len(study.levels):
@@ -87,7 +97,7 @@ def _voltage_caption(study: Study, along: bool, panel_count: int) -> str:
 def _voltage_panel(axes: Axes, layout: Layout | None, result: Result, level: int) -> None:
     before, after = (each.levels[level].voltage_pu for each in (result.base, result.evaluation))
     curves = [(before, BEFORE, "Without new banks"), (after, AFTER, "With the plan")]
-    for voltage, color, name in curves if result.plan.banks else [(after, AFTER, curves[0][2])]:
+    for voltage, color, name in [(after, AFTER, curves[0][2])] if result.plan.is_empty else curves:
         x, y = _along_feeder(layout, voltage) if layout else _sorted_share(voltage)
         axes.plot(x, y, color=color, linewidth=1.1 if layout else 1.5, label=name)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
@@ -112,25 +122,28 @@ def _sorted_share(voltage: Floats) -> tuple[Floats, Floats]:
     return share, np.percentile(voltage, share)
 
 
-def _limit_lines(axes: Axes, study: Study, level: Level) -> None:
+def limit_lines(panels: Sequence[Axes], study: Study, level: Level) -> None:
     """A limit far from every voltage would only flatten the curves."""
-    low, high = axes.get_ylim()
+    low, high = panels[0].get_ylim()
     reach = (high - low) / 2
     name = "Limit" if study.limits.enforce else "Limit (not enforced)"
     vmin = study.limits.vmin_pu if level.vmin_pu is None else level.vmin_pu
     vmax = study.limits.vmax_pu if level.vmax_pu is None else level.vmax_pu
     near = [vmin] if vmin is not None and vmin > low - reach else []
     near += [vmax] if vmax is not None and vmax < high + reach else []
-    for limit in near:
+    for axes, limit in product(panels, near):
         axes.axhline(limit, color=ALERT, linewidth=0.9, dashes=(4, 2), label=name)
 
 
 def loss_figure(study: Study, curve: Sequence[CurvePoint]) -> Markup:
     chart = Figure((WIDTH_INCHES, 2.4), layout="constrained")
     kvar = [point.total_kvar for point in curve]
+    currency = short_label(study.costs.currency)
     panels = {
         "Mean losses (kW)": [point.loss_kw for point in curve],
-        f"Losses plus banks {over_horizon(study)} ($)": [point.total_cost for point in curve],
+        f"Losses plus banks {over_horizon(study)} ({currency})": [
+            point.total_cost for point in curve
+        ],
     }
     for axes, (title, values) in zip(chart.subplots(1, 2), panels.items(), strict=True):
         axes.plot(kvar, values, "o-", color=AFTER, linewidth=1.4, markersize=3.5)
@@ -152,6 +165,8 @@ def _loss_caption(study: Study, curve: Sequence[CurvePoint]) -> str:
         caption += f": {', then '.join(order)}"
     elif any(len(step) > 1 for step in steps):
         caption += ", in groups"
+    if study.banks.existing:
+        caption += ". Existing banks stand where the plan leaves them"
     levels = "the reduced levels" if study.profile else "every level"
     return (
         f"{caption}. The triangle is the whole plan. Each point is priced by a power flow at "

@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from capalloc_cli.model.arrays import Ints
-from capalloc_cli.model.network import Network
+from capalloc_cli.model.arrays import Bools, Complexes
+from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.result import Result
 from capalloc_cli.reports.html.labels import Label, Labeller
 from capalloc_cli.reports.html.layout import Layout
 from capalloc_cli.reports.html.markup import Markup, figure
+from capalloc_cli.reports.html.sheet import LEGEND_PT, Sheet, located, on_coordinates, schematic
 from capalloc_cli.reports.html.svg import (
     AFTER,
     ALERT,
     BANK,
+    BEFORE,
     INK,
     SOFT,
     WIDTH_INCHES,
@@ -24,167 +26,195 @@ from capalloc_cli.reports.html.svg import (
     short_label,
 )
 from capalloc_cli.reports.wording import lowest_voltage, quantity
+from capalloc_cli.reports.work_order import work
 
 _WIDTH_PT = WIDTH_INCHES * 72
-_SIDE_PT = 30
-_MARGIN_PT = 19
-_LEGEND_PT = 18
-_ROW_PT = 27
-_MAX_ROWS_PT = 270  # leaves the drawing room on the first printed page
 _MAX_BANK_LABELS = 20
 _MAX_LOOPS = 300
+_MAX_MAP_DOTS = 200
+_LEGEND_COLUMNS = 6
 _BANK_TEXT = "#9a4a00"
 _GENERATOR = "#17694a"
 
 
 def feeder_figure(layout: Layout, result: Result) -> Markup:
-    network = result.study.balanced
-    callouts = _callouts(network, result)
+    grid = result.study.grid
+    callouts, known = _callouts(result), located(grid)
     in_margin: list[Label] = []
     while True:  # the margin takes room from the drawing, which may crowd out further labels
-        drawing = _Drawing(network, layout, result, in_margin)
+        room = _WIDTH_PT - _margin_pt(in_margin), 10 * len(in_margin)
+        sheet = (
+            schematic(layout, *room)
+            if known is None
+            else on_coordinates(grid, layout, known, *room)
+        )
+        drawing = _Drawing(layout, sheet, result, in_margin)
         crowded = drawing.label_in_place([each for each in callouts if each not in in_margin])
         if not crowded:
             break
         in_margin = callouts if in_margin or 2 * len(crowded) > len(callouts) else crowded
-    with_banks = {network.bus_index[bank.bus] for bank in result.plan.banks}
+    with_banks = {grid.bus_index[bus] for bus in result.plan.sites}
     drawing.name_buses({label.bus for label in callouts}, with_banks)
-    drawing.figure.legend(loc="lower center", ncols=8, columnspacing=1.4, handletextpad=0.4)
-    caption = "Schematic, not to scale: each step to the right is one branch away from the source."
-    if not layout.drawn.all():
-        caption += (
-            f" Small laterals ({(~layout.drawn).sum():,} of {network.bus_count:,} buses)"
-            " are left out; any banks on them are shown where they join."
+    drawing.add_legend()
+    svg = inline_svg(drawing.figure, "feeder", "The feeder with its banks")
+    return figure(svg, _caption(sheet, known))
+
+
+def _margin_pt(labels: Sequence[Label]) -> float:
+    return max((label.width_pt + 10 for label in labels), default=0)
+
+
+def _caption(sheet: Sheet, known: Bools | None) -> str:
+    drawn = sheet.drawn
+    left_out = f"({(~drawn).sum():,} of {len(drawn):,} buses) are left out"
+    if known is None:
+        caption = (
+            "Schematic, not to scale: each step to the right is one branch away from the source."
         )
-    if len(layout.loops) > _MAX_LOOPS:
-        caption += f" Of {len(layout.loops):,} branches that close a loop, {_MAX_LOOPS} are drawn."
-    return figure(inline_svg(drawing.figure, "feeder", "The feeder with its banks"), caption)
+        if not drawn.all():
+            caption += f" Small laterals {left_out}; any banks on them are shown where they join."
+    else:
+        caption = "On the circuit's own coordinates."
+        if not drawn.all():
+            caption += f" Services of 1 kV or less {left_out}."
+        if lost := int((drawn & ~known).sum()):
+            caption += f" Where a bus has none ({lost:,} here), it is put at its neighbour."
+    if (loops := len(sheet.loops)) > _MAX_LOOPS:
+        caption += f" Of {loops:,} branches that close a loop, {_MAX_LOOPS} are drawn."
+    return caption
 
 
-def _callouts(network: Network, result: Result) -> list[Label]:
-    """The kvar at each bus, if the buses are few, and the lowest voltage."""
+def _callouts(result: Result) -> list[Label]:
+    """The kvar that each bus gets, if the buses are few, and the lowest voltage."""
+    grid = result.study.grid
     kvar: dict[str, float] = defaultdict(float)
     for bank in result.plan.banks:
         kvar[bank.bus] += bank.count * bank.kvar
+    words = [(bus, f"{quantity(total)} kvar", _BANK_TEXT) for bus, total in kvar.items()]
+    for step in work(result.study, result.plan):
+        name = short_label(step.bank.name)
+        text = f"{name} moves here" if step.to_bus else f"remove {name}"
+        words.append((step.to_bus or step.bank.bus, text, _BANK_TEXT))
     lowest = lowest_voltage(result.final)
-    words = [(lowest.vmin_bus, f"{lowest.vmin_pu:.4f} pu", ALERT)]
-    if len(kvar) <= _MAX_BANK_LABELS:
-        words[:0] = [(bus, f"{quantity(total)} kvar", _BANK_TEXT) for bus, total in kvar.items()]
+    words = words if len(words) <= _MAX_BANK_LABELS else []
+    words.append((lowest.vmin_bus, f"{lowest.vmin_pu:.4f} pu", ALERT))
     return [
-        Label(network.bus_index[bus], f"{short_label(bus)}: {text}", color)
+        Label(grid.bus_index[bus], f"{short_label(bus)}: {text}", color)
         for bus, text, color in words
     ]
 
 
 class _Drawing:
     def __init__(
-        self, network: Network, layout: Layout, result: Result, margin_labels: Sequence[Label]
+        self, layout: Layout, sheet: Sheet, result: Result, margin_labels: Sequence[Label]
     ) -> None:
-        self._network, self._layout = network, layout
-        right_pt = _WIDTH_PT - max((label.width_pt + 10 for label in margin_labels), default=0)
-        column_pt = (right_pt - 2 * _SIDE_PT) / max(1, layout.column.max())
-        row_pt = min(_ROW_PT, _MAX_ROWS_PT / max(1, layout.row.max()))
-        rows_pt = row_pt * layout.row.max()
-        height_pt = max(rows_pt, 10 * len(margin_labels)) + 2 * _MARGIN_PT + _LEGEND_PT
-        self._x = _SIDE_PT + column_pt * layout.column
-        self._y = (height_pt + _LEGEND_PT + rows_pt) / 2 - row_pt * layout.row
-        self._column_pt, self._spacing_pt = column_pt, min(column_pt, row_pt)
+        self._grid, self._layout, self._sheet = result.study.grid, layout, sheet
+        height_pt = sheet.height_pt
         self.figure = Figure((WIDTH_INCHES, height_pt / 72))
         self._axes = self.figure.add_axes((0, 0, 1, 1), xlim=(0, _WIDTH_PT), ylim=(0, height_pt))
         self._axes.set_axis_off()
         self._labeller = Labeller(self._axes, _WIDTH_PT, height_pt)
-        self._labeller.reserve(0, 0, _WIDTH_PT, _LEGEND_PT)
+        self._labeller.reserve(0, 0, _WIDTH_PT, LEGEND_PT)
         self._add_lines()
-        self._add_equipment()
-        self._add_plan(result)
+        self._add_equipment(isinstance(result.study.network, Circuit))
+        self._add_banks(result)
         if margin_labels:
-            points = [(each, self._x[each.bus], self._y[each.bus]) for each in margin_labels]
-            self._labeller.place_in_margin(points, right_pt + 4, _LEGEND_PT)
+            points = [(each, *self._xy(each.bus)) for each in margin_labels]
+            left_pt = _WIDTH_PT - _margin_pt(margin_labels) + 4
+            self._labeller.place_in_margin(points, left_pt, LEGEND_PT)
 
     def label_in_place(self, labels: Sequence[Label]) -> list[Label]:
         """Returns those that found no room beside their buses."""
-        x, y = self._x, self._y
-        return [one for one in labels if not self._labeller.place(one, x[one.bus], y[one.bus])]
+        return [one for one in labels if not self._labeller.place(one, *self._xy(one.bus))]
 
     def name_buses(self, named: set[int], with_banks: set[int]) -> None:
         """The sources, and the other buses too if their names fit between them."""
-        names = [short_label(label) for label in self._network.buses.labels]
-        sources = self._network.sources.bus[:_MAX_BANK_LABELS].tolist()
-        room = self._spacing_pt >= 10 and self._column_pt >= 3.6 * max(map(len, names))
-        others = np.setdiff1d(np.flatnonzero(self._layout.drawn), sources).tolist() if room else []
+        sheet, names = self._sheet, [short_label(label) for label in self._grid.bus_labels]
+        sources = self._grid.source_bus[:_MAX_BANK_LABELS].tolist()
+        room = sheet.spacing_pt >= 10 and sheet.name_room_pt >= 3.6 * max(map(len, names))
+        others = np.setdiff1d(np.flatnonzero(sheet.drawn), sources).tolist() if room else []
         for bus in sources + sorted(others, key=lambda bus: bus not in with_banks):
             color, weight = (_BANK_TEXT, "bold") if bus in with_banks else (SOFT, "normal")
             if bus not in named:
                 self.label_in_place([Label(bus, names[bus], color, 6, weight)])
 
+    def add_legend(self) -> None:
+        count = len(self._axes.get_legend_handles_labels()[1])
+        columns = count if count <= _LEGEND_COLUMNS else -(-count // 2)
+        self.figure.legend(
+            loc="lower center", ncols=columns, columnspacing=1.4, handletextpad=0.4, borderpad=0
+        )
+
+    def _xy(self, bus: int) -> tuple[float, float]:
+        return self._sheet.place[bus].real, self._sheet.place[bus].imag
+
     def _add_lines(self) -> None:
-        x, y, points = self._x, self._y, []
-        for run in self._layout.runs:
-            first, last, parent = run[0], run[-1], self._layout.tree.parent[run[0]]
-            start = first if parent < 0 else parent
-            points += [
-                (x[start], y[start]),
-                (x[start], y[first]),
-                (x[last], y[last]),
-                (np.nan,) * 2,
-            ]
-            low, high = sorted((y[start], y[first]))
-            self._labeller.reserve(x[start], low, x[start], high)
-            self._labeller.reserve(x[start], y[first], x[last], y[first])
-        width = np.clip(self._spacing_pt / 8, 0.4, 1.1)
-        self._axes.plot(*np.transpose(points), color=SOFT, linewidth=width)
-        if self._spacing_pt >= 4:
-            size = min(3.2, self._spacing_pt / 2.5)
-            self._mark(np.flatnonzero(self._layout.drawn), "o", size, "Bus", color=SOFT)
+        sheet = self._sheet
+        for points, width_pt, name in sheet.strokes:
+            self._axes.plot(points.real, points.imag, color=SOFT, linewidth=width_pt, label=name)
+            self._labeller.reserve_line(points)
+        if sheet.spacing_pt >= 4 and (not sheet.is_map or sheet.drawn.sum() <= _MAX_MAP_DOTS):
+            size = min(3.2, sheet.spacing_pt / 2.5)
+            self._mark(sheet.place[sheet.drawn], "o", size, "Bus", color=SOFT)
         self._add_loops()
 
     def _add_loops(self) -> None:
-        """Bowed, so that they do not hide along a row or a column."""
-        branches, loops = self._network.branches, self._layout.loops[:_MAX_LOOPS]
+        """In a schematic they are bowed, so that they do not hide along a row or a column."""
+        grid, sheet, loops = self._grid, self._sheet, self._sheet.loops[:_MAX_LOOPS]
         if not len(loops):
             return
-        place = self._x + 1j * self._y
-        start, end = place[branches.from_bus[loops], None], place[branches.to_bus[loops], None]
+        start, end = sheet.place[grid.from_bus[loops], None], sheet.place[grid.to_bus[loops], None]
         along = np.append(np.linspace(0, 1, 17), np.nan)
-        bow = 1j * np.sign(end - start) * np.minimum(np.abs(end - start) / 2, 60)
+        bow = (
+            1j * np.sign(end - start) * np.minimum(np.abs(end - start) / 2, 60 * (not sheet.is_map))
+        )
         curve = (start + (end - start) * along + bow * along * (1 - along)).ravel()
         style: dict[str, Any] = {"color": AFTER, "linewidth": 0.8, "dashes": (4, 2)}
         self._axes.plot(curve.real, curve.imag, label="Closes a loop", **style)
 
-    def _add_equipment(self) -> None:
-        network, layout = self._network, self._layout
-        self._mark(network.sources.bus, "s", 8, "Source", color=INK)
-        branches, size = network.branches, np.clip(self._spacing_pt, 4, 6)
-        ends = np.array([branches.from_bus, branches.to_bus])[:, branches.is_transformer]
-        fed = ends[layout.tree.parent[ends] == ends[::-1]]
-        fed = fed[layout.drawn[fed]]
-        if len(fed):
-            middle = (self._x[fed] + self._x[layout.tree.parent[fed]]) / 2
-            style: dict[str, Any] = {"color": INK, "mfc": "white", "mew": 0.8, "markersize": size}
-            self._axes.plot(middle, self._y[fed], "o", label="Transformer", **style)
-        generating = np.union1d(np.flatnonzero(network.buses.generation_pu), network.held_buses)
-        self._mark(
-            generating[layout.drawn[generating]], "D", size * 0.7, "Generator", color=_GENERATOR
-        )
+    def _add_equipment(self, is_circuit: bool) -> None:
+        grid, sheet, parent = self._grid, self._sheet, self._layout.tree.parent
+        self._mark(sheet.place[grid.source_bus], "s", 8, "Source", color=INK)
+        size = float(np.clip(sheet.spacing_pt, 5 if sheet.is_map else 4, 6))
+        ends = np.array([grid.from_bus, grid.to_bus])[:, grid.is_transformer]
+        fed = ends[parent[ends] == ends[::-1]]
+        fed = fed[sheet.drawn[fed]]
+        regulates = is_circuit & np.isclose(grid.base_kv[fed], grid.base_kv[parent[fed]], rtol=0.1)
+        hollow: dict[str, Any] = {"color": INK, "mfc": "white", "mew": 0.8}
+        self._mark(sheet.edge_middle[fed[~regulates]], "o", size, "Transformer", **hollow)
+        self._mark(sheet.edge_middle[fed[regulates]], "s", size, "Regulator", **hollow)
+        generating = sheet.place[grid.generates & (sheet.drawn | sheet.is_map)]
+        self._mark(generating, "D", size * 0.7, "Generator", color=_GENERATOR)
 
-    def _add_plan(self, result: Result) -> None:
-        index, banks = self._network.bus_index, result.plan.banks
-        size = np.clip(0.6 * self._spacing_pt, 6 if len(banks) <= 100 else 3, 9)
-        for switched, name, fill in (
-            (False, "Fixed banks", BANK),
-            (True, "Switched banks", "none"),
-        ):
-            buses = np.array([index[b.bus] for b in banks if b.switched == switched], np.int64)
-            self._mark(buses, "v" if switched else "^", size, name, color=BANK, mfc=fill, zorder=4)
-        weakest = np.array([index[lowest_voltage(result.final).vmin_bus]])
+    def _add_banks(self, result: Result) -> None:
+        plan, existing = result.plan, self._grid.existing_banks
+        least = 6 if len(plan.banks) + len(existing) <= 100 else 3
+        size = float(np.clip(0.6 * self._sheet.spacing_pt, least + 2 * self._sheet.is_map, 9))
+        to_bus = {change.name: change.to_bus for change in plan.changes}
+        kinds: list[tuple[str, list[str], str, str, str]] = [
+            ("Existing banks", [b.bus for b in existing if b.name not in to_bus], "^", INK, BEFORE),
+            ("Taken away", [b.bus for b in existing if b.name in to_bus], "x", _BANK_TEXT, "none"),
+            ("Moved banks", [bus for bus in to_bus.values() if bus], "^", BANK, BEFORE),
+            ("Fixed banks", [b.bus for b in plan.banks if not b.switched], "^", BANK, BANK),
+            ("Switched banks", [b.bus for b in plan.banks if b.switched], "v", BANK, "none"),
+        ]
+        for name, buses, marker, color, fill in kinds:
+            width = 0.5 if color == INK else 1.2
+            self._mark(
+                self._places(buses), marker, size, name, color=color, mfc=fill, mew=width, zorder=4
+            )
+        weakest = self._places([lowest_voltage(result.final).vmin_bus])
         self._mark(
             weakest, "o", max(8, size + 2), "Lowest voltage", color=ALERT, mfc="none", zorder=5
         )
 
-    def _mark(self, buses: Ints, marker: str, size: float, name: str, **style: Any) -> None:
-        if not len(buses):
+    def _places(self, labels: list[str]) -> Complexes:
+        return self._sheet.place[[self._grid.bus_index[label] for label in labels]]
+
+    def _mark(self, places: Complexes, marker: str, size: float, name: str, **style: Any) -> None:
+        if not len(places):
             return
-        places = np.unique(np.column_stack([self._x[buses], self._y[buses]]).round(1), axis=0)
-        self._axes.plot(*places.T, marker, markersize=size, label=name, **style)
-        for x, y in places.tolist():
+        places = np.unique(places.round(1))
+        self._axes.plot(places.real, places.imag, marker, markersize=size, label=name, **style)
+        for x, y in zip(places.real.tolist(), places.imag.tolist(), strict=True):
             self._labeller.reserve(x - size / 2, y - size / 2, x + size / 2, y + size / 2)

@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
+from capalloc_cli.model.arrays import Complexes
+
 _DIRECTIONS = ((0, 1), (0, -1), (1, 1), (1, -1), (-1, 1), (-1, -1), (1, 0), (-1, 0))
 _DISTANCES_PT = (3, 4.5, 6, 8)
 _LINE_SPACING = 1.3
@@ -42,6 +44,19 @@ class Labeller:
 
     def reserve(self, left: float, bottom: float, right: float, top: float) -> None:
         self._area(left, bottom, right, top)[:] = True
+
+    def reserve_line(self, points: Complexes) -> None:
+        """A NaN lifts the pen."""
+        start, step = points[:-1], np.diff(points)
+        start, step = start[np.isfinite(step)], step[np.isfinite(step)]
+        counts = abs(step).astype(int) + 2
+        share = (np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)) / np.repeat(
+            counts - 1, counts
+        )
+        inked = np.repeat(start, counts) + np.repeat(step, counts) * share
+        width, height = self._taken.shape
+        x, y = inked.real.clip(0, width - 1), inked.imag.clip(0, height - 1)
+        self._taken[x.astype(int), y.astype(int)] = True
 
     def place(self, label: Label, x: float, y: float) -> bool:
         """Next to the point. False if there is no room."""

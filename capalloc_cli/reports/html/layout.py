@@ -6,10 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from capalloc_cli.engine.numerics.tree import Tree
-from capalloc_cli.model.arrays import Bools, Floats, Ints
+from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
+from capalloc_cli.model.circuit import Circuit
+from capalloc_cli.model.grid import Grid
 from capalloc_cli.model.network import Network
 
 MAX_LATERALS = 150
+_PRIMARY_KV = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,19 +25,21 @@ class Layout:
     drawn: Bools
     runs: list[list[int]]  # buses along one row; the first hangs from its parent, if it has one
     loops: Ints  # the branches that are not in the tree
+    all_runs: list[list[int]]  # with those that are not drawn
 
 
-def lay_out(network: Network, marked: Sequence[int] = ()) -> Layout:
+def lay_out(network: Network | Circuit, marked: Sequence[int] = ()) -> Layout:
     """No two lines of the tree cross.
 
     Of more than MAX_LATERALS, those that lead to most `marked` buses are drawn, then the largest.
     """
-    branches, size = network.branches, network.bus_count
-    tree = Tree.spanning(size, branches.from_bus, branches.to_bus, network.sources.bus)
+    grid, size = network.grid, network.grid.bus_count
+    tree = Tree.spanning(size, grid.from_bus, grid.to_bus, grid.source_bus)
     column = tree.path_sum(np.ones(size)).astype(np.int64) - 1
     weight = np.ones(size)
     weight[list(marked)] = size
-    runs = _heaviest_runs(tree, weight)
+    all_runs = _runs_by_weight(tree, weight)
+    runs = all_runs[: len(grid.source_bus) + MAX_LATERALS]
     laterals: dict[int, list[list[int]]] = {}
     for run in runs:
         laterals.setdefault(int(tree.parent[run[0]]), []).append(run)
@@ -47,13 +52,35 @@ def lay_out(network: Network, marked: Sequence[int] = ()) -> Layout:
     drawn[np.concatenate(runs)] = True
     for bus in tree.order[~drawn[tree.order]].tolist():
         column[bus], row[bus] = column[tree.parent[bus]], row[tree.parent[bus]]
-    in_tree = (tree.parent[branches.to_bus] == branches.from_bus) | (
-        tree.parent[branches.from_bus] == branches.to_bus
+    in_tree = (tree.parent[grid.to_bus] == grid.from_bus) | (
+        tree.parent[grid.from_bus] == grid.to_bus
     )
-    return Layout(tree, column, row, drawn, runs, np.flatnonzero(~in_tree))
+    return Layout(tree, column, row, drawn, runs, np.flatnonzero(~in_tree), all_runs)
 
 
-def _heaviest_runs(tree: Tree, weight: Floats) -> list[list[int]]:
+def primary_buses(grid: Grid) -> Bools:
+    """All of them, in a network that has no primary."""
+    primary = grid.base_kv > _PRIMARY_KV
+    return primary if primary.any() else ~primary
+
+
+def trace(layout: Layout, place: Complexes, fed: Bools, least_pt: float) -> Complexes:
+    """One line, broken by NaN, along the edges into the `fed` buses. Specks are left out."""
+    parent, pieces = layout.tree.parent, [np.zeros(0, complex)]
+    for run in layout.all_runs:
+        ends = [bus for bus in run if fed[bus] and parent[bus] >= 0]
+        path: list[int] = []
+        for bus in ends:
+            path += [bus] if path and path[-1] == parent[bus] else [-1, parent[bus], bus]
+        points = np.where(np.array(path) < 0, np.nan, place[path])
+        seen = points[np.isfinite(points)]
+        if seen.size and abs(seen - seen[0]).max() >= least_pt:
+            pieces.append(points)
+    points = np.concatenate(pieces)
+    return np.where(np.isnan(points), complex(np.nan, np.nan), points)
+
+
+def _runs_by_weight(tree: Tree, weight: Floats) -> list[list[int]]:
     """Each bus's run goes on through the child that leads farthest."""
     parent = tree.parent.tolist()
     reach, following = [0] * tree.size, [-1] * tree.size
@@ -67,7 +94,7 @@ def _heaviest_runs(tree: Tree, weight: Floats) -> list[list[int]]:
     ties = np.random.default_rng(0).random(len(heads))  # in order, they would bunch at one end
     ranked = heads[np.lexsort((np.where(is_source, heads, ties), -weight))]
     runs = []
-    for head in ranked[: is_source.sum() + MAX_LATERALS].tolist():
+    for head in ranked.tolist():
         run = [head]
         while following[run[-1]] >= 0:
             run.append(following[run[-1]])

@@ -42,6 +42,7 @@ _SETTINGS: dict[Any, Any] = {
 }
 _TAG = re.compile(r"<[^>]*>")
 _GROUP_ID = re.compile(r'(?<=<g) id="[^"]*"')
+_SPARE_DIGITS = re.compile(r"(?<=\.\d\d)\d+")
 _REFERENCE = re.compile(r'( id="|href="#|url\(#)')
 
 
@@ -58,6 +59,11 @@ def short_label(text: str, most: int = 22) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
+def _compact(tag: str) -> str:
+    """A hundredth of a point is finer than any screen or printer."""
+    return " ".join(_SPARE_DIGITS.sub("", tag).split())
+
+
 def inline_svg(figure: Figure, name: str, description: str) -> Markup:
     """`name` keeps this figure's ids apart from those of the others on the page."""
     buffer = io.StringIO()
@@ -66,6 +72,7 @@ def inline_svg(figure: Figure, name: str, description: str) -> Markup:
     )
     body = buffer.getvalue().partition("<svg")[2].partition("</defs>")[2]
     body = _TAG.sub(lambda tag: _REFERENCE.sub(rf"\1{name}-", _GROUP_ID.sub("", tag[0])), body)
+    body = _TAG.sub(lambda tag: _compact(tag[0]), body)
     width, height = figure.get_size_inches() * 72
     opening = (
         f'<svg viewBox="0 0 {width:g} {height:g}" role="img" aria-label="{escape(description)}">'
