@@ -16,7 +16,7 @@ from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.readers.case.loading import load_case
 from capalloc_cli.reports.html import render_report, require_plotting
 from capalloc_cli.reports.html.layout import MAX_LATERALS, lay_out
-from capalloc_cli.reports.screen_wording import screen_warnings
+from capalloc_cli.reports.resonance_wording import bank_warnings
 from capalloc_cli.reports.wording import proof_words
 from tests.support.studies import (
     AWKWARD_NAMES,
@@ -62,7 +62,7 @@ def test_the_recommendation_comes_first(recommended):
         "Voltages",
         "Losses and cost",
         "Proof",
-        "Bank screen",
+        "Resonance and voltage step",
         "Warnings",
         "Assumptions",
     ]
@@ -127,7 +127,7 @@ def test_loops_sources_and_switched_banks_are_drawn():
 
 def test_each_warning_stands_once():
     result = evaluate_plan(substation(), PLAN)
-    (warning, *_) = warnings = screen_warnings(result.bank_screens)
+    (warning, *_) = warnings = tuple(bank_warnings(result))
     for given in (result, replace(result, warnings=warnings)):
         assert words_of(page_of(given)).count(warning) == 1
 
