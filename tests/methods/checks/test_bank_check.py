@@ -7,12 +7,13 @@ import pandapower.networks
 import pandapower.shortcircuit
 import pytest
 
-from capalloc_cli.engine.balanced.short_circuit import thevenin_impedance_pu
 from capalloc_cli.engine.pricing.pricer import Pricer
-from capalloc_cli.methods.checks.bank_screen import screen_banks
+from capalloc_cli.engine.solvers import solver_for
+from capalloc_cli.methods.checks.bank_check import check_banks
+from capalloc_cli.methods.workflows.studies import evaluate_plan
 from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.readers.case.loading import load_case
-from capalloc_cli.reports.screen_wording import screen_caveat, screen_warnings
+from capalloc_cli.reports.resonance_wording import step_warnings
 from tests.support.studies import CASES, LEVELS, line, random_feeder, study_of
 
 
@@ -27,19 +28,17 @@ def two_buses(x_ohm=4.84, *, source=None, lines=(), shunts=()):
     return study_of(network, levels=LEVELS)
 
 
-def screen_of(study, *banks):
-    return screen_banks(study, Plan(banks))
+def checks_of(study, *banks):
+    return check_banks(study, solver_for(study), Plan(banks))
 
 
 def test_a_reactance_gives_the_handbook_figures():
-    (screen,) = screen_of(two_buses(), Bank("a", 500, 2))
-    assert screen.short_circuit_mva == pytest.approx(25)
-    assert screen.reactance_ohm == pytest.approx(4.84)
-    assert screen.voltage_rise_percent == pytest.approx(2)
-    assert screen.resonant_order == pytest.approx(5)
-    assert screen.near_harmonics == (5,)
-    assert "infinite" in screen_caveat([screen])
-    assert "not a harmonic study" in screen_caveat([screen])
+    (check,) = checks_of(two_buses(), Bank("a", 500, 2))
+    assert check.short_circuit_mva == pytest.approx(25)
+    assert check.reactance_ohm == pytest.approx(4.84)
+    assert check.voltage_rise_percent == pytest.approx(2)
+    assert check.resonant_order == pytest.approx(5)
+    assert check.near_harmonics == (5,)
 
 
 @pytest.mark.parametrize(
@@ -56,26 +55,25 @@ def test_a_reactance_gives_the_handbook_figures():
     ],
 )
 def test_orders_within_a_tenth_of_a_harmonic_are_near_it(order, near):
-    screens = screen_of(two_buses(), Bank("a", 25_000 / order**2))
-    assert screens[0].near_harmonics == near
-    assert sum("Resonance" in words for words in screen_warnings(screens)) == len(near)
+    checks = checks_of(two_buses(), Bank("a", 25_000 / order**2))
+    assert checks[0].near_harmonics == near
 
 
 def test_a_large_rise_is_warned_of():
-    assert screen_warnings(screen_of(two_buses(), Bank("a", 700))) == ()
-    assert "bus a (6.0%)" in screen_warnings(screen_of(two_buses(), Bank("a", 1500)))[0]
+    small, large = (evaluate_plan(two_buses(), Plan((Bank("a", kvar),))) for kvar in (700, 1500))
+    assert step_warnings(small) == []
+    assert "bus a (6.0%)" in step_warnings(large)[0]
 
 
 def test_the_source_strength_adds_in_series():
     study = two_buses(source={"short_circuit_mva": 100, "x_over_r": 1e9})
-    at_bus, at_source = screen_of(study, Bank("a", 100), Bank("s", 100))
+    at_bus, at_source = checks_of(study, Bank("a", 100), Bank("s", 100))
     assert (at_bus.short_circuit_mva, at_source.short_circuit_mva) == pytest.approx((20, 100))
-    assert "infinite" not in screen_caveat([at_bus])
 
 
 def test_steps_and_all_that_shares_the_busbar_resonate_together():
     study = two_buses(lines=[line("a", "b", 0, 0)], shunts=[{"bus": "b", "kvar": 110}])
-    fixed, switched = screen_of(study, Bank("b", 100), Bank("a", 300, 2, on_levels=("day",)))
+    fixed, switched = checks_of(study, Bank("b", 100), Bank("a", 300, 2, on_levels=("day",)))
     assert fixed.resonances == switched.resonances
     assert [state.connected_kvar for state in fixed.resonances] == pytest.approx([810, 510, 210])
     assert fixed.near_harmonics == (7, 11)
@@ -83,20 +81,20 @@ def test_steps_and_all_that_shares_the_busbar_resonate_together():
 
 
 def test_countless_steps_fall_back_on_the_schedule():
-    screens = screen_of(two_buses(), Bank("a", 100), Bank("a", 0.001, 10**6, on_levels=("day",)))
-    assert [state.connected_kvar for state in screens[0].resonances] == [1100, 100]
+    checks = checks_of(two_buses(), Bank("a", 100), Bank("a", 0.001, 10**6, on_levels=("day",)))
+    assert [state.connected_kvar for state in checks[0].resonances] == [1100, 100]
 
 
 @pytest.mark.parametrize("loop", [[], [line("a", "c", 1, 1), line("b", "c", 1, 1)]])
 @pytest.mark.parametrize("x_ohm", [0, 1e-25])
 def test_infinite_power_leaves_every_number_finite(x_ohm, loop):
     study = two_buses(x_ohm, lines=[line("a", "b", 1, 0), *loop])
-    screens = screen_of(study, Bank("s", 100), Bank("a", 100), Bank("b", 100))
-    json.dumps([asdict(screen) for screen in screens], allow_nan=False)
-    for screen in screens[:2]:
-        assert (screen.short_circuit_mva, screen.resonant_order) == (None, None)
-        assert screen.voltage_rise_percent == 0
-    assert screens[2].short_circuit_mva > 0
+    checks = checks_of(study, Bank("s", 100), Bank("a", 100), Bank("b", 100))
+    json.dumps([asdict(check) for check in checks], allow_nan=False)
+    for check in checks[:2]:
+        assert (check.short_circuit_mva, check.resonant_order) == (None, None)
+        assert check.voltage_rise_percent == 0
+    assert checks[2].short_circuit_mva > 0
 
 
 @pytest.mark.parametrize("case", ["14bus.yaml", "70bus.yaml"])
@@ -108,7 +106,9 @@ def test_the_rise_is_that_of_a_power_flow_at_light_load(case):
     for bus in study.banks.candidates[::3]:
         plan = Plan((Bank(study.network.buses.labels[bus], kvar),))
         rise = 100 * (pricer.evaluate(plan).levels[0].voltage_pu - before)[bus]
-        assert screen_banks(study, plan)[0].voltage_rise_percent == pytest.approx(rise, rel=0.06)
+        assert check_banks(study, pricer.solver, plan)[0].voltage_rise_percent == pytest.approx(
+            rise, rel=0.06
+        )
 
 
 @pytest.mark.filterwarnings("ignore:Calculation does not support")  # of results not used here
@@ -123,10 +123,10 @@ def test_the_impedance_is_pandapowers(meshed, tmp_path):
     study = load_case(tmp_path / "net.json").study
     # IEC 60909's minimum case has a voltage factor of 1, and no correction of transformers.
     pandapower.shortcircuit.calc_sc(net, case="min")
-    screens = screen_of(study, *(Bank(str(bus), 100) for bus in net.bus.index))
+    checks = checks_of(study, *(Bank(str(bus), 100) for bus in net.bus.index))
     expected = net.res_bus_sc
-    assert [each.reactance_ohm for each in screens] == pytest.approx(list(expected.xk_ohm))
-    assert [each.short_circuit_mva for each in screens] == pytest.approx(list(expected.skss_mw))
+    assert [each.reactance_ohm for each in checks] == pytest.approx(list(expected.xk_ohm))
+    assert [each.short_circuit_mva for each in checks] == pytest.approx(list(expected.skss_mw))
 
 
 def dense_impedance_pu(network):
@@ -158,6 +158,6 @@ def test_the_impedance_is_that_of_a_dense_inverse(size, loops, reach, seed):
         row | {"ratio": 1.04, "shift_deg": 7} for row in rows["lines"][2 : size - 2 : 10]
     ]
     del rows["lines"][2 : size - 2 : 10]
-    network = study_of(rows).network
-    found = thevenin_impedance_pu(network, np.arange(size))
+    study = study_of(rows)
+    network, found = study.network, solver_for(study).short_circuit_pu(np.arange(size))
     assert found == pytest.approx(dense_impedance_pu(network), rel=1e-4, abs=1e-8)
