@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from importlib.resources import files
 
+from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.loss_curve import CurvePoint
 from capalloc_cli.model.result import Result
 from capalloc_cli.reports.html import evidence
@@ -11,6 +12,7 @@ from capalloc_cli.reports.html.charts import loss_figure, voltage_figure
 from capalloc_cli.reports.html.feeder import feeder_figure
 from capalloc_cli.reports.html.layout import lay_out
 from capalloc_cli.reports.html.markup import Markup, section, tag
+from capalloc_cli.reports.html.phases import phase_figure
 from capalloc_cli.reports.html.resonance import resonance_section
 from capalloc_cli.reports.html.summary import all_banks, summary
 from capalloc_cli.reports.html.svg import chart_style
@@ -27,10 +29,11 @@ _META = Markup(
 def render_page(result: Result, curve: Sequence[CurvePoint]) -> str:
     study = result.study
     marked = [lowest_voltage(result.final).vmin_bus, *result.plan.sites]
-    layout = lay_out(study.balanced, [study.grid.bus_index[bus] for bus in marked])
+    layout = lay_out(study.network, [study.grid.bus_index[bus] for bus in marked])
     with chart_style():
         feeder = feeder_figure(layout, result)
-        voltages = voltage_figure(layout, result)
+        is_unbalanced = isinstance(study.network, Circuit)
+        voltages = (phase_figure if is_unbalanced else voltage_figure)(layout, result)
         losses = loss_figure(study, curve) if result.plan.banks else None
     topic = "Capacitor bank study"
     body = tag(
