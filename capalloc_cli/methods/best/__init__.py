@@ -75,9 +75,9 @@ def _search_and_prove(
         multipliers = price_the_limits(search, reference)
     _polish(search, multipliers, hard=bool(prover.obstacle))
     searched = search.best
-    stopped = prover.run(multipliers, reference, coupled=search.coupled)
+    stopped = prover.run(search, multipliers)
     if search.best is not searched:
-        _polish(search, multipliers, hard=prover.coupled)
+        _polish(search, multipliers, hard=prover.goal.limits_bind)
     return stopped
 
 

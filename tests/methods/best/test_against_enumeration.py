@@ -1,20 +1,21 @@
 """Hundreds of small random studies, each solved by brute force as well."""
 
+import numpy as np
 import pytest
 
 from capalloc_cli.engine.pricing.pricer import Pricer
 from capalloc_cli.methods import best
-from capalloc_cli.methods.best.proof import prover
+from capalloc_cli.methods.best.proof.prover import Prover
 from capalloc_cli.methods.best.search.multipliers import Multipliers
 from capalloc_cli.methods.best.search.state import Search
 from capalloc_cli.model.progress import no_progress
+from tests.support.proving import forbid_enumeration, forbid_local_search, hide_plans_below
 from tests.support.random_cases import price_everything, random_study
 
 
-def check(study, run):
+def check(study, run, *, bounded):
     least_cost = price_everything(study).least_cost
-    pricer = Pricer(study)
-    found = pricer.evaluate(run.plan)
+    found = Pricer(study).evaluate(run.plan)
     if least_cost is None:
         assert not found.feasible
         assert run.proof.lower_bound is None
@@ -23,29 +24,59 @@ def check(study, run):
         assert found.total_cost == pytest.approx(least_cost, rel=1e-7)
         assert not run.proof.infeasible
         assert (run.proof.lower_bound or 0) <= least_cost
-    if pricer.solver.power_flow.radial is None:
-        assert run.proof.lower_bound is None and not run.proof.infeasible
-        assert "loop" in run.proof.reason
-    elif least_cost is not None:
-        assert run.proof.lower_bound is not None
+        assert (run.proof.lower_bound is not None) == bounded
 
 
 @pytest.mark.parametrize("seed", range(300))
-def test_the_plan_is_the_optimum_and_the_bound_is_below_it(seed):
+def test_the_prover_bounds_every_radial_study_truly(seed, monkeypatch):
+    forbid_enumeration(monkeypatch)
+    forbid_local_search(monkeypatch)
+    study = random_study(seed)
+    run, least_cost = best.find_best_plan(study), price_everything(study).least_cost
+    assert (run.proof.lower_bound is not None) == Pricer(study).evaluate(run.plan).feasible
+    if least_cost is not None:
+        assert not run.proof.infeasible
+        assert (run.proof.lower_bound or 0) <= least_cost
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(460, 490))
+def test_the_plan_is_the_optimum_and_the_bound_is_below_it(seed, monkeypatch):
+    forbid_enumeration(monkeypatch)
     study = random_study(seed, loops=seed % 4 == 0)
-    check(study, best.find_best_plan(study))
+    run = best.find_best_plan(study)
+    radial = Pricer(study).solver.power_flow.radial is not None
+    check(study, run, bounded=radial)
+    assert radial or ("loop" in run.proof.reason and not run.proof.infeasible)
 
 
-@pytest.mark.parametrize("seed", range(300, 420))
-def test_so_they_are_when_the_search_may_not_enumerate(seed, monkeypatch):
-    monkeypatch.setattr(best, "all_options", lambda search: None)
-    monkeypatch.setattr(prover, "_EFFORT", 3000)
-    monkeypatch.setattr(prover, "_HUNTING_EFFORT", 3000)
-    study = random_study(seed, loops=seed % 4 == 0)
-    check(study, best.find_best_plan(study))
+@pytest.mark.parametrize("seed", range(300, 330))
+def test_pricing_every_plan_leaves_no_gap_even_with_loops(seed):
+    study = random_study(seed, loops=seed % 2 == 0)
+    run = best.find_best_plan(study)
+    check(study, run, bounded=True)
+    least_cost = price_everything(study).least_cost
+    assert run.proof.infeasible == (least_cost is None)
+    assert run.proof.lower_bound == (least_cost and pytest.approx(least_cost, rel=1e-7))
 
 
-@pytest.mark.parametrize("seed", range(420, 500))
+@pytest.mark.parametrize("seed", range(330, 420))
+def test_the_bound_stays_below_plans_that_the_search_never_sees(seed, monkeypatch):
+    """A bound is capped at the best plan's cost, which would hide one that is too high."""
+    forbid_enumeration(monkeypatch)
+    forbid_local_search(monkeypatch)
+    while not (everything := price_everything(study := random_study(seed))).feasible.any():
+        seed += 1000
+    costs = everything.cost[everything.feasible]
+    hide_plans_below(monkeypatch, np.quantile(costs, [0.01, 0.2, 1][seed % 3]) * (1 + 1e-6))
+    run = best.find_best_plan(study, gap=0)
+    found = Pricer(study).evaluate(run.plan)
+    assert not found.feasible or found.total_cost > costs.min()
+    assert not run.proof.infeasible
+    assert (run.proof.lower_bound or 0) <= costs.min()
+
+
+@pytest.mark.parametrize("seed", range(420, 460))
 def test_branching_alone_finds_the_optimum_or_proves_there_is_none(seed):
     """It starts from no banks, so a node wrongly closed would lose the optimum."""
     study = random_study(seed)
@@ -53,10 +84,9 @@ def test_branching_alone_finds_the_optimum_or_proves_there_is_none(seed):
         seed += 1000
         study = random_study(seed)
     search = Search.of(study)
-    no_banks = search.incumbent.offer_as_reference(search.best.counts)
-    search.coupled = True
-    exact = prover.Prover(search, 0.0, no_progress)
-    proof = exact.proof(exact.run(Multipliers(), no_banks))
+    search.incumbent.offer_as_reference(search.best.counts)
+    prover = Prover(search, 0.0, no_progress)
+    proof = prover.proof(prover.run(search, Multipliers()))
     least_cost = price_everything(study).least_cost
     assert proof.infeasible == (least_cost is None)
     if least_cost is not None:

@@ -1,4 +1,4 @@
-"""The cheapest plans known for standard feeders, from SCIP, enumeration or a prototype."""
+"""The cheapest plans known for standard feeders."""
 
 from pathlib import Path
 
@@ -45,34 +45,41 @@ def solved(study):
     return found.total_cost, run.proof.lower_bound
 
 
+# Each plan was priced by an AC power flow. SCIP solved the mixed-integer conic branch-flow model.
+SCIP = "SCIP, to the end"
+STOPPED = "SCIP, stopped at 75 s"
+TREE = "a prototype tree programme's plan; the bound of SCIP, stopped at 40 s"
+ALL = "every plan priced"
+
+
 @pytest.mark.parametrize(
-    ("network", "overrides", "best_cost", "proved_lower"),
+    ("network", "overrides", "best_cost", "proved_lower", "source"),
     [
-        ("14bus", ["levels=[{name: medium}]"], 436784.59, 436784.57),
-        ("14bus", [], 961662.57, 961662.57),
-        ("70bus", [], 20484.71, 20484.71),
-        ("case33bw", [], 60022.69, 60022.69),
-        ("case69", [], 65438.12, 65438.11),
-        ("case85", [], 63835.36, 63672.39),
-        ("case118zh", [], 369342.17, 369301.60),
-        ("case136ma", [], 124419.50, 124419.40),
-        ("case141", [], 204715.66, 204674.93),
-        ("case33bw", [VMIN], 61860.60, 61860.60),
-        ("case69", [VMIN], 90435.82, 90405.58),
-        ("case33bw", [THREE], 86459.03, 86459.02),
-        ("case69", [THREE], 95340.01, 95261.34),
-        ("case33bw", CATALOGUE, 22700.94, 22700.94),
-        ("case33mg", CATALOGUE, 23723.20, 23723.20),
-        ("case69", CATALOGUE, 24820.15, 24820.15),
+        ("14bus", ["levels=[{name: medium}]"], 436784.59, 436784.57, SCIP),
+        ("14bus", [], 961662.57, 961662.57, ALL),
+        ("70bus", [], 20484.71, 20484.71, SCIP),
+        ("case33bw", [], 60022.69, 60022.69, SCIP),
+        ("case69", [], 65438.12, 65438.11, SCIP),
+        ("case85", [], 63835.36, 63672.39, TREE),
+        ("case118zh", [], 369342.17, 369301.60, TREE),
+        ("case136ma", [], 124419.50, 124419.40, SCIP),
+        ("case141", [], 204715.66, 204674.93, TREE),
+        ("case33bw", [VMIN], 61860.60, 61860.60, SCIP),
+        ("case69", [VMIN], 90435.82, 90405.58, STOPPED),
+        ("case33bw", [THREE], 86459.03, 86459.02, SCIP),
+        ("case69", [THREE], 95340.01, 95261.34, STOPPED),
+        ("case33bw", CATALOGUE, 22700.94, 22700.94, ALL),
+        ("case33mg", CATALOGUE, 23723.20, 23723.20, ALL),
+        ("case69", CATALOGUE, 24820.15, 24820.15, ALL),
     ],
 )
-def test_no_dearer_than_the_best_known_plan(network, overrides, best_cost, proved_lower):
+def test_no_dearer_than_the_best_known_plan(network, overrides, best_cost, proved_lower, source):
     if network.startswith("case"):
         study = matpower_study(network, *overrides)
     else:
         study = load_case(CASES / f"{network}.yaml", overrides=overrides).study
     cost, lower = solved(study)
-    assert proved_lower - 0.05 <= cost <= best_cost + 0.05
+    assert proved_lower - 0.05 <= cost <= best_cost + 0.05, source
     assert cost * (1 - 1e-3) <= lower <= cost
 
 

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from capalloc_cli.engine.solver import EXCESS_TOLERANCE
-from capalloc_cli.methods.best.proof import curvature
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow
 from capalloc_cli.methods.best.proof.enclosure import affordable, tighten, widest
 from capalloc_cli.methods.best.proof.expansion import expand
@@ -15,6 +14,7 @@ from capalloc_cli.methods.best.proof.relaxation import relax
 from capalloc_cli.methods.best.search.multipliers import Multipliers
 from capalloc_cli.methods.best.search.state import Search
 from capalloc_cli.methods.best.tree.windows import Windows
+from capalloc_cli.methods.best.tuning import proof as tuning
 from capalloc_cli.model.study import BankRules, Limits
 from tests.support.random_cases import price_everything, random_study
 
@@ -65,7 +65,7 @@ def units_below(search, rating):
 def test_no_plan_costs_less_than_its_under_estimate(seed, monkeypatch):
     random = np.random.default_rng(seed)
     if seed % 2:  # small networks seldom have loose voltages by themselves
-        monkeypatch.setattr(curvature, "_LOOSE_VOLTAGE", 1.0)
+        monkeypatch.setattr(tuning, "LOOSE_VOLTAGE", 1.0)
     search, flow, everything, rating = set_up(seed)
     while not everything.feasible.any():
         seed += 1000

@@ -18,6 +18,7 @@ from capalloc_cli.engine.solver import EXCESS_TOLERANCE
 from capalloc_cli.methods.best.proof.interval import Interval
 from capalloc_cli.methods.best.search.problem import PlacementProblem, Reference
 from capalloc_cli.model.arrays import Complexes, Floats
+from capalloc_cli.model.network import BASE_KVA
 
 # The proof covers the solutions whose voltages all lie in this range.
 OPERABLE_PU = (0.5, 1.5)
@@ -53,6 +54,7 @@ class BranchFlow:
         self.power = demand.power_pu
         self.current, self.impedance = demand.current_pu, demand.impedance_pu
         self.impedance_banks = study.banks.model == "impedance"
+        self.smallest_bank_pu = float(problem.space.size_kvar.min()) / BASE_KVA
         limits = self.limits
         lowest = np.where(points.limited, limits.vmin_pu[:, points.level] - EXCESS_TOLERANCE, 0)
         highest = np.where(

@@ -7,7 +7,7 @@ reactive losses below the branch. It is linear in every branch's Re(y), Im(y) an
 import numpy as np
 
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow, State
-from capalloc_cli.methods.best.proof.expansion import voltage_lever
+from capalloc_cli.methods.best.proof.expansion import drop_per_flow
 from capalloc_cli.model.arrays import Floats
 
 
@@ -16,9 +16,9 @@ class Drift:
 
     def __init__(self, flow: BranchFlow, state: State) -> None:
         self._tree = flow.tree
-        lever = voltage_lever(flow, state)
+        zeta = drop_per_flow(flow, state)
         twice_ratio = 2 * state.power / state.voltage2
-        on_voltage = [lever.real, lever.imag, flow.z2 / state.parent_voltage2]
+        on_voltage = [zeta.real, zeta.imag, flow.z2 / state.parent_voltage2]
         on_current2 = [twice_ratio.real, twice_ratio.imag, np.ones(twice_ratio.shape)]
         self._on_voltage: Floats = np.abs(on_voltage)
         self._on_absorbed: Floats = np.abs(flow.x * on_current2)

@@ -9,12 +9,12 @@ from capalloc_cli.methods.best.proof.bank_output import BankOutput
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow
 from capalloc_cli.methods.best.proof.interval import Interval
 from capalloc_cli.methods.best.tree.windows import Windows
+from capalloc_cli.methods.best.tuning import proof as tuning
 from capalloc_cli.model.arrays import Floats
 
-_MAX_ITERATIONS = 40
-_MARGIN = 1e-3  # lets the iteration for the currents' upper ends overtake its limit
 _ROUNDING = 1e-11
-_REACTANCE_RATIOS = np.array([0.0, 0.5, 1.0, 2.0, 4.0, 16.0, 64.0])
+_COST_ROUNDING = 1e-6
+_REACTANCE_RATIOS = np.array(tuning.REACTANCE_RATIOS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,12 +81,16 @@ def affordable(
     )
     narrowed = []
     for column, part in enumerate(windows):
-        units = np.unique(np.geomspace(1, part.high.max() + 1, 24).astype(np.int64))
+        units = np.unique(
+            np.geomspace(1, part.high.max() + 1, tuning.TRIED_RATINGS).astype(np.int64)
+        )
         cost = np.zeros((tree.size, len(units)))
         for point in np.flatnonzero(problem.column_of_point == column).tolist():
             reverse = np.maximum(units * least_output[:, point, None] - absorbed[:, point, None], 0)
             cost += weight[:, point, None] * reverse**2
-        too_dear = tree.path_sum(cost) + unit_price * units > spare * (1 + 1e-6) + 1e-6
+        too_dear = (
+            tree.path_sum(cost) + unit_price * units > spare * (1 + _COST_ROUNDING) + _COST_ROUNDING
+        )
         high = np.where(too_dear.any(axis=1), units[too_dear.argmax(axis=1)] - 1, part.high)
         narrowed.append(Windows(part.low, np.minimum(part.high, high)))
     return narrowed
@@ -114,7 +118,9 @@ def _series_loss_allowance(
 ) -> Floats:
     """Per point, the most that positive series resistances can lose in all."""
     price = flow.problem.loss_price
-    spare = max(cost_ceiling - _sure_cost(flow, voltage2, current2), 0) * (1 + 1e-6)
+    spare = max(cost_ceiling - _sure_cost(flow, voltage2, current2), _ROUNDING) * (
+        1 + _COST_ROUNDING
+    )
     return np.divide(spare, price, out=np.full_like(price, np.inf), where=price > 0)
 
 
@@ -159,18 +165,6 @@ def _flows(
     p, q = _with_losses(flow, drawn_p, net_q, Interval(known.current2.low, most))
     p = Interval(p.low, np.minimum(p.high, drawn_p.high + known.most_lost))
     q_high = np.minimum(q.high, net_q.high + _most_absorbed(flow, most, known.most_lost))
-    reactance, p2 = np.maximum(flow.x, 0), p.largest_magnitude**2
-
-    def implied_gain(guess: Floats) -> Floats:
-        """How far Q at a sending end can pass the bound at its receiving end. The large currents
-        of too many banks do absorb reactive power, but seldom more than those banks give."""
-        high = drawn_q.high + flow.tree.descendants_sum(guess)
-        sent = [end + reactance * (p2 + end**2) / known.voltage2.low for end in (q.low, high)]
-        return np.minimum(np.maximum(*sent) - high + _ROUNDING, reactance * most)
-
-    gain = _from_the_leaves(implied_gain, np.zeros_like(most))
-    if gain is not None:
-        q_high = np.minimum(q_high, drawn_q.high + flow.tree.descendants_sum(gain))
     return p, Interval(q.low, q_high), most
 
 
@@ -179,9 +173,9 @@ def _from_the_leaves(implied: Callable[[Floats], Floats], guess: Floats) -> Floa
 
     If a guess implies no more than itself, it holds at the leaves and, by induction, everywhere.
     """
-    for _ in range(_MAX_ITERATIONS):
+    for _ in range(tuning.INDUCTION_STEPS):
         bound = implied(guess)
         if (bound <= guess).all():
             return guess
-        guess = bound * (1 + _MARGIN)
+        guess = bound * (1 + tuning.INDUCTION_MARGIN)
     return None

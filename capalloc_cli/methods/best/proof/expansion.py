@@ -13,10 +13,11 @@ import numpy as np
 
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow, State
 from capalloc_cli.methods.best.proof.lagrangian import Lagrangian
+from capalloc_cli.methods.best.tuning import proof as tuning
 from capalloc_cli.model.arrays import Complexes, Floats
 
-_MAX_ITERATIONS = 400
 _TOLERANCE = 1e-11
+_DIVERGED = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class Expansion:
     curvature: Floats  # μ
 
 
-def voltage_lever(flow: BranchFlow, state: State) -> Complexes:
+def drop_per_flow(flow: BranchFlow, state: State) -> Complexes:
     """The ζ for which δ falls along a branch by Re(conj(ζ)·y) + |z|²·|y|²/(v·v⁰ of the parent)."""
     return 2 * (flow.z + flow.z2 * state.power / state.voltage2) / state.parent_voltage2
 
@@ -34,23 +35,23 @@ def expand(flow: BranchFlow, state: State, lagrangian: Lagrangian) -> Expansion 
     """Solve the adjoint equations by sweeps. None if they do not settle, as near collapse."""
     tree = flow.tree
     twice_ratio = 2 * state.power / state.voltage2
-    lever = voltage_lever(flow, state)
-    lever_on_flow = (lever.conj() * state.power).real
+    zeta = drop_per_flow(flow, state)
+    drop_of_flow = (zeta.conj() * state.power).real
     demand_slope = flow.relative_demand_slope(state)
     on_relative_voltage = lagrangian.on_voltage2 * state.voltage2
     price = np.zeros_like(state.power)
     voltage_price = np.zeros_like(state.voltage2)
-    for _ in range(_MAX_ITERATIONS):
+    for _ in range(tuning.ADJOINT_STEPS):
         on_current2 = lagrangian.on_current2 + (tree.at_parent(price).conj() * flow.z).real
-        own = on_relative_voltage - on_current2 * state.current2 + voltage_price * lever_on_flow
+        own = on_relative_voltage - on_current2 * state.current2 + voltage_price * drop_of_flow
         previous = price, voltage_price
         voltage_price = tree.subtree_sum(own + (price.conj() * demand_slope).real)
         price = tree.path_sum(
-            lagrangian.on_power + on_current2 * twice_ratio - voltage_price * lever
+            lagrangian.on_power + on_current2 * twice_ratio - voltage_price * zeta
         )
         change = np.abs(price - previous[0]).max() + np.abs(voltage_price - previous[1]).max()
         scale = np.abs(price).max() + np.abs(voltage_price).max()
-        if not scale < 1e100:
+        if not scale < _DIVERGED:
             break
         if change <= _TOLERANCE * scale:
             return Expansion(price, on_current2 - voltage_price * flow.z2 / state.parent_voltage2)

@@ -24,6 +24,7 @@ from capalloc_cli.model.network import BASE_KVA
 # Taken off every bound, as a share of the terms that make it up, for the power flow's error.
 NUMERICAL_MARGIN = 2e-8
 _ROUNDING = 1e-11  # likewise, of the terms that no power flow enters
+_TINY = 1e-30  # keeps shares of nothing defined
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +115,10 @@ def relax(
     margin = NUMERICAL_MARGIN * size + _ROUNDING * float(bank_terms)
     constant = objective.constant + float(terms.sum()) - margin
     constant += curvature.constant + remainder + bank_constant
-    parts = [curvature.dead_zone, *option_costs, *(piece.weight for piece in curvature.pieces)]
+    parts = [curvature.dead_zone, *option_costs, *(weight for weight, _ in curvature.pieces)]
     if not np.isfinite(constant + sum(part.sum() for part in parts)):
         return None
-    kept = _kept_share(problem, curvature, expansion.curvature / state.voltage2)
+    kept = _kept_share(flow, curvature, expansion.curvature / state.voltage2)
     return Relaxation(problem, windows, constant, option_costs, branch_cost, kept)
 
 
@@ -125,9 +126,9 @@ def _at_states(block: Block, point: int, values: Floats) -> Floats:
     return block.spread(values[:, point])
 
 
-def _kept_share(problem: PlacementProblem, curvature: Curvature, full_weight: Floats) -> Floats:
+def _kept_share(flow: BranchFlow, curvature: Curvature, full_weight: Floats) -> Floats:
     """Per bus, the share of its branch's square that is kept at a change of one small bank."""
-    bank_pu = problem.space.size_kvar.min() / BASE_KVA
+    bank_pu = flow.smallest_bank_pu
     kept = curvature.terms(np.full_like(full_weight, bank_pu), lambda values: values).sum(axis=1)
     full = np.maximum(full_weight, 0).sum(axis=1) * bank_pu**2
     share: Floats = np.divide(kept, full, out=np.ones_like(kept), where=full > 0)
@@ -163,7 +164,7 @@ def _bank_costs(
     rating_price, size_pu = multipliers.rating_price, space.size_kvar / BASE_KVA
     lowest_price = problem.lowest_price_per_pu
     if rating_price is None:
-        benefit = np.maximum(-slope.low, 0) + 1e-30
+        benefit = np.maximum(-slope.low, 0) + _TINY
         rating_price = benefit / benefit.sum(axis=1, keepdims=True) * per_invested * lowest_price
     price = per_invested * lowest_price * size_pu + per_bank
     fixed = price - np.outer(rating_price.sum(axis=1), size_pu)
@@ -175,7 +176,7 @@ def _bank_costs(
     best_bank = np.minimum(fixed, switched).min(axis=1)[problem.allowed]
     constant += rules.max_per_bus * float(np.minimum(best_bank, 0).sum())
     premium = per_invested * (choices.investment - lowest_price * choices.rating_pu)
-    weights = problem.by_column(problem.loss_price * problem.study.points.scale) + 1e-30
+    weights = problem.by_column(problem.loss_price * problem.study.points.scale) + _TINY
     shares = weights / weights.sum()
     costs = [
         np.outer(own, choices.rating_pu) + share * premium

@@ -4,28 +4,24 @@ import numpy as np
 
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow
 from capalloc_cli.methods.best.proof.node import Node
+from capalloc_cli.methods.best.tuning import proof as tuning
 
 
 def split(flow: BranchFlow, node: Node) -> list[Node]:
     """Two nodes that share out this one's plans, or none if its windows have no width left.
 
     It cuts where the relaxed optimum has a fraction of a bank, in a feeder's total if it can;
-    failing that, where that optimum differs from the reference; failing that, where the windows
-    are widest.
+    failing that, where the windows are widest.
     """
     low = np.column_stack([part.low for part in node.windows])
     high = np.column_stack([part.high for part in node.windows])
     if not (low < high).any():
         return []
-    weight = np.abs(flow.z) + 1e-12
+    weight = np.abs(flow.z) + np.finfo(float).eps
     hints = [((high - low) * weight, (low + high) / 2)]
-    if node.least is not None:
-        centre = flow.problem.units_below(node.reference.rating_pu)
-        apart = np.abs(node.least - centre)
-        hints.append(((apart > 0.5) * apart * weight, (node.least + centre) / 2))
     if node.fractional is not None:
         fraction = np.abs(node.fractional - np.rint(node.fractional))
-        doubt = (fraction > 1e-3) * fraction
+        doubt = (fraction > tuning.WHOLE_UNIT_TOLERANCE) * fraction
         hints.append((doubt * weight, node.fractional))
         hints.append((doubt * (flow.tree.parent < 0)[:, None], node.fractional))
     doubt, cut = next(hint for hint in reversed(hints) if hint[0][low < high].max() > 0)

@@ -1,0 +1,81 @@
+"""What a branch and bound sets out to show, and the work that it may spend on it."""
+
+import numpy as np
+
+from capalloc_cli.methods.best.search.state import Search
+from capalloc_cli.methods.best.tuning import proof as tuning
+from capalloc_cli.model.defaults import DEFAULT_GAP
+from capalloc_cli.model.progress import Progress
+
+
+class Goal:
+    """That no plan within the limits is cheaper than the best by more than the gap."""
+
+    cost_weight = 1.0
+
+    def __init__(self, search: Search, gap: float, progress: Progress, spent_before: int) -> None:
+        self._search, self._gap, self._progress = search, gap, progress
+        self._spent_before = spent_before
+        self._allowed = tuning.LARGE_NETWORK_WORK if search.problem.is_large else tuning.WORK
+        self.limits_bind = search.coupled  # or a relaxation's plan has broken one
+        self.proved = -np.inf  # of all plans under the ceiling
+        self.elsewhere = np.inf  # the least bound of the nodes but the one in hand
+
+    @property
+    def ceiling(self) -> float:
+        """Plans above it are of no interest."""
+        return self._search.best.cost
+
+    def is_met_by(self, bound: float) -> bool:
+        """Where a limit binds, many plans lie within the gap and branching is the surest way to
+        the cheapest. So it first tries for that, unless a looser gap than usual was asked for."""
+        problem, gap = self._search.problem, self._gap
+        is_early = self._spent < tuning.CHEAPEST_PLAN_WORK and gap <= DEFAULT_GAP
+        if self.limits_bind and is_early and not (problem.switched or problem.is_large):
+            gap = tuning.SMALLEST_GAP
+        return bound >= self.ceiling * (1 - gap)
+
+    @property
+    def is_moot(self) -> bool:
+        return False
+
+    @property
+    def is_spent(self) -> bool:
+        return self._spent > self._allowed and not self._search.budget.has_time_limit
+
+    @property
+    def may_go_on(self) -> bool:
+        return not self.is_spent or self.proved < self.ceiling * (1 - tuning.FAIR_GAP)
+
+    def record(self, bound: float) -> None:
+        """The bound of the node in hand."""
+        self.proved = max(self.proved, min(bound, self.elsewhere))
+
+    def count_relaxation(self) -> None:
+        problem, budget = self._search.problem, self._search.budget
+        cases = problem.column_count + len(problem.study.points)
+        budget.spent += (problem.bus_count + tuning.OVERHEAD_BUSES) * cases // 2
+        total = None if budget.has_time_limit else self._allowed
+        self._progress("Proving", min(self._spent, total or self._spent), total)
+        budget.seconds_left()
+
+    @property
+    def _spent(self) -> int:
+        return self._search.budget.spent - self._spent_before
+
+
+class Infeasibility(Goal):
+    """That no plan is within the limits: with no costs, their priced excess is above zero."""
+
+    cost_weight = 0.0
+
+    @property
+    def ceiling(self) -> float:
+        return 0.0
+
+    def is_met_by(self, bound: float) -> bool:
+        return bound > 0
+
+    @property
+    def is_moot(self) -> bool:
+        return self._search.best.feasible

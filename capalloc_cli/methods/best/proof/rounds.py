@@ -1,0 +1,146 @@
+"""Where to expand and at what prices. These choices make a bound sharp; any would make it true."""
+
+from functools import lru_cache, partial
+
+import numpy as np
+
+from capalloc_cli.engine.solver import EXCESS_TOLERANCE
+from capalloc_cli.methods.best.proof.bounder import Bounder
+from capalloc_cli.methods.best.proof.branch_flow import BranchFlow
+from capalloc_cli.methods.best.proof.goal import Goal
+from capalloc_cli.methods.best.proof.node import Node
+from capalloc_cli.methods.best.proof.relaxation import Relaxation
+from capalloc_cli.methods.best.search.linear_programme import solve_fractional
+from capalloc_cli.methods.best.search.local_model import LocalModel
+from capalloc_cli.methods.best.search.multipliers import Multipliers
+from capalloc_cli.methods.best.search.problem import Reference
+from capalloc_cli.methods.best.search.regridding import ratings_on_grid
+from capalloc_cli.methods.best.search.state import Search
+from capalloc_cli.methods.best.tuning import proof as tuning
+from capalloc_cli.model.arrays import Floats
+
+
+class Rounds:
+    def __init__(self, flow: BranchFlow, search: Search, goal: Goal) -> None:
+        self._search, self._problem, self._goal = search, search.problem, goal
+        self._bounder = Bounder(flow, goal)
+        self._model_at = lru_cache(maxsize=1)(partial(LocalModel, search))
+
+    def repeat(self, node: Node, most: int) -> None:
+        """For as long as they shrink the windows or raise the bound by much."""
+        goal = self._goal
+        for _ in range(most):
+            if goal.is_met_by(node.bound) or not goal.may_go_on:
+                return
+            bound, state_count = node.bound, node.state_count
+            self._round(node)
+            rose = node.bound - bound > tuning.GAP_CLOSED_SHARE * (goal.ceiling - node.bound)
+            if node.state_count > tuning.STATES_LEFT_SHARE * state_count and not rose:
+                return
+
+    def settle(self, node: Node) -> None:
+        """With no width left the ratings are known: expand at them, where nothing is estimated."""
+        problem, rules = self._problem, self._problem.study.banks
+        below = np.column_stack([part.low for part in node.windows]).astype(float)
+        own = np.maximum(below - problem.tree.children_sum(below), 0)
+        reference = problem.reference(own * problem.choices.unit_pu)
+        if reference is None:
+            return
+        excess = problem.excess(reference)
+        price = tuning.PROHIBITIVE_PRICE * (self._search.best.cost + 1)
+        trials = [Multipliers()]
+        if excess.max() > EXCESS_TOLERANCE:
+            trials.append(Multipliers(np.array([excess.argmax()]), np.array([price])))
+        if rules.budget is not None:
+            trials.append(Multipliers(budget_price=tuning.PROHIBITIVE_PRICE))
+        if rules.max_total is not None:
+            trials.append(Multipliers(count_price=price))
+        for node.multipliers in trials:
+            self._bounder.bound(node, reference)
+
+    def _round(self, node: Node) -> None:
+        if not self._bounder.enclose(node):
+            return
+        self._price_the_limits(node)
+        relaxation = self._bound_at_a_good_point(node)
+        if relaxation is None or self._goal.is_met_by(node.bound):
+            return
+        least = self._search.incumbent.offer_as_reference(relaxation.plan())
+        self._goal.limits_bind |= least is not None and not least.feasible
+        if self._goal.may_go_on:
+            self._bounder.narrow(node, relaxation)
+            self._move_reference(node, least)
+
+    def _price_the_limits(self, node: Node) -> None:
+        if self._goal.limits_bind and node.fractional is None:
+            model = self._model_at(node.reference)
+            fractional = solve_fractional(model, node.windows, node.multipliers.rows)
+            if fractional is not None:
+                node.multipliers = fractional.multipliers
+                node.fractional = self._problem.units_below(fractional.rating_pu)
+
+    def _move_reference(self, node: Node, least: Reference | None) -> None:
+        """To the relaxation's plan, if that is the best or the windows have left the old one."""
+        if least is None or node.kept_curvature is not None:
+            return
+        best_kvar = self._problem.space.kvar(self._search.best.counts)
+        is_best = np.array_equal(best_kvar, least.batch.kvar[0])
+        if is_best or not node.holds(self._problem.units_below(node.reference.rating_pu)):
+            node.reference = least
+
+    def _bound_at_a_good_point(self, node: Node) -> Relaxation | None:
+        """At the reference, or at the centre once that is needed and for as long as it pays."""
+        plain, kept, before = None, node.kept_curvature, node.bound
+        if kept is None:
+            plain = self._bounder.bound(node, node.reference)
+            if plain is None or not self._is_worth_centring(node, plain):
+                return plain
+            kept = plain.kept_curvature
+        centre = self._centre(node, kept)
+        centred = None if centre is None else self._bounder.bound(node, centre)
+        if centred is None or (plain is not None and plain.bound > centred.bound):
+            node.kept_curvature = None
+            return plain
+        pays = centred.bound > before or self._is_worth_centring(node, centred)
+        node.kept_curvature = centred.kept_curvature if pays else None
+        return centred
+
+    def _is_worth_centring(self, node: Node, relaxation: Relaxation) -> bool:
+        return (
+            self._goal.cost_weight > 0
+            and (node.multipliers.rating_price is not None or not self._problem.switched)
+            and len(self._problem.choices.units) > 1
+            and not self._goal.is_met_by(node.bound)
+            and node.bound < self._goal.ceiling * (1 - tuning.WIDE_GAP)
+            and float(np.median(relaxation.kept_curvature)) < tuning.POOR_CURVATURE
+        )
+
+    def _centre(self, node: Node, kept_curvature: Floats) -> Reference | None:
+        """The under-estimate is exact where it is expanded, and falls off with distance. Where two
+        plans are nearly as cheap, a point between them, with fractions of banks, suits both."""
+        problem, model = self._problem, self._model_at(node.reference)
+        rating_pu = []
+        for column, windows in enumerate(node.windows):
+            useful = model.useful_pu(model.installed_below_pu[:, column]) / problem.choices.unit_pu
+            # The chords are too steep for a fraction of a bank to pay where so little is drawn.
+            useful[useful < kept_curvature / 2] = 0
+            high_units = problem.tree.path_minimum(np.minimum(windows.high, useful))
+            fineness = min(
+                np.ceil(tuning.CENTRING_STEPS_PER_BANK / problem.choices.units[1:].min()),
+                tuning.MAX_CENTRING_STATES // (high_units.sum() + 1),
+            )
+            if fineness < 1:
+                return None
+            own = ratings_on_grid(
+                model,
+                node.multipliers,
+                column=column if problem.switched else None,
+                step_units=1 / fineness,
+                low_units=np.zeros_like(high_units),
+                high_units=high_units,
+                chord_share=kept_curvature,
+            )
+            if own is None:
+                return None
+            rating_pu.append(own)
+        return problem.reference(np.column_stack(rating_pu))
