@@ -63,7 +63,7 @@ class PlanSpace:
         investment = self.site_investment(counts).sum(axis=1)
         return PlanBatch(self.sites, self.kvar(counts), investment, bank_count, largest_kvar)
 
-    def kvar(self, counts: Ints) -> Floats:
+    def kvar(self, counts: Ints | Floats) -> Floats:
         """In service, per column. The last two axes of `counts` are size and column."""
         kvar: Floats = np.einsum("...sc,s->...c", counts, self.size_kvar)
         return kvar

@@ -15,15 +15,20 @@ from capalloc_cli.model.study import BankRules, Study
 BUDGET_TOLERANCE = 1e-6
 
 
+def rule_excesses(rules: BankRules, investment: Floats, bank_count: Ints) -> list[Floats]:
+    """Per plan, by what share it passes the budget, and the limit on the number of banks."""
+    used = (investment, rules.budget), (bank_count, rules.max_total)
+    return [
+        np.zeros(np.shape(use))
+        if most is None
+        else np.where(use - most > BUDGET_TOLERANCE, use - most, 0) / max(most, 1)
+        for use, most in used
+    ]
+
+
 def rule_excess(rules: BankRules, investment: Floats, bank_count: Ints) -> Floats:
-    """Per plan, by what share it passes the budget and the limit on the number of banks."""
-    excess = np.zeros(len(investment))
-    if rules.max_total is not None:
-        excess += np.maximum(bank_count - rules.max_total, 0) / max(rules.max_total, 1)
-    if rules.budget is not None:
-        over = investment - rules.budget
-        excess += np.where(over > BUDGET_TOLERANCE, over, 0) / max(rules.budget, 1)
-    return excess
+    total: Floats = np.sum(rule_excesses(rules, investment, bank_count), axis=0)
+    return total
 
 
 def rule_violations(study: Study, plan: Plan, investment: float) -> list[Violation]:

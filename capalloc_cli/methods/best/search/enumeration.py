@@ -5,29 +5,28 @@ import itertools
 import numpy as np
 
 from capalloc_cli.methods.best.search.state import Search
+from capalloc_cli.methods.best.tuning import search as tuning
 from capalloc_cli.model.arrays import Ints
-
-_MAX_WORK = 2_000_000  # plans times operating points times buses
-_PLANS_PER_BATCH = 4096
 
 
 def all_options(search: Search) -> Ints | None:
-    """All that a bus can hold, as counts[option, size, column]; None if too many plans result."""
-    rules, columns = search.problem.study.banks, search.problem.column_count
-    if not 0 < len(rules.candidates) <= 32:
+    """All that a bus can hold, as counts[option, size, period]; None if too many plans result."""
+    problem = search.problem
+    rules, periods = problem.study.banks, problem.period_count
+    most_plans = tuning.ENUMERATION_WORK / (len(problem.study.points) * problem.bus_count)
+    if not 0 < len(rules.candidates) <= np.log2(most_plans):
         return None
-    most_plans = _MAX_WORK / (len(search.problem.study.points) * search.problem.bus_count)
     most_options = most_plans ** (1 / len(rules.candidates))
-    options = search.problem.choices.counts[:, :, None]
-    if search.problem.switched:
-        if (rules.max_per_bus + 1) ** columns > min(most_options, _PLANS_PER_BATCH):
+    options = problem.choices.counts[:, :, None]
+    if problem.switched:
+        if (rules.max_per_bus + 1) ** periods > min(most_options, tuning.ENUMERATION_BATCH):
             return None
-        schedules = np.array(list(itertools.product(range(rules.max_per_bus + 1), repeat=columns)))
-        options = np.zeros((1, 0, columns), np.int64)
+        schedules = np.array(list(itertools.product(range(rules.max_per_bus + 1), repeat=periods)))
+        options = np.zeros((1, 0, periods), np.int64)
         for _ in rules.sizes:
             held = options.max(axis=2).sum(axis=1)
             old, new = np.nonzero(held[:, None] + schedules.max(axis=1) <= rules.max_per_bus)
-            if len(old) > min(most_options, _PLANS_PER_BATCH):
+            if len(old) > min(most_options, tuning.ENUMERATION_BATCH):
                 return None
             options = np.concatenate([options[old], schedules[new, None]], axis=1)
     return options if len(options) <= most_options else None
@@ -35,13 +34,13 @@ def all_options(search: Search) -> Ints | None:
 
 def enumerate_plans(search: Search, options: Ints) -> bool:
     """Whether every plan had a power-flow solution, so that none can have been missed."""
-    sites, shape = search.problem.study.banks.candidates, options.shape[1:]
+    sites, shape = search.problem.study.banks.candidates, search.problem.plan_shape
     plan_count, all_solved = len(options) ** len(sites), True
-    for start in range(0, plan_count, _PLANS_PER_BATCH):
+    for start in range(0, plan_count, tuning.ENUMERATION_BATCH):
         search.budget.seconds_left()
-        plans = np.arange(start, min(start + _PLANS_PER_BATCH, plan_count))
+        plans = np.arange(start, min(start + tuning.ENUMERATION_BATCH, plan_count))
         choices = np.column_stack(np.unravel_index(plans, (len(options),) * len(sites)))
-        counts = np.zeros((len(plans), search.problem.bus_count, *shape), np.int64)
+        counts = np.zeros((len(plans), *shape), np.int64)
         counts[:, sites] = options[choices]
         all_solved &= bool(np.isfinite(search.incumbent.offer(counts).loss_cost).all())
     return all_solved

@@ -14,25 +14,23 @@ class Moves:
     """The first changes nothing. Those up to `first_addition` take something away."""
 
     site: Ints  # a position among the buses that the moves were made for
-    counts: Ints  # what the bus then holds, per size and column
-    rating_change_pu: Floats  # per column
+    counts: Ints  # what the bus then holds, per size and period
+    rating_change_pu: Floats  # per period
     investment_change: Floats
     count_change: Ints
     first_addition: int
 
     @classmethod
     def of(cls, problem: PlacementProblem, held: Ints) -> "Moves":
-        """From held[site, size, column]."""
-        sites, sizes, columns = held.shape
+        """From held[site, size, period]."""
+        sites, sizes, periods = held.shape
         removed_at, removed = _removals(held)
         steps = np.einsum("st,pc->sptc", np.eye(sizes, dtype=np.int64), _schedules(problem, held))
-        steps = steps.reshape(-1, sizes, columns)
+        steps = steps.reshape(-1, sizes, periods)
 
         def with_each_step(site: Ints, counts: Ints) -> tuple[Ints, Ints]:
-            site, counts = (
-                np.repeat(site, len(steps)),
-                (counts[:, None] + steps).reshape(-1, sizes, columns),
-            )
+            site = np.repeat(site, len(steps))
+            counts = (counts[:, None] + steps).reshape(-1, sizes, periods)
             fits = counts.max(axis=2).sum(axis=1) <= problem.study.banks.max_per_bus
             useful = fits & (counts != held[site]).any(axis=(1, 2))
             return site[useful], counts[useful]
@@ -57,18 +55,14 @@ class Moves:
 
 def _schedules(problem: PlacementProblem, held: Ints) -> Ints:
     """When a new bank may be on: always, at one level, above some load, or when another is."""
-    columns = held.shape[2]
-    always = np.ones((1, columns), np.int64)
-    if columns == 1:
+    periods = held.shape[2]
+    always = np.ones((1, periods), np.int64)
+    if periods == 1:
         return always
     scale = np.array([level.scale for level in problem.study.levels])
     banks = held[held.any(axis=2)]
-    schedules = [
-        always,
-        np.eye(columns),
-        scale >= scale[:, None],
-        banks == banks.max(axis=1, keepdims=True),
-    ]
+    with_another = banks == banks.max(axis=1, keepdims=True)
+    schedules = [always, np.eye(periods), scale >= scale[:, None], with_another]
     return np.unique(np.vstack(schedules).astype(np.int64), axis=0)
 
 

@@ -15,7 +15,7 @@ class Multipliers:
     row_prices: Floats = field(default_factory=lambda: np.zeros(0))
     budget_price: float = 0.0
     count_price: float = 0.0
-    # Switched banks only, of either sign: what each column pays a bus for 1 pu in service.
+    # Switched banks only, of either sign: what each period pays a bus for 1 pu in service.
     rating_price: Floats | None = None
 
     def prices_for(self, rows: Ints) -> Floats:

@@ -1,4 +1,7 @@
-"""A study as the search and the proof see it. Nothing here changes while they run."""
+"""A study as the search and the proof see it. Nothing here changes while they run.
+
+A *period* has the same banks in service throughout: a level if they are switched, else all time.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,23 +13,21 @@ from capalloc_cli.engine.pricing.pricer import Pricer, Prices
 from capalloc_cli.engine.pricing.violations import BUDGET_TOLERANCE
 from capalloc_cli.engine.solver import Solved
 from capalloc_cli.methods.best.search.multipliers import Multipliers
-from capalloc_cli.methods.best.tree.bus_choices import BusChoices
+from capalloc_cli.methods.best.tree.bus_choices import ROUNDING, BusChoices
 from capalloc_cli.methods.best.tree.programme import TreeProgramme
 from capalloc_cli.methods.best.tree.quota import Quota
 from capalloc_cli.methods.best.tree.windows import Windows
-from capalloc_cli.model.arrays import Floats
+from capalloc_cli.methods.best.tuning import search as tuning
+from capalloc_cli.model.arrays import Floats, Ints
 from capalloc_cli.model.network import BASE_KVA
 from capalloc_cli.model.study import Study
-
-# Above this size, the last few parts in a million are not worth their time.
-_LARGE_BUS_COUNT = 2000
 
 
 @dataclass(frozen=True, eq=False)
 class Reference:
     """Solved power flows to expand around. The ratings need not be those of a real plan."""
 
-    rating_pu: Floats  # in service, per bus and column
+    rating_pu: Floats  # in service, per bus and period
     batch: PlanBatch
     solved: Solved  # a case for each operating point
     loss_cost: float
@@ -40,17 +41,19 @@ class PlacementProblem:
         self.pricer = Pricer(study)
         self.tree, self.limits = self.pricer.solver.tree, self.pricer.solver.limits
         self.bus_count = study.grid.bus_count
-        self.is_large = self.bus_count > _LARGE_BUS_COUNT
+        self.is_large = self.bus_count > tuning.LARGE_BUS_COUNT
         self.space = PlanSpace(study, np.arange(self.bus_count))
         self.choices = BusChoices.of(self.space)
         rules = study.banks
         self.switched = rules.switched_extra_cost is not None and len(study.levels) > 1
-        self.column_count = len(study.levels) if self.switched else 1
-        self.column_of_point = study.points.level * self.switched
+        self.period_count = len(study.levels) if self.switched else 1
+        self.period_of_point = study.points.level * self.switched
         self.loss_price = study.points.price_per_kw * BASE_KVA  # per point, for 1 pu of losses
         self.allowed = np.zeros(self.bus_count, bool)
         self.allowed[rules.candidates] = True
-        self.plan_shape = (self.bus_count, len(rules.sizes), self.column_count)
+        self.column_count, self.column_of_point = self.period_count, self.period_of_point
+        self.by_column = self.by_period
+        self.plan_shape = (self.bus_count, len(rules.sizes), self.period_count)
 
     def reference(self, rating_pu: Floats) -> Reference | None:
         kvar = rating_pu[None] * BASE_KVA
@@ -63,9 +66,9 @@ class PlacementProblem:
     def units_below(self, rating_pu: Floats) -> Floats:
         return self.tree.subtree_sum(rating_pu) / self.choices.unit_pu
 
-    def by_column(self, per_point: Floats) -> Floats:
-        """Sum the last axis over the operating points of each column."""
-        total: Floats = per_point @ np.eye(self.column_count)[self.column_of_point]
+    def by_period(self, per_point: Floats) -> Floats:
+        """Sum the last axis over the operating points of each period."""
+        total: Floats = per_point @ np.eye(self.period_count)[self.period_of_point]
         return total
 
     @cached_property
@@ -79,13 +82,16 @@ class PlacementProblem:
 
     @cached_property
     def quota(self) -> Quota | None:
-        return (
-            None if self.switched else Quota.of(self.study.banks, self.choices, self.most_units())
-        )
+        rules = self.study.banks
+        return None if self.switched else Quota.of(rules, self.choices, self.most_units())
 
     def price_per_bank(self, multipliers: Multipliers) -> float:
         """None is needed where the tree programme counts the banks itself."""
         return 0.0 if self.quota and self.quota.counts_banks else multipliers.count_price
+
+    def bank_cost(self, investment: Floats, bank_count: Ints, multipliers: Multipliers) -> Floats:
+        per_invested = self.study.costs.ownership_factor + multipliers.budget_price
+        return investment * per_invested + bank_count * self.price_per_bank(multipliers)
 
     def most_units(self, investment: float = np.inf) -> int:
         """The most that can be installed in all, within the rules and for this investment."""
@@ -94,9 +100,8 @@ class PlacementProblem:
         if rules.budget is not None:
             investment = min(investment, rules.budget + BUDGET_TOLERANCE)
         if most and choices.investment[1:].min() > 0:
-            most = min(
-                most, investment * (choices.units[1:] / choices.investment[1:]).max() * (1 + 1e-12)
-            )
+            units_per_invested = (choices.units[1:] / choices.investment[1:]).max()
+            most = min(most, investment * units_per_invested * (1 + ROUNDING))
         if most and rules.max_total is not None:
             most = min(most, rules.max_total * choices.units[choices.bank_count == 1].max())
         return int(most)

@@ -5,15 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from capalloc_cli.engine.pricing.plan_space import PlanSpace
+from capalloc_cli.methods.best.tuning import search as tuning
 from capalloc_cli.model.arrays import Floats, Ints
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.network import BASE_KVA
 
-_MAX_UNITS_PER_BANK = 128
-_GOOD_GRID_ERROR = 0.005
-_MAX_SIZE_RATIO = 2000
-_MAX_OPTIONS = 10_000
-_MAX_TRIED = 2_000_000
+ROUNDING = 1e-12  # relative; of arithmetic on sizes and prices
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +38,9 @@ class BusChoices:
     @classmethod
     def of(cls, space: PlanSpace) -> "BusChoices":
         smallest, largest = space.size_kvar.min(), space.size_kvar.max()
-        if largest > _MAX_SIZE_RATIO * smallest:
+        if largest > tuning.MAX_SIZE_RATIO * smallest:
             message = (
-                f"{largest:g} kvar is over {_MAX_SIZE_RATIO} times {smallest:g} kvar; "
+                f"{largest:g} kvar is over {tuning.MAX_SIZE_RATIO} times {smallest:g} kvar; "
                 "check their units, or study them apart"
             )
             raise InputError(Problem(space.study.name, "banks.sizes", message))
@@ -56,17 +53,17 @@ class BusChoices:
             units=counts @ size_units,
             investment=space.site_investment(counts[:, :, None]),
             unit_pu=unit_kvar / BASE_KVA,
-            unit_error_pu=error_kvar / BASE_KVA if error_kvar > 1e-12 * unit_kvar else 0.0,
+            unit_error_pu=error_kvar / BASE_KVA if error_kvar > ROUNDING * unit_kvar else 0.0,
         )
 
 
 def _grid(size_kvar: Floats) -> tuple[float, Ints]:
     """The sizes' common divisor if it is coarse enough, else a unit that nearly divides them."""
     smallest, largest = size_kvar.min(), size_kvar.max()
-    divisors = np.arange(1, max(1, int(_MAX_UNITS_PER_BANK * smallest / largest)) + 1)
+    divisors = np.arange(1, max(1, int(tuning.MAX_UNITS_PER_BANK * smallest / largest)) + 1)
     exact_units = size_kvar * divisors[:, None] / smallest
     error = np.abs(exact_units / np.rint(exact_units) - 1).max(axis=1)
-    enough = 1e-12 if error.min() <= 1e-12 else max(_GOOD_GRID_ERROR, error.min())
+    enough = ROUNDING if error.min() <= ROUNDING else max(tuning.GOOD_GRID_ERROR, error.min())
     choice = int(np.argmax(error <= enough))
     return float(smallest / divisors[choice]), np.rint(exact_units[choice]).astype(np.int64)
 
@@ -87,15 +84,13 @@ def _combinations(space: PlanSpace) -> Ints:
                 total, total_price = round(kvar + size_kvar, 9), price + size_price
                 rival = grown.get(total) or cheapest.get(total)
                 if rival is None or total_price < rival[0] * (1 - 1e-14):
-                    grown[total] = (
-                        total_price,
-                        (*counts[:size], counts[size] + 1, *counts[size + 1 :]),
-                    )
+                    more = (*counts[:size], counts[size] + 1, *counts[size + 1 :])
+                    grown[total] = total_price, more
         if rules.max_total is not None:
             fewer_banks += [cheapest[total][1] for total in grown if total in cheapest]
         cheapest |= grown
         layer, tried = grown, tried + len(layer) * len(sizes)
-        if len(cheapest) + len(fewer_banks) > _MAX_OPTIONS or tried > _MAX_TRIED:
+        if len(cheapest) + len(fewer_banks) > tuning.MAX_OPTIONS or tried > tuning.MAX_TRIED:
             message = (
                 f"{rules.max_per_bus} banks of {len(sizes)} sizes make too many combinations for "
                 f"one bus; allow at most {count}, or offer fewer sizes"

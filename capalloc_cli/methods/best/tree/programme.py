@@ -1,5 +1,7 @@
 """Dynamic programming over the reactive power installed below each branch of a tree."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from capalloc_cli.engine.numerics.tree import Tree
@@ -28,9 +30,8 @@ class TreeProgramme:
         total_units: int,
         quota: Quota | None = None,
     ) -> None:
-        self._windows, self.option_cost = windows, option_cost
-        self.branch_cost = branch_cost
-        self._quota = quota
+        self._windows, self._quota = windows, quota
+        self.option_cost, self.branch_cost = option_cost, branch_cost
         self._stride = 1 if quota is None else 2 * quota.limit + 2
         self._option_state = choices.units * self._stride + (0 if quota is None else quota.use)
         self._branch_cost = branch_cost if quota is None else np.repeat(branch_cost, self._stride)
@@ -42,18 +43,14 @@ class TreeProgramme:
 
         # Subtrees that can hold nothing add a constant. One extra node stands above the roots.
         idle = windows.high == 0
-        self._idle_cost = float(
-            option_cost[idle, 0].sum() + branch_cost[windows.starts[idle]].sum()
-        )
+        self._idle_cost = float(np.sum(option_cost[idle, 0] + branch_cost[windows.starts[idle]]))
         self._top = tree.size
         self._order: list[int] = tree.order[~idle[tree.order]].tolist()
         self._parent: list[int] = np.where(tree.parent < 0, self._top, tree.parent).tolist()
         self._low: list[int] = windows.low.tolist()
         self._high: list[int] = [*windows.high.tolist(), total_units]
         # Per node: each child with the table before it was merged in; then all merged together.
-        self._merges: dict[int, list[tuple[int, Floats]]] = {
-            bus: [] for bus in (*self._order, self._top)
-        }
+        self._merges: dict[int, list[tuple[int, Floats]]] = defaultdict(list)
         self._merged: dict[int, Floats] = dict(zip(self._order, self._site_tables(), strict=True))
         self._merged[self._top] = np.zeros(1)
         self._first_units = [0] * (self._top + 1)
@@ -103,13 +100,9 @@ class TreeProgramme:
         return least
 
     def _site_tables(self) -> list[Floats]:
-        by_state = np.argsort(self._option_state, kind="stable")
-        states, first = np.unique(self._option_state[by_state], return_index=True)
-        tables = np.full((len(self._order), states[-1] + 1), np.inf)
-        costs = self.option_cost[self._order][:, by_state]
-        tables[:, states] = (
-            costs if len(states) == len(by_state) else np.minimum.reduceat(costs, first, axis=1)
-        )
+        tables = np.full((len(self._order), self._option_state.max() + 1), np.inf)
+        places = self._option_state + np.arange(len(tables))[:, None] * tables.shape[1]
+        np.minimum.at(tables.ravel(), places.ravel(), self.option_cost[self._order].ravel())
         last = tables.shape[1] - np.argmax(tables[:, ::-1] < np.inf, axis=1)
         lengths = np.minimum(last, (self._windows.high[self._order] + 1) * self._stride)
         return [table[:length] for table, length in zip(tables, lengths.tolist(), strict=True)]

@@ -6,13 +6,9 @@ import numpy as np
 
 from capalloc_cli.engine.pricing.violations import BUDGET_TOLERANCE
 from capalloc_cli.methods.best.tree.bus_choices import BusChoices
+from capalloc_cli.methods.best.tuning import search as tuning
 from capalloc_cli.model.arrays import Ints
 from capalloc_cli.model.study import BankRules
-
-# Past these sizes, the limit is left to its multiplier.
-_MAX_COUNT = 12
-_MAX_BUDGET_STATES = 3000
-_FEWEST_BUDGET_STEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +22,10 @@ class Quota:
     @classmethod
     def of(cls, rules: BankRules, choices: BusChoices, total_units: int) -> "Quota | None":
         """The number of banks if it is small, else the budget in steps, each use rounded down."""
-        if rules.max_total and rules.max_total <= _MAX_COUNT and len(rules.sizes) > 1:
+        if rules.max_total and rules.max_total <= tuning.MAX_QUOTA_COUNT and len(rules.sizes) > 1:
             return cls(choices.bank_count, rules.max_total, counts_banks=True)
-        steps = _MAX_BUDGET_STATES // (2 * total_units + 2)
-        if not rules.budget or choices.is_linear or steps < _FEWEST_BUDGET_STEPS:
+        steps = tuning.MAX_BUDGET_STATES // (2 * total_units + 2)
+        if not rules.budget or choices.is_linear or steps < tuning.FEWEST_BUDGET_STEPS:
             return None
         budget = rules.budget + BUDGET_TOLERANCE
         whole_prices = np.rint(choices.investment)

@@ -67,10 +67,8 @@ class Windows:
         """The narrowest windows that keep every state whose value is at most this."""
         low, high, beyond = self.low.copy(), self.high.copy(), self.high.max() + 1
         for block in self._blocks():
-            kept, starts = (
-                table[block.place] <= at_most,
-                self.starts[block.buses] - block.place.start,
-            )
+            kept = table[block.place] <= at_most
+            starts = self.starts[block.buses] - block.place.start
             low[block.buses] = np.minimum.reduceat(np.where(kept, block.units, beyond), starts)
             high[block.buses] = np.maximum.reduceat(np.where(kept, block.units, -1), starts)
         return Windows(low, high)
