@@ -111,15 +111,15 @@ def voltages_pu(dss):
 def long_feeder(trunk_buses, homes_each=7):
     """Forty branches of three-phase buses, each bus with single-phase customers."""
     lines = ["Clear", "New Circuit.long basekv=34.5 pu=1.03 mvasc3=2000 mvasc1=2000 bus1=head"]
-    code = "r1=0.2 x1=0.35 r0=0.5 x0=1.1 units=km"
+    code = "r1=0.2 x1=0.35 r0=0.5 x0=1.1 units=km length=0.25"
     rng = np.random.default_rng(1)
     for bus in range(trunk_buses):
         parent = f"t{bus - 40}" if bus >= 40 else "head"
-        lines.append(f"New Line.t{bus} bus1={parent} bus2=t{bus} {code} length=0.25")
+        lines.append(f"New Line.t{bus} bus1={parent} bus2=t{bus} {code}")
         for home in range(homes_each):
             name, phase = f"h{bus}_{home}", rng.integers(1, 4)
             lines += [
-                f"New Line.{name} phases=1 bus1=t{bus}.{phase} bus2={name}.{phase} {code} length=0.1",
+                f"New Line.{name} phases=1 bus1=t{bus}.{phase} bus2={name}.{phase} {code}",
                 f"New Load.{name} phases=1 bus1={name}.{phase} kv=19.92 "
                 f"kw={rng.uniform(2, 12):.2f} pf=0.85 vminpu=0.8",
             ]

@@ -58,6 +58,7 @@ class Flow:
     source_kva: Complexes  # per source element
     source_amperes: Complexes  # per conductor of those
     steps_on: Bools  # of the capacitors, the existing ones first
+    taps: Floats  # per regulator
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +141,7 @@ def _solve(dss: Any, request: Request) -> Outcome:
         hunting = error.args[0] == _CONTROLS_DID_NOT_SETTLE
         failure = HUNTING if hunting else f"OpenDSS says: {error.args[-1]}"
         dss.Text.Command("Set ControlMode=static")  # any command lifts the abort of the solution
-    controlled = _flow(dss)
+    controlled = _flow(dss, request)
     if not (dss.Solution.Converged() and np.isfinite(controlled.loss_kw)):
         failure = NOT_CONVERGED
     if failure or (request.tap_effects is None and request.probe is None):
@@ -149,7 +150,7 @@ def _solve(dss: Any, request: Request) -> Outcome:
     rested, regulating = taps.ratio, taps.regulating()
     if request.tap_effects is not None:
         failure = None if taps.settle(regulating, request.tap_effects) else NOT_CONVERGED
-        ranked = _flow(dss)
+        ranked = _flow(dss, request)
     if request.probe is not None and not failure:
         holding = regulating & taps.between_stops()
         derivatives = _derivatives(dss, request.regulators, holding, request.probe)
@@ -157,7 +158,7 @@ def _solve(dss: Any, request: Request) -> Outcome:
     return Outcome(controlled, ranked, failure, derivatives)
 
 
-def _flow(dss: Any) -> Flow:
+def _flow(dss: Any, request: Request) -> Flow:
     source_kva = [-dss.CktElement.Powers().view(complex).sum() for _ in each(dss.Vsources)]
     source_amperes = [dss.CktElement.Currents().view(complex) for _ in each(dss.Vsources)]
     return Flow(
@@ -167,6 +168,7 @@ def _flow(dss: Any) -> Flow:
         source_kva=np.array(source_kva, complex),
         source_amperes=np.concatenate(source_amperes),
         steps_on=steps_on(dss),
+        taps=Taps(dss, request.regulators).ratio,
     )
 
 

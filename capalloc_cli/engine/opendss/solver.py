@@ -77,6 +77,10 @@ class SolvedCases:
         count = sum(bank.steps for name, bank in banks.items() if name not in removed)
         return np.column_stack([flow.steps_on[:count] for flow in self.controlled])
 
+    @property
+    def taps(self) -> Floats:
+        return np.column_stack([flow.taps for flow in self.controlled])
+
     def inflow_kvar(self, buses: Ints) -> Floats:
         wiring = self.solver.wiring
         inflow, reported = wiring.inflow[buses], wiring.survey.series.reported

@@ -132,7 +132,8 @@ def test_a_changed_bank_leaves_its_controller_behind(tmp_path, either_copy, to_b
 @pytest.mark.parametrize("middle", [name for name in MIDDLES if name != "plain"])
 def test_set_points_are_what_opendss_gives_with_very_fine_taps(tmp_path, middle):
     study = for_ranking(circuit_case(tmp_path, script(middle), **WYE).study)
-    fine = "BatchEdit Transformer.r.* wdg=2 numtaps=40000\nBatchEdit RegControl..* band=0.002 maxtapchange=9999"
+    fine = "BatchEdit Transformer.r.* wdg=2 numtaps=40000\n"
+    fine += "BatchEdit RegControl..* band=0.002 maxtapchange=9999"
     expected = loss_kw(plain_opendss(script(middle), BANKS, fine))
     assert losses(study) == pytest.approx([expected], rel=3e-5)
 
