@@ -14,7 +14,7 @@ from pypower.api import ppoption, runpf
 from capalloc_cli.methods.workflows.snapshot import take_snapshot
 from capalloc_cli.methods.workflows.studies import evaluate_plan
 from capalloc_cli.model.errors import InputError
-from capalloc_cli.model.plan import Bank, Plan
+from capalloc_cli.model.plan import Bank, Change, Plan
 from capalloc_cli.readers.case.loading import load_case
 from capalloc_cli.reports.exports import export_format, export_plan
 from tests.support.studies import (
@@ -145,6 +145,77 @@ def test_the_users_own_pandapower_network_survives(model, own_file):
     for table in ("bus", "line", "trafo", "switch"):
         assert written[table].equals(original[table])
     assert written.capalloc_notes == list(export.notes)
+
+
+EXISTING = {"move_cost": 500, "remove_cost": 100}
+WORK_ORDER = Plan((Bank("a", 150),), (Change("cap_b", "c"), Change("mill")))
+
+
+def with_two_banks(**sections):
+    network = {
+        "sources": [{"bus": "s"}],
+        "lines": [line("s", "a", 1, 1), line("a", "b", 1, 1), line("b", "c", 1, 1)],
+        "loads": [{"bus": bus, "p_kw": 500, "q_kvar": 400} for bus in "abc"],
+        "shunts": [
+            {"bus": "b", "kvar": 300, "rated_kv": 12},
+            {"bus": "a", "kvar": 600, "name": "mill"},
+        ],
+    }
+    return study_of(network, banks={"model": "impedance", "existing": EXISTING}, **sections)
+
+
+@every_network_format
+def test_a_network_carries_the_work_order_and_the_reactive_scale(target):
+    study = with_two_banks(levels=[{"scale": 0.9, "reactive_scale": 0.5}])
+    export = exported(study, WORK_ORDER, format=target)
+    expected_kw = level_state(study, WORK_ORDER, "medium").loss_kw
+    assert SOLVERS[target](export.text)[0] == pytest.approx(expected_kw, abs=0.001)
+    for words in ("Move cap_b (300 kvar) from bus b to bus c", "Remove mill", "Install 1 x 150"):
+        assert words in export.text
+
+
+def test_opendss_carries_out_a_balanced_work_order(tmp_path):
+    study = with_two_banks()
+    circuit = [
+        "New Circuit.test bus1=s basekv=11 r1=0 x1=1e-7 r0=0 x0=1e-7",
+        *(f"New Line.{b} bus1={a} bus2={b} r1=1 x1=1 c1=0 c0=0" for a, b in ("sa", "ab", "bc")),
+        *(f"New Load.{bus} bus1={bus} kv=11 kw=500 kvar=400 vminpu=0.5" for bus in "abc"),
+        "New Capacitor.cap_b bus1=b kv=12 kvar=300",
+        "New Capacitor.mill bus1=a kv=11 kvar=600",
+    ]
+    dss = run_in_opendss(circuit, exported(study, WORK_ORDER, format="opendss"), tmp_path)
+    expected_kw = level_state(study, WORK_ORDER, "medium").loss_kw
+    assert dss.Circuit.Losses()[0] / 1000 == pytest.approx(expected_kw, abs=0.002)
+
+
+def test_the_users_own_shunts_are_changed_and_kvar_is_scaled_apart(own_file, tmp_path):
+    net = pp.from_json(own_file)
+    pp.create_shunt(net, 121, -0.2, step=2, max_step=3)
+    pp.create_shunt(net, 121, -0.3)
+    pp.create_shunt(net, 135, -0.5, p_mw=0.02)
+    pp.to_json(net, tmp_path / "net.json")
+    level = {"scale": 0.8, "reactive_scale": 0.3}
+    case = load_case(
+        tmp_path / "net.json", overrides=[f"levels=[{level}]", f"banks.existing={EXISTING}"]
+    )
+    plan = Plan(changes=(Change("cap_121", "177"), Change("cap_121_2"), Change("cap_135", "142")))
+    export = exported(
+        case.study, plan, format="pandapower", pandapower_content=case.network_content
+    )
+    written = pp.from_json_string(export.text)
+    expected_kw = level_state(case.study, plan, "medium").loss_kw
+    assert solve_net(written)[0] == pytest.approx(expected_kw, rel=1e-6)
+    assert (written.shunt.bus[0], written.shunt.in_service[1]) == (177, False)
+
+
+@pytest.mark.parametrize(
+    ("stem", "function"),
+    [("case", "plan"), ("end", "plan"), ("endif", "plan"), ("runpf", "plan"), ("case9", "case9")],
+)
+def test_a_matpower_case_is_not_named_by_a_reserved_word(stem, function):
+    export = exported(chain_named(["a"]), Plan(), format="matpower", name=f"{stem}.m")
+    assert export.text.startswith(f"function mpc = {function}\n")
+    assert ("rename" in export.notes[-1]) == (stem != function)
 
 
 def test_a_change_that_the_users_file_lacks_is_told(own_file):

@@ -8,10 +8,10 @@ from capalloc_cli.engine.pricing.violations import rule_violations
 from capalloc_cli.model.arrays import Bools
 from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.errors import InputError, Problem
-from capalloc_cli.model.evaluation import Evaluation
+from capalloc_cli.model.evaluation import Evaluation, Violation
 from capalloc_cli.model.grid import ExistingBank
 from capalloc_cli.model.plan import Bank, Change, Plan
-from capalloc_cli.model.study import BankRules, Study
+from capalloc_cli.model.study import Study
 from capalloc_cli.model.words import listed
 
 _SAME_VOLTAGE_SHARE = 0.01
@@ -29,37 +29,42 @@ def fitting_buses(study: Study, bank: ExistingBank) -> Bools:
     return fits
 
 
-def work_cost(rules: BankRules, changes: tuple[Change, ...]) -> float:
-    """Of moving and removing. It is paid once, and bears no upkeep."""
-    prices = rules.existing
-    if prices is None:
-        return 0.0
-    return sum(prices.remove_cost if each.to_bus is None else prices.move_cost for each in changes)
+def change_outlay(study: Study, plan: Plan) -> tuple[float, float]:
+    """What the changes add to the new banks' investment, and to their present cost.
+
+    A bus pays the site cost once, whether its banks are new or moved. The work bears no upkeep.
+    """
+    rules, prices = study.banks, study.banks.existing
+    sites = rules.site_cost * (len(plan.sites) - len(Plan(plan.banks).sites))
+    removed = sum(change.to_bus is None for change in plan.changes)
+    moved = len(plan.changes) - removed
+    work = moved * prices.move_cost + removed * prices.remove_cost if prices else 0.0
+    return sites + work, sites * study.costs.ownership_factor + work
+
+
+def broken_rules(study: Study, plan: Plan, investment: float) -> list[Violation]:
+    """A moved bank counts as a new one does, except in `max_total`, which is on banks bought."""
+    moved = [Bank(change.to_bus, 0.0) for change in plan.changes if change.to_bus is not None]
+    broken = rule_violations(study, Plan((*plan.banks, *moved)), investment)
+    return [each for each in broken if each.kind in _RULES_WITH_MOVED_BANKS]
 
 
 def with_changes_priced(study: Study, plan: Plan, new_banks: Evaluation) -> Evaluation:
     """From the evaluation of the plan's new banks alone, on the network after its changes."""
-    rules = study.banks
-    further_sites = rules.site_cost * (len(plan.sites) - len(new_banks.plan.sites))
-    work = work_cost(rules, plan.changes)
-    investment = new_banks.investment + further_sites + work
-    moved = [Bank(change.to_bus, 0.0) for change in plan.changes if change.to_bus is not None]
-    broken = rule_violations(study, Plan((*plan.banks, *moved)), investment)
+    investment, cost = change_outlay(study, plan)
+    investment += new_banks.investment
+    others = (each for each in new_banks.violations if each.kind not in _RULES_WITH_MOVED_BANKS)
     return replace(
         new_banks,
         plan=plan,
         investment=investment,
-        bank_cost=new_banks.bank_cost + further_sites * study.costs.ownership_factor + work,
-        violations=(
-            *(each for each in broken if each.kind in _RULES_WITH_MOVED_BANKS),
-            *(each for each in new_banks.violations if each.kind not in _RULES_WITH_MOVED_BANKS),
-        ),
+        bank_cost=new_banks.bank_cost + cost,
+        violations=(*broken_rules(study, plan, investment), *others),
     )
 
 
 def with_checked_changes(study: Study, plan: Plan) -> Plan:
-    """The user's changes as the network spells and orders them. A move to the bank's own bus
-    is no change."""
+    """The user's plan as the network spells it. A move to the bank's own bus is no change."""
     grid = study.grid
     banks = {bank.name: bank for bank in grid.existing_banks}
     to_bus: dict[str, str | None] = {}
@@ -74,7 +79,8 @@ def with_checked_changes(study: Study, plan: Plan) -> Plan:
     if problems:
         raise InputError(*problems)
     changed = (name for name, bank in banks.items() if to_bus.get(name, bank.bus) != bank.bus)
-    return replace(plan, changes=tuple(Change(name, to_bus[name]) for name in changed))
+    new = tuple(replace(bank, bus=grid.spelt(bank.bus)) for bank in plan.banks)
+    return Plan(new, tuple(Change(name, to_bus[name]) for name in changed))
 
 
 def _fault(study: Study, bank: ExistingBank | None, to_bus: str | None) -> str | None:

@@ -48,8 +48,11 @@ def _block(comment: str, *commands: str) -> list[str]:
 
 
 def _steps(snapshot: Snapshot, bank: Bank) -> str:
-    states = " ".join(["1" if snapshot.is_on(bank) else "0"] * bank.count)
-    return f" numsteps={bank.count} states=[{states}]" if bank.switched else ""
+    """OpenDSS gets a delta capacitor of several steps wrong, and a circuit's may be delta."""
+    may_be_delta = snapshot.commands or snapshot.study.banks.connection == "delta"
+    steps = 1 if may_be_delta else bank.count
+    states = " ".join(["1" if snapshot.is_on(bank) else "0"] * steps)
+    return f" numsteps={steps} states=[{states}]" if bank.switched else ""
 
 
 def _balanced_commands(snapshot: Snapshot, buses: dict[str, str]) -> CircuitCommands:
