@@ -1,0 +1,31 @@
+"""What tunes the search that moves and removes existing banks.
+
+Work is counted as `Solver.case_work` does: about the buses of one balanced power flow.
+"""
+
+# Shares of the time that is left: for the search that keeps every bank, then for the changes.
+KEEPING_TIME_SHARE, CHANGING_TIME_SHARE = 0.4, 0.6
+
+# Every plan is priced if that is no more work than this; each set of changes costs some as well.
+ENUMERATION_WORK, CHOICE_WORK = 6_000_000, 6000
+MOST_ENUMERATED = 3000  # plans of new banks
+
+# The model.
+WATCHED_ROWS, WATCHED_SLACK = 24, 0.08  # limits that it holds, of those with no more slack
+PENALTIES = (3.0, 1e3)  # times the cost, for a violation of 1: first to cross limits, then to keep
+RULE_PENALTY = 1e6  # the same for the rules on banks
+MOST_COUNTS = 6  # different numbers of one size that are tried on a bus
+TAKEOVERS = 3  # places of other banks at which each existing bank is tried
+MODEL_WORK, MODEL_CALL_WORK = 6_000_000, 300  # in buses, for one round; and a call's overhead
+LEAST_GAIN = 1e-9  # relative
+
+# Power flows. Between the two numbers, as many are run as the work allows.
+ROUNDS = 6  # of the model, each from the best plan so far
+TRIAL_WORK, TRIALS = 1_500_000, (3, 10)  # sets of changes priced in a round
+CORRECTIONS = 3  # of each, by the model taken at that plan
+FULL_SEARCH_WORK, FULL_SEARCHES = 8000, (1, 4)  # sets whose new banks get the full search
+FULL_SEARCH_GAP = 0.5  # so wide that no time goes into a proof
+
+# The bound takes a proof for each set of banks that are kept, or for each set of changes.
+MOST_PROOFS, MOST_PROOF_WORK = 40, 100_000  # and so many proofs times the work of one plan
+GAP_MARGIN = 0.9  # of the gap at which a proof is just good enough
