@@ -21,6 +21,11 @@ class PlanBatch:
     def __len__(self) -> int:
         return len(self.investment)
 
+    @property
+    def site_count(self) -> Ints:
+        count: Ints = self.kvar.any(axis=2).sum(axis=1)
+        return count
+
     @classmethod
     def of(cls, study: Study, plan: Plan) -> "PlanBatch":
         """A batch of one plan, which need not keep to the study's rules on banks."""

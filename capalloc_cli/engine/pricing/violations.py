@@ -15,20 +15,24 @@ from capalloc_cli.model.study import BankRules, Study
 BUDGET_TOLERANCE = 1e-6
 
 
-def rule_excesses(rules: BankRules, investment: Floats, bank_count: Ints) -> list[Floats]:
-    """Per plan, by what share it passes the budget, and the limit on the number of banks."""
-    used = (investment, rules.budget), (bank_count, rules.max_total)
+def rule_excesses(
+    rules: BankRules, investment: Floats, bank_count: Ints, site_count: Ints | int
+) -> list[Floats]:
+    """Per plan, by what share it passes the budget, and the limits on banks and on sites."""
+    used = (investment, rules.budget), (bank_count, rules.max_total), (site_count, rules.max_sites)
     return [
-        np.zeros(np.shape(use))
+        np.zeros(np.shape(investment))
         if most is None
         else np.where(use - most > BUDGET_TOLERANCE, use - most, 0) / max(most, 1)
         for use, most in used
     ]
 
 
-def rule_excess(rules: BankRules, investment: Floats, bank_count: Ints) -> Floats:
-    total: Floats = np.sum(rule_excesses(rules, investment, bank_count), axis=0)
-    return total
+def rule_excess(
+    rules: BankRules, investment: Floats, bank_count: Ints, site_count: Ints | int = 0
+) -> Floats:
+    over_budget, over_count, over_sites = rule_excesses(rules, investment, bank_count, site_count)
+    return over_budget + over_count + over_sites
 
 
 def rule_violations(study: Study, plan: Plan, investment: float) -> list[Violation]:
@@ -45,6 +49,8 @@ def rule_violations(study: Study, plan: Plan, investment: float) -> list[Violati
             found.append(Violation("max_per_bus", bus, None, count, rules.max_per_bus, True))
     if rules.max_total is not None and plan.bank_count > rules.max_total:
         found.append(Violation("max_total", "", None, plan.bank_count, rules.max_total, True))
+    if rules.max_sites is not None and len(plan.sites) > rules.max_sites:
+        found.append(Violation("max_sites", "", None, len(plan.sites), rules.max_sites, True))
     if rules.budget is not None and investment - rules.budget > BUDGET_TOLERANCE:
         found.append(Violation("budget", "", None, investment, rules.budget, True))
     return found

@@ -30,7 +30,7 @@ class Coding:
         self.length = int(np.prod(self._shape))
 
     def within_rules(self, genes: Bools, random: np.random.Generator) -> tuple[Bools, Ints]:
-        """The genes and their counts, less random banks where the number or budget is passed."""
+        """The genes and their counts, less random banks where a rule is broken."""
         values = genes.reshape(len(genes), *self._shape) @ self._place_values
         values[values > self._highest] = 0
         counts = self._counts(values)
@@ -57,13 +57,19 @@ class Coding:
         return counts
 
     def _breaks_rules(self, counts: Ints) -> Bools:
-        if self._rules.max_total is None and self._rules.budget is None:
+        rules = self._rules
+        if rules.max_total is None and rules.budget is None and rules.max_sites is None:
             return np.zeros(len(counts), bool)
         investment = self._space.site_investment(counts[..., None]).sum(axis=1)
-        return rule_excess(self._rules, investment, counts.sum(axis=(1, 2))) > 0
+        site_count = counts.any(axis=2).sum(axis=1)
+        return rule_excess(rules, investment, counts.sum(axis=(1, 2)), site_count) > 0
 
     def _thinned(self, counts: Ints, random: np.random.Generator) -> Ints:
         """Each plan's banks in a random order, up to the first that breaks a rule."""
+        if self._rules.max_sites is not None:  # whole sites go first, so the rest keep their banks
+            lots = np.where(counts.any(axis=2), random.random(counts.shape[:2]), np.inf)
+            rank = lots.argsort(axis=1).argsort(axis=1)
+            counts = counts * (rank < self._rules.max_sites)[:, :, None]
         plan, site, size = np.repeat(np.nonzero(counts), counts[counts > 0], axis=1)
         shuffled = np.lexsort((random.random(len(plan)), plan))
         site, size = site[shuffled], size[shuffled]
@@ -71,9 +77,9 @@ class Coding:
         opens_site = np.unique(plan * counts.shape[1] + site, return_index=True)[1]
         price[opens_site] += self._rules.site_cost
         position = np.arange(len(plan)) - np.searchsorted(plan, plan)
-        prices = np.zeros((len(counts), position.max() + 1))
+        prices = np.zeros((len(counts), position.max(initial=0) + 1))
         prices[plan, position] = price
-        kept = rule_excess(self._rules, prices.cumsum(axis=1)[plan, position], position + 1) == 0
+        kept = rule_excess(self._rules, prices.cumsum(axis=1)[plan, position], position + 1, 0) == 0
         thinned = np.zeros_like(counts)
         np.add.at(thinned, (plan[kept], site[kept], size[kept]), 1)
         return thinned

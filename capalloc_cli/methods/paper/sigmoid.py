@@ -46,11 +46,11 @@ def run_sigmoid(
 
 
 def _alone(study: Study, level: Level) -> Study:
-    """The level with its own share of the costs: the demand charge falls on the highest load."""
+    """The level with its own share of the costs: charges on demand and capacity fall on the highest load."""
     alone = study.level_alone(level)
     if level is _peak_level(study):
         return alone
-    return replace(alone, costs=replace(study.costs, demand_per_kw=0.0))
+    return replace(alone, costs=replace(study.costs, demand_per_kw=0.0, capacity_per_kva=0.0))
 
 
 def _peak_level(study: Study) -> Level:
@@ -61,8 +61,9 @@ def _notes(study: Study, adopted: SigmoidLevel, *, narrowed: bool) -> tuple[str,
     notes = []
     if len(study.levels) > 1:
         unseen = "costs and limits"
-        if study.costs.demand_per_kw and adopted.name != _peak_level(study).name:
-            unseen += ", nor the demand charge"
+        if adopted.name != _peak_level(study).name:
+            unseen += ", nor the demand charge" if study.costs.demand_per_kw else ""
+            unseen += ", nor the capacity charge" if study.costs.capacity_per_kva else ""
         notes.append(
             f"The heuristic adopts the plan of level {adopted.name!r}, which has the most hours. "
             f"That plan does not weigh the other levels' {unseen}."
@@ -155,7 +156,8 @@ class _Construction:
         rules, per_site = self._study.banks, self._counts.sum(axis=(1, 2))
         price = self._space.size_price + rules.site_cost * (per_site == 0)[:, None]
         investment = self._space.site_investment(self._counts).sum() + price.ravel()
-        excess = rule_excess(rules, investment, np.full(price.size, per_site.sum() + 1))
+        site_count = np.repeat(np.count_nonzero(per_site) + (per_site == 0), price.shape[1])
+        excess = rule_excess(rules, investment, np.full(price.size, per_site.sum() + 1), site_count)
         has_room = (per_site < rules.max_per_bus) & ~self._given_up
         allowed: Bools = (excess.reshape(price.shape) == 0) & has_room[:, None]
         return allowed

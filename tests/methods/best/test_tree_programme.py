@@ -9,7 +9,7 @@ from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.methods.best.tree import min_plus
 from capalloc_cli.methods.best.tree.bus_choices import BusChoices
 from capalloc_cli.methods.best.tree.programme import TreeProgramme
-from capalloc_cli.methods.best.tree.quota import Quota
+from capalloc_cli.methods.best.tree.quota import NO_QUOTA
 from capalloc_cli.methods.best.tree.windows import Windows
 
 
@@ -22,7 +22,13 @@ def test_value_plan_and_marginals(seed, monkeypatch):
     tree = Tree(np.array([random.integers(-1, bus) for bus in range(size)]), np.arange(size))
     units = np.array([0, 1, 3, 3])
     choices = BusChoices(units[:, None], units * 1.0, units, units * 1.0, 1.0, 0.0)
-    quota = Quota(np.array([0, 1, 1, 2]), 3, counts_banks=True) if seed % 2 else None
+    use, quota = np.array([0, 1, 1, 2]), NO_QUOTA
+    is_free = random.random((size, 1)) < 0.2  # a site that is in use already
+    opens_site = (units > 0) & ~is_free
+    if seed % 2:
+        quota = quota.and_at_most(3, use)
+    if seed % 4 > 1:
+        quota = quota.and_sites(2, opens_site)
     low = random.choice([0, 0, 0, 1], size)
     windows = Windows(low, low + random.integers(0, 9, size)).within_parents(tree)
     windows = Windows(np.minimum(low, windows.high), windows.high)
@@ -35,8 +41,11 @@ def test_value_plan_and_marginals(seed, monkeypatch):
     below = tree.subtree_sum(units[plans].T.astype(float)).T.astype(int)
     allowed = ((windows.low <= below) & (below <= windows.high)).all(axis=1)
     allowed &= units[plans].sum(axis=1) <= 8
-    if quota:
-        allowed &= quota.use[plans].sum(axis=1) <= quota.limit
+    sites = opens_site[np.arange(size), plans].sum(axis=1)
+    if seed % 2:
+        allowed &= use[plans].sum(axis=1) <= 3
+    if seed % 4 > 1:
+        allowed &= sites <= 2
     plans, states = plans[allowed], windows.starts + below[allowed] - windows.low
     costs = option_cost[np.arange(size), plans].sum(axis=1) + branch_cost[states].sum(axis=1)
 
@@ -50,6 +59,11 @@ def test_value_plan_and_marginals(seed, monkeypatch):
         quota=quota,
     )
     assert programme.value == pytest.approx(costs.min(initial=np.inf))
+    for most in range(3 if seed % 4 > 1 else 0):
+        within = np.where(sites[allowed] <= most, costs, np.inf)
+        assert programme.value_within(most) == pytest.approx(within.min(initial=np.inf))
+        if np.isfinite(within).any():
+            assert programme.options(most).tolist() == plans[within.argmin()].tolist()
     if len(plans):
         assert programme.options().tolist() == plans[costs.argmin()].tolist()
         marginals = np.full(windows.state_count, np.inf)

@@ -22,6 +22,10 @@ class PricedPlan:
     def feasible(self) -> bool:
         return self.violation == 0
 
+    def is_beaten_by(self, cost: float, violation: float) -> bool:
+        cheaper = violation <= self.violation and cost < self.cost * (1 - tuning.COST_NOISE)
+        return cheaper or violation < self.violation * (1 - tuning.VIOLATION_NOISE)
+
 
 class Incumbent:
     def __init__(self, problem: PlacementProblem) -> None:
@@ -50,10 +54,9 @@ class Incumbent:
         # Schedules put together a period at a time can ask for too many banks on one bus.
         rules, per_bus = self._problem.study.banks, counts.max(axis=3).sum(axis=2)
         fits = (per_bus <= self._problem.allowed * rules.max_per_bus).all(axis=1)
-        fits &= rule_excess(rules, batch.investment, batch.bank_count) == 0
+        fits &= rule_excess(rules, batch.investment, batch.bank_count, batch.site_count) == 0
         violation = np.where(fits, prices.violation, np.inf)
         plan = np.lexsort((prices.total_cost, violation))[0]
-        cost, least, best = float(prices.total_cost[plan]), float(violation[plan]), self.best
-        cheaper = np.inf > least <= best.violation and cost < best.cost * (1 - tuning.COST_NOISE)
-        if cheaper or least < best.violation * (1 - tuning.VIOLATION_NOISE):
+        cost, least = float(prices.total_cost[plan]), float(violation[plan])
+        if least < np.inf and self.best.is_beaten_by(cost, least):
             self.best = PricedPlan(counts[plan].copy(), cost, least)

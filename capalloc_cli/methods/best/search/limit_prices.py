@@ -52,7 +52,9 @@ def _adjust(
         if not len(rows) if fall else reference.feasible:
             break
         prices, usual = multipliers.prices_for(rows), reference.loss_cost + problem.bank_price_scale
-        on_rules = np.array([multipliers.budget_price, multipliers.count_price])
+        on_rules = np.array(
+            [multipliers.budget_price, multipliers.count_price, multipliers.site_price]
+        )
         if fall:
             prices[prices == 0] = tuning.FIRST_PRICE_SHARE * (usual / len(rows))
             step = np.array([steps.get(row, tuning.LARGEST_STEP) for row in rows.tolist()])
@@ -63,10 +65,11 @@ def _adjust(
         else:
             usual = float(np.median(prices[prices > 0])) if prices.any() else usual
             prices += growth * (prices + usual) * np.isin(rows, broken)
-            over = np.ravel(rule_excesses(problem.study.banks, batch.investment, batch.bank_count))
-            on_rules += growth * (on_rules + np.array([1, problem.bank_price_scale])) * (over > 0)
+            used = batch.investment, batch.bank_count, batch.site_count
+            over = np.ravel(rule_excesses(problem.study.banks, *used)) > 0
+            on_rules += growth * (on_rules + np.append(1, [problem.bank_price_scale] * 2)) * over
             growth = min(1.0, growth * tuning.GROWTH_STEP)
-        multipliers = Multipliers(rows, prices, *on_rules)
+        multipliers = Multipliers(rows, prices, on_rules[0], on_rules[1], site_price=on_rules[2])
         proposed = best_on_model(model, counts, multipliers)
         if (moved := search.incumbent.offer_as_reference(proposed)) is None:
             break

@@ -82,10 +82,12 @@ class _Programme:
         self._elastic_price = tuning.ELASTIC_PRICE * max(model.reference.loss_cost, price.max(), 1)
         per_bus = self._at_most.new(np.full(buses, float(most)))
         self._budget, self._count = self._rule(rules.budget), self._rule(rules.max_total)
+        self._sites = self._rule(rules.max_sites)
         for part, part_price in zip(banks, prices, strict=True):
             self._at_most.put(per_bus[:, None], part, 1)
             self._at_most.put(self._budget[:, None, None], part, part_price)
             self._at_most.put(self._count[:, None, None], part, 1)
+            self._at_most.put(self._sites[:, None, None], part, 1 / most)
         for period, own in enumerate(windows):
             self._add_tree(period, own)
         self._limit_rows: dict[int, int] = {}
@@ -120,6 +122,7 @@ class _Programme:
             row_prices=prices[placed][kept] * tuning.ROW_SCALE,
             budget_price=float(prices[self._budget].sum()),
             count_price=float(prices[self._count].sum()),
+            site_price=float(prices[self._sites].sum()),
             rating_price=rating_price if problem.switched else None,
         )
         return Fractional(counts, problem.space.kvar(counts) / BASE_KVA, multipliers)

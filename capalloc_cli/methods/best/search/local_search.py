@@ -189,7 +189,8 @@ class _Walk:
         batch = model.reference.batch
         investment = after(batch.investment, moves.investment_change)
         bank_count = after(batch.bank_count, moves.count_change)
-        violation = rule_excess(problem.study.banks, investment, bank_count)
+        site_count = after(batch.site_count, moves.site_change)
+        violation = rule_excess(problem.study.banks, investment, bank_count, site_count)
         for at_start, row_change in zip(excess, excess_change, strict=True):
             if at_start + 2 * row_change.max() > 0:
                 violation += np.maximum(after(at_start, row_change), 0)

@@ -1,4 +1,4 @@
-"""Small changes to a plan: add, drop, resize or reschedule a bank on one bus."""
+"""Small changes to a plan: add, drop, resize or reschedule a bank on one bus, or move all of them."""
 
 from dataclasses import dataclass
 
@@ -18,6 +18,7 @@ class Moves:
     rating_change_pu: Floats  # per period
     investment_change: Floats
     count_change: Ints
+    site_change: Ints
     first_addition: int
 
     @classmethod
@@ -41,6 +42,14 @@ class Moves:
             with_each_step(removed_at, removed),
             with_each_step(np.arange(sites), held),
         ]
+        additions = len(parts[-1][0])
+        if problem.moves_whole_sites:
+            count = held.max(axis=2).sum(axis=1)
+            full, empty = np.flatnonzero(count > 1), np.flatnonzero(count == 0)
+            kinds = np.unique(held[full], axis=0)
+            parts.insert(1, (full, np.zeros_like(held[full])))
+            parts.append((np.repeat(empty, len(kinds)), np.tile(kinds, (len(empty), 1, 1))))
+            additions += len(parts[-1][0])
         site, counts = (np.concatenate(part) for part in zip(*parts, strict=True))
         space = problem.space
         return cls(
@@ -49,7 +58,8 @@ class Moves:
             rating_change_pu=space.kvar(counts - held[site]) / BASE_KVA,
             investment_change=space.site_investment(counts) - space.site_investment(held)[site],
             count_change=(counts.max(axis=2) - held.max(axis=2)[site]).sum(axis=1),
-            first_addition=len(site) - len(parts[-1][0]),
+            site_change=np.sign(counts.sum(axis=(1, 2))) - np.sign(held.sum(axis=(1, 2)))[site],
+            first_addition=len(site) - additions,
         )
 
 

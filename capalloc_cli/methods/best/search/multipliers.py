@@ -17,6 +17,7 @@ class Multipliers:
     count_price: float = 0.0
     # Switched banks only, of either sign: what each period pays a bus for 1 pu in service.
     rating_price: Floats | None = None
+    site_price: float = 0.0
 
     def prices_for(self, rows: Ints) -> Floats:
         """For ascending rows that include these multipliers' own."""

@@ -11,11 +11,12 @@ import numpy as np
 from capalloc_cli.engine.pricing.plan_space import PlanBatch, PlanSpace
 from capalloc_cli.engine.pricing.pricer import Pricer, Prices
 from capalloc_cli.engine.pricing.violations import BUDGET_TOLERANCE
-from capalloc_cli.engine.solver import Solved
+from capalloc_cli.engine.solver import Solved, Solver
 from capalloc_cli.methods.best.search.multipliers import Multipliers
 from capalloc_cli.methods.best.tree.bus_choices import ROUNDING, BusChoices
 from capalloc_cli.methods.best.tree.programme import TreeProgramme
-from capalloc_cli.methods.best.tree.quota import Quota
+from capalloc_cli.methods.best.tree.quota import NO_QUOTA, Quota, quota_on_banks
+from capalloc_cli.methods.best.tree.skeleton import Skeleton
 from capalloc_cli.methods.best.tree.windows import Windows
 from capalloc_cli.methods.best.tuning import search as tuning
 from capalloc_cli.model.arrays import Floats, Ints
@@ -36,9 +37,9 @@ class Reference:
 
 
 class PlacementProblem:
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, solver: Solver | None = None) -> None:
         self.study = study
-        self.pricer = Pricer(study)
+        self.pricer = Pricer(study, solver)
         self.tree, self.limits = self.pricer.solver.tree, self.pricer.solver.limits
         self.bus_count = study.grid.bus_count
         self.is_large = self.bus_count > tuning.LARGE_BUS_COUNT
@@ -53,6 +54,7 @@ class PlacementProblem:
         self.allowed[rules.candidates] = True
         self.column_count, self.column_of_point = self.period_count, self.period_of_point
         self.by_column = self.by_period
+        self.moves_whole_sites = rules.max_sites is not None
         self.plan_shape = (self.bus_count, len(rules.sizes), self.period_count)
 
     def reference(self, rating_pu: Floats) -> Reference | None:
@@ -81,17 +83,42 @@ class PlacementProblem:
         return float(self.space.size_price.max()) + 1
 
     @cached_property
-    def quota(self) -> Quota | None:
+    def skeleton(self) -> Skeleton:
+        return Skeleton(self.tree, self.allowed)
+
+    @cached_property
+    def quota(self) -> Quota:
+        """It holds for each period's banks in service. What it leaves out has a multiplier."""
+        most = self.study.banks.max_sites
+        if most is not None and most <= tuning.MAX_QUOTA_COUNT:
+            return self.quota_with_sites(most)
         rules = self.study.banks
-        return None if self.switched else Quota.of(rules, self.choices, self.most_units())
+        return NO_QUOTA if self.switched else quota_on_banks(rules, self.choices, self.most_units())
+
+    def quota_with_sites(self, most: int) -> Quota:
+        """The sites and the banks if there is room for both; else the sites, or else the banks."""
+        rules, units = self.study.banks, self.most_units()
+        on_banks = NO_QUOTA if self.switched else quota_on_banks(rules, self.choices, units)
+        both, alone = (
+            each.and_sites(most, self.choices.units > 0) for each in (on_banks, NO_QUOTA)
+        )
+        if len(both.over) * units <= tuning.MAX_JOINT_STATES:
+            alone = both
+        states = len(alone.over) * units * len(self.skeleton.buses)
+        return alone if states <= tuning.MAX_QUOTA_STATES else on_banks
 
     def price_per_bank(self, multipliers: Multipliers) -> float:
         """None is needed where the tree programme counts the banks itself."""
-        return 0.0 if self.quota and self.quota.counts_banks else multipliers.count_price
+        return 0.0 if self.quota.counts_banks else multipliers.count_price
+
+    def price_per_site(self, multipliers: Multipliers) -> float:
+        return multipliers.site_price if self.quota.sites is None else 0.0
 
     def bank_cost(self, investment: Floats, bank_count: Ints, multipliers: Multipliers) -> Floats:
-        per_invested = self.study.costs.ownership_factor + multipliers.budget_price
-        return investment * per_invested + bank_count * self.price_per_bank(multipliers)
+        """Of what one bus holds, with the prices on the rules."""
+        cost = investment * (self.study.costs.ownership_factor + multipliers.budget_price)
+        cost += bank_count * self.price_per_bank(multipliers)
+        return cost + (bank_count > 0) * self.price_per_site(multipliers)
 
     def most_units(self, investment: float = np.inf) -> int:
         """The most that can be installed in all, within the rules and for this investment."""
@@ -104,6 +131,8 @@ class PlacementProblem:
             most = min(most, investment * units_per_invested * (1 + ROUNDING))
         if most and rules.max_total is not None:
             most = min(most, rules.max_total * choices.units[choices.bank_count == 1].max())
+        if rules.max_sites is not None:
+            most = min(most, rules.max_sites * int(choices.units.max()))
         return int(most)
 
     def full_windows(self, investment: float = np.inf) -> Windows:

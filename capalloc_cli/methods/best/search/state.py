@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from capalloc_cli.engine.solver import Solver
 from capalloc_cli.methods.best.search.incumbent import Incumbent, PricedPlan
 from capalloc_cli.methods.best.search.problem import PlacementProblem
 from capalloc_cli.methods.best.search.work_budget import WorkBudget
@@ -17,8 +18,10 @@ class Search:
     coupled: bool
 
     @classmethod
-    def of(cls, study: Study, time_limit_s: float | None = None) -> "Search":
-        budget, problem = WorkBudget(time_limit_s), PlacementProblem(study)
+    def of(
+        cls, study: Study, time_limit_s: float | None = None, solver: Solver | None = None
+    ) -> "Search":
+        budget, problem = WorkBudget(time_limit_s), PlacementProblem(study, solver)
         return cls(problem, Incumbent(problem), budget, coupled=problem.switched)
 
     @property

@@ -7,7 +7,9 @@ from capalloc_cli.methods.best.search.multipliers import Multipliers
 from capalloc_cli.methods.best.search.problem import PlacementProblem, Reference
 from capalloc_cli.methods.best.search.state import Search
 from capalloc_cli.methods.best.search.trust_region import coarse_start, trust_region
-from capalloc_cli.methods.best.tree.windows import Block
+from capalloc_cli.methods.best.tree.programme import TreeProgramme
+from capalloc_cli.methods.best.tree.quota import NO_QUOTA, Quota
+from capalloc_cli.methods.best.tree.windows import Block, Windows
 from capalloc_cli.methods.best.tuning import search as tuning
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 
@@ -47,26 +49,59 @@ def _best_for_periods(
     model: LocalModel, counts: Ints, slope: Floats, multipliers: Multipliers, periods: Bools
 ) -> Ints:
     """The best plan that has the same banks in service in all of these periods."""
-    problem, choices = model.problem, model.problem.choices
-    investment, bank_count = _option_outlay(problem, counts[:, :, ~periods])
-    option_cost = np.outer(slope[:, periods].sum(axis=1), choices.rating_pu)
+    problem = model.problem
+    buses, quota, most_sites = problem.skeleton.buses, problem.quota, problem.study.banks.max_sites
+    held = counts[buses][:, :, ~periods]
+    if held.size and quota.sites is not None and most_sites is not None:
+        in_use = held.any(axis=(1, 2))
+        opens_site = np.outer(~in_use, problem.choices.units > 0)
+        quota = NO_QUOTA.and_sites(max(most_sites - int(in_use.sum()), 0), opens_site)
+    programme = model_programme(model, held, slope, multipliers, periods, quota)
+    counts = counts.copy()
+    if programme.value < np.inf:
+        counts[buses[:, None], :, np.flatnonzero(periods)] = problem.choices.counts[
+            programme.options()
+        ][:, None]
+    return counts
+
+
+def model_programme(
+    model: LocalModel,
+    held: Ints,
+    slope: Floats,
+    multipliers: Multipliers,
+    periods: Bools,
+    quota: Quota,
+) -> TreeProgramme:
+    """On the skeleton, whose buses hold the banks in `held` in the other periods."""
+    problem, choices, skeleton = model.problem, model.problem.choices, model.problem.skeleton
+    investment, bank_count = _option_outlay(problem, held)
+    option_cost = np.outer(slope[skeleton.buses][:, periods].sum(axis=1), choices.rating_pu)
     option_cost += problem.bank_cost(investment, bank_count, multipliers)
     option_cost += np.where(bank_count > problem.study.banks.max_per_bus, np.inf, 0)
+    option_cost[~problem.allowed[skeleton.buses], 1:] = np.inf
+    centre_pu = model.installed_below_pu[skeleton.buses]
+    curvature = skeleton.along_edges(model.branch_curvature)
 
     def branch_cost(block: Block) -> Floats:
         cost, rating_pu = np.zeros(len(block.units)), block.units * choices.unit_pu
         for period in np.flatnonzero(periods).tolist():
-            change = rating_pu - block.spread(model.installed_below_pu[:, period])
-            cost += block.spread(model.branch_curvature[:, period]) * change**2
+            change = rating_pu - block.spread(centre_pu[:, period])
+            cost += block.spread(curvature[:, period]) * change**2
         return cost
 
-    windows = trust_region(model, periods)
+    region = trust_region(model, periods)
+    windows = Windows(region.low[skeleton.buses], region.high[skeleton.buses])
     model.search.budget.seconds_left()
-    programme = problem.programme(windows, option_cost, windows.tabulate(branch_cost))
-    counts = counts.copy()
-    if programme.value < np.inf:
-        counts[:, :, periods] = choices.counts[programme.options()][:, :, None]
-    return counts
+    return TreeProgramme(
+        skeleton.tree,
+        choices,
+        windows,
+        option_cost=option_cost,
+        branch_cost=windows.tabulate(branch_cost),
+        total_units=problem.most_units(),
+        quota=quota,
+    )
 
 
 def _option_outlay(problem: PlacementProblem, held: Ints) -> tuple[Floats, Ints]:

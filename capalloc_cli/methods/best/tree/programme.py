@@ -7,7 +7,7 @@ import numpy as np
 from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.methods.best.tree.bus_choices import BusChoices
 from capalloc_cli.methods.best.tree.min_plus import convolve, correlate, split
-from capalloc_cli.methods.best.tree.quota import Quota
+from capalloc_cli.methods.best.tree.quota import NO_QUOTA, Quota
 from capalloc_cli.methods.best.tree.windows import Windows
 from capalloc_cli.model.arrays import Floats, Ints
 
@@ -15,8 +15,8 @@ from capalloc_cli.model.arrays import Floats, Ints
 class TreeProgramme:
     """Minimises Σ option_cost[bus, option] + Σ branch_cost[bus, units at and below it], exactly.
 
-    A table's index is (units − its first units)·stride + use of the quota. The stride is 1 without
-    a quota; with one it leaves room for two uses to add without carrying into the units.
+    A table's index is (units − its first units)·stride + use of the quota. The stride is the number
+    of uses: 1 without a quota.
     """
 
     def __init__(
@@ -28,17 +28,16 @@ class TreeProgramme:
         option_cost: Floats,
         branch_cost: Floats,
         total_units: int,
-        quota: Quota | None = None,
+        quota: Quota = NO_QUOTA,
     ) -> None:
-        self._windows, self._quota = windows, quota
-        self.option_cost, self.branch_cost = option_cost, branch_cost
-        self._stride = 1 if quota is None else 2 * quota.limit + 2
-        self._option_state = choices.units * self._stride + (0 if quota is None else quota.use)
-        self._branch_cost = branch_cost if quota is None else np.repeat(branch_cost, self._stride)
-        if quota is not None:
-            over = np.arange(self._stride) > quota.limit
-            self._over_quota = np.tile(over, max(total_units, int(windows.high.max())) + 1)
-            option_cost[:, quota.use > quota.limit] = np.inf
+        self._windows, self.option_cost = windows, option_cost
+        self.branch_cost = branch_cost
+        self._sites = quota.sites
+        self._stride = stride = len(quota.over)
+        self._option_state = np.broadcast_to(choices.units * stride + quota.use, option_cost.shape)
+        self._branch_cost = branch_cost if stride == 1 else np.repeat(branch_cost, stride)
+        self._over_quota = np.tile(quota.over, max(total_units, int(windows.high.max())) + 1)
+        np.copyto(option_cost, np.inf, where=quota.over[quota.use])
         self._starts = (windows.starts * self._stride).tolist()
 
         # Subtrees that can hold nothing add a constant. One extra node stands above the roots.
@@ -58,10 +57,16 @@ class TreeProgramme:
         self._cut: dict[int, int] = {}
         self.value = self._ascend() + self._idle_cost
 
-    def options(self) -> Ints:
+    def value_within(self, most_sites: int) -> float:
+        """The least value with no more sites than this. The quota must count them."""
+        if self.value == np.inf:
+            return np.inf
+        return float(self._top_table(most_sites).min()) + self._idle_cost
+
+    def options(self, most_sites: int | None = None) -> Ints:
         """Each bus's option in a cheapest plan. The value must be finite."""
         site_state = np.zeros(self._top + 1, np.int64)
-        state = {self._top: int(self._merged[self._top].argmin())}
+        state = {self._top: int(self._top_table(most_sites).argmin())}
         for bus in (self._top, *self._order):
             left = state[bus]
             for child, before in reversed(self._merges[bus]):
@@ -70,7 +75,7 @@ class TreeProgramme:
                 left -= share
             site_state[bus] = left
         used = np.flatnonzero(site_state)
-        fitting = self._option_state == site_state[used, None]
+        fitting = self._option_state[used] == site_state[used, None]
         options = np.zeros(self._top, np.int64)
         options[used] = np.where(fitting, self.option_cost[used], np.inf).argmin(axis=1)
         return options
@@ -99,10 +104,18 @@ class TreeProgramme:
         least: Floats = marginals.reshape(-1, stride).min(axis=1) if stride > 1 else marginals
         return least
 
+    def _top_table(self, most_sites: int | None) -> Floats:
+        table = self._merged[self._top]
+        if most_sites is None:
+            return table
+        assert self._sites is not None
+        return np.where(np.resize(self._sites, len(table)) <= most_sites, table, np.inf)
+
     def _site_tables(self) -> list[Floats]:
-        tables = np.full((len(self._order), self._option_state.max() + 1), np.inf)
-        places = self._option_state + np.arange(len(tables))[:, None] * tables.shape[1]
-        np.minimum.at(tables.ravel(), places.ravel(), self.option_cost[self._order].ravel())
+        states, costs = self._option_state[self._order], self.option_cost[self._order]
+        tables = np.full((len(states), states.max(initial=0) + 1), np.inf)
+        places = states + np.arange(len(states))[:, None] * tables.shape[1]
+        np.minimum.at(tables.ravel(), places.ravel(), costs.ravel())
         last = tables.shape[1] - np.argmax(tables[:, ::-1] < np.inf, axis=1)
         lengths = np.minimum(last, (self._windows.high[self._order] + 1) * self._stride)
         return [table[:length] for table, length in zip(tables, lengths.tolist(), strict=True)]
@@ -132,5 +145,5 @@ class TreeProgramme:
         return start
 
     def _apply_quota(self, table: Floats) -> None:
-        if self._quota is not None:
+        if self._stride > 1:
             table[self._over_quota[: len(table)]] = np.inf

@@ -11,8 +11,10 @@ ENUMERATION_WORK, ENUMERATION_BATCH = 2_000_000, 4096
 # The tree programme.
 MAX_UNITS_PER_BANK, GOOD_GRID_ERROR = 128, 0.005  # a finer grid is sought only for a larger error
 MAX_SIZE_RATIO, MAX_OPTIONS, MAX_TRIED = 2000, 10_000, 2_000_000  # or else it is refused
-MAX_QUOTA_COUNT = 12  # a higher limit on the number of banks is left to its multiplier
+MAX_QUOTA_COUNT = 12  # a higher limit on the number of banks or sites is left to its multiplier
 MAX_BUDGET_STATES, FEWEST_BUDGET_STEPS = 3000, 20  # and so is a budget that needs more states
+MAX_JOINT_STATES = 6000  # in one table, for it to count the sites beside one of those
+MAX_QUOTA_STATES = 20_000_000  # in all tables, for them to count the sites at all
 DESCENT_ROUNDS = 12
 SETTLED, SETTLED_IF_LARGE = 1e-5, 1e-3  # relative change in the losses that ends a descent
 HEADROOM = 1.25  # a window reaches this many times what is installed
