@@ -78,7 +78,7 @@ def survey_harmonics(
     admittances = []
     for order in orders:
         nodes = build(order)[1:]
-        values, rows, starts = dss.YMatrix.getYsparse(False)
+        values, rows, starts = dss.YMatrix.getYsparse(True)
         admittances.append((values, nodes[rows], np.repeat(nodes, np.diff(starts))))
     return HarmonicSurvey(admittances, loads, steps)
 
