@@ -98,7 +98,7 @@ class Pricer:
     ) -> Prices:
         study, points, limits = self.study, self.study.points, self.solver.limits
         loss_cost = np.zeros(len(batch))
-        violation = rule_excess(study.banks, batch.investment, batch.bank_count)
+        violation = rule_excess(study.banks, batch.investment, batch.bank_count, batch.site_count)
         violation += self.bank_limits.plan_excess(batch)
         for solved in chunks:
             self.flow_count += len(solved.plan)
