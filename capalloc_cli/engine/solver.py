@@ -66,6 +66,10 @@ class Solved(Protocol):
     def existing_on(self) -> Bools:
         """Per step of the existing banks. There are no rows if they are all on in every case."""
 
+    @property
+    def taps(self) -> Floats:
+        """Per regulator, its ratio."""
+
     def inflow_kvar(self, buses: Ints) -> Floats:
         """What each of these buses takes from its source, or the edge of the tree into it."""
 

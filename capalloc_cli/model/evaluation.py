@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from capalloc_cli.model.arrays import Floats
+from capalloc_cli.model.control_state import ControlState
 from capalloc_cli.model.plan import Plan
 
 ViolationKind = Literal[
@@ -67,8 +68,8 @@ class Evaluation:
     investment: float
     yearly_loss_cost: tuple[float, ...]  # each year of the horizon, undiscounted; with capacity
     violations: tuple[Violation, ...]  # enforced ones first, then the worst first
-    # The states that occur: a level's index, and which steps of the existing banks are on.
     existing_on: tuple[tuple[int, tuple[bool, ...]], ...] = ()
+    controls: tuple[ControlState, ...] = ()  # each state of the banks, at its two extremes of taps
 
     @property
     def total_cost(self) -> float:

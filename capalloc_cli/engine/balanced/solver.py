@@ -54,6 +54,10 @@ class SolvedFlow:
     def existing_on(self) -> Bools:
         return np.zeros((0, len(self.plan)), bool)
 
+    @property
+    def taps(self) -> Floats:
+        return np.zeros((0, len(self.plan)))
+
     def inflow_kvar(self, buses: Ints) -> Floats:
         network, parent = self.solver.network, self.solver.tree.parent
         branches, voltage = network.branches, self.flow.voltage_pu

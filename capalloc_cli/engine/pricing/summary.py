@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from capalloc_cli.engine.pricing.control_states import at_extreme_taps, control_states
 from capalloc_cli.engine.pricing.plan_space import PlanBatch
 from capalloc_cli.engine.pricing.violations import network_violations, rule_violations
 from capalloc_cli.engine.solver import Solved, Solver
+from capalloc_cli.model.control_state import ControlState
 from capalloc_cli.model.evaluation import Evaluation, LevelState, Violation
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.study import Study
@@ -25,7 +27,7 @@ class PlanSummary:
         self._source_kva = np.zeros(len(study.points), complex)
         self._apparent_kva = np.zeros(len(study.points))
         self._worst: dict[tuple[object, ...], tuple[float, Violation]] = {}
-        self._existing_on: set[tuple[int, tuple[bool, ...]]] = set()
+        self._controls: set[ControlState] = set()
         points = study.points
         first_year = points.year == 1
         # Each point's weight in its level's first-year mean.
@@ -38,8 +40,7 @@ class PlanSummary:
             self._lowest_pu[level] = np.minimum(self._lowest_pu[level], magnitude.min(axis=1))
             self._highest_pu[level] = np.maximum(self._highest_pu[level], magnitude.max(axis=1))
             self._mean_pu[level] += magnitude @ self._weight[point[levels == level]]
-        states = map(tuple, solved.existing_on.T.tolist())
-        self._existing_on.update(zip(levels.tolist(), states, strict=True))
+        self._controls.update(control_states(self._study, solved))
         self._loss_kw[point] = solved.loss_kw
         self._source_kva[point] = solved.source_kva.sum(axis=0)
         self._apparent_kva[point] = np.abs(solved.source_kva).sum(axis=0)
@@ -66,7 +67,8 @@ class PlanSummary:
             peak_source_kva=float(self._apparent_kva[np.argmax(points.scale * (points.year == 1))]),
             bank_cost=bank_cost,
             investment=investment,
-            existing_on=tuple(sorted(self._existing_on)),
+            existing_on=tuple(sorted({(at.level, at.existing_on) for at in self._controls})),
+            controls=at_extreme_taps(self._controls),
             yearly_loss_cost=tuple(np.resize(yearly, study.costs.horizon_years).tolist()),
             violations=(*rule_violations(study, plan, investment), *(found for _, found in ranked)),
         )
