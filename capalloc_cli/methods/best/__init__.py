@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from capalloc_cli.methods.best.circuits import best_on_circuit
 from capalloc_cli.methods.best.proof.prover import Prover
 from capalloc_cli.methods.best.search.enumeration import all_options, enumerate_plans
 from capalloc_cli.methods.best.search.limit_prices import price_the_limits
@@ -11,13 +12,13 @@ from capalloc_cli.methods.best.search.multipliers import Multipliers
 from capalloc_cli.methods.best.search.problem import Reference
 from capalloc_cli.methods.best.search.state import Search
 from capalloc_cli.methods.best.search.tree_search import descend_on_tree
+from capalloc_cli.methods.best.tuning import proof as tuning
+from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.progress import OutOfTime, Progress, no_progress
 from capalloc_cli.model.proof import Proof, StopReason
 from capalloc_cli.model.study import Study
-
-_PATIENCE = 45
 
 
 @dataclass(frozen=True)
@@ -34,13 +35,24 @@ def find_best_plan(
     time_limit_s: float | None = None,
     starts: Sequence[Plan] = (),
     progress: Progress = no_progress,
+    work_share: float = 1.0,
 ) -> BestRun:
     """Search, then prove until the gap is met. Ctrl-C and the time limit return what there is.
 
-    With no time limit the proof stops after a fixed amount of work, so results repeat exactly.
+    With no time limit the proof stops after a fixed amount of work, so results repeat exactly;
+    `work_share` scales that amount.
     """
-    search = Search.of(study, time_limit_s)
-    prover = Prover(search, gap, progress)
+
+    def run(study: Study, time_limit_s: float | None) -> BestRun:
+        search = Search.of(study, time_limit_s)
+        return _run(search, Prover(search, gap, progress, work_share), starts, progress)
+
+    if isinstance(study.network, Circuit):
+        return best_on_circuit(study, time_limit_s, run)
+    return run(study, time_limit_s)
+
+
+def _run(search: Search, prover: Prover, starts: Sequence[Plan], progress: Progress) -> BestRun:
     base = search.incumbent.offer_as_reference(search.best.counts)
     if base is None:
         search.problem.pricer.evaluate(Plan())  # raises, saying where the power flow fails
@@ -83,6 +95,6 @@ def _search_and_prove(
 
 def _polish(search: Search, multipliers: Multipliers, *, hard: bool) -> None:
     if hard or search.coupled:
-        improve_locally(search, multipliers, patience=_PATIENCE)
+        improve_locally(search, multipliers, patience=tuning.POLISH_PATIENCE)
     elif not search.problem.is_large:
         improve_locally(search, multipliers, patience=0)

@@ -4,10 +4,11 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
-from capalloc_cli.methods.best import find_best_plan
+from capalloc_cli.methods.best.existing import find_best_work_order
 from capalloc_cli.methods.workflows.assessor import Assessor
 from capalloc_cli.methods.workflows.guard_rows import with_first_guards, with_more_guards
 from capalloc_cli.methods.workflows.studies import timed_genetic, timed_sigmoid
+from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.progress import OutOfTime, Progress, no_progress
 from capalloc_cli.model.result import AllocationMethod, Command, MethodRun, Result
@@ -39,11 +40,13 @@ def allocate(
         return replace(result, warnings=(*result.warnings, warning))
     if method == "best":
         return _with_best_plan("allocate", assessor, [], gap, deadline, progress)
-    if study.grid.bus_count > HEURISTIC_MAX_BUSES:
+    is_circuit = isinstance(study.network, Circuit)
+    if is_circuit or study.grid.bus_count > HEURISTIC_MAX_BUSES:
         result = _with_best_plan("allocate", assessor, [], gap, deadline, progress)
-        note = (
-            f"the sigmoid heuristic is skipped above {HEURISTIC_MAX_BUSES} buses; "
-            "--method sigmoid runs it"
+        note = "the sigmoid heuristic is skipped" + (
+            ": it needs a balanced network"
+            if is_circuit
+            else f" above {HEURISTIC_MAX_BUSES} buses; --method sigmoid runs it"
         )
         return replace(result, notes=(*result.notes, note))
     return _heuristic_then_best(assessor, gap, deadline, screen, progress)
@@ -119,7 +122,9 @@ def _with_best_plan(
         left = _seconds_left(deadline)
         if left and rounds_left and study.profile:
             left *= PROFILE_ROUND_TIME_SHARE
-        best = find_best_plan(study, gap=gap, time_limit_s=left, starts=starts, progress=progress)
+        best = find_best_work_order(
+            study, gap=gap, time_limit_s=left, starts=starts, progress=progress
+        )
         flow_count += best.flow_count
         stop = not rounds_left or best.proof.stopped == "interrupted"
         violation = None if stop else assessor.violation_between_levels(best.plan)

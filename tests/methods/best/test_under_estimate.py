@@ -24,9 +24,9 @@ def set_up(seed):
     search = Search.of(study)
     flow = BranchFlow(search.problem)
     everything = price_everything(study)
-    rating = np.zeros((len(everything.cost), search.problem.bus_count, search.problem.column_count))
+    rating = np.zeros((len(everything.cost), search.problem.bus_count, search.problem.period_count))
     rating[:, study.banks.candidates] = (
-        everything.batch.kvar[:, :, : search.problem.column_count] / 1000
+        everything.batch.kvar[:, :, : search.problem.period_count] / 1000
     )
     return search, flow, everything, rating
 
@@ -48,7 +48,7 @@ def random_multipliers(random, search, reference):
 
 
 def options_of(search, rating):
-    """Per plan, bus and column, which of the catalogue's options have that rating."""
+    """Per plan, bus and period, which of the catalogue's options have that rating."""
     return np.abs(rating[..., None] - search.problem.choices.rating_pu) < 1e-9
 
 
@@ -75,7 +75,7 @@ def test_no_plan_costs_less_than_its_under_estimate(seed, monkeypatch):
     cost, rating = everything.cost[wanted], rating[wanted]
     below = units_below(search, rating)
 
-    windows = [search.problem.full_windows(ceiling)] * search.problem.column_count
+    windows = [search.problem.full_windows(ceiling)] * search.problem.period_count
     known = tighten(flow, widest(flow, ceiling), windows)
     windows = affordable(flow, known, windows, ceiling)
     assert (below <= np.column_stack([part.high for part in windows])).all()
@@ -99,12 +99,12 @@ def test_no_plan_costs_less_than_its_under_estimate(seed, monkeypatch):
     for multipliers in (Multipliers(), random_multipliers(random, search, reference)):
         relaxation = relax(flow, reference, known, windows, multipliers, 1.0)
         estimate = np.full(len(cost), relaxation.constant)
-        for column, (part, programme) in enumerate(
+        for period, (part, programme) in enumerate(
             zip(windows, relaxation.programmes, strict=True)
         ):
-            fitting = options_of(search, rating)[:, :, column]
+            fitting = options_of(search, rating)[:, :, period]
             estimate += np.where(fitting, programme.option_cost, np.inf).min(axis=2).sum(axis=1)
-            estimate += programme.branch_cost[part.starts + below[:, :, column] - part.low].sum(
+            estimate += programme.branch_cost[part.starts + below[:, :, period] - part.low].sum(
                 axis=1
             )
         assert (estimate <= cost).all()

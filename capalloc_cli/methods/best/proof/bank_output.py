@@ -23,9 +23,9 @@ class BankOutput:
             choices.unit_pu - choices.unit_error_pu,
             choices.unit_pu + choices.unit_error_pu,
         )
-        columns = flow.problem.column_of_point
-        low = np.column_stack([part.low for part in windows])[:, columns].astype(float)
-        high = np.column_stack([part.high for part in windows])[:, columns].astype(float)
+        periods = flow.problem.period_of_point
+        low = np.column_stack([part.low for part in windows])[:, periods].astype(float)
+        high = np.column_stack([part.high for part in windows])[:, periods].astype(float)
         self.rating = Interval(low * self._unit_pu[0], high * self._unit_pu[1])
         self.per_rating = self.per_rating_below = own = voltage2.map(flow.bank_output)
         if flow.impedance_banks:

@@ -70,7 +70,7 @@ class BranchFlow:
     def state(self, reference: Reference) -> State:
         voltage = reference.solved.voltage_pu / self.radial.voltage_ratio[:, None]
         voltage2 = squared_magnitude(voltage)
-        rating = reference.rating_pu[:, self.problem.column_of_point]
+        rating = reference.rating_pu[:, self.problem.period_of_point]
         drawn = self.power - 1j * rating * self.bank_output(voltage2)
         if self.current is not None:
             drawn += self.current * np.sqrt(voltage2)

@@ -80,12 +80,12 @@ def affordable(
         (choices.investment[1:] / choices.units[1:]).min() if len(choices.units) > 1 else 0.0
     )
     narrowed = []
-    for column, part in enumerate(windows):
+    for period, part in enumerate(windows):
         units = np.unique(
             np.geomspace(1, part.high.max() + 1, tuning.TRIED_RATINGS).astype(np.int64)
         )
         cost = np.zeros((tree.size, len(units)))
-        for point in np.flatnonzero(problem.column_of_point == column).tolist():
+        for point in np.flatnonzero(problem.period_of_point == period).tolist():
             reverse = np.maximum(units * least_output[:, point, None] - absorbed[:, point, None], 0)
             cost += weight[:, point, None] * reverse**2
         too_dear = (

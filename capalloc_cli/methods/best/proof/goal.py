@@ -1,5 +1,7 @@
 """What a branch and bound sets out to show, and the work that it may spend on it."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from capalloc_cli.methods.best.search.state import Search
@@ -8,15 +10,23 @@ from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.progress import Progress
 
 
+@dataclass(frozen=True)
+class Request:
+    gap: float
+    progress: Progress
+    work_share: float  # of the usual amount
+
+
 class Goal:
     """That no plan within the limits is cheaper than the best by more than the gap."""
 
     cost_weight = 1.0
 
-    def __init__(self, search: Search, gap: float, progress: Progress, spent_before: int) -> None:
-        self._search, self._gap, self._progress = search, gap, progress
-        self._spent_before = spent_before
-        self._allowed = tuning.LARGE_NETWORK_WORK if search.problem.is_large else tuning.WORK
+    def __init__(self, search: Search, request: Request, spent_before: int) -> None:
+        self._search, self._gap, self._progress = search, request.gap, request.progress
+        self._spent_before, self._work_share = spent_before, request.work_share
+        whole = tuning.LARGE_NETWORK_WORK if search.problem.is_large else tuning.WORK
+        self._allowed = int(whole * request.work_share)
         self.limits_bind = search.coupled  # or a relaxation's plan has broken one
         self.proved = -np.inf  # of all plans under the ceiling
         self.elsewhere = np.inf  # the least bound of the nodes but the one in hand
@@ -30,7 +40,7 @@ class Goal:
         """Where a limit binds, many plans lie within the gap and branching is the surest way to
         the cheapest. So it first tries for that, unless a looser gap than usual was asked for."""
         problem, gap = self._search.problem, self._gap
-        is_early = self._spent < tuning.CHEAPEST_PLAN_WORK and gap <= DEFAULT_GAP
+        is_early = self._spent < tuning.CHEAPEST_PLAN_WORK * self._work_share and gap <= DEFAULT_GAP
         if self.limits_bind and is_early and not (problem.switched or problem.is_large):
             gap = tuning.SMALLEST_GAP
         return bound >= self.ceiling * (1 - gap)
@@ -45,7 +55,8 @@ class Goal:
 
     @property
     def may_go_on(self) -> bool:
-        return not self.is_spent or self.proved < self.ceiling * (1 - tuning.FAIR_GAP)
+        is_unfair = self._work_share >= 1 and self.proved < self.ceiling * (1 - tuning.FAIR_GAP)
+        return not self.is_spent or is_unfair or self.proved <= 0 < self.ceiling
 
     def record(self, bound: float) -> None:
         """The bound of the node in hand."""
@@ -53,7 +64,7 @@ class Goal:
 
     def count_relaxation(self) -> None:
         problem, budget = self._search.problem, self._search.budget
-        cases = problem.column_count + len(problem.study.points)
+        cases = problem.period_count + len(problem.study.points)
         budget.spent += (problem.bus_count + tuning.OVERHEAD_BUSES) * cases // 2
         total = None if budget.has_time_limit else self._allowed
         self._progress("Proving", min(self._spent, total or self._spent), total)

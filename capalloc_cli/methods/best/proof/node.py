@@ -15,7 +15,7 @@ from capalloc_cli.model.arrays import Floats
 class Node:
     """The plans within the windows that meet the limits and could beat the best one."""
 
-    windows: list[Windows]  # one for each column
+    windows: list[Windows]  # one for each period
     known: Enclosure
     # The rest, but for the bound, only steers: any values give a true bound.
     reference: Reference

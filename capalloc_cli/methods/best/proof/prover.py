@@ -8,7 +8,7 @@ import numpy as np
 from capalloc_cli.engine.balanced.solver import BalancedSolver
 from capalloc_cli.methods.best.proof.branch_flow import OPERABLE_PU, BranchFlow
 from capalloc_cli.methods.best.proof.enclosure import affordable, tighten, widest
-from capalloc_cli.methods.best.proof.goal import Goal, Infeasibility
+from capalloc_cli.methods.best.proof.goal import Goal, Infeasibility, Request
 from capalloc_cli.methods.best.proof.node import Node
 from capalloc_cli.methods.best.proof.relaxation import NUMERICAL_MARGIN
 from capalloc_cli.methods.best.proof.rounds import Rounds
@@ -21,11 +21,13 @@ from capalloc_cli.model.proof import Proof, StopReason
 
 
 class Prover:
-    def __init__(self, search: Search, gap: float, progress: Progress) -> None:
-        self._search, self._progress = search, progress
-        self._gap = max(gap, tuning.SMALLEST_GAP)
+    def __init__(
+        self, search: Search, gap: float, progress: Progress, work_share: float = 1.0
+    ) -> None:
+        self._search = search
+        self._request = Request(max(gap, tuning.SMALLEST_GAP), progress, work_share)
         self.obstacle = _obstacle(search)
-        self.goal = Goal(search, self._gap, progress, 0)  # the last one pursued
+        self.goal = Goal(search, self._request, 0)  # the last one pursued
 
     def accept_enumeration(self) -> None:
         """Every plan has been priced, which proves the best on any network."""
@@ -44,7 +46,7 @@ class Prover:
         lower = min(goal.proved if goal.cost_weight else 0.0, best.cost * (1 - NUMERICAL_MARGIN))
         if not lower > 0 and best.cost > 0:
             return Proof(reason="the search ended before a bound was found", stopped=stopped)
-        if stopped == "effort" and lower >= best.cost * (1 - self._gap):
+        if stopped == "effort" and lower >= best.cost * (1 - self._request.gap):
             stopped = "done"
         return Proof(lower_bound=max(0.0, lower), stopped=stopped)
 
@@ -53,12 +55,12 @@ class Prover:
             return "done"
         flow, spent = BranchFlow(search.problem), search.budget.spent
         if not search.best.feasible:
-            self.goal = Infeasibility(search, self._gap, self._progress, spent)
+            self.goal = Infeasibility(search, self._request, spent)
             stopped = self._branch_and_bound(flow, multipliers)
             if not search.best.feasible:
                 return stopped
             multipliers = Multipliers()
-        self.goal = Goal(search, self._gap, self._progress, spent)
+        self.goal = Goal(search, self._request, spent)
         return self._branch_and_bound(flow, multipliers)
 
     def _branch_and_bound(self, flow: BranchFlow, multipliers: Multipliers) -> StopReason:
@@ -94,7 +96,7 @@ class Prover:
             )
             return None
         ceiling = best.cost if best.feasible else np.inf
-        windows = [problem.full_windows(ceiling)] * problem.column_count
+        windows = [problem.full_windows(ceiling)] * problem.period_count
         known = widest(flow, ceiling)
         if best.feasible:
             known = tighten(flow, known, windows) or known

@@ -29,13 +29,13 @@ _TINY = 1e-30  # keeps shares of nothing defined
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:
-    """A constant, and for each column the costs of one tree programme."""
+    """A constant, and for each period the costs of one tree programme."""
 
     problem: PlacementProblem
     windows: list[Windows]
     constant: float
     option_costs: list[Floats]
-    branch_cost: Callable[[int, Block], Floats]  # of a column; never negative
+    branch_cost: Callable[[int, Block], Floats]  # of a period; never negative
     kept_curvature: Floats
 
     @property
@@ -50,8 +50,8 @@ class Relaxation:
     @cached_property
     def programmes(self) -> list[TreeProgramme]:
         return [
-            self.problem.programme(part, cost, part.tabulate(partial(self.branch_cost, column)))
-            for column, (part, cost) in enumerate(zip(self.windows, self.option_costs, strict=True))
+            self.problem.programme(part, cost, part.tabulate(partial(self.branch_cost, period)))
+            for period, (part, cost) in enumerate(zip(self.windows, self.option_costs, strict=True))
         ]
 
     @property
@@ -59,7 +59,7 @@ class Relaxation:
         return self.constant + sum(programme.value for programme in self.programmes)
 
     def plan(self) -> Ints:
-        """Counts per bus, size and column at which the under-estimate is least."""
+        """Counts per bus, size and period at which the under-estimate is least."""
         counts = [self.problem.choices.counts[programme.options()] for programme in self.programmes]
         return np.stack(counts, axis=2)
 
@@ -94,19 +94,19 @@ def relax(
     curvature = replace(curvature, dead_zone=curvature.dead_zone + remainder_drift)
     least_change = output.least_change(state)
 
-    def branch_cost(column: int, block: Block) -> Floats:
+    def branch_cost(period: int, block: Block) -> Floats:
         cost = np.zeros(len(block.units))
-        for point in np.flatnonzero(problem.column_of_point == column).tolist():
+        for point in np.flatnonzero(problem.period_of_point == period).tolist():
             pick = partial(_at_states, block, point)
             cost += curvature.terms(least_change(block.units, pick), pick)
         return cost
 
-    slope = (output.per_rating * -expansion.demand_price.imag).map(problem.by_column)
+    slope = (output.per_rating * -expansion.demand_price.imag).map(problem.by_period)
     option_costs, bank_constant = _bank_costs(problem, slope, multipliers, cost_weight)
-    for column, bank_cost in enumerate(option_costs):
-        added = problem.choices.rating_pu - reference.rating_pu[:, column, None]
-        least_slope = np.where(added > 0, slope.low[:, column, None], slope.high[:, column, None])
-        option_costs[column] = bank_cost + least_slope * added
+    for period, bank_cost in enumerate(option_costs):
+        added = problem.choices.rating_pu - reference.rating_pu[:, period, None]
+        least_slope = np.where(added > 0, slope.low[:, period, None], slope.high[:, period, None])
+        option_costs[period] = bank_cost + least_slope * added
 
     terms = objective.terms(state)
     size = float(np.abs(terms).sum() + np.abs(expansion.demand_price * state.power).max())
@@ -150,7 +150,7 @@ def _current_load_remainder(
 def _bank_costs(
     problem: PlacementProblem, slope: Interval, multipliers: Multipliers, cost_weight: float
 ) -> tuple[list[Floats], float]:
-    """Per column, what an option is charged; and the part of the bound that no column carries."""
+    """Per period, what an option is charged; and the part of the bound that no period carries."""
     rules, choices, space = problem.study.banks, problem.choices, problem.space
     per_invested = cost_weight * problem.study.costs.ownership_factor + multipliers.budget_price
     per_bank = problem.price_per_bank(multipliers)
@@ -159,8 +159,8 @@ def _bank_costs(
     if not problem.switched:
         return [per_invested * choices.investment + per_bank * choices.bank_count], constant
 
-    # Each column rents what it has in service, and each bus builds whatever its rents best repay.
-    # Rents reckon every bank at the lowest price per kvar; the columns share what it costs above.
+    # Each period rents what it has in service, and each bus builds whatever its rents best repay.
+    # Rents reckon every bank at the lowest price per kvar; the periods share what it costs above.
     rating_price, size_pu = multipliers.rating_price, space.size_kvar / BASE_KVA
     lowest_price = problem.lowest_price_per_pu
     if rating_price is None:
@@ -176,7 +176,7 @@ def _bank_costs(
     best_bank = np.minimum(fixed, switched).min(axis=1)[problem.allowed]
     constant += rules.max_per_bus * float(np.minimum(best_bank, 0).sum())
     premium = per_invested * (choices.investment - lowest_price * choices.rating_pu)
-    weights = problem.by_column(problem.loss_price * problem.study.points.scale) + _TINY
+    weights = problem.by_period(problem.loss_price * problem.study.points.scale) + _TINY
     shares = weights / weights.sum()
     costs = [
         np.outer(own, choices.rating_pu) + share * premium

@@ -120,8 +120,8 @@ class Rounds:
         plans are nearly as cheap, a point between them, with fractions of banks, suits both."""
         problem, model = self._problem, self._model_at(node.reference)
         rating_pu = []
-        for column, windows in enumerate(node.windows):
-            useful = model.useful_pu(model.installed_below_pu[:, column]) / problem.choices.unit_pu
+        for period, windows in enumerate(node.windows):
+            useful = model.useful_pu(model.installed_below_pu[:, period]) / problem.choices.unit_pu
             # The chords are too steep for a fraction of a bank to pay where so little is drawn.
             useful[useful < kept_curvature / 2] = 0
             high_units = problem.tree.path_minimum(np.minimum(windows.high, useful))
@@ -134,7 +134,7 @@ class Rounds:
             own = ratings_on_grid(
                 model,
                 node.multipliers,
-                column=column if problem.switched else None,
+                period=period if problem.switched else None,
                 step_units=1 / fineness,
                 low_units=np.zeros_like(high_units),
                 high_units=high_units,

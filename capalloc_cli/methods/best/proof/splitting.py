@@ -25,9 +25,9 @@ def split(flow: BranchFlow, node: Node) -> list[Node]:
         hints.append((doubt * weight, node.fractional))
         hints.append((doubt * (flow.tree.parent < 0)[:, None], node.fractional))
     doubt, cut = next(hint for hint in reversed(hints) if hint[0][low < high].max() > 0)
-    bus, column = np.unravel_index(np.argmax(np.where(low < high, doubt, -1)), low.shape)
-    last = int(np.clip(np.floor(cut[bus, column]), low[bus, column], high[bus, column] - 1))
+    bus, period = np.unravel_index(np.argmax(np.where(low < high, doubt, -1)), low.shape)
+    last = int(np.clip(np.floor(cut[bus, period]), low[bus, period], high[bus, period] - 1))
     return [
-        node.with_windows([*node.windows[:column], half, *node.windows[column + 1 :]])
-        for half in node.windows[column].split(int(bus), last)
+        node.with_windows([*node.windows[:period], half, *node.windows[period + 1 :]])
+        for half in node.windows[period].split(int(bus), last)
     ]

@@ -8,6 +8,7 @@ LARGE_NETWORK_WORK = 40_000
 CHEAPEST_PLAN_WORK = 50_000  # spent aiming at SMALLEST_GAP where a limit binds on fixed banks
 SMALLEST_GAP = 1e-6
 FAIR_GAP = 0.005  # with the work spent, the root's rounds still go on down to this
+POLISH_PATIENCE = 45  # steps of local search with no gain, where the tree programme is not enough
 
 # A node has more rounds while each leaves at most this share of its states, or closes this share
 # of its gap.
