@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,8 +88,20 @@ class Request:
     probe: Ints | None = None  # given for derivatives: per node, its place on its bus
 
 
+class NewBank(NamedTuple):
+    name: str
+    kvar: float
+    command: str  # that adds it
+
+
+class Case(NamedTuple):
+    setup: tuple[str, ...]  # commands: the changes to existing banks, and the mode
+    banks: tuple[NewBank, ...]
+    loading: Loading
+
+
 def survey(dss: Any, commands: Sequence[str]) -> Survey:
-    _run(dss, commands)
+    run(dss, commands)
     dss.Solution.SolveDirect()
     regulators = read_regulators(dss) if dss.Solution.ControlMode() >= 0 else ()
     dss.Solution.SolveDirect()
@@ -98,13 +110,13 @@ def survey(dss: Any, commands: Sequence[str]) -> Survey:
 
 
 def tap_effects(dss: Any, commands: Sequence[str], regulators: tuple[Regulator, ...]) -> Floats:
-    _run(dss, commands)
+    run(dss, commands)
     return Taps(dss, regulators).effects()
 
 
 def solve_case(dss: Any, commands: Sequence[str], request: Request) -> Outcome:
-    _run(dss, commands)
-    return _solve(dss, request)
+    run(dss, commands)
+    return solve(dss, request)
 
 
 def solve_in_order(
@@ -117,23 +129,23 @@ def solve_in_order(
     chunk: int,
 ) -> Iterator[list[Outcome]]:
     """Each row starts from the taps and the switches that the one before left."""
-    _run(dss, commands)
+    run(dss, commands)
     before = None
     for start in range(0, len(rows), chunk):
         outcomes = []
         for loading, switching in rows[start : start + chunk]:
-            _run(dss, [*load_commands(state, shapes, loading, before), *switching])
-            outcomes.append(_solve(dss, request))
+            run(dss, [*load_commands(state, shapes, loading, before), *switching])
+            outcomes.append(solve(dss, request))
             before = loading
         yield outcomes
 
 
-def _run(dss: Any, commands: Sequence[str]) -> None:
+def run(dss: Any, commands: Sequence[str]) -> None:
     for command in commands:
         dss.Text.Command(command)
 
 
-def _solve(dss: Any, request: Request) -> Outcome:
+def solve(dss: Any, request: Request) -> Outcome:
     failure = None
     try:
         dss.Solution.Solve()

@@ -52,6 +52,11 @@ def new_bank(study: Study, name: str, bus: int, kvar: float) -> str:
     )
 
 
+def resize_bank(name: str, kvar: float) -> str:
+    """Of a new bank. With 0 it is as good as gone."""
+    return f"Edit Capacitor.{name} kvar={kvar:.10g}"
+
+
 def change_commands(state: FileState, changes: Sequence[Change]) -> list[str]:
     """A moved bank becomes a fixed one: its controller was set for the flows at its old place."""
     commands = []

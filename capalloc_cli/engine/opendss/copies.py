@@ -20,6 +20,7 @@ from capalloc_cli.model.errors import CapallocError
 
 Value = TypeVar("Value")
 
+CAN_FORK = hasattr(os, "fork")
 # A circuit of fewer commands is built again sooner than a process is forked.
 FEW_COMMANDS = 150
 
@@ -63,8 +64,19 @@ def once_per_circuit(function: Callable[[Circuit], Value]) -> Callable[[Circuit]
     return remembering
 
 
+def built_copy(dss: Any, commands: tuple[Command, ...]) -> Any:
+    """In the engine's process, another context that holds the circuit."""
+    copy = _free_contexts.pop() if _free_contexts else dss.NewContext()
+    build(copy, commands)
+    return copy
+
+
+def release_copy(copy: Any) -> None:
+    _free_contexts.append(copy)
+
+
 def _to_rebuild(circuit: Circuit) -> tuple[Command, ...] | None:
-    forks = hasattr(os, "fork") and len(circuit.commands) >= FEW_COMMANDS
+    forks = CAN_FORK and len(circuit.commands) >= FEW_COMMANDS
     return None if forks else circuit.commands
 
 
@@ -113,12 +125,11 @@ def _packed(copy: Any, work: Any) -> Iterator[bytes]:
 
 
 def _rebuilt(dss: Any, commands: tuple[Command, ...], work: Any) -> Generator[bytes, None, None]:
-    copy = _free_contexts.pop() if _free_contexts else dss.NewContext()
+    copy = built_copy(dss, commands)
     try:
-        build(copy, commands)
         yield from _packed(copy, work)
     finally:
-        _free_contexts.append(copy)
+        release_copy(copy)
 
 
 def _forked(dss: Any, work: Any) -> Generator[bytes, None, None]:

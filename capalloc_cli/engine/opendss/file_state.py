@@ -8,6 +8,12 @@ from capalloc_cli.engine.opendss.copies import on_copy, once_per_circuit
 from capalloc_cli.model.circuit import Circuit
 
 _CONTROL_MODES = {-1: "off", 0: "static", 1: "event", 2: "time", 3: "multirate"}
+_CONTROLS_ACT = ("solve", "solveall", "_docontrolactions")
+_PLAIN_KINDS = {
+    *("vsource", "isource", "line", "transformer", "autotrans", "reactor", "capacitor"),
+    *("load", "generator", "pvsystem", "regcontrol", "capcontrol"),
+}
+_HOLDS_VOLTAGE = 3  # a generator's model
 
 
 @dataclass(frozen=True)
@@ -26,12 +32,14 @@ class FileState:
     variable_load_kva: dict[str, complex]  # the loads that LoadMult scales
     irradiance: dict[str, float]  # per PV system
     banks: dict[str, BankWiring]  # by the capacitor's name, in lower case
+    can_be_put_back: bool  # whether a solve alters nothing but taps and the banks' switches
 
 
 @once_per_circuit
 def file_state(circuit: Circuit) -> FileState:
     """Before any of the circuit's `changes`."""
-    return on_copy(circuit, _read)
+    verbs = {command.text.split(None, 1)[0].lower() for command in circuit.commands}
+    return on_copy(circuit, _read, not verbs.isdisjoint(_CONTROLS_ACT))
 
 
 def each(collection: Any) -> Iterator[str]:
@@ -42,7 +50,7 @@ def each(collection: Any) -> Iterator[str]:
         found = collection.Next()
 
 
-def _read(dss: Any) -> FileState:
+def _read(dss: Any, controls_have_acted: bool) -> FileState:
     solution, loads = dss.Solution, dss.Loads
     controls: dict[str, list[str]] = {}
     for name in each(dss.CapControls):
@@ -65,4 +73,17 @@ def _read(dss: Any) -> FileState:
         },
         irradiance={f"PVSystem.{name}": dss.PVsystems.Irradiance() for name in each(dss.PVsystems)},
         banks=banks,
+        # A capacitor's controller can be reset, but not to the memory of having switched.
+        can_be_put_back=not (controls and controls_have_acted) and _has_no_other_memory(dss),
+    )
+
+
+def _has_no_other_memory(dss: Any) -> bool:
+    kinds = {name.partition(".")[0].lower() for name in dss.Circuit.AllElementNames()}
+    value = dss.Properties.Value
+    return (
+        kinds <= _PLAIN_KINDS
+        and all(value("Reversible") == value("Cogen") == "No" for _ in each(dss.RegControls))
+        and all(value("%CutIn") == value("%CutOut") for _ in each(dss.PVsystems))
+        and all(dss.Generators.Model() != _HOLDS_VOLTAGE for _ in each(dss.Generators))
     )

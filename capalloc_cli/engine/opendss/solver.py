@@ -3,17 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
 from capalloc_cli.engine.harmonics.network import HarmonicNetwork
-from capalloc_cli.engine.opendss.cases import Flow, Outcome, solve_in_order
+from capalloc_cli.engine.opendss.cases import Case, Flow, NewBank, Outcome, solve_in_order
 from capalloc_cli.engine.opendss.commands import (
     Loading,
     connection_at,
-    load_commands,
     mode_commands,
     new_bank,
+    resize_bank,
 )
 from capalloc_cli.engine.opendss.copies import stream_from_copy
 from capalloc_cli.engine.opendss.harmonics import CircuitHarmonics
@@ -22,7 +23,7 @@ from capalloc_cli.engine.opendss.linearisation import CircuitLinearisation
 from capalloc_cli.engine.opendss.surveyed import surveyed
 from capalloc_cli.engine.pricing.plan_space import PlanBatch
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
-from capalloc_cli.model.circuit import Circuit, Shapes
+from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.study import Study
 
@@ -30,7 +31,8 @@ PRIMARY_KV = 1.0
 _CHUNK_NODES = 200_000  # nodes times cases held at once
 _MAX_CHUNK_CASES = 200
 # In the units of Solver.case_work.
-_COPY_WORK = 15_000
+_KEPT_COPY_WORK = 2_000
+_NEW_COPY_WORK = 25_000
 _NODE_WORK = 30
 _REGULATED_NODE_WORK = 70
 
@@ -95,8 +97,8 @@ class SolvedCases:
     def linearise(self, case: int) -> CircuitLinearisation:
         outcome = self.outcomes[case]
         if outcome.derivatives is None:
-            plan, point = int(self.plan[case]), int(self.point[case])
-            outcome = self.solver.solve_alone(self.batch, plan, point, derivatives=True)
+            plan, point = self.plan[[case]], self.point[[case]]
+            (outcome,) = self.solver.solve_apart(self.batch, plan, point, derivatives=True)
         assert outcome.derivatives is not None
         return CircuitLinearisation(self.solver, outcome.ranked, outcome.derivatives)
 
@@ -113,7 +115,8 @@ class CircuitSolver:
         self.tree = self.wiring.tree
         self.has_regulators = bool(self.wiring.survey.regulators)
         node_work = _REGULATED_NODE_WORK if self.has_regulators else _NODE_WORK
-        self.case_work = _COPY_WORK + node_work * self.wiring.node_count
+        fixed_work = _KEPT_COPY_WORK if self.surveyed.keeps_a_copy else _NEW_COPY_WORK
+        self.case_work = fixed_work + node_work * self.wiring.node_count
         self._at_set_points = study.at_set_points and self.has_regulators
         self._chunk = int(np.clip(_CHUNK_NODES // self.wiring.node_count, 1, _MAX_CHUNK_CASES))
 
@@ -139,17 +142,11 @@ class CircuitSolver:
         return np.array([connection_at(self.study, bus) == "delta" for bus in buses])
 
     def solve(self, batch: PlanBatch, *, thorough: bool = False) -> Iterator[SolvedCases]:
-        points = np.arange(len(self.study.points))
-        for plan in range(len(batch)):
-            done = 0
-            for outcomes in self._solve_points(batch, plan):
-                point = points[done : done + len(outcomes)]
-                yield SolvedCases(self, batch, np.full(len(point), plan), point, outcomes)
-                done += len(point)
+        return self._chunks(batch, derivatives=False)
 
     def solve_plan(self, batch: PlanBatch) -> SolvedCases:
         outcomes = [
-            each for part in self._solve_points(batch, 0, derivatives=True) for each in part
+            each for part in self._chunks(batch, derivatives=True) for each in part.outcomes
         ]
         point = np.arange(len(outcomes))
         return SolvedCases(self, batch, np.zeros_like(point), point, outcomes)
@@ -174,73 +171,68 @@ class CircuitSolver:
                 return f"{row}{self.surveyed.failure(solved.outcomes[case])}"
         raise IndexError(point)
 
-    def solve_alone(self, batch: PlanBatch, plan: int, point: int, *, derivatives: bool) -> Outcome:
-        """From the state that the file leaves."""
-        state, loading = self.surveyed.state, Loading.at(self.study, point)
-        shapes = self._shapes(loading)
-        commands = (
-            *self._new_banks(batch.sites, self._kvar(batch, plan, point)),
-            *mode_commands(state, shapes),
-            *load_commands(state, shapes, loading),
-        )
-        return self.surveyed.solve(commands, self._at_set_points, derivatives=derivatives)
+    def solve_apart(
+        self, batch: PlanBatch, plans: Ints, points: Ints, *, derivatives: bool
+    ) -> list[Outcome]:
+        """Each pair of plan and point from the state that the file leaves."""
+        cases = []
+        for plan, point in zip(plans.tolist(), points.tolist(), strict=True):
+            loading = Loading.at(self.study, point)
+            banks = self._new_banks(batch.sites, self._kvar(batch, plan, point))
+            cases.append(Case(self._setup(loading), banks, loading))
+        return self.surveyed.solve(cases, self._at_set_points, derivatives=derivatives)
 
-    def _solve_points(
-        self, batch: PlanBatch, plan: int, *, derivatives: bool = False
-    ) -> Iterator[list[Outcome]]:
-        points = self.study.points
+    def _chunks(self, batch: PlanBatch, *, derivatives: bool) -> Iterator[SolvedCases]:
+        year = self.study.points.year
         if self.study.hourly and self.study.profile:
-            for year in np.unique(points.year).tolist():
-                yield from self._solve_in_order(batch, plan, np.flatnonzero(points.year == year))
+            for plan, each_year in product(range(len(batch)), np.unique(year)):
+                yield from self._in_order(batch, plan, np.flatnonzero(year == each_year))
             return
-        for start in range(0, len(points), self._chunk):
-            yield [
-                self.solve_alone(batch, plan, point, derivatives=derivatives)
-                for point in range(start, min(start + self._chunk, len(points)))
-            ]
+        count = len(batch) * len(year)
+        for start in range(0, count, self._chunk):
+            plans, points = np.divmod(np.arange(start, min(start + self._chunk, count)), len(year))
+            outcomes = self.solve_apart(batch, plans, points, derivatives=derivatives)
+            yield SolvedCases(self, batch, plans, points, outcomes)
 
-    def _solve_in_order(self, batch: PlanBatch, plan: int, points: Ints) -> Iterator[list[Outcome]]:
+    def _in_order(self, batch: PlanBatch, plan: int, points: Ints) -> Iterator[SolvedCases]:
         most = batch.kvar[plan].max(axis=1)
         rows, before = [], most
         for point in points.tolist():
             kvar = self._kvar(batch, plan, point)
-            switching = [
-                f"Edit Capacitor.{self._name(batch.sites[site])} kvar={kvar[site]:.10g}"
-                for site in np.flatnonzero(kvar != before).tolist()
-            ]
+            switched = np.flatnonzero(kvar != before)
+            switching = [resize_bank(self._name(batch.sites[at]), kvar[at]) for at in switched]
             rows.append((Loading.at(self.study, point), switching))
             before = kvar
-        state, shapes = self.surveyed.state, self._shapes(rows[0][0])
-        commands = [
-            *self.surveyed.changes,
-            *self._new_banks(batch.sites, most),
-            *mode_commands(state, shapes, in_order=True),
-        ]
+        banks = [bank.command for bank in self._new_banks(batch.sites, most)]
+        commands = [*self._setup(rows[0][0], in_order=True), *banks]
         request = self.surveyed.request(self._at_set_points, derivatives=False)
-        return stream_from_copy(
-            self.circuit, solve_in_order, commands, request, state, shapes, rows, self._chunk
-        )
+        given = commands, request, self.surveyed.state, self.circuit.shapes, rows, self._chunk
+        for outcomes in stream_from_copy(self.circuit, solve_in_order, *given):
+            done, points = np.split(points, [len(outcomes)])
+            yield SolvedCases(self, batch, np.full(len(done), plan), done, outcomes)
 
-    def _shapes(self, loading: Loading) -> Shapes | None:
-        return None if loading.shape_step is None else self.circuit.shapes
+    def _setup(self, loading: Loading, *, in_order: bool = False) -> tuple[str, ...]:
+        shapes = None if loading.shape_step is None else self.circuit.shapes
+        mode = mode_commands(self.surveyed.state, shapes, in_order=in_order)
+        return (*self.surveyed.changes, *mode)
 
     def _kvar(self, batch: PlanBatch, plan: int, point: int) -> Floats:
         return batch.kvar[plan, :, self.study.points.level[point] if batch.kvar.shape[2] > 1 else 0]
 
     def _name(self, bus: int) -> str:
         """The circuit may hold banks that an earlier run exported."""
-        name = f"capalloc_{bus}"
+        name = f"capalloc_{bus}_{connection_at(self.study, bus)}"
         while name in self.surveyed.state.banks:
             name += "_"
         return name
 
-    def _new_banks(self, sites: Ints, kvar: Floats) -> list[str]:
+    def _new_banks(self, sites: Ints, kvar: Floats) -> tuple[NewBank, ...]:
         used = np.flatnonzero(kvar)
         if lacking := [bus for bus in sites[used].tolist() if not self.wiring.three_phase[bus]]:
             message = "it does not have three live phases, as a bank needs; choose another bus"
             labels = self.study.grid.bus_labels
             raise InputError(*(Problem("plan", f"bus {labels[bus]}", message) for bus in lacking))
-        return [
-            new_bank(self.study, self._name(bus), bus, size)
+        return tuple(
+            NewBank(name := self._name(bus), size, new_bank(self.study, name, bus, size))
             for bus, size in zip(sites[used].tolist(), kvar[used].tolist(), strict=True)
-        ]
+        )

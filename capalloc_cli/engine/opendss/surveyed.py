@@ -1,21 +1,31 @@
 """What all the studies of one circuit share: its wiring, and the cases that were solved last."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from capalloc_cli.engine.opendss.cases import Outcome, Request, solve_case, survey, tap_effects
-from capalloc_cli.engine.opendss.commands import change_commands, mode_commands
-from capalloc_cli.engine.opendss.copies import on_copy, once_per_circuit
+from capalloc_cli.engine.opendss.cases import (
+    Case,
+    Outcome,
+    Request,
+    solve_case,
+    survey,
+    tap_effects,
+)
+from capalloc_cli.engine.opendss.commands import change_commands, load_commands, mode_commands
+from capalloc_cli.engine.opendss.copies import CAN_FORK, on_copy, once_per_circuit
 from capalloc_cli.engine.opendss.file_state import file_state
+from capalloc_cli.engine.opendss.process import engine_for
+from capalloc_cli.engine.opendss.reuse import solve_on_kept_copy
 from capalloc_cli.engine.opendss.wiring import Wiring
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.plan import Change
 
+SMALL_NODE_COUNT = 1500
 _KEPT_NODES = 150_000  # nodes times cases: some 60 MB
 _NODES_OF_OVERHEAD = 20
 _KEPT_VARIANTS = 4
@@ -56,19 +66,48 @@ class SurveyedCircuit:
         self._snapshot = [*self.changes, *mode_commands(self.state, None)]
         self.wiring = Wiring(circuit.grid, on_copy(circuit, survey, self._snapshot))
 
-    def solve(self, commands: Sequence[str], at_set_points: bool, *, derivatives: bool) -> Outcome:
-        """The circuit after these commands. A case depends on nothing else, so it can be kept."""
-        commands = (*self.changes, *commands)
-        known = self._solved.get((True, commands))
-        if known and not (at_set_points or derivatives or known.failure):
-            return Outcome(known.controlled, known.controlled, None)
-        outcome = self._solved.pop((at_set_points, commands), None)
-        if outcome is None or (derivatives and not (outcome.derivatives or outcome.failure)):
+    def solve(
+        self, cases: Sequence[Case], at_set_points: bool, *, derivatives: bool
+    ) -> list[Outcome]:
+        """Each from the state that the file leaves. It depends on nothing else, so it is kept."""
+        found = {case: self._known(case, at_set_points, derivatives) for case in cases}
+        if missing := [case for case, outcome in found.items() if outcome is None]:
             request = self.request(at_set_points, derivatives=derivatives)
-            outcome = on_copy(self._circuit, solve_case, commands, request)
-        most = _KEPT_NODES // (self.wiring.node_count + _NODES_OF_OVERHEAD) + 1
-        _keep(self._solved, (at_set_points, commands), outcome, most)
-        return outcome
+            solving = self._on_kept_copy if self.keeps_a_copy else self._on_new_copies
+            most = _KEPT_NODES // (self.wiring.node_count + _NODES_OF_OVERHEAD) + 1
+            for case, outcome in zip(missing, solving(missing, request), strict=True):
+                found[case] = outcome
+                _keep(self._solved, (at_set_points, case), outcome, most)
+        return [outcome for case in cases if (outcome := found[case])]
+
+    @property
+    def keeps_a_copy(self) -> bool:
+        worth_it = self.wiring.node_count <= SMALL_NODE_COUNT or not CAN_FORK
+        return worth_it and self.state.can_be_put_back
+
+    def _known(self, case: Case, at_set_points: bool, derivatives: bool) -> Outcome | None:
+        ranked = self._solved.get((True, case))
+        if ranked and not (at_set_points or derivatives or ranked.failure):
+            return Outcome(ranked.controlled, ranked.controlled, None)
+        known = self._solved.pop((at_set_points, case), None)
+        if known is None or (derivatives and not (known.derivatives or known.failure)):
+            return None
+        self._solved[at_set_points, case] = known
+        return known
+
+    def _on_new_copies(self, cases: list[Case], request: Request) -> Iterator[Outcome]:
+        for setup, banks, loading in cases:
+            load = load_commands(self.state, self._circuit.shapes, loading)
+            commands = [*setup, *(bank.command for bank in banks), *load]
+            yield on_copy(self._circuit, solve_case, commands, request)
+
+    def _on_kept_copy(self, cases: list[Case], request: Request) -> list[Outcome]:
+        engine, outcomes = engine_for(self._circuit), list[Outcome]()
+        for script in (None, self._circuit.commands):
+            if rest := cases[len(outcomes) :]:
+                given = script, self.state, self._circuit.shapes, rest, request
+                outcomes += engine.inspect(solve_on_kept_copy, *given)
+        return outcomes
 
     def request(self, at_set_points: bool, *, derivatives: bool) -> Request:
         return Request(

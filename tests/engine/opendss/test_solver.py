@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from capalloc_cli import evaluate
-from capalloc_cli.engine.opendss import copies
+from capalloc_cli.engine.opendss import copies, surveyed
 from capalloc_cli.engine.pricing.plan_space import PlanBatch
 from capalloc_cli.engine.pricing.pricer import Pricer
 from capalloc_cli.engine.solvers import for_ranking, solver_for
@@ -28,9 +28,11 @@ BANKS = "New Capacitor.x bus1=d kv=12.47 kvar=600\nNew Capacitor.y bus1=e kv=12.
 WYE = {"banks": {"connection": "wye"}}
 
 
-@pytest.fixture(params=["forked", "built again"])
+@pytest.fixture(params=["forked", "built again", "put back"])
 def either_copy(request, monkeypatch):
     monkeypatch.setattr(copies, "FEW_COMMANDS", 0 if request.param == "forked" else 10**6)
+    if request.param != "put back":
+        monkeypatch.setattr(surveyed, "SMALL_NODE_COUNT", 0)
 
 
 def losses(study, plan=PLAN):
@@ -50,12 +52,33 @@ def test_a_plan_has_the_losses_voltages_and_source_power_of_opendss(tmp_path, mi
     assert level.vmin_pu == pytest.approx(min(primary.values()), abs=1e-6)
 
 
-def test_each_level_starts_from_the_state_that_the_file_leaves(tmp_path, either_copy):
-    text = script(extra=CONTROLLED_BANK) + "Set LoadMult=0.9\nSolve\n"
+@pytest.mark.parametrize("end", ["", "Solve\n"])
+def test_each_level_starts_from_the_state_that_the_file_leaves(tmp_path, either_copy, end):
+    text = script(extra=CONTROLLED_BANK) + "Set LoadMult=0.9\n" + end
     study, scales = circuit_case(tmp_path, text, **WYE).study, (1.3, 0.2, 0.8, 0.5)
     found = losses(replace(study, levels=tuple(Level(str(each), each) for each in scales)))
     alone = [loss_kw(plain_opendss(text, BANKS, f"Set LoadMult={0.9 * each}")) for each in scales]
     assert found == pytest.approx(alone, rel=1e-5)
+
+
+def test_a_copy_that_is_put_back_gives_what_a_new_one_does(tmp_path, monkeypatch):
+    rng = np.random.default_rng(3)
+    solar = "New PVSystem.p bus1=e kv=12.47 kva=900 pmpp=800\n"
+    levels = tuple(
+        Level(str(n), scale, 1, sun, reactive_scale=scale * rng.choice([1, 0.7]))
+        for n, (scale, sun) in enumerate(rng.uniform(0.1, 1.2, (6, 2)))
+    )
+    kvar, found = 300.0 * rng.integers(0, 3, (5, 2, 6)), []
+    for node_count in (0, 1000):
+        monkeypatch.setattr(surveyed, "SMALL_NODE_COUNT", node_count)
+        study = circuit_case(tmp_path, script(extra=CONTROLLED_BANK + solar)).study
+        solver = solver_for(for_ranking(replace(study, levels=levels)))
+        assert solver.surveyed.keeps_a_copy == bool(node_count)
+        sites = np.array([study.grid.bus_index[bus] for bus in "cd"])
+        (solved,) = solver.solve(PlanBatch(sites, kvar, np.zeros(5), np.zeros(5, int)))
+        assert solved.converged.all() and 0 < solved.existing_on.mean() < 1
+        found.append(np.vstack([solved.loss_kw, abs(solved.voltage_pu)]))
+    assert found[0] == pytest.approx(found[1], rel=2e-5)
 
 
 @pytest.mark.parametrize(("scale", "reactive"), [(0.8, 0.4), (0.0, 0.5)])

@@ -1,0 +1,99 @@
+"""Solving many cases on one copy of a circuit, which is put back after each.
+
+A small circuit solves far sooner than it is copied. This suits only circuits whose every state
+can be put back: see `FileState.can_be_put_back`. It runs in the engine's process.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from capalloc_cli.engine.opendss.cases import Case, Outcome, Request, run, solve
+from capalloc_cli.engine.opendss.commands import Loading, load_commands, resize_bank
+from capalloc_cli.engine.opendss.copies import built_copy, release_copy
+from capalloc_cli.engine.opendss.file_state import FileState, each
+from capalloc_cli.engine.opendss.harmonic_survey import steps_on
+from capalloc_cli.engine.opendss.process import heartbeat, memo
+from capalloc_cli.engine.opendss.regulators import Taps
+from capalloc_cli.model.circuit import Command, Shapes
+
+_KEPT_COPIES = 3
+_MOST_IDLE_BANKS = 200
+
+
+def solve_on_kept_copy(
+    dss: Any,
+    script: tuple[Command, ...] | None,
+    state: FileState,
+    shapes: Shapes | None,
+    cases: Sequence[Case],
+    request: Request,
+) -> list[Outcome]:
+    """Without the `script`, only the cases before the first that needs a new copy."""
+    if __name__ not in memo:  # the engine holds another circuit now
+        _drop_all_but(0)
+        memo[__name__] = True
+    outcomes = []
+    for case in cases:
+        heartbeat()
+        copy = _kept.pop(case.setup, None)
+        if copy is None:
+            if script is None:
+                break
+            _drop_all_but(_KEPT_COPIES - 1)
+            copy = _Copy(built_copy(dss, script), case.setup, request)
+        outcomes.append(copy.solve(state, shapes, case, request))
+        if not outcomes[-1].failure and copy.put_back():
+            _kept[case.setup] = copy
+        else:
+            release_copy(copy.dss)
+    return outcomes
+
+
+class _Copy:
+    def __init__(self, dss: Any, setup: Sequence[str], request: Request) -> None:
+        run(dss, setup)
+        self.dss, self._regulators = dss, request.regulators
+        self._taps = Taps(dss, request.regulators).ratio
+        self._states = {name: dss.Capacitors.States().tolist() for name in each(dss.Capacitors)}
+        self._steps_on = steps_on(dss)
+        self._loading = Loading()
+        self._bank_kvar: dict[str, float] = {}
+
+    def solve(
+        self, state: FileState, shapes: Shapes | None, case: Case, request: Request
+    ) -> Outcome:
+        commands = [bank.command for bank in case.banks if bank.name not in self._bank_kvar]
+        wanted = dict.fromkeys(self._bank_kvar, 0.0) | {bank.name: bank.kvar for bank in case.banks}
+        commands += [
+            resize_bank(name, wanted[name])
+            for name, kvar in self._bank_kvar.items()
+            if kvar != wanted[name]
+        ]
+        run(self.dss, [*commands, *load_commands(state, shapes, case.loading, self._loading)])
+        self._bank_kvar, self._loading = wanted, case.loading
+        self.dss.YMatrix.SolutionInitialized(False)  # or it would start from the last voltages
+        return solve(self.dss, request)
+
+    def put_back(self) -> bool:
+        """Whether it is fit for another case."""
+        dss = self.dss
+        Taps(dss, self._regulators).move_to(self._taps)
+        if dss.CapControls.Count():
+            for name, states in self._states.items():
+                dss.Capacitors.Name(name)
+                dss.Capacitors.States(states)
+            for _ in each(dss.CapControls):
+                dss.CapControls.Reset()
+            if not np.array_equal(steps_on(dss)[: len(self._steps_on)], self._steps_on):
+                return False
+        return len(self._bank_kvar) < _MOST_IDLE_BANKS
+
+
+_kept: dict[tuple[str, ...], _Copy] = {}
+
+
+def _drop_all_but(count: int) -> None:
+    while len(_kept) > count:
+        release_copy(_kept.pop(next(iter(_kept))).dss)
