@@ -175,13 +175,18 @@ def _flow(dss: Any, request: Request) -> Flow:
     source_amperes = [dss.CktElement.Currents().view(complex) for _ in each(dss.Vsources)]
     return Flow(
         loss_kw=float(dss.Circuit.Losses()[0]) / 1000,
-        volts=node_volts(dss).copy(),
-        amperes=dss.PDElements.AllCurrents().view(complex),
+        volts=_finite(node_volts(dss)),
+        amperes=_finite(dss.PDElements.AllCurrents().view(complex)),
         source_kva=np.array(source_kva, complex),
         source_amperes=np.concatenate(source_amperes),
         steps_on=steps_on(dss),
         taps=Taps(dss, request.regulators).ratio,
     )
+
+
+def _finite(values: Complexes) -> Complexes:
+    """A copy. OpenDSS gives NaN at a node that nothing but a load is joined to."""
+    return np.where(np.isfinite(values), values, 0)
 
 
 def _derivatives(
@@ -207,7 +212,7 @@ def _injection_slopes(dss: Any, probe: Ints) -> Complexes:
     def injected() -> Complexes:
         dss.YMatrix.ZeroInjCurr()
         dss.YMatrix.GetPCInjCurr()
-        return amperes.copy()
+        return _finite(amperes)
 
     solved, at_rest = volts.copy(), injected()
     slopes = np.zeros((probe.max() + 1, 2, len(volts)), np.complex128)

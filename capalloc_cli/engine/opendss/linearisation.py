@@ -23,6 +23,7 @@ _BASE_VA = BASE_KVA * 1000
 _SOLVES_AT_ONCE = 16
 # Volts of set point given up per unit of tap, so that regulators in parallel share the work.
 _DROOP_V = 1e-3
+_LEAKAGE_SIEMENS = 1e-12
 _OPENED_A = 10.0
 
 
@@ -138,6 +139,8 @@ class CircuitLinearisation:
         """Rows: the real current at each node, each regulator's voltage, the imaginary currents."""
         wiring, count = self._wiring, self._node_count
         system = sparse.csc_matrix(self._derivatives.system, (count - 1, count - 1))
+        # A node that no source reaches has no equation of its own, so it is tied to the ground.
+        system += sparse.diags(np.where(self._flow.volts[1:] == 0, 1.0, _LEAKAGE_SIEMENS))
         nodes = np.flatnonzero(wiring.bus >= 0)
         moved = wiring.bus_nodes[wiring.bus[nodes]].T
 

@@ -17,9 +17,9 @@ STEP_PU = 0.05
 class Around:
     """Solutions at 100 kvar on each of three buses, and a step to either side."""
 
-    def __init__(self, folder, middle, connection="wye"):
+    def __init__(self, folder, middle, connection="wye", extra=""):
         keys = {"banks": {"connection": connection}, "limits": LIMITS}
-        study = for_ranking(circuit_case(folder, script(middle, SOLAR), **keys).study)
+        study = for_ranking(circuit_case(folder, script(middle, SOLAR + extra), **keys).study)
         self.solver = solver_for(study)
         self.buses = np.sort([study.grid.bus_index[bus] for bus in "ade"])
         self.model = self.solve(np.zeros(3)).linearise(0)
@@ -48,6 +48,24 @@ def test_gradients_match_central_differences(tmp_path, middle, connection):
     assert model.source_kva_gradient()[buses] == pytest.approx(source, rel=2e-3)
     gradients = model.excess_gradients(np.arange(len(limits.bus)))[:, buses]
     assert gradients == pytest.approx(around.slopes(limits.excess).T, rel=0.02, abs=2e-4)
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        "New Load.lost bus1=nowhere.1.4 phases=1 kv=7.2 kw=5\n",
+        "New Line.island bus1=x bus2=y\nOpen Line.spur 1\n",
+        "New Line.two like=c bus1=b bus2=c\nNew SwtControl.s SwitchedObj=Line.two action=open\n",
+        "New Line.two like=c bus1=b bus2=c\nNew Fuse.f MonitoredObj=Line.two RatedCurrent=5\n",
+        "New Transformer.r4 like=r1 buses=(a.1 b.1)\nNew RegControl.r4 like=r1 transformer=r4\n"
+        "BatchEdit RegControl..* r=0 x=0\n",
+    ],
+    ids=["lone load", "island", "switch control", "fuse in a loop", "regulators in parallel"],
+)
+def test_the_loss_gradient_bears_with_odd_circuits(tmp_path, extra):
+    around = Around(tmp_path, "per phase", extra=extra)
+    losses = around.slopes(lambda solved: solved.loss_kw / 1000)
+    assert around.model.loss_gradient()[around.buses] == pytest.approx(losses, rel=5e-3)
 
 
 def test_forward_and_adjoint_solves_agree(tmp_path):
