@@ -42,10 +42,16 @@ reading_options = gathered(
     ),
     click.option("--level", metavar="NAME", help="Study this load level alone."),
     click.option("--base-kv", type=Positive(), help="Bare networks: line-to-line kV."),
-    click.option("--columns", metavar="A,B,...", help="Tables: the columns, as in from,to,r_ohm."),
+    click.option(
+        "--columns",
+        multiple=True,
+        callback=lambda ctx, param, uses: ";".join(uses) if uses else None,
+        metavar="[TABLE:]A,B,...",
+        help="Tables: the columns in order, as in from,to,r_ohm, or Header=name. Repeatable.",
+    ),
     click.option("--loads", type=FILE, metavar="FILE", help="Tables: a second table, of loads."),
     click.option("--base-mva", type=Positive(), help="Tables: the base of per-unit values."),
     click.option("--source", metavar="BUS[,BUS]", help="Tables: the source bus."),
     click.option("--decimal", type=click.Choice(["point", "comma"]), help="Tables: decimal mark."),
-    click.option("--sheet", metavar="NAME", help="Workbooks: the sheet to read."),
+    click.option("--sheet", metavar="A,B", help="Tables: the sheets or matrices to read."),
 )

@@ -18,6 +18,12 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+CODE_PAGES = {"cp1252": "Windows-1252", "gb18030": "GB 18030 (Chinese)"}
+# Bus, line, resistance, load, power, time: one of these words shows that a file is in Chinese.
+_CHINESE_WORDS = [
+    word.encode("gb18030")
+    for word in ("节点", "母线", "支路", "电阻", "负荷", "功率", "有功", "时间")
+]
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 _DOS_END_OF_FILE = "\x1a"
 
@@ -55,7 +61,7 @@ def is_workbook(content: bytes) -> bool:
 
 
 def decode_text(content: bytes, name: str) -> str:
-    """Text with "\\n" line ends, from UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252."""
+    """Text with "\\n" line ends, from UTF-8, UTF-16, UTF-32 or, failing those, a code page."""
     encoding = detect_encoding(content)
     try:
         text = content.decode(encoding)
@@ -90,6 +96,8 @@ def detect_encoding(content: bytes) -> str:
     text = content.decode("utf-8", "ignore")
     stray_count = len(content) - len(text.encode())
     accented_count = len(text) - len(text.encode("ascii", "ignore"))
+    if stray_count and any(word in content for word in _CHINESE_WORDS):
+        return "gb18030"
     return "cp1252" if stray_count > accented_count else "utf-8"
 
 

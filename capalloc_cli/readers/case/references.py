@@ -1,26 +1,29 @@
 """Reading in the files that a case refers to, so that the case stands alone."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
-from capalloc_cli.model.errors import InputError
+from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.words import listed
 from capalloc_cli.readers.case.file_options import (
     TABLE_KEYS,
     NetworkFile,
 )
 from capalloc_cli.readers.case.rows import ROW_TYPES, Row
-from capalloc_cli.readers.case.schema import Section
 from capalloc_cli.readers.case.validation import describe_error
 from capalloc_cli.readers.findings import Findings, KeyPath, Origins, RowOrigin, shown
-from capalloc_cli.readers.formats.detection import Format, detect_format, read_network
+from capalloc_cli.readers.formats.detection import Format, network_format, read_network
 from capalloc_cli.readers.text import read_bytes
 
+if TYPE_CHECKING:
+    from capalloc_cli.readers.formats.tables import TableRows
+
 _BRANCHES = ("lines", "transformers")
-_Options = TypeVar("_Options", bound=Section)
+_MOST_BYTES_TO_READ_AGAIN = 2**20
 
 
 @dataclass(frozen=True)
@@ -45,9 +48,30 @@ class Resolver:
     network_format: Format = "case"
     network_content: bytes | None = None
     files: list[Path] = field(default_factory=list)
+    byte_count: int = 0  # of the network's files
 
     def network(self, network: dict[str, Any]) -> dict[str, Any] | None:
         """None where some of the rows could not be read."""
+        count_before = len(self.findings.problems)
+        resolved = self._resolved(network)
+        if problems := self.findings.problems[count_before:]:
+            from capalloc_cli.readers.formats.tables.advising import advised
+
+            columns = self._options(network, ()).columns_text
+            is_small = self.byte_count <= _MOST_BYTES_TO_READ_AGAIN
+            read = partial(self._problems_with, network) if is_small else None
+            self.findings.problems[count_before:] = advised(problems, columns, read)
+        return resolved
+
+    def _problems_with(self, network: dict[str, Any], answers: dict[str, str]) -> list[Problem]:
+        keys: dict[str, Any] = answers | {k: network[k] for k in ("confirmed",) if network.get(k)}
+        if "source" in keys:
+            keys["sources"] = [{"bus": keys.pop("source")}]
+        trial = Resolver(self.folder, Origins(""), Findings())
+        trial._resolved(network | keys)
+        return trial.findings.problems
+
+    def _resolved(self, network: dict[str, Any]) -> dict[str, Any] | None:
         own = {k: v for k, v in network.items() if k not in TABLE_KEYS and v is not None}
         tables = [kind for kind in ROW_TYPES if _is_reference(own.get(kind))]
         if not tables and network.get("file") is None:
@@ -56,7 +80,7 @@ class Resolver:
                     self.findings.add(("network", key), "applies to tables, and this case has none")
             return own
         try:
-            options = self._options(NetworkFile, network, ("network",))
+            options = self._options(network, ("network",))
             if network.get("file") is None:
                 return self._with_tables(own, tables, options)
             return self._with_file(network["file"], own, tables, options)
@@ -69,32 +93,45 @@ class Resolver:
     def _with_tables(
         self, own: dict[str, Any], tables: list[str], options: NetworkFile
     ) -> dict[str, Any]:
-        read: dict[str, list[Row]] = {}
+        read: dict[str, TableRows] = {}
+        rows: dict[str, list[Row]] = {}
         for kind in sorted(tables, key=lambda kind: kind not in _BRANCHES):
             same_file = [other for other in tables if _path_of(own[other]) == _path_of(own[kind])]
             elsewhere = {*same_file, *own.keys() & {"loads"}}
-            buses = _branch_ends(own | read)
+            buses = _branch_ends(own | rows)
             try:
-                read[kind] = self._table(kind, own[kind], options, buses, elsewhere)
+                read[kind] = self._table(kind, own, options, buses, elsewhere)
+                rows[kind] = read[kind].rows
             except InputError as error:
                 self.findings.problems += error.problems
         if len(read) < len(tables):
             raise _Unreadable
-        return own | read
+        if read.keys() >= {"lines", "loads"} and options.base_kv and not own.get("transformers"):
+            from capalloc_cli.readers.formats.tables.network.plausibility import check_plausible
+
+            sources = [{"bus": _bus_of(row)} for row in _rows_of(own | rows, "sources")]
+            network = rows | {"base_kv": options.base_kv, "sources": sources}
+            check_plausible(network, [read[kind].quantities for kind in ("lines", "loads")])
+        return own | rows
 
     def _table(
-        self, kind: str, reference: Any, options: NetworkFile, buses: set[str], elsewhere: set[str]
-    ) -> list[Row]:
+        self,
+        kind: str,
+        network: dict[str, Any],
+        options: NetworkFile,
+        buses: set[str],
+        elsewhere: set[str],
+    ) -> "TableRows":
         from capalloc_cli.readers.formats.tables import read_rows
 
-        path = ("network", kind)
-        if kind != "lines":
-            options = options.model_copy(update={"columns": None})
+        path, reference = ("network", kind), network[kind]
+        case_columns = options.columns_text
+        options = options.model_copy(update={"columns": None})
         if isinstance(reference, dict):
             for key in reference.keys() - TABLE_KEYS:
                 message = f"unknown key; the keys here are {', '.join(TABLE_KEYS)}"
                 self.findings.add((*path, key), message)
-            own = self._options(NetworkFile, reference, path)
+            own = self._options(reference, path)
             options = options.model_copy(update=own.model_dump(exclude_none=True))
             reference = reference["file"]
         file = self._open(reference, path)
@@ -102,19 +139,19 @@ class Resolver:
             file.content,
             file.name,
             kind,
-            options.for_tables(),
+            replace(options.for_tables(_source_of(network)), case_columns=case_columns),
             buses=buses,
             read_elsewhere=elsewhere,
         )
-        self._record_rows(kind, RowOrigin(file.name, table.places))
+        self._record_rows(kind, RowOrigin(file.name, table.places, table.headers))
         self.findings.notes += table.notes
-        return table.rows
+        return table
 
     def _with_file(
         self, reference: Any, own: dict[str, Any], tables: list[str], options: NetworkFile
     ) -> dict[str, Any]:
         file = self._open(reference, ("network", "file"))
-        self.network_format = detect_format(file.content, file.name)
+        self.network_format = network_format(file.content, file.name, options)
         self.network_content = file.content
         self._refuse_misplaced(own, options)
         loads = None
@@ -122,9 +159,8 @@ class Resolver:
             second = self._open(own.pop("loads"), ("network", "loads"))
             loads = (second.content, second.name)
         own = self._with_tables(own, [kind for kind in tables if kind in own], options)
-        source = ",".join(filter(None, map(_bus_of, _rows_of(own, "sources")))) or None
         imported = read_network(
-            file.content, file.name, self.network_format, options, source, loads
+            file.content, file.name, self.network_format, options, _source_of(own), loads
         )
         self.findings.notes += imported.notes
         own.pop("base_kv", None)
@@ -135,7 +171,8 @@ class Resolver:
                 network[kind] = self._joined(kind, rows, own[kind])
             if rows or kind not in own:
                 places = imported.places.get(kind, ())
-                self._record_rows(kind, RowOrigin(imported.files.get(kind, file.name), places))
+                name, headers = imported.files.get(kind, file.name), imported.headers.get(kind, {})
+                self._record_rows(kind, RowOrigin(name, places, headers))
         return network
 
     def _refuse_misplaced(self, own: dict[str, Any], options: NetworkFile) -> None:
@@ -146,7 +183,8 @@ class Resolver:
         misplaced = [*_BRANCHES]
         if self.network_format != "table":
             misplaced.append("loads")
-            unused = [*TABLE_KEYS[1:], *(["base_kv"] * (self.network_format == "pandapower"))]
+            unused = [key for key in TABLE_KEYS if key not in ("file", "confirmed")]
+            unused += ["base_kv"] * (self.network_format == "pandapower")
             for key in unused:
                 if getattr(options, key) is not None:
                     message = f"does not apply to a {self.network_format} file; leave it out"
@@ -184,9 +222,10 @@ class Resolver:
         self.origins.rows["network", kind] = origin
         self.origins.options.pop(("network", kind), None)
 
-    def _options(self, model: type[_Options], mapping: dict[str, Any], path: KeyPath) -> _Options:
+    def _options(self, mapping: dict[str, Any], path: KeyPath) -> NetworkFile:
         try:
-            return model.model_validate({k: mapping[k] for k in model.model_fields if k in mapping})
+            given = {key: mapping[key] for key in NetworkFile.model_fields if key in mapping}
+            return NetworkFile.model_validate(given)
         except ValidationError as error:
             for details in error.errors():
                 self.findings.add((*path, details["loc"][0]), describe_error(details))
@@ -194,6 +233,7 @@ class Resolver:
 
     def _open(self, reference: Any, path: KeyPath) -> OpenFile:
         if isinstance(reference, OpenFile):
+            self.byte_count += len(reference.content)
             return reference
         if not isinstance(reference, str | Path):
             self.findings.add(path, f"expected the path of a file, not {shown(reference)}")
@@ -201,7 +241,7 @@ class Resolver:
         # Cases written on Windows separate folders with backslashes.
         file = self.folder / str(reference).strip().replace("\\", "/")
         self.files.append(file)
-        return OpenFile(read_bytes(file), str(file))
+        return self._open(OpenFile(read_bytes(file), str(file)), path)
 
 
 def _is_reference(value: Any) -> bool:
@@ -220,6 +260,10 @@ def _branch_ends(network: dict[str, Any]) -> set[str]:
 def _rows_of(network: dict[str, Any], kind: str) -> list[Any]:
     rows = network.get(kind)
     return rows if isinstance(rows, list) else []
+
+
+def _source_of(network: dict[str, Any]) -> str | None:
+    return ",".join(filter(None, map(_bus_of, _rows_of(network, "sources")))) or None
 
 
 def _bus_of(row: Any) -> str:

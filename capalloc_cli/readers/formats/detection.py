@@ -2,10 +2,11 @@
 
 import re
 from pathlib import PurePath
-from typing import Literal
+from typing import Any, Literal
 
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.readers.case.file_options import NetworkFile
+from capalloc_cli.readers.formats.feeder_size import estimate_size
 from capalloc_cli.readers.formats.imported import ImportedNetwork
 from capalloc_cli.readers.text import detect_encoding, is_workbook
 
@@ -28,6 +29,8 @@ _REFUSED = {
     **dict.fromkeys((".p", ".pkl", ".pickle"), _PICKLE),
     **dict.fromkeys((".dss", ".raw", ".glm", ".pfd", ".xml"), _OTHER_TOOL),
 }
+_LARGEST_FEEDER_KW = 100_000
+_ABSURD_DROP_PU = 15
 _CASE_KEY = re.compile(r"""^[ \t]*["']?(?:network|format|levels|banks)["']?[ \t]*:""", re.MULTILINE)
 _PANDAPOWER_KEY = re.compile(r'"(?:_class"\s*+:\s*+"pandapowerNet"|ext_grid"\s*+:)')
 _CASE_START = re.compile(r"(?:\s|#.*)*+\{")
@@ -54,6 +57,17 @@ def detect_format(content: bytes, name: str) -> Format:
     return "matpower" if looks_like_matpower(content) else "table"
 
 
+def network_format(content: bytes, name: str, options: NetworkFile) -> Format:
+    """A MATLAB file is tables if it is no MATPOWER case, or the user picks or names its parts."""
+    file_format = detect_format(content, name)
+    if file_format != "matpower":
+        return file_format
+    from capalloc_cli.readers.formats.matpower import is_meant_for_matpower
+
+    is_case = not (options.sheet or options.columns) and is_meant_for_matpower(content, name)
+    return "matpower" if is_case else "table"
+
+
 def read_network(
     content: bytes,
     name: str,
@@ -65,7 +79,10 @@ def read_network(
     if file_format == "matpower":
         from capalloc_cli.readers.formats.matpower import read_matpower
 
-        return read_matpower(content, name, base_kv=options.base_kv)
+        imported = read_matpower(content, name, base_kv=options.base_kv)
+        if not options.confirmed:
+            _check_converted(imported.network, name)
+        return imported
     if file_format == "pandapower":
         from capalloc_cli.readers.formats.pandapower import read_pandapower
 
@@ -73,3 +90,19 @@ def read_network(
     from capalloc_cli.readers.formats.tables import read_table_network
 
     return read_table_network(content, name, options.for_tables(source), loads=loads)
+
+
+def _check_converted(network: dict[str, Any], name: str) -> None:
+    """Feeders are often typed into MATPOWER's layout in kW, and never converted."""
+    load_kw = sum(load["p_kw"] for load in network.get("loads", ()))
+    if load_kw < _LARGEST_FEEDER_KW or network.keys() & {"generators", "transformers"}:
+        return
+    if estimate_size(network).drop_pu > _ABSURD_DROP_PU:
+        from capalloc_cli.readers.formats.tables.questions import Question, Setting
+
+        message = (
+            f"in MATPOWER's units its load is {load_kw / 1e3:,.0f} MW, far more than its lines can "
+            "carry; if they are kW or ohms, pick its matrices with --sheet and name the units with "
+            "--columns, or else confirm it with --set network.confirmed=true"
+        )
+        raise InputError(Question(name, "", message, (Setting("sheet", "bus,gen,branch"),)))

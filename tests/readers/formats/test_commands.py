@@ -4,10 +4,10 @@ import pandapower
 import pandapower.networks
 import pytest
 
-from tests.readers.formats.test_matpower import OTHER_DISTRIBUTION_CASES, REFERENCE, path_of
-from tests.readers.formats.test_tables import SAME_FEEDER
+from tests.support.matpower_cases import OTHER_DISTRIBUTION_CASES, REFERENCE, path_of
 from tests.support.running import result_of
 from tests.support.samples import HEADER, ROWS, text_of, xls_of
+from tests.support.tables import SAME_FEEDER
 
 
 def assert_plans_are_priced_right(*case):
@@ -26,6 +26,7 @@ def assert_plans_are_priced_right(*case):
     return result["base"]["levels"][0]["loss_kw"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [*REFERENCE, *OTHER_DISTRIBUTION_CASES])
 def test_matpower_cases(case):
     loss_kw = assert_plans_are_priced_right(path_of(case))
@@ -35,7 +36,8 @@ def test_matpower_cases(case):
 
 def test_pandapower_network(tmp_path):
     pandapower.to_json(pandapower.networks.create_cigre_network_mv(), str(tmp_path / "net.json"))
-    assert assert_plans_are_priced_right(tmp_path / "net.json") == pytest.approx(303.582, rel=1e-4)
+    loss_kw = 303.582  # of pandapower 3.5's runpp, lines plus transformers
+    assert assert_plans_are_priced_right(tmp_path / "net.json") == pytest.approx(loss_kw, rel=1e-4)
 
 
 def test_a_saved_count_may_have_a_decimal_point(tmp_path):

@@ -12,9 +12,10 @@ from capalloc_cli.readers.case.rows import ROW_TYPES
 from capalloc_cli.readers.formats.matpower import read_matpower
 from capalloc_cli.readers.formats.profile import read_profile, reduce_profile
 from capalloc_cli.readers.formats.tables import TableOptions, read_rows, read_table_network
-from tests.readers.formats.test_matpower import fields_of, mat_of
-from tests.readers.formats.test_tables import SAME_FEEDER
+from tests.support.matpower_cases import fields_of, mat_of
+from tests.support.own_files import PROGRAMS
 from tests.support.samples import HEADER, MATPOWER_CASE, ROWS, xls_of, xlsx_of
+from tests.support.tables import SAME_FEEDER
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -86,6 +87,7 @@ SUBJECTS = {
     "m": (matpower, damaged, [MATPOWER_CASE.encode()], 1),
     "mat": (matpower, flipped, [mat_of({"mpc": fields_of(MATPOWER_CASE)})], 1),
     "text": (network, damaged, [text.encode() for text in SAME_FEEDER.values()], 2),
+    "matrices": (network, damaged, [text.encode() for text in PROGRAMS.values()], 2),
     "xlsx": (network, damaged_inside, [xlsx_of(S=[HEADER, *ROWS])], 0.25),
     "xls": (network, flipped, [xls_of(S=[HEADER, *ROWS])], 0.5),
     "profile": (profile, damaged, PROFILES, 1),

@@ -103,6 +103,8 @@ def test_statements(statements, expected):
         ("clear", "clear"),
         ("eval('mpc.baseMVA = 1');", "eval"),
         ("unused = evalc('mpc.baseMVA = 1');", "evalc"),
+        ("disp(spoil(1)); function y = spoil(x), mpc.baseMVA = x; end, end", "spoil"),
+        ("function y = sqrt(x), y = x; end", "its own 'sqrt'"),
         ("[a, mpc] = deal(1, 2);", "deal"),
         ("for k = 1:2, mpc.bus(k, PD) = 0; end", "for"),
         ("mpc.baseMVA += 1;", "could change the data"),
@@ -169,3 +171,24 @@ def test_version_1_and_scripts():
     for source in (version_1, script, MATPOWER_CASE.replace("mpc", "ppc")):
         case = read_matpower_case(source.encode(), "f.m")
         assert case.branch[0, 2] == pytest.approx(0.5 * 10 / 13.8**2)
+
+
+@pytest.mark.parametrize(
+    "statements",
+    [
+        "function y = f(x)\nif x, y = 1; end\nend\nCHANGE\nend",
+        "function f\nendfunction\nCHANGE",
+        "k = [1 2]; disp(k '); CHANGE disp(k ');",
+        "k = [1 2]; mpc.gencost = k(1, :) '; CHANGE mpc.areas = k ';",
+        "disp 'a; b'; CHANGE",
+    ],
+)
+def test_no_statement_is_lost(statements):
+    source = MATPOWER_CASE + statements.replace("CHANGE", "mpc.bus(3, PD) = 7;")
+    assert read_matpower_case(source.encode(), "f.m").bus[2, 2] == 7
+
+
+def test_version_1_outputs_go_by_position():
+    source = MATPOWER_CASE.replace("mpc.", "").replace("mpc =", "[baseMVA, bus, gen, new] =")
+    case = read_matpower_case(f"{source}new = branch; new(:, 3) = 9;".encode(), "f.m")
+    assert case.branch[:, 2].tolist() == [9, 9, 9]

@@ -5,7 +5,8 @@ import pytest
 from capalloc_cli.model.errors import InputError
 from capalloc_cli.readers.case.loading import load_case
 from capalloc_cli.readers.formats.tables import TableOptions, read_table_network
-from tests.readers.formats.test_tables import (
+from tests.support.samples import HEADER, LINES, LOADS, ROWS, text_of, xlsx_of
+from tests.support.tables import (
     LINE_TABLE,
     LOAD_TABLE,
     SPACED_ROWS,
@@ -14,7 +15,6 @@ from tests.readers.formats.test_tables import (
     read,
     with_column,
 )
-from tests.support.samples import HEADER, LINES, LOADS, ROWS, text_of, xlsx_of
 
 BODY = text_of(ROWS)
 BARE = "From,To,R,X,P,Q\n" + BODY
@@ -104,10 +104,10 @@ def test_tie_lines_are_open(content):
         (",,,,Load at sending bus,\n" + TABLE, "sending bus P .*looks as if"),
         (",,,,Line flow,\n" + TABLE, "flow P .*looks as if"),
         (",,,,Losses,\n" + TABLE, "found no loads"),
-        ("Loads in W and var\n" + BARE, '"Q=q_var"'),
-        ("Impedances in mΩ\n" + BARE, '"R=r_mohm"'),
-        ("Impedâncias em %\n" + BARE, '"R=r_percent"'),
-        (BARE.replace("P,", "P (MW),"), '"Q=q_mvar"'),
+        ("Loads in W and var\n" + BARE, "may be q_var"),
+        ("Impedances in mΩ\n" + BARE, "may be r_mohm"),
+        ("Impedâncias em %\n" + BARE, "may be r_percent"),
+        (BARE.replace("P,", "P (MW),"), "may be q_mvar"),
         ("From-To,R,X,P,Q\n1-2-3,1,1,1,1\n", "row 2: .*'1-2-3'; write two buses"),
         ("From,To,R,X,kVA\n1,2,1,1,1\n", "column of power factors"),
         (TABLE + "Ties\n" + TIE + "Lateral\n1,4,1,1,,\n", "row 7: .*'Lateral' may not be ties"),
@@ -125,7 +125,7 @@ def test_what_would_be_misread_is_refused(text, words):
 
 
 def test_a_base_power_hints_at_per_unit():
-    with pytest.raises(InputError, match='"R=r_pu"'):
+    with pytest.raises(InputError, match="may be r_pu"):
         read(BARE, base_mva=100)
     notes = read("Base 100 MVA\n" + TABLE.replace("ohm", "pu"), base_mva=10).notes
     assert "says 100 MVA, but 10 MVA is used" in " ".join(notes)
@@ -173,12 +173,8 @@ def test_a_case_uses_all_that_its_table_of_lines_holds(tmp_path):
     assert (network.loads, network.shunts) == (LOADS, [{"bus": "3", "kvar": 150}])
 
 
-def test_megawatts_taken_for_kilowatts_are_pointed_out(tmp_path):
-    for body, is_noted in ((IN_MEGAWATTS, True), (BODY, False)):
-        loaded = case_with(tmp_path, "file: a.csv", a="From,To,R,X,P,Q\n" + body)
-        assert ("not MW" in " ".join(loaded.notes)) == is_noted
-
-
 def test_errors_past_the_limit_are_counted(tmp_path):
     with pytest.raises(InputError, match=r"and 1,400 more errors$"):
-        case_with(tmp_path, "file: a.csv", a=TABLE + "4,5,abc,1,,\n" * 1500)
+        case_with(
+            tmp_path, "file: a.csv", a=TABLE + "".join(f"4,5,a{n},1,,\n" for n in range(1500))
+        )

@@ -1,10 +1,12 @@
 import datetime
 import io
+import struct
 import sys
 import zipfile
 
 import openpyxl
 import pytest
+import xlwt
 
 from capalloc_cli.model.errors import InputError
 from capalloc_cli.readers.formats.tables import TableOptions, read_rows, read_table_network
@@ -95,12 +97,46 @@ def test_dates_and_errors_are_refused():
     assert "#REF!" in second.message
 
 
-def test_a_cell_formatted_as_a_percentage():
-    book = openpyxl.Workbook()
-    book.active.append((*HEADER[:4], "kVA", "PF (%)"))
-    book.active.append((1, 2, 1, 1, 100, 0.8))
-    book.active["F2"].number_format = "0%"
-    assert read(saved(book)).network["loads"][0]["p_kw"] == pytest.approx(80)
+@pytest.mark.parametrize(
+    ("number_format", "value"),
+    [
+        *((f, 0.8) for f in ("0%", "0.00%_)", "0.0%;[Red]-0.0%", '0% "lag"', "%0", "0%;(0%);-")),
+        *((f, 80) for f in ("0", '0"%"', "0\\%", "0_%", "0;-0%", "[$%-409]0")),
+    ],
+)
+def test_a_percentage_is_read_as_it_is_shown(number_format, value):
+    header, row = (*HEADER[:4], "kVA", "PF (%)"), (1, 2, 1, 1, 100, value)
+    new, old = openpyxl.Workbook(), xlwt.Workbook()
+    new.active.append(header)
+    new.active.append(row)
+    new.active["F2"].number_format = number_format
+    sheet = old.add_sheet("S")
+    for index, (name, cell) in enumerate(zip(header, row, strict=True)):
+        sheet.write(0, index, name)
+        sheet.write(
+            1, index, cell, xlwt.easyxf(num_format_str=number_format if index == 5 else "0")
+        )
+    for book in (new, old):
+        assert read(saved(book)).network["loads"][0]["p_kw"] == pytest.approx(80)
+
+
+def test_xls_formulas_need_a_saved_value():
+    formulas = (xlwt.Formula("2*600"), xlwt.Formula('IF(1, "", 1)'))
+    content = xls_of(
+        Cover=[("Study",)], S=[(*HEADER, "Capacitor"), (1, 2, 1, 1, formulas[0], 9, formulas[1])]
+    )
+    with pytest.raises(InputError, match=r"sheet 'S' row 2: .* formula with no saved value"):
+        read(content)
+    calculated = content.replace(b"\3\0\0\0\0\0\xff\xff", struct.pack("<d", 1200), 1)
+    assert read(calculated).network["loads"] == [{"bus": "2", "p_kw": 1200, "q_kvar": 9}]
+
+
+def test_strict_open_xml():
+    content = xlsx_of(S=[HEADER, *ROWS])
+    usual = b"http://schemas.openxmlformats.org/spreadsheetml/2006/main"
+    for part in (SHEET_PART, "xl/workbook.xml"):
+        content = edited(content, usual, b"http://purl.oclc.org/ooxml/spreadsheetml/main", part)
+    assert read(content).network["lines"] == LINES
 
 
 def test_limits():

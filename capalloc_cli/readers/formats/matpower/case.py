@@ -24,6 +24,12 @@ _NOT_MODELLED = {
     ),
 }
 _USED_FIELDS = frozenset(("baseMVA", *_LEAST_COLUMNS, *_NOT_MODELLED))
+_CASE_FIELDS = frozenset(("baseMVA", *_LEAST_COLUMNS))
+_NARROW = 10  # a bus matrix with fewer columns is no slip of the pen
+_FIRST_BUS_ROW = re.compile(
+    r"bus(?<!\wbus)[ \t]*+=[ \t]*+\[(?:\s|%.*+|\.\.\.)*+([-+0-9.,eE \t]++)[;\n%]"
+)
+_CASE_SIGN = re.compile(r"mpc\.version|function\s*+\[\s*+baseMVA[\s,]++bus[\s,]++gen\b")
 _CASE_STATEMENT = re.compile(
     r"^[ \t]*+(?:function\b[^\n:=]*+=|\w++\.(?:baseMVA|bus)[ \t]*+=)", re.MULTILINE
 )
@@ -45,6 +51,23 @@ def looks_like_matpower(content: bytes) -> bool:
     return is_mat_file(content) or bool(_CASE_STATEMENT.search(text))
 
 
+def is_meant_for_matpower(content: bytes, name: str) -> bool:
+    """Whether a MATLAB file is a MATPOWER case, sound or not, rather than its author's matrices."""
+    if is_mat_file(content):
+        fields = _case_among(read_mat_file(content, name), name)
+        bus = fields.get("bus")
+        is_narrow = isinstance(bus, np.ndarray) and 0 < bus.shape[1] < _NARROW
+        return fields.keys() >= _CASE_FIELDS and not is_narrow
+    text = content.decode(detect_encoding(content), errors="replace").replace("\r", "\n")
+    if (row := _FIRST_BUS_ROW.search(text)) and len(row[1].replace(",", " ").split()) < _NARROW:
+        return False
+    return (
+        name.lower().endswith(".mat")  # for its error
+        or bool(_CASE_SIGN.search(text))
+        or all(re.search(rf"{field}[ \t]*+=", text) for field in _CASE_FIELDS)
+    )
+
+
 def read_matpower_case(content: bytes, name: str) -> MatpowerCase:
     if is_mat_file(content) or (name.lower().endswith(".mat") and not looks_like_matpower(content)):
         return _checked(_case_among(read_mat_file(content, name), name), name, lambda field: "")
@@ -62,10 +85,7 @@ def _case_among(variables: Struct, name: str) -> Struct:
 
 def _checked(fields: Struct, name: str, place_of: Callable[[str], str]) -> MatpowerCase:
     if not _USED_FIELDS & fields.keys():
-        message = (
-            "holds no MATPOWER case: it must set mpc.baseMVA, mpc.bus, mpc.gen and mpc.branch; "
-            "save other matrices of lines and loads as a table, such as CSV"
-        )
+        message = "holds no MATPOWER case: it must set mpc.baseMVA, mpc.bus, mpc.gen and mpc.branch"
         raise InputError(Problem(name, "", message))
     problems = [
         Problem(name, place_of(field), f"mpc.{field} {fault}")
@@ -92,7 +112,7 @@ def _fault(field: str, fields: Struct) -> str | None:
         )
     if value is None:
         return "is missing"
-    if not isinstance(value, np.ndarray):
+    if not isinstance(value, np.ndarray) or np.iscomplexobj(value):
         return "is not a matrix of real numbers" + (
             f": {value.error}" if isinstance(value, Unknown) and value.error.offset else ""
         )

@@ -45,8 +45,10 @@ Struct = dict[str, Value]
 
 
 class Evaluator:
-    def __init__(self, scanner: Scanner) -> None:
+    def __init__(self, scanner: Scanner, *, reads_complex: bool = False) -> None:
         self.scanner = scanner
+        self.row_offsets: list[int] = []  # of the matrix that was closed last
+        self._reads_complex = reads_complex
         self.calculator = Calculator(len(scanner.source))
         self.variables: Struct = {}
         self._in_brackets = [False]  # innermost last: there, a space separates elements
@@ -146,6 +148,8 @@ class Evaluator:
             return self._named(self.scanner.take().text)
         if token.kind == "number":
             return scalar(float(self.scanner.take().text.lower().replace("d", "e")))
+        if token.kind == "imaginary" and self._reads_complex:
+            return np.array([[float(self.scanner.take().text[:-1]) * 1j]])
         if token.kind == "string":
             return self.scanner.take().text[1:-1]
         if self.scanner.accept("("):
@@ -153,9 +157,8 @@ class Evaluator:
                 value = self.expression()
             self.scanner.expect(")")
             return value
-        if self.scanner.accept("["):
-            with self._nested(in_brackets=True):
-                return self._matrix()
+        if token.text == "[":
+            return self.matrix()
         if token.text == "{":
             raise ScriptError("a cell array cannot be used as numbers")
         raise ScriptError(f"expected a value but found {token}")
@@ -174,6 +177,8 @@ class Evaluator:
             return value
         if name == "end" and self._end is not None:
             return scalar(self._end)
+        if name in ("i", "j") and self._reads_complex:
+            return np.array([[1j]])
         if name in CONSTANTS and not self._follows_closely("("):
             return scalar(CONSTANTS[name])
         if name in FUNCTIONS and self._follows_closely("("):
@@ -186,7 +191,13 @@ class Evaluator:
             "correct it, or save the case with savecase"
         )
 
-    def _matrix(self) -> Matrix:
+    def matrix(self) -> Matrix:
+        """The values in the square brackets that come next."""
+        self.scanner.expect("[")
+        with self._nested(in_brackets=True):
+            return self._rows()
+
+    def _rows(self) -> Matrix:
         scanner = self.scanner
         rows: list[tuple[int, list[float] | Matrix]] = []
         while not scanner.accept("]"):
@@ -195,6 +206,7 @@ class Evaluator:
             elif not (scanner.accept(";") or scanner.accept("\n")):
                 rows.append((scanner.token.start, self._row()))
         _check_widths(rows)
+        self.row_offsets = [offset for offset, _ in rows]
         if rows and all(isinstance(row, list) for _, row in rows):
             return np.array([row for _, row in rows], float)
         return self.calculator.join([np.atleast_2d(row) for _, row in rows], axis=0)

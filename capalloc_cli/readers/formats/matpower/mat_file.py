@@ -1,4 +1,4 @@
-"""The real matrices and structs of a level 5 MAT-file.
+"""The matrices and structs of a level 5 MAT-file.
 
 scipy.io.loadmat is not used: it inflates without limit, and a damaged file can crash the process.
 """
@@ -12,6 +12,7 @@ import numpy as np
 
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.readers.formats.matpower.expressions import Struct, Unknown, Value
+from capalloc_cli.readers.formats.matpower.matrices import Matrix
 from capalloc_cli.readers.formats.matpower.scanner import ScriptError
 from capalloc_cli.readers.text import MAX_FILE_BYTES
 
@@ -23,7 +24,7 @@ _NUMBER_TYPES = dict(
 _STRUCT_CLASS, _OPAQUE_CLASS = 2, 17
 _NUMERIC_CLASSES = range(6, 16)
 _COMPLEX_FLAG = 0x800
-_OTHER = Unknown(ScriptError("is not a matrix of real numbers"))
+_OTHER = Unknown(ScriptError("is not a matrix of numbers"))
 
 
 def is_mat_file(content: bytes) -> bool:
@@ -90,12 +91,12 @@ class _MatFile:
             return "", _OTHER
         shape = np.frombuffer(next(parts)[1][:64], f"{self._byte_order}u4").tolist()
         name = bytes(next(parts)[1]).decode("latin-1")
-        if flags & 0xFF in _NUMERIC_CLASSES and len(shape) == 2 and not flags & _COMPLEX_FLAG:
-            kind, body = next(parts)
-            numbers = np.frombuffer(body, self._byte_order + _NUMBER_TYPES[kind])
-            self._spend(8 * numbers.size - numbers.nbytes)
+        if flags & 0xFF in _NUMERIC_CLASSES and len(shape) == 2:
             with np.errstate(invalid="ignore"):
-                return name, numbers.astype(float).reshape(shape, order="F")
+                numbers = self._numbers(*next(parts))
+                if flags & _COMPLEX_FLAG:
+                    numbers = numbers + 1j * self._numbers(*next(parts))
+            return name, numbers.reshape(shape, order="F")
         if flags & 0xFF == _STRUCT_CLASS and math.prod(shape) == 1 and not is_field:
             (width,) = struct.unpack_from(f"{self._byte_order}I", next(parts)[1])
             names = bytes(next(parts)[1]).decode("latin-1")
@@ -105,3 +106,8 @@ class _MatFile:
                 fields[field] = self._array(next(parts)[1], is_field=True)[1]
             return name, fields
         return name, _OTHER
+
+    def _numbers(self, kind: int, body: memoryview) -> Matrix:
+        numbers = np.frombuffer(body, self._byte_order + _NUMBER_TYPES[kind])
+        self._spend(8 * numbers.size - numbers.nbytes)
+        return numbers.astype(float)

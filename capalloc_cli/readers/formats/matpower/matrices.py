@@ -1,4 +1,4 @@
-"""MATLAB's operations on real matrices. Every value has two dimensions."""
+"""MATLAB's operations on matrices. Every value has two dimensions."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from capalloc_cli.model.arrays import Ints
 from capalloc_cli.readers.formats.matpower.scanner import FatalScriptError, ScriptError
 
-Matrix = NDArray[Any]  # of floats, or of booleans for a logical matrix
+Matrix = NDArray[Any]  # of floats, of booleans if logical, or complex where those are read
 Index = Matrix | None  # None is a bare colon
 
 FREE_NUMBERS = 20_000_000
@@ -74,7 +74,7 @@ class Calculator:
             raise FatalScriptError(f"computes more than the limit of {self._limit:,} numbers")
 
     def operate(self, operator: str, left: Matrix, right: Matrix) -> Matrix:
-        left, right = left.astype(float, copy=False), right.astype(float, copy=False)
+        left, right = (x.astype(np.result_type(x, float), copy=False) for x in (left, right))
         if operator == "*" and left.size != 1 and right.size != 1:
             if left.shape[1] != right.shape[0]:
                 raise _mismatch(operator, left.shape, right.shape)

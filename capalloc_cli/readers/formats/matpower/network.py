@@ -27,14 +27,17 @@ Row = dict[str, float]
 
 def read_matpower(content: bytes, name: str, *, base_kv: float | None = None) -> ImportedNetwork:
     """Read a .m or .mat file. `base_kv` stands in where a bus's baseKV is 0."""
-    case = read_matpower_case(content, name)
-    problems = [Problem(name, place, message) for place, message in _faults(case)]
+    return network_of(read_matpower_case(content, name), name, base_kv)
+
+
+def network_of(case: MatpowerCase, name: str, base_kv: float | None) -> ImportedNetwork:
+    problems = [Problem(name, place, message) for place, message in _wrong_values(case)]
     if problems:
         raise InputError(*problems)
     return _Converter(case, name, base_kv).convert()
 
 
-def _faults(case: MatpowerCase) -> Iterator[tuple[str, str]]:
+def _wrong_values(case: MatpowerCase) -> Iterator[tuple[str, str]]:
     def check(field: str, column: str, is_valid: Any, rule: str) -> Iterator[tuple[str, str]]:
         values = getattr(case, field)[:, _COLUMNS[field][column] - 1]
         for row in np.flatnonzero(~is_valid(values)):

@@ -7,6 +7,7 @@ from functools import lru_cache
 
 from capalloc_cli.readers.case.rows import ROW_TYPES
 from capalloc_cli.readers.formats.tables.columns import vocabulary as words
+from capalloc_cli.readers.formats.tables.columns.chinese import in_english
 
 # Keys beside the case format's own, for quantities that are converted or sorted out later.
 LENGTH, APPARENT_POWER, POWER_FACTOR, OPEN = "length_km", "s_kva", "power_factor", "open"
@@ -15,6 +16,7 @@ LOAD, SCALE, HOURS = "load", "scale", "hours"  # a "load" has no unit, or is per
 ENDS = "from_to"  # both ends in one cell, as in 3-4
 ROW_NUMBER = "number"  # "No.": Portuguese for "node" too
 SKIPPED, UNKNOWN, WEIGHTY = "skip", "unknown", "weighty"
+BUS_TYPE, BUS_VOLTAGE = "bus_type", "v_pu"  # these tell of the source alone
 POWERS = ("p_kw", "q_kvar", APPARENT_POWER, GENERATION, GENERATION_KVAR, CAPACITOR)
 
 _CASE_KEYS = frozenset(key for row in ROW_TYPES.values() for key in row.__annotations__)
@@ -44,6 +46,11 @@ _PHASES = {
     1: re.compile(r"\b(?:per|por) (?:phase|ph|fase)\b"),
     3: re.compile(r"\b(?:(?:3|three) ?(?:phase|phi|ph)|trifasic[ao]s?)\b"),
 }
+# Symbols of shunts, injections and load models: Bsh, Yc, Qinj, B/2, kp.
+_WEIGHTY_SYMBOL = re.compile(r"[pqbgyc]_?(?:s|sh|c|ch|comp|inj|per_2)|y|k[zipq][pq]?|n[pq]")
+_LEGEND = re.compile(r"\b([01])\s*+[-=:]\s*+([^\W\d]++)|([^\W\d]++)\s*+=\s*+([01])\b")
+_COMPLEX_IMPEDANCE = re.compile(r"r(?:ij)? [ij] ?x(?:ij)?|z(?:ij)?|impedance|impedancia")
+_COMPLEX_POWER = re.compile(r"p[ld]? [ij] ?q[ld]?|s[ld]?|load|demand|power|carga|demanda")
 _POWER_KEYS = {"kw": "p_kw", "kwh": "p_kw", "kvar": "q_kvar", "kva": APPARENT_POWER}
 _ONE_WORD_QUANTITIES = (
     (words.RESISTANCE, "r_ohm", ("ohm", "pu")),
@@ -64,19 +71,31 @@ class Meaning:
     unit: str | None = None  # of vocabulary.UNITS
     per_length: str | None = None
     phases: int | None = None  # 1 or 3, where the header says
+    dialect: str | None = None  # the program whose header this is, which implies the unit
 
     @property
     def is_quantity(self) -> bool:
-        return self.key not in (SKIPPED, UNKNOWN, WEIGHTY, ROW_NUMBER)
+        return self.key not in (SKIPPED, UNKNOWN, WEIGHTY, ROW_NUMBER, BUS_TYPE, BUS_VOLTAGE)
 
     @property
     def base_unit(self) -> str | None:
         return words.UNITS[self.unit][0] if self.unit else None
 
+    @property
+    def name(self) -> str:
+        """As --columns spells it."""
+        if self.key in (UNKNOWN, WEIGHTY, ROW_NUMBER):
+            return "-" if self.key == UNKNOWN else "?"
+        if not self.unit:
+            return self.key
+        stem = self.key.rpartition("_")[0] if self.key != POWER_FACTOR else self.key
+        per = "phase" if self.phases == 1 else self.per_length
+        return f"{stem or self.key}_{self.unit}" + (f"_per_{per}" if per else "")
+
 
 def plain_words(text: str) -> list[str]:
     """Lower case, no accents, symbols spelt out."""
-    text = unicodedata.normalize("NFKC", text).casefold()
+    text = in_english(unicodedata.normalize("NFKC", text)).casefold()
     for pattern, spelling in _SPELLINGS:
         text = re.sub(pattern, spelling, text)
     letters = unicodedata.normalize("NFKD", text)
@@ -88,6 +107,8 @@ def meaning_of(header: str) -> Meaning:
     header = header.lstrip("%#/ ")
     if len(header) > _LONGEST_HEADER:
         return Meaning(UNKNOWN)
+    if meaning := _meaning_by_legend(header):
+        return meaning
     spelt = plain_words(header)
     if (phases := phases_in(spelt)) and (meaning := _meaning_for_phases(spelt, phases)):
         return meaning
@@ -95,8 +116,17 @@ def meaning_of(header: str) -> Meaning:
     if not terms or header.lower() == SKIPPED or words.HARMLESS.intersection(terms):
         return Meaning(SKIPPED if header else UNKNOWN)
     key = "_".join(spelt)
-    if key == "open_at":
+    if key in ("open_at", BUS_TYPE, BUS_VOLTAGE):
         return Meaning(key)
+    if key in ("load_model", "modelo_de_carga"):
+        return Meaning("model")
+    if key in ("vm", "vm_pu", "vg", "u_pu", "voltage_magnitude_pu", "tensao_pu", "tension_pu"):
+        return Meaning(BUS_VOLTAGE)
+    if words.BUS.intersection(terms) and set(terms) - words.BUS - words.FILLERS in (
+        {"type"},
+        {"tipo"},
+    ):
+        return Meaning(BUS_TYPE)
     if _ENDS.fullmatch(key):
         return Meaning(ENDS)
     if key in ("da_barra", "do_no", "del_nodo", "del_nudo"):
@@ -112,9 +142,46 @@ def meaning_of(header: str) -> Meaning:
     if key in _CASE_KEYS:
         return Meaning(key)
     units = {words.UNITS[term][0] for term in terms if term in words.UNITS} - {"a", "km", "pu"}
-    if units or words.WEIGHTY.intersection(terms) or words.LOAD.intersection(terms):
+    symbol = "_".join(word for word in spelt if word not in words.UNITS)
+    if (
+        units
+        or (words.WEIGHTY | words.LOAD).intersection(terms)
+        or _WEIGHTY_SYMBOL.fullmatch(symbol)
+    ):
         return Meaning(WEIGHTY)
     return Meaning(SKIPPED if set(terms) <= words.TIME | words.FILLERS | words.PER else UNKNOWN)
+
+
+def _meaning_by_legend(header: str) -> Meaning | None:
+    """A column of states whose header says what 1 and 0 stand for: Status (1=open)."""
+    closed_digits = set()
+    for match in _LEGEND.finditer(header):
+        digit, word = int(match[1] or match[4]), "".join(plain_words(match[2] or match[3]))
+        if word not in words.CLOSED_STATES | words.OPEN_STATES:
+            return None
+        closed_digits.add(digit if word in words.CLOSED_STATES else 1 - digit)
+    if len(closed_digits) != 1:
+        return None
+    return Meaning("closed" if closed_digits == {1} else OPEN)
+
+
+def parts_of_complex(header: str) -> tuple[str, str] | None:
+    """The headers of the real and the imaginary part: "Z (ohm)" is "R (ohm)" and "X (ohm)"."""
+    terms = [term for term in plain_words(header[:_LONGEST_HEADER]) if term not in words.BRANCH]
+    units = [term for term in terms if term in words.UNITS or term in words.PER]
+    symbol = " ".join(term for term in terms if term not in units)
+    unit = f" ({' '.join(units)})" if units else ""
+    if _COMPLEX_IMPEDANCE.fullmatch(symbol):
+        return f"R{unit}", f"X{unit}"
+    if _COMPLEX_POWER.fullmatch(symbol.removeprefix("load ")):
+        real = re.sub(r"\b([km]?)(?:va|w)\b", r"\1w", re.sub(r" [km]?var\b", "", unit))
+        reactive = re.sub(r"\b([km]?)w\b", r"\1var", real)
+        return f"P{_cased(real)}", f"Q{_cased(reactive)}"
+    return None
+
+
+def _cased(text: str) -> str:
+    return re.sub(r"\w+", lambda word: words.SYMBOLS.get(word[0], word[0]), text)
 
 
 def phases_in(terms: list[str]) -> int | None:

@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
-from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.readers.formats.tables.columns import vocabulary
+from capalloc_cli.readers.formats.tables.columns.dialects import dialect_of
 from capalloc_cli.readers.formats.tables.columns.headers import (
+    BUS_TYPE,
     ROW_NUMBER,
     SKIPPED,
     UNKNOWN,
@@ -15,8 +16,7 @@ from capalloc_cli.readers.formats.tables.columns.headers import (
     meaning_of,
     plain_words,
 )
-
-EXAMPLE = "from,to,r_ohm,x_ohm,p_kw,q_kvar"
+from capalloc_cli.readers.formats.tables.columns.option import Part, comparable, meaning_of_name
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,7 @@ class Column:
     index: int
     header: str
     meaning: Meaning
+    is_renamed: bool = False  # by a pair in --columns
 
     @property
     def key(self) -> str:
@@ -40,52 +41,36 @@ class Column:
 
 @dataclass(frozen=True)
 class ColumnNames:
-    """What --columns says: whole lists of columns in order, and single headers renamed."""
+    """What --columns says of one sheet."""
 
-    lists: tuple[list[Column], ...] = ()
-    renamed: dict[str, Meaning] = field(default_factory=dict)
+    order: Part | None = None  # replaces the sheet's first header, or stands in for a missing one
+    pairs: tuple[tuple[str, str], ...] = ()  # a header and its name; a later pair wins
 
-    def columns_under(self, headers: Sequence[str]) -> list[Column]:
-        return _settled(
-            [
-                Column(index, header, self._renaming(header) or meaning_of(header))
-                for index, header in enumerate(headers)
-            ]
-        )
+    def given_columns(self) -> list[Column] | None:
+        if self.order is None:
+            return None
+        return self.columns_under(self.order.names, are_names=True)
 
-    def _renaming(self, header: str) -> Meaning | None:
-        return self.renamed.get(_comparable(header)) if self.renamed else None
-
-
-def parse_column_names(text: str | None, file: str) -> ColumnNames:
-    lists = []
-    renamed: dict[str, Meaning] = {}
-    for part in filter(str.strip, (text or "").split(";")):
-        names = [name.strip() for name in part.split(",")]
-        if all("=" in name for name in names):
-            pairs = (name.rpartition("=") for name in names)
-            renamed |= {_comparable(header): _named(name, file) for header, _, name in pairs}
-        else:
-            lists.append(_settled([Column(i, n, _named(n, file)) for i, n in enumerate(names)]))
-    return ColumnNames(tuple(lists), renamed)
-
-
-def _comparable(header: str) -> str:
-    return " ".join(plain_words(header.lstrip("%#/ ")[:200]))
-
-
-def _named(name: str, file: str) -> Meaning:
-    name = name.strip()
-    if name.lower() in ("", "-", "_", SKIPPED, "ignore", "id", "no", "section", "branch", "line"):
-        return Meaning(SKIPPED)
-    meaning = meaning_of(name)
-    if "=" in name or not (meaning.is_quantity or meaning.key == SKIPPED):
-        message = (
-            f"{name!r} is not a column name; give names in order, such as {EXAMPLE}, "
-            "or pairs such as Header=p_kw; `skip` passes over a column"
-        )
-        raise InputError(Problem(file, "--columns", message))
-    return meaning
+    def columns_under(self, headers: Sequence[str], *, are_names: bool = False) -> list[Column]:
+        dialect = dialect_of(headers)
+        renamed = {
+            comparable(header): (order, name) for order, (header, name) in enumerate(self.pairs)
+        }
+        is_title = sum(map(bool, headers)) < 2
+        columns = []
+        for index, header in enumerate(headers):
+            forms = (
+                [comparable(header), "" if is_title else f"column {index + 1}"] if renamed else []
+            )
+            if pair := max(
+                (renamed[form] for form in forms if form and form in renamed), default=None
+            ):
+                meaning = meaning_of_name(pair[1])
+            else:
+                meaning = dialect.meaning(header) if dialect else None
+            meaning = meaning or (meaning_of_name(header) if are_names else None)
+            columns.append(Column(index, header, meaning or meaning_of(header), bool(pair)))
+        return _settled(columns)
 
 
 def _with_c_for_carga(columns: list[Column]) -> list[Column]:
@@ -132,5 +117,15 @@ def _settled(columns: list[Column]) -> list[Column]:
         # Beside loads, a lone "Source" or "T" describes the row: it is no end of a line.
         if key in ("from", "to") and not keys & {"r_ohm", "x_ohm"} and not {"from", "to"} <= keys:
             key = column.key if column.key == "bus" else UNKNOWN
+        if "bus" in keys and "from" not in keys and not column.is_renamed:
+            key = _of_a_bus(column, keys) or key
         settled.append(replace(column, meaning=replace(column.meaning, key=key)))
     return settled
+
+
+def _of_a_bus(column: Column, keys: set[str]) -> str | None:
+    """Beside a bus, and with no lines, a type is the bus's and X is a coordinate."""
+    terms = plain_words(column.title)
+    if len(terms) == 1 and terms[0] in vocabulary.TYPE and column.key == UNKNOWN:
+        return BUS_TYPE
+    return SKIPPED if terms in (["x"], ["y"]) and "r_ohm" not in keys else None

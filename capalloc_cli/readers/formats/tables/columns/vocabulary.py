@@ -41,7 +41,7 @@ TO = _words(
     "recibo recepcion receptor receptora llegada chegada downstream child jusante target j"
 )
 # Ends of a line only where no other column names one: SE is also a substation, and nF a unit.
-SHORT_FROM, SHORT_TO = _words("se sn ni"), _words("re rc nf nj")
+SHORT_FROM, SHORT_TO = _words("se sn ni fb nl in inbus"), _words("re rc rn nf nj tb nr out outbus")
 BRANCH = _words(
     "line lines branch section segment linha linea ramo rama trecho tramo series serie positive "
     "sequence seq br total"
@@ -75,7 +75,7 @@ GENERATION = _words(
 )
 CAPACITOR = _words(
     "cap capacitor capacitors capacitores condensador condensadores bank banks banco bancos qc "
-    "shunt shunts"
+    "shunt shunts qsh qbc qcap"
 )
 TRANSFORMER = _words("transformer transformers transformador transformadores trafo trafos")
 RATING = _words(
@@ -110,11 +110,33 @@ WEIGHTY = (
         "switch switches tie chave interruptor seccionador enabled active ativo activo connected "
         "servico servicio tap ratio parallel paralelo circuits circuitos phase phases fase fases "
         "z impedance impedancia capacitance capacitancia nf uf scaling multiplier factor fator "
-        "zip p q pa pb pc qa qb"
+        "zip p q pa pb pc qa qb admittance admitancia injected injection compensation exponent "
+        "alpha beta model modelo const constant sign reactor reator"
     )
 )
 
-WEIGHTY_CELLS = OPEN | TRANSFORMER | _words("tie off regulator regulador generator capacitor")
+WEIGHTY_CELLS = (
+    OPEN
+    | TRANSFORMER
+    | _words("tie off regulator regulador generator capacitor pv z zip impedance current")
+)
+TYPE = _words("type tipo code tb")
+SLACK = _words("slack swing ref reference source substation se fonte fuente")
+# Where a column with one of these words changes nothing; any other must hold zeros.
+NEUTRAL_VALUES = (
+    (_words("phase phases fase fases"), ({"3"}, {"abc"})),
+    (_words("tap ratio"), ({"0", "1"},)),
+    (_words("sign"), ({"-1"},)),
+    (_words("switch switches chave interruptor type tipo"), ({"0"}, {"1"})),
+    (
+        CLOSED
+        | _words(
+            "enabled active ativo activo connected servico servicio parallel "
+            "paralelo circuits circuitos scaling scale multiplier factor fator"
+        ),
+        ({"1"},),
+    ),
+)
 
 SENDING = FROM - _words("i f de")
 FLOWS = _words("flow flows fluxo fluxos flujo flujos loss losses perdas perdidas")
@@ -128,7 +150,7 @@ CAPTION = FILLERS | _words("table tabela tabla data dados datos list lista")
 CONTINUED = _words("continued cont contd continuacao continuacion")
 LAGGING = _words("lag lagging ind indutivo inductivo atrasado")
 
-TOTALS = _words("total totals totais totales subtotal sum soma suma somatório")
+TOTALS = _words("total totals totais totales subtotal sum soma suma somatório 合计 总计")
 STATISTICS = _words("average mean média media promedio max maximum máximo min minimum mínimo peak")
 TRUE = _words("1 true yes y sim s si verdadeiro verdadero")
 FALSE = _words("0 false no n nao falso")
@@ -142,5 +164,5 @@ OPEN_STATES = _words(
 ALL = frozenset(UNITS).union(
     *(PER, BUS, NUMBER, FROM, TO, BRANCH, RESISTANCE, REACTANCE, SUSCEPTANCE, CONDUCTANCE),
     *(LENGTH, VOLTAGE, *POWER_FACTOR, ACTIVE, REACTIVE, APPARENT, POWER, LOAD, RATING, CURRENT),
-    *(SCALE, HOURLY, DURATION, TIME, HARMLESS, WEIGHTY, FILLERS),
+    *(TYPE - {"tb"}, SCALE, HOURLY, DURATION, TIME, HARMLESS, WEIGHTY, FILLERS),
 )

@@ -8,12 +8,12 @@ import numpy as np
 
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.words import listed
+from capalloc_cli.readers.advice import choice
 from capalloc_cli.readers.case.rows import ROW_TYPES
-from capalloc_cli.readers.formats.tables.columns import headers, vocabulary
+from capalloc_cli.readers.formats.tables.columns import headers
 from capalloc_cli.readers.formats.tables.columns.headers import Meaning
-from capalloc_cli.readers.formats.tables.columns.naming import Column
-from capalloc_cli.readers.formats.tables.sheets.sheet import looks_numeric
-from capalloc_cli.readers.formats.tables.structure.layout import BUS_KEYS, TEXT_KEYS, Table
+from capalloc_cli.readers.formats.tables.network.guessing import guess_lines, guess_loads
+from capalloc_cli.readers.formats.tables.structure.table import BUS_KEYS, TEXT_KEYS, Table
 from capalloc_cli.readers.formats.tables.values.cells import BLANKS
 from capalloc_cli.readers.formats.tables.values.quantities import Quantities
 
@@ -32,6 +32,7 @@ class Records:
     rows: list[dict[str, Any]]
     places: list[str]
     keys_read: frozenset[str]
+    headers: dict[str, str]  # the column that each key of the rows was read from
 
 
 def required_keys(kind: str) -> list[str]:
@@ -60,17 +61,7 @@ def read_records(
         keys_read |= _derive_powers(quantities, columns)
     required = required_keys(kind)
     if missing := [key for key in required if key not in columns]:
-        is_half_a_load = "q_kvar" in missing and table.used.keys() & {
-            "p_kw",
-            headers.APPARENT_POWER,
-        }
-        unread = [repr(c.header) for c in table.columns if c.header and not c.meaning.is_quantity]
-        quantities.refuse(
-            f"no column gives the {kind}' {' or '.join(missing)}"
-            + (f" (not understood: {listed(unread)})" if unread else "")
-            + ("; add it or a column of power factors" if is_half_a_load else "; add it")
-            + f', or name it as in --columns "Header={missing[0]}"'
-        )
+        _refuse_missing(quantities, kind, missing)
     own = [key for key in columns if key not in shared]
     rows, places = [], []
     for number, values in zip(table.row_numbers, zip(*columns.values(), strict=True), strict=False):
@@ -88,7 +79,29 @@ def read_records(
         quantities.refuse_rows(quantities["r_ohm"] < 0, f"{table.used['r_ohm']} is negative")
     if any(table.used[key].meaning.per_length for key in keys_read):
         keys_read.add(headers.LENGTH)
-    return Records(rows, places, frozenset(keys_read))
+    titles = {key: str(table.used[source]) for key, source in sources.items()}
+    return Records(rows, places, frozenset(keys_read), titles)
+
+
+def _refuse_missing(quantities: Quantities, kind: str, missing: list[str]) -> None:
+    table = quantities.table
+    is_half_a_load = "q_kvar" in missing and table.used.keys() & {"p_kw", headers.APPARENT_POWER}
+    unread = [
+        column
+        for column in table.columns
+        if column.header and not column.meaning.is_quantity and column.key != headers.SKIPPED
+    ]
+    if "from" in table.used or "to" in table.used:
+        answers = guess_lines(table, holds_loads=True)
+    else:
+        answers = guess_loads(table, ()) if kind == "loads" else []
+    quantities.refuse(
+        f"no column gives the {kind}' {' or '.join(missing)}"
+        + (f" (not understood: {listed([repr(c.title) for c in unread])})" if unread else "")
+        + ("; add it or a column of power factors" if is_half_a_load else "; add it")
+        + ", or name it with --columns",
+        *(answers or [table.naming(column, choice("skip", *missing)) for column in unread]),
+    )
 
 
 def _empty_cells(quantities: Quantities, keys: list[str], sources: dict[str, str]) -> str:
@@ -107,6 +120,8 @@ def _values(quantities: Quantities, key: str) -> list[Any]:
     table, column = quantities.table, quantities.table.used[key]
     if key in ("closed", headers.OPEN):
         return quantities.cells.closed_states(table, column)
+    if key.startswith("max_"):  # a rating of 0 is none
+        return _optional(np.where(quantities[key] == 0, np.nan, quantities[key]))
     if key not in TEXT_KEYS:
         return _optional(quantities[key])
     labels = quantities.cells.labels(table, column)
@@ -149,63 +164,3 @@ def keep_percent_impedances(table: Table) -> None:
                 column, meaning=Meaning(f"{column.key[0]}_percent")
             )
     table.index_columns()
-
-
-def account_for_columns(
-    quantities: Quantities, keys_read: set[str], spare: Collection[str]
-) -> None:
-    """Note the columns read. Refuse an unread one that may matter, unless its key is `spare`."""
-    table = quantities.table
-    read, ignored = [], []
-    for column in table.columns:
-        if column.key in keys_read and table.used[column.key] is column:
-            read.append(_described(column, quantities))
-        elif column.key in keys_read:
-            other = table.used[column.key]
-            quantities.refuse(f"{column} and {other} both give {column.key}; {_skip_hint(column)}")
-        elif not any(column.index < len(row) and row[column.index] != "" for row in table.rows):
-            continue
-        elif _may_matter(column, table, spare):
-            quantities.refuse(
-                f"{column} looks as if it changes the network, but cannot be used here; give it a "
-                f"known name, or {_skip_hint(column)}"
-            )
-        else:
-            ignored.append(repr(column.title) if column.title else str(column))
-    unread = f"; not read: {listed(ignored)}" if ignored else ""
-    quantities.findings.note(table, f"read columns {', '.join(read)}{unread}.")
-
-
-def _may_matter(column: Column, table: Table, spare: Collection[str]) -> bool:
-    if column.key != headers.UNKNOWN:
-        return column.key not in (*spare, headers.SKIPPED)
-    cells = {row[column.index] for row in table.rows if column.index < len(row)}
-    if any(str(cell).casefold() in vocabulary.WEIGHTY_CELLS for cell in cells):
-        return True
-    # Numbers after the last header are what unquoted decimal commas leave.
-    is_last = all(column.index > other.index for other in table.used.values())
-    may_spill = is_last and not column.header and table.sheet.separator == ","
-    return may_spill and any(map(looks_numeric, cells))
-
-
-def _described(column: Column, quantities: Quantities) -> str:
-    header, unit = column.title, quantities.units.get(column.key)
-    if column.key in quantities.assumed:
-        return f"{header} (no unit: {unit} assumed)"
-    if header == column.key:
-        return header
-    if column.key == "closed":
-        return f"{header} (1 or true is closed)"
-    if column.key in BUS_KEYS:
-        return header if header.lower() == column.key else f"{header} as {column.key}"
-    return header if not unit or _shows(header, unit) else f"{header} in {unit}"
-
-
-def _shows(header: str, unit: str) -> bool:
-    return " ".join(headers.plain_words(unit)) in " ".join(headers.plain_words(header))
-
-
-def _skip_hint(column: Column) -> str:
-    if not column.header:
-        return "delete it; decimal commas need quotes in a comma-separated file"
-    return f'leave it out with --columns "{column.title}=skip"'

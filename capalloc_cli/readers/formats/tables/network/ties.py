@@ -10,6 +10,7 @@ from capalloc_cli.readers.formats.tables.network.records import Records
 from capalloc_cli.readers.formats.tables.values.quantities import Quantities
 
 _CURE = "mark each line in a Status column, or list the open ones last, under a row `Tie lines`"
+_CONFIRM = "if all are closed, confirm it with --set network.confirmed=true"
 _TIE_WORDS = re.compile(
     rf"\b(?:{'|'.join(vocabulary.TIE_NAMES)}|normal\w+ (?:{'|'.join(vocabulary.TIES)}))\b"
 )
@@ -20,9 +21,10 @@ def with_ties_open(lines: Records, quantities: Quantities) -> Records:
     """For a table with no column of states. Other signs of ties than a heading are refused."""
     table = quantities.table
     start = table.ties_after
-    ties = {table.sheet.place(n): n for n in table.row_numbers if start and n > start}
-    if not start or not ties:
-        _refuse_signs_of_ties(lines.rows, quantities)
+    ties = {table.sheet.place(n): n for n in table.row_numbers if start is not None and n > start}
+    if start is None or not ties:
+        if not quantities.options.confirmed:
+            _refuse_signs_of_ties(lines.rows, quantities)
         return lines
     for number in table.skipped.get("text", ()):
         if start < number < table.row_numbers[-1]:
@@ -34,10 +36,9 @@ def with_ties_open(lines: Records, quantities: Quantities) -> Records:
     return replace(lines, rows=[row | {"closed": place not in ties} for row, place in pairs])
 
 
-def loop_count(lines: list[Row], source_count: int = 1) -> int:
-    """Of a connected network, with its sources taken as one bus."""
+def _has_loops(lines: list[Row]) -> bool:
     buses = {line.get("from") for line in lines} | {line.get("to") for line in lines}
-    return max(len(lines) - len(buses) + source_count, 0)
+    return len(lines) >= len(buses)
 
 
 def _refuse_signs_of_ties(lines: list[Row], quantities: Quantities) -> None:
@@ -48,7 +49,7 @@ def _refuse_signs_of_ties(lines: list[Row], quantities: Quantities) -> None:
         if table.rows and table.row_numbers[0] < number < table.row_numbers[-1]
         if vocabulary.TIES.intersection(headers.plain_words(text))
     }
-    if loop_count(lines):
+    if _has_loops(lines):
         texts = [*((table.header_row, title) for title in table.titles), *table.remarks.items()]
         # A column that the user has skipped is not looked at.
         unread = [
@@ -65,7 +66,7 @@ def _refuse_signs_of_ties(lines: list[Row], quantities: Quantities) -> None:
         ]
         signs |= {number: text for number, text in texts if _names_a_tie(text)}
     quantities.findings.problems += [
-        table.sheet.problem(number, f"{text[:80]!r} suggests open lines; {_CURE}")
+        table.sheet.problem(number, f"{text[:80]!r} suggests open lines; {_CURE}; {_CONFIRM}")
         for number, text in signs.items()
     ]
 

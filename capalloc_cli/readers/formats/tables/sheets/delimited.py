@@ -24,7 +24,9 @@ _WORD = re.compile(r'"([^"]*+)"|(\S++)')
 _ROW_TAIL = re.compile(r"(?<=[0-9])(?:\s*+;)?(?:\s++(?:[%#]|//).*)?\s*+$")
 _COMMENT_MARK = re.compile(r"\s*+(?:[%#]++|//)")
 # Header words that go with the word before them: "R (ohm)", "From Bus".
-_UNIT_IN_BRACKETS = re.compile(r"[(\[]|.*[)\]]$")
+_UNIT_IN_BRACKETS = re.compile(r"[(\[]|[^(\[]*[)\]]$")
+_HEADER_LEAD = re.compile(r"^[^:=：(（]*+[:=：]")
+_NAME_BREAKS = (re.compile(r"\|"), re.compile(r"[,;，、；](?![^()]*+\))"))
 _SECOND_WORDS = ("bus", "node", "end", "no.", "load", "factor")
 
 
@@ -99,12 +101,7 @@ def _header_cells(line: str, words: list[str], width: int, widths: Counter[int])
     bare = line[mark.end() if mark else 0 :].strip()
     if not bare or len(line) > _SAMPLE_CHARACTERS:
         return words
-    with_units = _joined(bare.split(), lambda word: bool(_UNIT_IN_BRACKETS.match(word)))
-    splits = [
-        _GAPS.split(bare),
-        with_units,
-        _joined(with_units, lambda word: word.split()[0].lower() in _SECOND_WORDS),
-    ]
+    splits = _header_splits(bare)
     if mark:
         # The mark starts a comment, or is the header of a column of row numbers.
         splits = [[mark[0].strip() + split[0], *split[1:]] for split in splits] + [
@@ -112,6 +109,29 @@ def _header_cells(line: str, words: list[str], width: int, widths: Counter[int])
         ]
     fitting = (s for wanted in (width, *widths) for s in splits if len(s) == wanted)
     return words if len(words) == width and '"' in line else next(fitting, splits[1])
+
+
+def _header_splits(text: str) -> list[list[str]]:
+    with_units = _joined(text.split(), lambda word: bool(_UNIT_IN_BRACKETS.match(word)))
+    two_words = _joined(with_units, lambda word: word.split()[0].lower() in _SECOND_WORDS)
+    return [_GAPS.split(text), with_units, two_words, text.split()]
+
+
+def comment_as_headers(comment: str, width: int) -> list[list[str]]:
+    """The ways in which a comment names `width` columns, as in "Columns: [from, to, R (ohm)]"."""
+    text = comment.strip("%# \t")[:2000]
+    inner = _HEADER_LEAD.sub("", text, count=1).strip(" .;")
+    if inner.startswith("[") and inner.endswith("]"):
+        inner = inner[1:-1].strip()
+    splits = [
+        [cell.strip() for cell in split]
+        for form in (inner, text)
+        for split in (
+            *(mark.split(form.strip("|")) for mark in _NAME_BREAKS),
+            *_header_splits(form),
+        )
+    ]
+    return [split for split in splits if len(split) == width]
 
 
 def _joined(words: list[str], goes_with_previous: Callable[[str], bool]) -> list[str]:

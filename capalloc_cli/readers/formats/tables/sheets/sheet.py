@@ -1,7 +1,8 @@
 """A grid of cells, whichever kind of file it came from."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
 from capalloc_cli.model.errors import InputError, Problem
@@ -28,17 +29,37 @@ Row = list[Cell]
 
 
 @dataclass(frozen=True, eq=False)
+class Context:
+    """What a program's text says around one of its matrices."""
+
+    headers: list[list[str]] = field(default_factory=list)  # possible ones, the likeliest first
+    titles: list[str] = field(default_factory=list)
+    remarks: dict[int, str] = field(default_factory=dict)  # by the number of the row above each
+    scalars: Mapping[str, float] = field(default_factory=dict)  # the whole file's
+    changed_at: int | None = None  # the line of a later statement that changes the matrix
+    error: Problem | None = None  # why its rows could not be read
+
+
+@dataclass(frozen=True, eq=False)
 class Sheet:
     file: str
     name: str  # empty for a text file
     rows: list[Row]  # the first is row 1
     # In "spaced" text no cell can be empty, so only a full row can be matched to the header.
-    layout: Literal["workbook", "separated", "spaced"]
+    layout: Literal["workbook", "separated", "spaced", "matrix"]
     separator: str = ""
-    is_legacy_text: bool = False  # its code page was assumed
+    code_page: str | None = None  # where it was assumed
+    context: Context = field(default_factory=Context)
+    label: str = ""  # what --columns calls it, where there are others
+
+    @property
+    def title(self) -> str:
+        kind = "matrix" if self.layout == "matrix" else "sheet"
+        return f"{kind} {self.name!r}" if self.name else ""
 
     def place(self, row_number: int) -> str:
-        return f"sheet {self.name!r} row {row_number}" if self.name else f"row {row_number}"
+        """Row 0 is a matrix's header."""
+        return f"{self.title} row {row_number}".lstrip() if row_number else self.title
 
     def problem(self, row_number: int, message: str) -> Problem:
         return Problem(self.file, self.place(row_number), message)

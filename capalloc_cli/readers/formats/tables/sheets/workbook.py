@@ -190,7 +190,7 @@ def _uncalculated_xls_cells(content: bytes) -> set[tuple[int, ...]]:
 
     document = CompDoc(content, logfile=io.StringIO())
     stream = document.get_named_stream("Workbook") or document.get_named_stream("Book")
-    cells = set()
+    cells: set[tuple[int, ...]] = set()
     offset, sheet = 0, -1
     while offset + 4 <= len(stream):
         kind, size = struct.unpack_from("<HH", stream, offset)

@@ -1,50 +1,61 @@
-"""A file of any kind opened into its tables, with the faults and notes found in reading them."""
+"""Files opened into their tables, and the errors and notes found in reading them."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from pathlib import PurePath
 
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.words import listed
 from capalloc_cli.readers.findings import Findings
-from capalloc_cli.readers.formats.tables.columns.naming import Column, ColumnNames
-from capalloc_cli.readers.formats.tables.sheets.delimited import split_text
+from capalloc_cli.readers.formats.tables.columns.naming import ColumnNames
+from capalloc_cli.readers.formats.tables.columns.option import Part
+from capalloc_cli.readers.formats.tables.questions import Question, Setting
+from capalloc_cli.readers.formats.tables.sheets.files import TableFile, names_of
 from capalloc_cli.readers.formats.tables.sheets.sheet import Sheet, looks_numeric
-from capalloc_cli.readers.formats.tables.sheets.workbook import read_workbook
-from capalloc_cli.readers.formats.tables.structure.layout import (
-    IsHeader,
-    Table,
-    find_tables,
-    fit_score,
-)
+from capalloc_cli.readers.formats.tables.structure.layout import IsHeader, find_tables, fit_score
 from capalloc_cli.readers.formats.tables.structure.rearranging import split_ends, unfold
-from capalloc_cli.readers.text import decode_text, detect_encoding, is_workbook
+from capalloc_cli.readers.formats.tables.structure.table import Table
 
 
 class TableFindings(Findings):
     def note(self, table: Table, text: str) -> None:
-        sheet = table.sheet
-        note = (
-            f"{sheet.file}, sheet {sheet.name!r}: {text}" if sheet.name else f"{sheet.file}: {text}"
-        )
+        note = f"{', '.join(filter(None, (table.sheet.file, table.sheet.title)))}: {text}"
         if note not in self.notes:
             self.notes.append(note)
 
     def take_layout(self, table: Table) -> None:
         self.problems += table.problems
-        if table.sheet.is_legacy_text:
-            self.note(table, "not UTF-8, so read as Windows-1252; check the accents in names.")
+        if code_page := table.sheet.code_page:
+            self.note(table, f"not UTF-8, so read as {code_page}; check the accents in names.")
+        if line := table.sheet.context.changed_at:
+            self.note(table, f"taken as it is typed, though line {line} changes it.")
         for reason, numbers in table.skipped.items():
             rows = "row" if len(numbers) == 1 else "rows"
             self.note(table, f"left out {rows} {listed(numbers)} ({reason}).")
 
     def raise_problems(self) -> None:
-        if self.problems:
-            raise InputError(*sorted(dict.fromkeys(self.problems), key=_reading_order))
+        """Each cause once: what one option settles, and what is wrong alike in many rows."""
+        causes: dict[object, list[Problem]] = {}
+        for problem in sorted(dict.fromkeys(self.problems), key=_reading_order):
+            answers = problem.answers if isinstance(problem, Question) else ()
+            is_setting = answers and all(isinstance(answer, Setting) for answer in answers)
+            alike = (*_reading_order(problem)[:3], problem.message)
+            causes.setdefault(answers if is_setting else alike, []).append(problem)
+        if causes:
+            raise InputError(*map(_first_of, causes.values()))
+
+
+def _first_of(problems: list[Problem]) -> Problem:
+    more = len({problem.place for problem in problems}) - 1
+    if not more or not problems[0].place:
+        return problems[0]
+    return replace(problems[0], place=f"{problems[0].place} and {more:,} more")
 
 
 def _reading_order(problem: Problem) -> tuple[bool, str, str, int]:
     sheet, _, row = problem.place.rpartition("row ")
-    return not problem.place, problem.file, sheet, int(row) if row.isdigit() else 0
+    is_row = row.isdigit()
+    return not problem.place, problem.file, sheet if is_row else row, int(row) if is_row else 0
 
 
 @dataclass(frozen=True)
@@ -54,57 +65,59 @@ class Document:
 
 
 def open_document(
-    content: bytes,
-    file: str,
-    is_header: IsHeader,
-    names: ColumnNames,
-    *,
-    given: Sequence[list[Column]] = (),
-    sheets: str | None = None,
+    file: TableFile, is_header: IsHeader, parts: Sequence[Part], *, is_alone: bool
 ) -> Document:
-    """`given` holds the columns of the first sheets, in order; `sheets` picks sheets by name."""
-
-    def tables_on(sheet: Sheet, position: int = 0) -> list[Table]:
-        columns = given[position] if position < len(given) else None
-        return find_tables(sheet, names, columns, is_header)
+    """`parts` are of --columns. A file that `is_alone` needs no name there."""
 
     def score(sheet: Sheet) -> tuple[float, ...]:
         numbers = sum(looks_numeric(cell) for row in sheet.rows[:50] for cell in row)
-        tables = tables_on(sheet)
+        tables = find_tables(sheet, _names_for([sheet], file, parts)[0], is_header)
         return (*fit_score(tables), 0 if tables and tables[0].rows else numbers)
 
-    if is_workbook(content):
-        grids = _chosen(read_workbook(content, file), sheets, file)
-    else:
-        text_sheet = split_text(decode_text(content, file), file, score)
-        grids = [replace(text_sheet, is_legacy_text=detect_encoding(content) == "cp1252")]
-    grids = [sheet for sheet in grids if any(map(any, sheet.rows))]
-    if not grids:
-        raise InputError(Problem(file, "", "there is nothing in it"))
-    found = [tables_on(sheet, position) for position, sheet in enumerate(grids)]
+    sheets = file.split(score)
+    if len(sheets) > 1 or not is_alone:
+        is_named = len(sheets) > 1 or sheets[0].layout == "matrix"
+        sheets = [replace(s, label=s.name if is_named else PurePath(s.file).name) for s in sheets]
+    names = _names_for(sheets, file, parts)
+    found = [find_tables(sheet, own, is_header) for sheet, own in zip(sheets, names, strict=True)]
     for tables in found:
         for table in tables:
             unfold(table)
             split_ends(table)
-    others = [sheet for sheet, tables in zip(grids, found, strict=True) if not tables]
+    others = [sheet for sheet, tables in zip(sheets, found, strict=True) if not tables]
     return Document([table for tables in found for table in tables], others)
 
 
-def _chosen(sheets: list[Sheet], names: str | None, file: str) -> list[Sheet]:
-    if not names:
-        return sheets
-    by_name = {sheet.name.strip().casefold(): sheet for sheet in sheets}
-    wanted = [names] if names.strip().casefold() in by_name else names.split(",")
-    if unknown := [name for name in wanted if name.strip().casefold() not in by_name]:
-        held = listed([repr(sheet.name) for sheet in sheets], most=30)
-        raise InputError(Problem(file, "--sheet", f"no sheet {unknown[0]!r}; there are {held}"))
-    return [by_name[name] for name in dict.fromkeys(name.strip().casefold() for name in wanted)]
+def _names_for(sheets: list[Sheet], file: TableFile, parts: Sequence[Part]) -> list[ColumnNames]:
+    """A list that names no sheet goes to the first that has none; of matrices, one of its width."""
+    orders: dict[Sheet, Part] = {}
+    for part in parts:
+        orders |= {sheet: part for sheet in sheets if part.names and part.table in names_of(sheet)}
+    whole_file = {None, *file.own_names} - {name for sheet in sheets for name in names_of(sheet)}
+    for part in sorted(parts, key=lambda part: part.table is None):
+        free = [sheet for sheet in sheets if sheet not in orders]
+        if part.names and part.table in whole_file and free:
+            fitting = [s for s in free if s.layout != "matrix" or len(s.rows[0]) == len(part.names)]
+            orders[(fitting or free)[0]] = part
+    return [
+        ColumnNames(
+            orders.get(sheet),
+            tuple(
+                pair for p in parts if p.table in whole_file | names_of(sheet) for pair in p.pairs
+            ),
+        )
+        for sheet in sheets
+    ]
 
 
-def no_header_error(document: Document, needed: Collection[str], cure: str) -> InputError:
+def no_header_problem(document: Document, needed: Collection[str]) -> Problem:
     sheet = document.other_sheets[0] if document.other_sheets else document.tables[0].sheet
+    message = f"found no header that names {', '.join(needed)}"
+    cure = "name the columns with --columns"
+    if sheet.layout == "matrix":
+        held = listed([other.name for other in document.other_sheets]) or sheet.name
+        return Problem(sheet.file, "", f"{message} in the comments above {held}; {cure}")
     filled = [(number, row) for number, row in enumerate(sheet.rows[:500], 1) if any(row)]
     number, row = max(filled[:10], key=lambda pair: sum(map(bool, pair[1])), default=(1, []))
     shown = ", ".join(str(cell) for cell in row[:50] if cell != "")[:100]
-    message = f"found no header that names {', '.join(needed)} (this row is {shown!r}); {cure}"
-    return InputError(sheet.problem(number, message))
+    return sheet.problem(number, f"{message} (this row is {shown!r}); {cure}")

@@ -2,20 +2,19 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from itertools import islice
 
-from capalloc_cli.model.errors import Problem
+from capalloc_cli.model.errors import InputError
 from capalloc_cli.readers.formats.tables.columns import vocabulary
+from capalloc_cli.readers.formats.tables.columns.dialects import matpower_header
 from capalloc_cli.readers.formats.tables.columns.headers import ENDS, plain_words
 from capalloc_cli.readers.formats.tables.columns.naming import Column, ColumnNames
 from capalloc_cli.readers.formats.tables.columns.stacked_headers import stacked_headers
-from capalloc_cli.readers.formats.tables.sheets.sheet import Cell, Row, Sheet, looks_numeric
+from capalloc_cli.readers.formats.tables.sheets.matrices import spaced_name
+from capalloc_cli.readers.formats.tables.sheets.sheet import Row, Sheet, looks_numeric
+from capalloc_cli.readers.formats.tables.structure.table import BUS_KEYS, TEXT_KEYS, Table
 
 MAX_COLUMNS = 1000
 MAX_ROWS_ABOVE_HEADER = 200
-BUS_KEYS = ("from", "to", "bus")
-TEXT_KEYS = (*BUS_KEYS, "name", "model", "open_at", "closed", "open", ENDS)
 
 _COMMENT_MARKS = ("#", "%", "//")
 _RULE = re.compile(r"[-=_+|:*\s]*")
@@ -28,37 +27,35 @@ _TOTAL = re.compile(
 IsHeader = Callable[[Sequence[Column]], bool]
 
 
-@dataclass(eq=False)
-class Table:
-    sheet: Sheet
-    header_row: int
-    columns: list[Column]
-    titles: list[str]  # the text above the header
-    remarks: dict[int, str] = field(default_factory=dict)  # the text below it, by row number
-    rows: list[Row] = field(default_factory=list)  # each at least as wide as the columns in use
-    row_numbers: list[int] = field(default_factory=list)
-    skipped: dict[str, list[int]] = field(default_factory=dict)  # row numbers, by reason
-    problems: list[Problem] = field(default_factory=list)
-    ties_after: int | None = None  # the row of a heading such as "Tie lines"
-
-    def __post_init__(self) -> None:
-        self.index_columns()
-
-    def index_columns(self) -> None:
-        self.used = {column.key: column for column in self.columns if column.meaning.is_quantity}
-
-    def cells(self, column: Column) -> list[Cell]:
-        return [row[column.index] for row in self.rows]
-
-    def text_around(self) -> str:
-        texts = [*self.titles[-20:], *islice(self.remarks.values(), 20)]
-        return "\n".join(text[:200].lstrip("%#/ ") for text in texts)
-
-    def header_problem(self, message: str) -> Problem:
-        return self.sheet.problem(self.header_row, message)
+def find_tables(sheet: Sheet, names: ColumnNames, is_header: IsHeader) -> list[Table]:
+    if sheet.layout == "matrix":
+        return _matrix_table(sheet, names, is_header)
+    tables = _tables_under(sheet, names, names.given_columns(), is_header)
+    if not tables and (header := matpower_header([r for r in sheet.rows[:1000] if _is_numbers(r)])):
+        return _tables_under(sheet, names, names.columns_under(header), is_header)
+    return tables
 
 
-def find_tables(
+def _matrix_table(sheet: Sheet, names: ColumnNames, is_header: IsHeader) -> list[Table]:
+    context = sheet.context
+    readings = [*context.headers, *filter(None, [matpower_header(sheet.rows)])]
+    headed = filter(is_header, map(names.columns_under, readings))
+    columns = names.given_columns() or next(headed, None)
+    if columns is None:
+        return []
+    titles = [t for t in context.titles if not all(column.header in t for column in columns)]
+    table = Table(sheet, 0, columns, [*titles, spaced_name(sheet.name)], context.remarks)
+    table.order = names.order.text if names.order else ""
+    if len(columns) != len(sheet.rows[0]):
+        message = f"has {len(sheet.rows[0])} columns, and --columns names {len(columns)}"
+        raise InputError(table.header_problem(f"{message}; name each, or `skip` it"))
+    table.rows, table.row_numbers = list(sheet.rows), list(range(1, len(sheet.rows) + 1))
+    headings = [*((0, title) for title in table.titles[-2:]), *context.remarks.items()]
+    table.ties_after = next((row for row, text in headings if _announces_ties(text)), None)
+    return [table]
+
+
+def _tables_under(
     sheet: Sheet, names: ColumnNames, given: list[Column] | None, is_header: IsHeader
 ) -> list[Table]:
     """`given` columns replace the sheet's first header, or stand in for a missing one."""
@@ -117,7 +114,9 @@ class _Finder:
             if is_comment or _is_remark(texts, self._sheet) or not (is_data or _is_numbers(row)):
                 self.titles.append(" ".join(texts))
                 return
-            self._open(number, self._given, titles=[])
+            order = self._names.order
+            self._open(number, self._given, self.titles)
+            self.tables[-1].order = order.text if order else ""
         elif not has_numbers and self._take_header(number, texts):
             return
         self._previous = [] if has_numbers else row
@@ -126,8 +125,8 @@ class _Finder:
         elif reason := self._reason_to_skip(row, texts, is_comment):
             self.tables[-1].skipped.setdefault(reason, []).append(number)
             self._remember(number, texts)
-        elif not self._is_tie_without_powers(row) and (fault := self._width_fault(row)):
-            self.tables[-1].problems.append(self._sheet.problem(number, fault))
+        elif not self._is_tie_without_powers(row) and (error := self._width_error(row)):
+            self.tables[-1].problems.append(self._sheet.problem(number, error))
         else:
             self._add(number, row + [""] * (self._least_width - len(row)))
 
@@ -197,7 +196,19 @@ class _Finder:
             return "commented out"
         if self._is_total(row):
             return "totals"
+        if self._is_legend(texts):
+            return "a legend"
         return "text" if self._numeric and _is_remark(texts, self._sheet) else None
+
+    def _is_legend(self, texts: list[str]) -> bool:
+        """A row right under the header that explains its columns, such as "1=cable, 2=overhead"."""
+        table = self.tables[-1]
+        if table.rows or any(map(looks_numeric, texts)) or not any(texts[1:]):
+            return False
+        cells = {key: texts[c.index] for key, c in table.used.items() if c.index < len(texts)}
+        if cells.get("closed") or cells.get("open"):  # it may say that 1 is open
+            return False
+        return "=" in "".join(texts) or not any(map(cells.get, (*BUS_KEYS, ENDS)))
 
     def _is_total(self, row: Row) -> bool:
         buses = [c.index for key, c in self.tables[-1].used.items() if key in BUS_KEYS]
@@ -213,7 +224,7 @@ class _Finder:
         missing = [column.key for column in table.columns[len(row) :]]
         return table.ties_after is not None and missing == ["p_kw", "q_kvar"]
 
-    def _width_fault(self, row: Row) -> str | None:
+    def _width_error(self, row: Row) -> str | None:
         width, layout = self._named_width, self._sheet.layout
         counts = f"has {len(row)} cells where there are {width} columns"
         if layout == "spaced" and len(row) != width:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from capalloc_cli.readers.findings import shown
 from capalloc_cli.readers.formats.tables.columns.headers import ENDS, SKIPPED, UNKNOWN, Meaning
 from capalloc_cli.readers.formats.tables.columns.naming import Column
-from capalloc_cli.readers.formats.tables.structure.layout import BUS_KEYS, Table
+from capalloc_cli.readers.formats.tables.structure.table import BUS_KEYS, Table
 
 _DASH = re.compile(r"->|[-–—−→]")
 

@@ -7,14 +7,16 @@ from typing import TypeVar
 import numpy as np
 
 from capalloc_cli.model.arrays import Floats
+from capalloc_cli.readers.advice import choice
 from capalloc_cli.readers.case.rows import LARGEST
 from capalloc_cli.readers.case.schema import DecimalMark
 from capalloc_cli.readers.formats.tables.columns import vocabulary
 from capalloc_cli.readers.formats.tables.columns.headers import OPEN, POWER_FACTOR, plain_words
 from capalloc_cli.readers.formats.tables.columns.naming import Column
+from capalloc_cli.readers.formats.tables.questions import Setting, asking
 from capalloc_cli.readers.formats.tables.sheets.sheet import Cell, Unreadable
 from capalloc_cli.readers.formats.tables.structure.document import TableFindings
-from capalloc_cli.readers.formats.tables.structure.layout import TEXT_KEYS, Table
+from capalloc_cli.readers.formats.tables.structure.table import TEXT_KEYS, Table
 
 BLANKS = ("", "-", "–", "—", "--")
 
@@ -47,6 +49,12 @@ _DECIMAL_USE = {
 class CellError(Exception):
     """What is wrong with a cell, as the end of a sentence about it."""
 
+    answers: tuple[Setting, ...] = ()
+
+
+class _AmbiguousMark(CellError):
+    answers = (Setting("decimal", choice(*_MARKS)),)
+
 
 class CellReader:
     """Reads the columns of one file's tables, and reports each bad cell."""
@@ -73,10 +81,10 @@ class CellReader:
         cells = table.cells(column)
         texts = [cell for cell in cells if isinstance(cell, str)]
         if len(texts) < len(cells):
-            return self._each(table, column, _label, None)
+            return self._each(table, column, label_of, None)
         # Programs that hold buses as floats write 1.0, 2.0; 1.0 beside 1.1 is a label.
         if all(_WHOLE_WITH_MARK.fullmatch(text) for text in texts if text):
-            return [text and _label(float(text.replace(",", "."))) for text in texts]
+            return [text and label_of(float(text.replace(",", "."))) for text in texts]
         return [*texts]
 
     def closed_states(self, table: Table, column: Column) -> list[bool | None]:
@@ -93,7 +101,7 @@ class CellReader:
 
     def _each(self, table: Table, column: Column, read: Callable[[Cell], T], bad: T) -> list[T]:
         values: dict[Cell, T] = {}
-        faults: dict[Cell, str] = {}
+        errors: dict[Cell, CellError] = {}
         cells = table.cells(column)
         for cell in dict.fromkeys(cells):
             try:
@@ -101,12 +109,15 @@ class CellReader:
                     raise CellError(cell.reason)
                 values[cell] = read(cell)
             except CellError as error:
-                values[cell], faults[cell] = bad, f"{column} holds {error}"
-        if faults:
+                values[cell], errors[cell] = bad, error
+        if errors:
             self._findings.problems += [
-                table.sheet.problem(number, faults[cell])
+                asking(
+                    table.sheet.problem(number, f"{column} holds {errors[cell]}"),
+                    *errors[cell].answers,
+                )
                 for number, cell in zip(table.row_numbers, cells, strict=True)
-                if cell in faults
+                if cell in errors
             ]
         return [values[cell] for cell in cells]
 
@@ -146,7 +157,7 @@ class CellReader:
             raise CellError(f"{cell!r}; write the number alone, and its unit in the header")
         if not self._mark and _AMBIGUOUS_CELL.match(digits):
             thousands, fraction = re.sub("[.,]", "", digits), digits.replace(",", ".")
-            raise CellError(
+            raise _AmbiguousMark(
                 f"{cell!r}, which may be {thousands} or {fraction}; "
                 "give --decimal point or --decimal comma"
             )
@@ -182,19 +193,28 @@ def _decimal_mark(tables: Sequence[Table]) -> str | None:
         if isinstance(cell, str)
     )
     marks = [mark for mark, use in _DECIMAL_USE.items() if mark in text and use.search(text)]
-    if not marks and "," not in text and all(table.sheet.separator == "," for table in tables):
+    has_points = all(t.sheet.separator == "," or t.sheet.file.endswith(".m") for t in tables)
+    if not marks and "," not in text and has_points:
         return "."
     return marks[0] if len(marks) == 1 else None
 
 
-def _label(cell: Cell) -> str:
+def rough_number(cell: Cell) -> float:
+    """Good enough to tell what kind of values a column holds; NaN for text."""
+    try:
+        return float(str(cell).replace(",", ".").removesuffix("%"))
+    except ValueError:
+        return np.nan
+
+
+def label_of(cell: Cell) -> str:
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
 def _is_closed(cell: Cell, key: str, has_normal_states: bool) -> bool | None:
     if cell in BLANKS:
         return None
-    terms = plain_words(re.sub(r"[.,]0+$", "", _label(cell)[:40]))
+    terms = plain_words(re.sub(r"[.,]0+$", "", label_of(cell)[:40]))
     word = "".join(term for term in terms if term not in vocabulary.NORMALLY)
     if word in vocabulary.CLOSED_STATES or word == "inservice":
         return True
@@ -203,4 +223,4 @@ def _is_closed(cell: Cell, key: str, has_normal_states: bool) -> bool | None:
         return False
     if word in vocabulary.TRUE | vocabulary.FALSE and re.match(r"[^\W_]", str(cell)):
         return (word in vocabulary.TRUE) != (key == OPEN)
-    raise CellError(f"{_label(cell)[:40]!r}; write closed or open")
+    raise CellError(f"{label_of(cell)[:40]!r}; write closed or open")

@@ -1,27 +1,25 @@
 """A table's columns in the units of the case format."""
 
 import math
-import re
-from itertools import pairwise
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from capalloc_cli.model.arrays import Floats
+from capalloc_cli.readers.advice import choice
 from capalloc_cli.readers.formats.tables.columns import headers
+from capalloc_cli.readers.formats.tables.columns.dialects import MATPOWER
 from capalloc_cli.readers.formats.tables.columns.naming import Column
-from capalloc_cli.readers.formats.tables.columns.vocabulary import (
-    FILLERS,
-    LOAD,
-    PER,
-    SYMBOLS,
-    UNITS,
-)
+from capalloc_cli.readers.formats.tables.columns.vocabulary import SYMBOLS, UNITS
 from capalloc_cli.readers.formats.tables.options import TableOptions
+from capalloc_cli.readers.formats.tables.questions import Answer, Setting, asking
 from capalloc_cli.readers.formats.tables.structure.document import TableFindings
-from capalloc_cli.readers.formats.tables.structure.layout import Table
+from capalloc_cli.readers.formats.tables.structure.table import Table
+from capalloc_cli.readers.formats.tables.values import hints
 from capalloc_cli.readers.formats.tables.values.cells import CellReader
 
-_DEFAULT_UNITS = {
+USUAL_UNITS = {
     **dict.fromkeys(("r_ohm", "x_ohm"), "ohm"),
     **dict.fromkeys(("p_kw", headers.GENERATION), "kw"),
     **dict.fromkeys(("q_kvar", headers.GENERATION_KVAR, headers.CAPACITOR), "kvar"),
@@ -30,41 +28,52 @@ _DEFAULT_UNITS = {
     "base_kv": "kv",
     "max_a": "a",
 }
-_PARTNERS = {"r_ohm": "x_ohm", "x_ohm": "r_ohm", "p_kw": "q_kvar", "q_kvar": "p_kw"}
-_IMPEDANCES = ("r_ohm", "x_ohm")
-_LOADS = ("p_kw", "q_kvar", headers.APPARENT_POWER)
+IMPEDANCES = ("r_ohm", "x_ohm")
+LOADS = ("p_kw", "q_kvar", headers.APPARENT_POWER)
 _ADMITTANCES = ("b_us", "g_us")
+_PARTNERS = {"r_ohm": "x_ohm", "x_ohm": "r_ohm", "p_kw": "q_kvar", "q_kvar": "p_kw"} | {
+    headers.CAPACITOR: "q_kvar",
+    headers.GENERATION: "p_kw",
+    headers.GENERATION_KVAR: "q_kvar",
+}
 
 
 class Quantities:
     def __init__(
-        self, table: Table, cells: CellReader, options: TableOptions, findings: TableFindings
+        self,
+        table: Table,
+        cells: CellReader,
+        options: TableOptions,
+        findings: TableFindings,
+        neighbours: Sequence[Table] = (),
     ) -> None:
+        """`neighbours` are the other tables of the same network."""
         self.table = table
         self.cells = cells
         self.options = options
         self.findings = findings
         self.units: dict[str, str] = {}  # of the columns read so far, as shown to the user
         self.assumed: list[str] = []  # the keys whose unit the header leaves out
+        self._tables = [table, *neighbours]
         self._values: dict[str, Floats] = {}
 
     def __contains__(self, key: str) -> bool:
         return key in self.table.used
 
     def __getitem__(self, key: str) -> Floats:
-        """NaN where a cell is blank, and infinite where a fault was reported."""
+        """NaN where a cell is blank, and infinite where an error was reported."""
         if key not in self._values:
             column = self.table.used[key]
             values = self.cells.numbers(self.table, column)
             with np.errstate(all="ignore"):
-                is_nil = column.key in _ADMITTANCES and not np.nan_to_num(values).any()
+                is_nil = not np.nan_to_num(values).any()  # in any unit
                 converted = values if is_nil else values * self._factor(column)
             self._values[key] = np.where(np.isfinite(values), converted, values)
         return self._values[key]
 
-    def refuse(self, message: str) -> float:
-        """Report a fault of the header, and give a factor with which reading can go on."""
-        self.findings.problems.append(self.table.header_problem(message))
+    def refuse(self, message: str, *answers: Answer) -> float:
+        """Report an error of the header, and give a factor with which reading can go on."""
+        self.findings.problems.append(asking(self.table.header_problem(message), *answers))
         return 1.0
 
     def refuse_rows(self, are_wrong: np.typing.ArrayLike, message: str) -> None:
@@ -73,12 +82,15 @@ class Quantities:
 
     def _factor(self, column: Column) -> float | Floats:
         key, unit, per_length = column.key, column.meaning.unit, column.meaning.per_length
-        if unit is None:
-            if key in _ADMITTANCES:
-                return self.refuse(_ask_unit(column, f"{key[0]}_us", f"{key[0]}_pu"))
-            if key not in _DEFAULT_UNITS:
+        if unit is None and key in _ADMITTANCES:
+            return self._ask_unit(column, ["us", "pu"])
+        if unit is None and key not in USUAL_UNITS:
+            return 1.0
+        if unit is None or column.meaning.dialect:
+            self.assumed.append(key)
+            if self._is_in_doubt(column):
                 return 1.0
-            unit = self._assumed_unit(column)
+        unit = unit or USUAL_UNITS[key]
         base, factor = UNITS[unit]
         self.units[key] = SYMBOLS.get(unit, unit) + (f"/{per_length}" if per_length else "")
         if base == "kwh":
@@ -86,10 +98,12 @@ class Quantities:
         if column.meaning.phases == 1:
             factor *= 3
             self.units[key] += ", tripled"
-        elif key in _LOADS and not column.meaning.phases and self._text_says_loads_per_phase():
+        elif key in LOADS and not column.meaning.phases and hints.says_loads_per_phase(self.table):
+            name = name_in(column, unit)
             self.refuse(
                 f"{column} may be per phase, as nearby text suggests; "
-                "add `per phase` or `3-phase` to its header"
+                "add `per phase` or `3-phase` to its header",
+                self.table.naming(column, choice(f"{name}_per_phase", f"{name}_3ph")),
             )
         if base == "pu" and key != headers.POWER_FACTOR:
             factor *= self._per_unit_base(column)
@@ -101,82 +115,100 @@ class Quantities:
         self.refuse_rows(lengths_km < 0, f"{self.table.used[headers.LENGTH]} is negative")
         return factor * lengths_km / UNITS[per_length][1]
 
-    def _assumed_unit(self, column: Column) -> str:
-        key, default = column.key, _DEFAULT_UNITS[column.key]
-        self.assumed.append(key)
+    def _is_in_doubt(self, column: Column) -> bool:
+        """Asks for the unit that a header leaves out, if anything hints at another."""
+        if column.key not in USUAL_UNITS or column.key in ("base_kv", "max_a"):
+            return False
+        unit = column.meaning.unit or USUAL_UNITS[column.key]
+        others, cause, is_sure = self._other_units(column, unit)
+        if not others or (others == [unit] and not cause):
+            return False
+        self._ask_unit(column, [*others, unit], cause, is_sure=is_sure)
+        return True
+
+    def _other_units(self, column: Column, unit: str) -> tuple[list[str], str, bool]:
+        """The likeliest first, what suggests it, and whether that leaves no doubt."""
+        key, table, usual = column.key, self.table, USUAL_UNITS[column.key]
         if key == headers.LENGTH:
-            per = (other.meaning.per_length for other in self.table.columns)
-            if (length := next(filter(None, per), default)) != default:
-                self.refuse(_ask_unit(column, f"length_{length}", "in another unit"))
-            return default
-        partner = self.table.used.get(_PARTNERS.get(key, ""))
-        if key in _IMPEDANCES and headers.LENGTH in self and not column.meaning.per_length:
-            self.refuse(_ask_unit(column, key, f"{key}_per_km"))
-        elif partner and (other := _unit_like(partner, default)):
-            self.refuse(_ask_unit(column, key, f"{key[0]}_{other}", str(partner)))
-        elif key in _IMPEDANCES and self.options.base_mva is not None:
-            self.refuse(_ask_unit(column, key, f"{key[0]}_pu", "the base power"))
-        elif other := self._other_unit_in_text(default):
-            self.refuse(_ask_unit(column, key, f"{key[0]}_{other}", "nearby text"))
-        return default
+            per = next(filter(None, (other.meaning.per_length for other in table.columns)), usual)
+            return [per], "", False
+        if any(str(cell).endswith("%") for cell in table.cells(column)[:100]):
+            return ["percent"], "a cell", True
+        partner = table.used.get(_PARTNERS.get(key, ""))
+        stated = _unit_like(partner, usual) if partner and not partner.meaning.dialect else None
+        hint = hints.unit_in_text(table, usual)
+        if column.meaning.dialect:
+            return self._other_than_implied(column, stated, hint)
+        if key in IMPEDANCES and headers.LENGTH in self and not column.meaning.per_length:
+            length = table.used[headers.LENGTH]
+            if (self[headers.LENGTH] == 1).all():
+                return [usual, "ohm_per_km"], "a length of 1 km throughout", True
+            per = length.meaning.unit if length.meaning.unit in ("mi", "kft") else "km"
+            return [usual, f"ohm_per_{per}"], "", False
+        if stated and stated != unit:
+            return [stated], str(partner), key in (*IMPEDANCES, *LOADS)
+        if key in IMPEDANCES and self.options.base_mva is not None:
+            is_for_others = any(
+                c.meaning.base_unit == "pu" for t in self._tables for c in t.columns
+            )
+            return ["pu"], "the base power", not is_for_others and not (hint and hint.unit != "pu")
+        if hint:
+            return [hint.unit], "nearby text" * (hint.unit != unit), hint.is_sure
+        dialects = {other.meaning.dialect for t in self._tables for other in t.columns}
+        if key in IMPEDANCES and MATPOWER in dialects:
+            return ["pu"], "the table with MATPOWER's headers", False
+        return [], "", False
 
-    def _other_unit_in_text(self, default: str) -> str | None:
-        terms = headers.plain_words(self.table.text_around())
-        if default == "ohm":
-            pairs = pairwise(terms)
-            if length := next((b for a, b in pairs if a in PER and b in UNITS), None):
-                return f"ohm_per_{length}"
-        if default not in ("ohm", "kw", "kvar"):
-            return None
-        family = ("ohm",) if default == "ohm" else ("kw", "kvar")
-        stated = [
-            term
-            for before, term in pairwise(["", *terms])
-            # Without "in", these are more often a name or a share of something else.
-            if term in UNITS and (term not in ("w", "var", "percent") or before in FILLERS)
-        ]
-        factors = {UNITS[unit][1] for unit in stated if UNITS[unit][0] in family}
-        if 1 in factors:
-            return None
-        if factors:
-            return _multiple(default, max(factors))
-        return next((unit for unit in stated if UNITS[unit][0] == "pu"), None)
+    def _other_than_implied(
+        self, column: Column, stated: str | None, hint: hints.Hint | None
+    ) -> tuple[list[str], str, bool]:
+        """People keep a program's headers over their own units."""
+        if stated and stated != column.meaning.unit:
+            return [stated], "the column beside it", False
+        if hint and hint.unit != column.meaning.unit and hint.unit == USUAL_UNITS[column.key]:
+            return [hint.unit], "nearby text", hint.is_sure
+        if line := self.table.sheet.context.changed_at:
+            return [USUAL_UNITS[column.key]], f"the change in line {line}", False
+        return [], "", False
 
-    def _text_says_loads_per_phase(self) -> bool:
-        clauses = re.split(r"[.;,\n]", self.table.text_around())
-        return any(
-            headers.phases_in(terms) == 1 and (LOAD | {"kw", "kvar", "powers"}).intersection(terms)
-            for terms in map(headers.plain_words, clauses)
+    def _ask_unit(
+        self, column: Column, units: list[str], cause: str = "", *, is_sure: bool = False
+    ) -> float:
+        names = list(dict.fromkeys(name_in(column, unit) for unit in units))
+        likeliest = f"{names[0]}, as {cause} suggests," if cause else names[0]
+        return self.refuse(
+            f"{column} has no unit, and may be {' or '.join([likeliest, *names[1:]])}; "
+            "put the unit in the header, or give it with --columns",
+            self.table.naming(column, names[0] if is_sure else choice(*names)),
         )
 
     def _per_unit_base(self, column: Column) -> float:
         base_mva, base_kv = self.options.base_mva, self.options.base_kv
         if base_mva is None or not 0 < base_mva < math.inf:
-            return self.refuse(f"{column} is per unit; give its base power with --base-mva")
-        if column.key not in (*_IMPEDANCES, *_ADMITTANCES):
+            program = f", as in {column.meaning.dialect}" if column.meaning.dialect else ""
+            return self.refuse(
+                f"{column} is per unit{program}; give its base power with --base-mva",
+                Setting("base_mva", hints.likely_base_mva(self._tables)),
+            )
+        if column.key not in (*IMPEDANCES, *_ADMITTANCES):
             return 1e3 * base_mva
         if base_kv is None or not 0 < base_kv < 1e6:
-            return self.refuse(f"{column} is per unit; give its base voltage with --base-kv")
+            return self.refuse(
+                f"{column} is per unit; give its base voltage with --base-kv",
+                Setting("base_kv", hints.likely_base_kv(self._tables)),
+            )
         base_ohm = np.float64(base_kv) ** 2 / base_mva
-        return float(base_ohm if column.key in _IMPEDANCES else 1e6 / base_ohm)
+        return float(base_ohm if column.key in IMPEDANCES else 1e6 / base_ohm)
 
 
-def _multiple(base: str, factor: float) -> str:
-    return next((unit for unit, meaning in UNITS.items() if meaning == (base, factor)), base)
+def name_in(column: Column, unit: str) -> str:
+    """The column's name for --columns, in that unit."""
+    return replace(column.meaning, unit=unit).name
 
 
-def _unit_like(partner: Column, default: str) -> str | None:
-    """The unit that goes with the partner's, as Mvar does with MW, unless it is the default."""
+def _unit_like(partner: Column, usual: str) -> str | None:
+    """The unit that goes with the partner's, as Mvar does with MW."""
     unit = partner.meaning.unit
     if unit is None or partner.meaning.base_unit == "pu":
         return unit
-    return None if UNITS[unit][1] == 1 else _multiple(default, UNITS[unit][1])
-
-
-def _ask_unit(column: Column, name: str, other: str, cause: str = "") -> str:
-    """With a `cause`, the other unit is the likelier, so the example gives that one."""
-    choice = f"{other}, as {cause} suggests" if cause else other
-    return (
-        f"{column} has no unit, and may be {name} or {choice}; put the unit in the header, "
-        f'or give it as in --columns "{column.title}={other if cause else name}"'
-    )
+    return hints.multiple(usual, UNITS[unit][1])

@@ -1,3 +1,0 @@
-"""The former path of `values.quantities`."""
-
-from capalloc_cli.readers.formats.tables.values.quantities import *  # noqa: F403
