@@ -12,7 +12,7 @@ from capalloc_cli.readers.builder.columns import Columns
 from capalloc_cli.readers.builder.existing_banks import existing_banks
 from capalloc_cli.readers.builder.ties import SAME_VOLTAGE_PU, settle_ties
 from capalloc_cli.readers.builder.topology import Topology
-from capalloc_cli.readers.faults import Findings
+from capalloc_cli.readers.findings import Findings
 
 _DEFAULT_X_OVER_R = 10.0
 
