@@ -41,7 +41,7 @@ def load_case(
     study: str | os.PathLike[str] | None = None,
     level: str | None = None,
     base_kv: float | None = None,
-    columns: str | None = None,
+    columns: str | Sequence[str] | None = None,
     loads: str | os.PathLike[str] | None = None,
     base_mva: float | None = None,
     source: str | None = None,
@@ -56,7 +56,7 @@ def load_case(
     study = None if study is None else os.fspath(study)
     of_files: dict[str, Any] = {
         "base_kv": base_kv,
-        "columns": columns,
+        "columns": columns if columns is None or isinstance(columns, str) else list(columns),
         "loads": None if loads is None else os.fspath(loads),
         "base_mva": base_mva,
         "source": source,

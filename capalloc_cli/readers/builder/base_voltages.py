@@ -5,7 +5,7 @@ import numpy as np
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.words import listed
 from capalloc_cli.readers.builder.topology import Topology, components
-from capalloc_cli.readers.faults import Findings
+from capalloc_cli.readers.findings import Findings
 
 
 def base_voltages(topology: Topology, default_kv: float | None, findings: Findings) -> Floats:

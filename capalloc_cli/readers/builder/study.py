@@ -22,7 +22,7 @@ from capalloc_cli.readers.builder.network import build_network
 from capalloc_cli.readers.builder.profile import profile_levels
 from capalloc_cli.readers.builder.topology import Topology, build_topology
 from capalloc_cli.readers.case.schema import BanksSection, Case
-from capalloc_cli.readers.faults import Findings, KeyPath, shown
+from capalloc_cli.readers.findings import Findings, KeyPath, shown
 
 
 def build_study(case: Case, name: str, findings: Findings) -> Study | None:

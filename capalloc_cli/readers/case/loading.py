@@ -23,7 +23,7 @@ from capalloc_cli.readers.case.schema import FORMAT, MAX_ROWS, Case, LevelSectio
 from capalloc_cli.readers.case.study_file import study_overrides
 from capalloc_cli.readers.case.validation import validate
 from capalloc_cli.readers.case.yaml_text import find_lines, parse_yaml, without_pasting_marks
-from capalloc_cli.readers.faults import Findings, Origins, shown
+from capalloc_cli.readers.findings import Findings, Origins, shown
 from capalloc_cli.readers.formats.detection import Format, detect_format
 from capalloc_cli.readers.formats.opendss import is_circuit
 from capalloc_cli.readers.formats.opendss.request import CircuitRequest, take_request
@@ -77,7 +77,7 @@ def load_case(
     study: str | Path | None = None,
     level: str | None = None,
     base_kv: float | None = None,
-    columns: str | None = None,
+    columns: str | Sequence[str] | None = None,
     loads: str | Path | None = None,
     base_mva: float | None = None,
     source: str | None = None,

@@ -6,7 +6,7 @@ from typing import Any
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.readers.case.schema import DEFAULT_SIZE
 from capalloc_cli.readers.case.yaml_text import MAX_DEPTH, parse_yaml
-from capalloc_cli.readers.faults import KeyPath, Origins, dotted, shown
+from capalloc_cli.readers.findings import KeyPath, Origins, dotted, shown
 
 # What an index refers to where the case leaves the list out.
 _DEFAULT_LISTS: dict[KeyPath, list[Any]] = {

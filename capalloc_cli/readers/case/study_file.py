@@ -7,7 +7,7 @@ from typing import Any
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.readers.case.overrides import Override
 from capalloc_cli.readers.case.yaml_text import find_lines, parse_yaml, without_pasting_marks
-from capalloc_cli.readers.faults import shown
+from capalloc_cli.readers.findings import shown
 from capalloc_cli.readers.text import decode_text, read_bytes
 
 _MERGED_SECTIONS = ("costs", "banks", "limits")
