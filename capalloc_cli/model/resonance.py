@@ -18,6 +18,16 @@ def near_band(harmonic: float) -> tuple[float, float]:
     return (lowest - 0.5) / 10, (highest + 0.5) / 10
 
 
+def avoided_bands(harmonics: Iterable[float]) -> list[tuple[float, float]]:
+    """Ascending. Those that overlap are one."""
+    bands: list[tuple[float, float]] = []
+    for low, high in sorted(map(near_band, harmonics)):
+        if bands and low <= bands[-1][1]:
+            low = bands.pop()[0]
+        bands.append((low, high))
+    return bands
+
+
 def near_harmonic(order: float, harmonics: Iterable[float] = HARMONICS) -> float | None:
     """The nearest of the harmonics that an order is near."""
     near = [each for each in harmonics if near_band(each)[0] <= order <= near_band(each)[1]]

@@ -1,6 +1,7 @@
 """Resonance and the voltage step in plain words, the same in the terminal and on the page."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from capalloc_cli.model.bank_check import BankCheck
 from capalloc_cli.model.resonance import NEAR_SHARE, FrequencyScan, Resonance, StateScan
@@ -66,7 +67,12 @@ def bank_warnings(result: Result) -> list[str]:
 
 def resonance_table(scan: FrequencyScan, room: int) -> tuple[Sequence[str], list[list[str]]]:
     """A header and rows, lowest first. If they will be cut, those near a harmonic come first."""
-    found = scan.resonances
+    alike: dict[object, tuple[Resonance, StateScan]] = {}  # regulators' taps make near twins
+    for each, state in scan.resonances:
+        key = round(each.order, 1), each.bus, state.connected_kvar
+        first, held = alike.get(key, (each, state))
+        alike[key] = first, replace(held, levels=tuple(dict.fromkeys(held.levels + state.levels)))
+    found = list(alike.values())
     if len(found) > room:
         found[1:] = sorted(found[1:], key=lambda pair: pair[0].near_harmonic is None)
         found[:room] = sorted(found[:room], key=lambda pair: pair[0].order)

@@ -44,6 +44,7 @@ def harmonic_network(study: Study, radial: Radial | None, load_scale: float) -> 
         terminals=sparse.identity(size, format="csc"),
         in_bank=np.ones((size, 1), bool),
         probe=np.ones((size, 1)),
+        watched_at=np.arange(size),
         existing=Capacitors(
             bus=banks,
             pattern=np.sqrt(susceptance)[:, None],

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from capalloc_cli.engine.harmonics.network import HarmonicNetwork
-from capalloc_cli.model.arrays import Complexes, Floats, Ints
+from capalloc_cli.model.arrays import Floats, Ints
 
 _KEPT_ABOVE_SCAN = 6.0  # modes are kept up to this many times the highest order scanned
 _LEAST_ABOVE_SCAN = 2.0  # where there are too many for that, the scan ends this far below them
@@ -20,8 +20,7 @@ _RANK_TOLERANCE = 1e-13
 
 @dataclass(frozen=True, eq=False)
 class Charging:
-    own: Complexes  # per sample, the impedance among the modes
-    voltages: Complexes  # per sample, node and mode
+    currents: Floats  # per node and mode
     buses: Ints  # where the modes within the scan's reach are strongest
     highest_order: float  # up to which the modes stand for the lines
 
@@ -36,17 +35,15 @@ def reduced_charging(network: HarmonicNetwork, highest_order: float) -> Charging
     if len(orders) == _BLOCKS[-1] < size:
         highest_order = min(highest_order, float(orders[-1]) / _LEAST_ABOVE_SCAN)
     kept = orders <= _KEPT_ABOVE_SCAN * highest_order
-    currents, orders = currents[:, kept], orders[kept]
-    voltages = np.zeros((len(impedance.orders), *currents.shape), complex)
-    for sample in range(len(voltages) if len(orders) else 0):
-        voltages[sample] = impedance.voltages(sample, currents)
-    shapes = network.terminals.T @ voltages[0][:, orders < _LEAST_ABOVE_SCAN * highest_order].imag
-    shapes = shapes.reshape(*network.probe.shape, -1)
-    drawn = (network.terminals.T @ currents[:, : shapes.shape[2]]).reshape(shapes.shape)
+    currents = currents[:, kept]
+    within = currents[:, orders[kept] < _LEAST_ABOVE_SCAN * highest_order]
+    if not within.size:
+        return Charging(currents, np.zeros(0, np.int64), highest_order)
     # Among buses with charging of their own: an unloaded spur would only repeat their voltage.
-    strength = np.einsum("bt,btm->bm", network.probe, shapes**2 * (drawn != 0))
-    buses = np.unique(strength.argmax(axis=0))
-    return Charging(currents.T @ voltages, voltages, buses, highest_order)
+    shapes = network.terminals.T @ impedance.voltages(0, within).imag
+    shapes *= network.terminals.T @ within != 0
+    strength = (shapes**2).reshape(*network.probe.shape, -1).sum(axis=1)
+    return Charging(currents, np.unique(network.watched_at[strength.argmax(axis=0)]), highest_order)
 
 
 def _lowest_modes(network: HarmonicNetwork, count: int) -> tuple[Floats, Floats]:

@@ -79,14 +79,37 @@ class Capacitors:
 
 
 @dataclass(frozen=True, eq=False)
+class TapChangers:
+    """The transformers whose taps move. The impedance has them at `ratio`."""
+
+    conductors: Any  # sparse, per node and conductor of theirs
+    admittance: Complexes  # per sample, among the conductors
+    tap: Ints  # per conductor, its winding's row in `Solved.taps`; -1 if that has none
+    ratio: Floats  # per row
+
+    def admittance_change(self, ratio: Floats) -> Complexes:
+        """Per sample, among the nodes that they touch."""
+        scale = np.append(self.ratio / ratio, 1.0)[self.tap]
+        touching = self.conductors[self.nodes].toarray()
+        change: Complexes = touching @ (self.admittance * (np.outer(scale, scale) - 1)) @ touching.T
+        return change
+
+    @cached_property
+    def nodes(self) -> Ints:
+        return np.unique(self.conductors.nonzero()[0])
+
+
+@dataclass(frozen=True, eq=False)
 class HarmonicNetwork:
     impedance: Impedance
     charging: Any  # sparse, between nodes: the lines' susceptance at the fundamental
     terminals: Any  # sparse, per node and terminal; a bus's terminals are side by side
     in_bank: Bools  # per bus and terminal: whether a new bank there has a capacitor across it
     probe: Floats  # per bus and terminal: its weight in the impedance that is reported
+    watched_at: Ints  # per bus, the one whose impedance shows its capacitors' resonances
     existing: Capacitors
     infinite_source: bool
+    tap_changers: TapChangers | None = None
 
 
 class NodalImpedance:

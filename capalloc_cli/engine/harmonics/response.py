@@ -128,10 +128,10 @@ class Response:
         return size
 
     def _highest_of_each_mode(self, orders: Floats, places: Ints, sizes: Floats) -> Ints:
-        """A peak belongs to the mode that adds most to it."""
+        """A peak belongs to the mode that bends the curve most there."""
         shape = np.einsum("bt,btm->bm", self._probe, self._transfer[0].imag ** 2)
         loop = self._interpolation.weights(orders) @ self._own - 1j / orders[:, None]
-        part = shape[places] / (np.abs(loop) + 1 / (_HIGHEST_QUALITY * orders[:, None]))
+        part = shape[places] / (np.abs(loop) + 1 / (_HIGHEST_QUALITY * orders[:, None])) ** 2
         modes = part.argmax(axis=1).tolist()
         claimed, chosen = np.zeros(len(self.mode_orders), bool), []
         # Rounded, so that the first of two buses that are tied together is named every time.

@@ -8,6 +8,7 @@ from capalloc_cli.engine.harmonics.charging import reduced_charging
 from capalloc_cli.engine.harmonics.network import HarmonicNetwork, Interpolation
 from capalloc_cli.engine.harmonics.response import Response
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
+from capalloc_cli.model.control_state import ControlState
 from capalloc_cli.model.network import BASE_KVA
 
 _MOST_TERMINALS_KEPT = 900
@@ -19,11 +20,12 @@ class BankState:
 
     buses: Ints  # of new banks, ascending
     kvar: Floats
-    existing_on: Bools  # per step of the existing banks
+    controls: ControlState
 
     @property
-    def key(self) -> bytes:
-        return self.buses.tobytes() + self.kvar.tobytes() + self.existing_on.tobytes()
+    def banks(self) -> tuple[object, ...]:
+        """Equal for states that differ only in their level or their taps."""
+        return self.buses.tobytes(), self.kvar.tobytes(), self.controls.existing_on
 
 
 class Scanner:
@@ -33,16 +35,27 @@ class Scanner:
         self._charging = reduced_charging(network, highest_order)
         self.highest_order = self._charging.highest_order
         self._width = network.probe.shape[1]
+        # Ports that every state has: the lines' modes, then the nodes of the tap changers.
+        currents, taps = self._charging.currents, network.tap_changers
+        self._line_count = currents.shape[1]
+        if taps is not None:
+            currents = np.hstack([currents, np.arange(len(currents))[:, None] == taps.nodes])
+        self._voltages = np.zeros((len(network.impedance.orders), *currents.shape), complex)
+        for sample in range(len(self._voltages) if currents.size else 0):
+            self._voltages[sample] = network.impedance.voltages(sample, currents)
+        self._among_fixed: Complexes = currents.T @ self._voltages
         self._forget()
 
     def response(self, state: BankState) -> Response:
         """At the buses of the banks that are on, and those where the lines alone resonate."""
         existing, on = self.network.existing, self.existing_on(state)
-        buses = np.unique(np.concatenate([state.buses, existing.bus[on], self._charging.buses]))
+        held = np.append(state.buses, existing.bus[on])
+        watched = np.append(self.network.watched_at[held], self._charging.buses)
+        buses = np.union1d(held, watched)
         bank, terminal = np.nonzero(self.network.in_bank[state.buses])
         new = np.eye(self._width)[terminal] * np.sqrt(state.kvar[bank, None] / BASE_KVA)
         place = np.searchsorted(buses, np.append(state.buses[bank], existing.bus[on]))
-        line_count, terminal_count = self._charging.own.shape[1], len(buses) * self._width
+        line_count, terminal_count = self._line_count, len(buses) * self._width
         patterns = np.zeros((terminal_count + line_count, len(place) + line_count))
         rows = self._terminals(place).reshape(-1, self._width)
         patterns[rows, np.arange(len(place))[:, None]] = np.vstack([new, existing.pattern[on]])
@@ -51,24 +64,40 @@ class Scanner:
             self._interpolation,
             buses,
             self.network.probe[buses],
-            impedance=self._among(buses, buses),
+            impedance=self._at_taps(self._among(buses, buses), np.array(state.controls.taps)),
             patterns=patterns,
             series=np.concatenate([np.zeros(len(bank)), existing.series[on], np.zeros(line_count)]),
         )
 
     def existing_on(self, state: BankState) -> Bools:
         """Per existing capacitor."""
-        step = self.network.existing.step
-        return state.existing_on[step] if len(state.existing_on) else np.ones(len(step), bool)
+        step, on = self.network.existing.step, np.array(state.controls.existing_on, bool)
+        return on[step] if len(on) else np.ones(len(step), bool)
 
-    def mode_slopes(self, response: Response, modes: Ints, buses: Ints) -> Floats:
-        """Per mode and bus, how 1/order² grows with a new bank's rating in per unit."""
-        self.reduce_to(np.union1d(buses, response.buses))
-        reactance = self._among(buses, response.buses)[0].imag / self._interpolation.samples[0]
-        voltage = reactance[: len(buses) * self._width] @ response.mode_currents[:, modes]
-        squared = voltage.reshape(len(buses), self._width, len(modes)) ** 2
-        slopes: Floats = np.einsum("bt,btm->mb", self.network.in_bank[buses], squared)
-        return slopes * response.mode_orders[modes, None] ** 2
+    def existing_susceptance(self, state: BankState) -> tuple[Ints, Floats]:
+        """Buses, and what balanced banks there would act like the existing ones that are on."""
+        existing, on = self.network.existing, self.existing_on(state)
+        buses, place = np.unique(self.network.watched_at[existing.bus[on]], return_inverse=True)
+        squares = (existing.pattern[on] ** 2).sum(axis=1)
+        on_probe = (existing.pattern[on] ** 2 * self.network.probe[existing.bus[on]]).sum(axis=1)
+        balanced = np.where(buses[place] == existing.bus[on], on_probe, squares / self._width)
+        return buses, np.bincount(place, balanced, len(buses))
+
+    def reactance(self, buses: Ints) -> Floats:
+        """Among these buses, to balanced currents at the fundamental."""
+        self.reduce_to(np.unique(buses))
+        first = self._voltages.shape[2] + self._width * self._place[buses]
+        reactance = np.zeros((len(buses), len(buses)))
+        for terminal, weight in enumerate(np.sqrt(self.network.probe[buses]).T):
+            among = self._impedance[0][np.ix_(first + terminal, first + terminal)].imag
+            reactance += among * np.outer(weight, weight)
+        return reactance / float(self._interpolation.samples[0])
+
+    def voltages(self, buses: Ints, currents: Floats) -> Floats:
+        """Roughly, `reactance` from every bus to these, times the columns of `currents`."""
+        first, impedance = self.network.terminals[:, :: self._width], self.network.impedance
+        voltages: Floats = first.T @ impedance.voltages(0, first[:, buses] @ currents).imag
+        return voltages / float(impedance.orders[0])
 
     def reduce_to(self, buses: Ints) -> None:
         """Find the impedance among these buses too: at one go, that is quicker than one by one."""
@@ -81,25 +110,37 @@ class Scanner:
         self._place[new] = len(self._known) + np.arange(len(new))
         self._known = np.append(self._known, new)
         rows, columns = (self.network.terminals[:, self._terminals(b)] for b in (self._known, new))
-        to_lines = np.array([(columns.T @ each).T for each in self._charging.voltages])
-        added = np.concatenate([to_lines, self.network.impedance.between(rows, columns)], axis=1)
+        to_fixed = np.array([(columns.T @ each).T for each in self._voltages])
+        added = np.concatenate([to_fixed, self.network.impedance.between(rows, columns)], axis=1)
         old = self._impedance.shape[1]
         self._impedance = np.block([[self._impedance, added[:, :old]], [added.transpose(0, 2, 1)]])
 
     def _forget(self) -> None:
         self._known: Ints = np.zeros(0, np.int64)
         self._place: Ints = np.full(len(self.network.probe), -1)
-        self._impedance: Complexes = self._charging.own  # the lines' modes, then known terminals
+        self._impedance: Complexes = self._among_fixed  # then among the known terminals too
 
     def _among(self, rows: Ints, columns: Ints) -> Complexes:
-        """Between two lists of buses, each as its terminals followed by the lines' modes."""
+        """Between two lists of buses, each as its terminals followed by the fixed ports."""
         self.reduce_to(columns)
-        lines = np.arange(self._charging.own.shape[1])
+        fixed = np.arange(self._voltages.shape[2])
         down, across = (
-            np.append(len(lines) + self._terminals(self._place[buses]), lines)
+            np.append(len(fixed) + self._terminals(self._place[buses]), fixed)
             for buses in (rows, columns)
         )
         return self._impedance[:, down[:, None], across]
+
+    def _at_taps(self, impedance: Complexes, ratio: Floats) -> Complexes:
+        """Without the tap changers' nodes, which come last."""
+        taps = self.network.tap_changers
+        if taps is None:
+            return impedance
+        rest, own = slice(-len(taps.nodes)), slice(-len(taps.nodes), None)
+        change = taps.admittance_change(ratio if len(ratio) else taps.ratio)
+        loop = np.eye(len(taps.nodes)) + change @ impedance[:, own, own]
+        drawn = np.linalg.solve(loop, change @ impedance[:, own, rest])
+        tapped: Complexes = impedance[:, rest, rest] - impedance[:, rest, own] @ drawn
+        return tapped
 
     def _terminals(self, buses: Ints) -> Ints:
         return np.ravel(buses[:, None] * self._width + np.arange(self._width))

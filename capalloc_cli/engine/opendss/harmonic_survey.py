@@ -11,9 +11,11 @@ import numpy as np
 
 from capalloc_cli.engine.opendss.elements import primitive_admittance
 from capalloc_cli.engine.opendss.file_state import each
+from capalloc_cli.engine.opendss.regulators import Regulator, Taps
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 
 Entries = tuple[Complexes, Ints, Ints]  # of a matrix over the nodes: values, rows and columns
+Primitive = tuple[Ints, Complexes]  # an element's nodes, per terminal, and its admittance
 
 _WHOLE_MATRIX = 2
 _LEFT_OUT = ("Load", "Generator", "PVSystem", "Storage", "Isource", "IndMach012")
@@ -36,6 +38,8 @@ class HarmonicSurvey:
     admittances: list[Entries]  # per order: without loads, generators and shunt capacitors
     loads: Entries  # at the fundamental, and the power that their own definitions give
     steps: list[Step]
+    taps: Floats  # per regulator
+    regulated: list[dict[str, Primitive]]  # per order, the regulators' transformers
 
 
 def steps_on(dss: Any) -> Bools:
@@ -51,9 +55,13 @@ def steps_on(dss: Any) -> Bools:
 
 
 def survey_harmonics(
-    dss: Any, commands: Sequence[str], node_names: Sequence[str], orders: Sequence[float]
+    dss: Any,
+    commands: Sequence[str],
+    known: tuple[Sequence[str], tuple[Regulator, ...]],
+    orders: Sequence[float],
 ) -> HarmonicSurvey:
-    """With the taps where the controls leave them at the file's load."""
+    """`known` holds the names of the nodes, and the regulators."""
+    node_names, regulators = known
     for command in ["BatchEdit EnergyMeter..* Enabled=No", *commands]:
         dss.Text.Command(command)
     try:
@@ -75,12 +83,24 @@ def survey_harmonics(
     steps, shunts = _shunt_steps(dss, build)
     for name in shunts:
         dss.Circuit.Disable(f"Capacitor.{name}")
-    admittances = []
+    admittances, regulated = [], []
     for order in orders:
-        nodes = build(order)[1:]
+        nodes = build(order)
+        regulated.append(_transformers(dss, regulators, nodes))
         values, rows, starts = dss.YMatrix.getYsparse(True)
-        admittances.append((values, nodes[rows], np.repeat(nodes, np.diff(starts))))
-    return HarmonicSurvey(admittances, loads, steps)
+        admittances.append((values, nodes[1:][rows], np.repeat(nodes[1:], np.diff(starts))))
+    return HarmonicSurvey(admittances, loads, steps, Taps(dss, regulators).ratio, regulated)
+
+
+def _transformers(dss: Any, regulators: tuple[Regulator, ...], nodes: Ints) -> dict[str, Primitive]:
+    """An autotransformer's windings share turns, so its taps do not merely scale them."""
+    found = {}
+    for name in dict.fromkeys(regulator.transformer for regulator in regulators):
+        if name.lower().startswith("transformer."):
+            dss.Circuit.SetActiveElement(name)
+            own = nodes[dss.CktElement.NodeRef()].reshape(dss.CktElement.NumTerminals(), -1)
+            found[name] = own, primitive_admittance(dss).reshape(own.size, own.size)
+    return found
 
 
 def _load_entries(dss: Any, nodes: Ints) -> Entries:

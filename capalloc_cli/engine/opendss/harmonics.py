@@ -13,6 +13,7 @@ from capalloc_cli.engine.harmonics.network import (
     Capacitors,
     HarmonicNetwork,
     NodalImpedance,
+    TapChangers,
     sample_orders,
 )
 from capalloc_cli.engine.numerics.inverse_products import inverse_products
@@ -39,7 +40,8 @@ class CircuitHarmonics:
         known = surveyed(self._circuit)
         self._wiring, self._orders = known.wiring, sample_orders(study.limits)
         commands = [*known.changes, *mode_commands(known.state, None)]
-        names, orders = self._wiring.survey.node_names, [1.0, *self._orders.tolist()]
+        names = self._wiring.survey.node_names, self._wiring.survey.regulators
+        orders = [1.0, *self._orders.tolist()]
         self._survey = on_copy(self._circuit, survey_harmonics, commands, names, orders)
         self._base_ohm = study.grid.base_kv**2 * 1000 / BASE_KVA
         three_phase, live = self._wiring.three_phase, self._wiring.phase_nodes > 0
@@ -48,7 +50,12 @@ class CircuitHarmonics:
         self._probe = np.where(three_phase[:, None], _POSITIVE_SEQUENCE, each_phase)
 
     def network(self, load_scale: float) -> HarmonicNetwork:
-        study, charging = self._study, self._charging
+        study, tree = self._study, self._wiring.tree
+        # A lateral is watched from where it leaves the three phases, if it does.
+        watched_at, three_phase = np.arange(tree.size), self._wiring.three_phase
+        for bus in tree.order[~three_phase[tree.order] & (tree.parent[tree.order] >= 0)].tolist():
+            if three_phase[watched_at[tree.parent[bus]]]:
+                watched_at[bus] = watched_at[tree.parent[bus]]
         loads = self._matrix(self._survey.loads) * load_scale * self._circuit.load_multiplier
         admittances = [
             self._without_capacitance(entries, order) + loads.real + 1j * loads.imag / order
@@ -58,12 +65,14 @@ class CircuitHarmonics:
         in_bank[:, 2] = [connection_at(study, bus) == "wye" for bus in range(len(in_bank))]
         return HarmonicNetwork(
             impedance=NodalImpedance(self._orders, admittances),
-            charging=charging,
+            charging=self._charging,
             terminals=self._terminals,
             in_bank=in_bank,
-            probe=self._probe,
+            probe=self._probe * (watched_at == np.arange(tree.size))[:, None],
+            watched_at=watched_at,
             existing=self._existing(),
             infinite_source=False,
+            tap_changers=self._tap_changers(),
         )
 
     def short_circuit_pu(self, buses: Ints) -> Complexes:
@@ -105,6 +114,25 @@ class CircuitHarmonics:
         places = self._wiring.phase_nodes[bus, phase], 3 * bus + terminal
         shape = self._wiring.node_count, 3 * len(values)
         return sparse.csr_matrix((values[bus, phase, terminal], places), shape)[1:].tocsc()
+
+    def _tap_changers(self) -> TapChangers | None:
+        regulated = self._survey.regulated[1:]
+        if not regulated[0]:
+            return None
+        regulators = enumerate(self._wiring.survey.regulators)
+        row = {(each.transformer, each.tap_winding): row for row, each in regulators}
+        tap, node = np.array(
+            [
+                (row.get((name, winding), -1), node)
+                for name, (terminals, _) in regulated[0].items()
+                for winding, nodes in enumerate(terminals, 1)
+                for node in nodes
+            ]
+        ).T
+        conductors = sparse.identity(self._wiring.node_count, format="csc")[1:, node].tocsr()
+        blocks = ([admittance for _, admittance in each.values()] for each in regulated)
+        admittance = np.array([sparse.block_diag(each).toarray() for each in blocks])
+        return TapChangers(conductors, admittance, tap, self._survey.taps)
 
     def _existing(self) -> Capacitors:
         rows = [

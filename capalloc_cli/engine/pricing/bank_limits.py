@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,14 +12,16 @@ import numpy as np
 from capalloc_cli.engine.harmonics.network import highest_order
 from capalloc_cli.engine.harmonics.response import Peak
 from capalloc_cli.engine.harmonics.scanner import BankState, Scanner
+from capalloc_cli.engine.pricing.control_states import control_states
 from capalloc_cli.engine.pricing.plan_space import PlanBatch
 from capalloc_cli.engine.solver import EXCESS_TOLERANCE, Solved, Solver
-from capalloc_cli.model.arrays import Bools, Floats, Ints
+from capalloc_cli.model.arrays import Floats, Ints
+from capalloc_cli.model.control_state import ControlState
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.evaluation import Evaluation, Violation
 from capalloc_cli.model.network import BASE_KVA
 from capalloc_cli.model.plan import Plan
-from capalloc_cli.model.resonance import near_band, near_harmonic
+from capalloc_cli.model.resonance import avoided_bands, near_harmonic
 from capalloc_cli.model.study import Study
 
 # A peak just above a band may be the highest of a resonance that has a lower one inside it.
@@ -30,11 +33,11 @@ _MOST_STATES_KEPT = 50_000
 _scanners: WeakKeyDictionary[Any, dict[tuple[object, ...], Scanner]] = WeakKeyDictionary()
 
 
-def bank_state(batch: PlanBatch, plan: int, level: int, existing_on: Bools) -> BankState:
-    kvar = batch.kvar[plan, :, level if batch.kvar.shape[2] > 1 else 0]
+def bank_state(batch: PlanBatch, plan: int, controls: ControlState) -> BankState:
+    kvar = batch.kvar[plan, :, controls.level if batch.kvar.shape[2] > 1 else 0]
     on = np.flatnonzero(kvar > 0)
     on = on[np.argsort(batch.sites[on])]
-    return BankState(batch.sites[on], kvar[on], existing_on)
+    return BankState(batch.sites[on], kvar[on], controls)
 
 
 class BankLimits:
@@ -42,8 +45,8 @@ class BankLimits:
         self._study, self._solver, limits = study, solver, study.limits
         self.avoids_harmonics = limits.enforce and bool(limits.avoid_harmonics)
         self.limits_step = limits.enforce and limits.max_voltage_step_percent is not None
-        self._bands = np.array([near_band(each) for each in limits.avoid_harmonics]).reshape(-1, 2)
-        self._peaks: dict[tuple[float, bytes], list[Peak]] = {}
+        self.bands = np.array(avoided_bands(limits.avoid_harmonics)).reshape(-1, 2)
+        self._peaks: dict[tuple[object, ...], list[Peak]] = {}
 
     def load_scale(self, level: int) -> float:
         """Of the loads that damp a resonance."""
@@ -57,13 +60,17 @@ class BankLimits:
             known[key] = Scanner(self._solver.harmonic_network(scale), top)
         return known[key]
 
-    def peaks(self, level: int, state: BankState) -> list[Peak]:
+    def key(self, state: BankState) -> tuple[object, ...]:
+        """Equal for states that have the same scan."""
+        return self.load_scale(state.controls.level), state.banks, state.controls.taps
+
+    def peaks(self, state: BankState) -> list[Peak]:
         """As far as the avoided harmonics reach."""
-        key = self.load_scale(level), state.key
+        key = self.key(state)
         if key not in self._peaks:
             if len(self._peaks) >= _MOST_STATES_KEPT:
                 self._peaks.clear()
-            scanner, top = self.scanner(level), float(self._bands.max())
+            scanner, top = self.scanner(state.controls.level), float(self.bands.max())
             if top > scanner.highest_order:
                 message = (
                     "the lines resonate in too many ways to scan above order "
@@ -75,25 +82,23 @@ class BankLimits:
         return self._peaks[key]
 
     def order_excess(self, orders: Floats) -> Floats:
-        """Per order, by what share it would have to move to leave each band that it is in."""
-        low, high = self._bands.T
-        depth = np.minimum(orders[..., None] / low - 1, 1 - orders[..., None] / high)
-        excess: Floats = np.where(depth >= 0, depth + _EDGE_EXCESS, 0).sum(axis=-1)
+        """Per order, by about what share it would have to move to leave the avoided bands."""
+        excess: Floats = np.interp(orders, *self._excess_knots)
         return excess
 
     def resonance_excess(self, batch: PlanBatch, solved: Solved) -> Floats:
         """Per case."""
         if not self.avoids_harmonics:
             return np.zeros(len(solved.plan))
-        levels = self._study.points.level[solved.point]
-        cases = np.column_stack([solved.plan, levels, solved.converged, solved.existing_on.T])
-        distinct, which = np.unique(cases, axis=0, return_inverse=True)
-        excess = np.zeros(len(distinct))
-        for at in np.flatnonzero(distinct[:, 2]):
-            plan, level = distinct[at, :2].tolist()
-            peaks = self.peaks(level, bank_state(batch, plan, level, distinct[at, 3:] > 0))
-            excess[at] = self.order_excess(np.array([peak.order for peak in peaks])).sum()
-        return excess[which.ravel()]
+        cases = list(zip(solved.plan.tolist(), control_states(self._study, solved), strict=True))
+        excess = {
+            case: self.state_excess(bank_state(batch, *case))
+            for case in set(compress(cases, solved.converged))
+        }
+        return np.array([excess.get(case, 0.0) for case in cases])
+
+    def state_excess(self, state: BankState) -> float:
+        return float(self.order_excess(np.array([peak.order for peak in self.peaks(state)])).sum())
 
     def step_excess(self, buses: Ints, kvar: Floats) -> Floats:
         """As a share of the limit, of one bank at each of these buses."""
@@ -142,14 +147,22 @@ class BankLimits:
             return
         batch = PlanBatch.of(study, evaluation.plan)
         levels_of: dict[tuple[str, float, float], dict[str | None, None]] = {}
-        for level, existing_on in evaluation.existing_on:
-            for peak in self.peaks(level, bank_state(batch, 0, level, np.array(existing_on, bool))):
+        for controls in evaluation.controls:
+            for peak in self.peaks(bank_state(batch, 0, controls)):
                 if harmonic := near_harmonic(peak.order, limits.avoid_harmonics):
                     key = study.grid.bus_labels[peak.bus], peak.order, harmonic
-                    levels_of.setdefault(key, {})[study.levels[level].name] = None
+                    levels_of.setdefault(key, {})[study.levels[controls.level].name] = None
         for (bus, order, harmonic), names in levels_of.items():
             for name in [None] if len(names) == len(study.levels) > 1 else list(names):
                 yield Violation("avoid_harmonics", bus, name, order, harmonic, limits.enforce)
+
+    @cached_property
+    def _excess_knots(self) -> tuple[Floats, Floats]:
+        low, high = self.bands.T
+        orders = [np.nextafter(low, 0), low, np.sqrt(low * high), high, np.nextafter(high, np.inf)]
+        excess = np.outer(np.sqrt(high / low) - 1, [0, 0, 1, 0, 0])
+        excess[:, 1:-1] += _EDGE_EXCESS
+        return np.column_stack(orders).ravel(), excess.ravel()
 
     @cached_property
     def _step_percent_per_kvar(self) -> Floats:

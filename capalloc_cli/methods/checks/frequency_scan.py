@@ -25,10 +25,10 @@ def scan_plan(study: Study, limits: BankLimits, evaluation: Evaluation) -> Frequ
     """On a study that has the plan's changes made."""
     batch = PlanBatch.of(study, evaluation.plan)
     harmonics = tuple(sorted({*HARMONICS, *study.limits.avoid_harmonics}))
-    states: dict[tuple[float, bytes], tuple[BankState, list[int]]] = {}
-    for level, existing_on in evaluation.existing_on:
-        state = bank_state(batch, 0, level, np.array(existing_on, bool))
-        states.setdefault((limits.load_scale(level), state.key), (state, []))[1].append(level)
+    states: dict[object, tuple[BankState, list[int]]] = {}
+    for controls in evaluation.controls:
+        state = bank_state(batch, 0, controls)
+        states.setdefault(limits.key(state), (state, []))[1].append(controls.level)
     return FrequencyScan(
         states=tuple(
             _scan(study, limits.scanner(levels[0]), state, levels, harmonics)
