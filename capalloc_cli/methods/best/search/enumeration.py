@@ -13,7 +13,7 @@ def all_options(search: Search) -> Ints | None:
     """All that a bus can hold, as counts[option, size, period]; None if too many plans result."""
     problem = search.problem
     rules, periods = problem.study.banks, problem.period_count
-    most_plans = tuning.ENUMERATION_WORK / (len(problem.study.points) * problem.bus_count)
+    most_plans = tuning.ENUMERATION_WORK / problem.plan_work
     if not 0 < len(rules.candidates) <= np.log2(most_plans):
         return None
     most_options = most_plans ** (1 / len(rules.candidates))
@@ -37,7 +37,7 @@ def enumerate_plans(search: Search, options: Ints) -> bool:
     sites, shape = search.problem.study.banks.candidates, search.problem.plan_shape
     plan_count, all_solved = len(options) ** len(sites), True
     for start in range(0, plan_count, tuning.ENUMERATION_BATCH):
-        search.budget.seconds_left()
+        search.check_in()
         plans = np.arange(start, min(start + tuning.ENUMERATION_BATCH, plan_count))
         choices = np.column_stack(np.unravel_index(plans, (len(options),) * len(sites)))
         counts = np.zeros((len(plans), *shape), np.int64)

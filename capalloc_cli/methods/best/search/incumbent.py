@@ -31,7 +31,8 @@ class Incumbent:
     def __init__(self, problem: PlacementProblem) -> None:
         self._problem = problem
         self.best = PricedPlan(np.zeros(problem.plan_shape, np.int64), np.inf, np.inf)
-        self._last: tuple[Ints, Reference | None] = np.zeros(0, np.int64), None
+        self.priced: list[PricedPlan] = []  # every plan, where solves are dear
+        self._solved: dict[bytes, Reference | None] = {}  # the last plan, and the best
 
     def offer(self, counts: Ints) -> Prices:
         """Price counts[plan, bus, size, period], and keep the best plan if it is the best yet."""
@@ -42,12 +43,15 @@ class Incumbent:
 
     def offer_as_reference(self, counts: Ints) -> Reference | None:
         """Offer one plan, keeping its flows. None if it has no power-flow solution."""
-        if not np.array_equal(counts, self._last[0]):
+        key = counts.tobytes()
+        if key not in self._solved:
             batch = self._problem.space.batch(counts[None])
             prices, reference = self._problem.solve(batch)
             self._keep_best(counts[None], batch, prices)
-            self._last = counts.copy(), reference
-        return self._last[1]
+            best = self.best.counts.tobytes()
+            self._solved = {best: self._solved[best]} if best in self._solved else {}
+            self._solved[key] = reference
+        return self._solved[key]
 
     def _keep_best(self, counts: Ints, batch: PlanBatch, prices: Prices) -> None:
         """Even a least violating plan keeps to the rules on banks."""
@@ -56,6 +60,8 @@ class Incumbent:
         fits = (per_bus <= self._problem.allowed * rules.max_per_bus).all(axis=1)
         fits &= rule_excess(rules, batch.investment, batch.bank_count, batch.site_count) == 0
         violation = np.where(fits, prices.violation, np.inf)
+        if self._problem.solves_are_dear:
+            self.priced += map(PricedPlan, counts.copy(), prices.total_cost, violation)
         plan = np.lexsort((prices.total_cost, violation))[0]
         cost, least = float(prices.total_cost[plan]), float(violation[plan])
         if least < np.inf and self.best.is_beaten_by(cost, least):

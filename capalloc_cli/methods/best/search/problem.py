@@ -52,9 +52,9 @@ class PlacementProblem:
         self.loss_price = study.points.price_per_kw * BASE_KVA  # per point, for 1 pu of losses
         self.allowed = np.zeros(self.bus_count, bool)
         self.allowed[rules.candidates] = True
-        self.column_count, self.column_of_point = self.period_count, self.period_of_point
-        self.by_column = self.by_period
-        self.moves_whole_sites = rules.max_sites is not None
+        self.plan_work = self.pricer.solver.case_work * len(study.points)  # of pricing one plan
+        self.solves_are_dear = self.pricer.solver.case_work > tuning.DEAR_SOLVE * self.bus_count
+        self.moves_whole_sites = rules.max_sites is not None or self.solves_are_dear
         self.plan_shape = (self.bus_count, len(rules.sizes), self.period_count)
 
     def reference(self, rating_pu: Floats) -> Reference | None:

@@ -14,7 +14,7 @@ def ratings_on_grid(
     model: LocalModel,
     multipliers: Multipliers,
     *,
-    column: int | None = None,
+    period: int | None = None,
     step_units: float,
     low_units: Floats,
     high_units: Floats,
@@ -26,7 +26,6 @@ def ratings_on_grid(
     The `chord_share` of each branch's parabola is replaced by its chords between whole units,
     which draws the result toward whole banks. None if the ranges admit no plan.
     """
-    period = column
     problem, choices = model.problem, model.problem.choices
     model.search.budget.seconds_left()
     steps = np.arange(np.ceil(choices.units.max() / step_units - ROUNDING) + 1, dtype=np.int64)

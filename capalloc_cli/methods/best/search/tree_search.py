@@ -19,7 +19,8 @@ def descend_on_tree(
 ) -> Reference:
     """Rounds of the tree programme from this plan until it settles. Returns the last plan."""
     seen = {counts.tobytes()}
-    precision = tuning.SETTLED_IF_LARGE if search.problem.is_large else tuning.SETTLED
+    rough = search.problem.is_large or search.problem.solves_are_dear
+    precision = tuning.SETTLED_ROUGHLY if rough else tuning.SETTLED
     model = coarse_start(LocalModel(search, reference), multipliers)
     for _ in range(tuning.DESCENT_ROUNDS):
         plan = best_on_model(model, counts, multipliers)
@@ -92,7 +93,7 @@ def model_programme(
 
     region = trust_region(model, periods)
     windows = Windows(region.low[skeleton.buses], region.high[skeleton.buses])
-    model.search.budget.seconds_left()
+    model.search.check_in()
     return TreeProgramme(
         skeleton.tree,
         choices,

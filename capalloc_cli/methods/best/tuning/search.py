@@ -3,6 +3,7 @@
 import math
 
 LARGE_BUS_COUNT = 2000  # above it, the last few parts in a million are not worth their time
+DEAR_SOLVE = 10  # a power flow is dear if it takes this many times a balanced one's work
 COST_NOISE, VIOLATION_NOISE = 1e-9, 1e-7  # smaller relative gains are the power flow's rounding
 
 # Every plan is priced, a batch at a time, if plans times points times buses is no more than this.
@@ -16,7 +17,7 @@ MAX_BUDGET_STATES, FEWEST_BUDGET_STEPS = 3000, 20  # and so is a budget that nee
 MAX_JOINT_STATES = 6000  # in one table, for it to count the sites beside one of those
 MAX_QUOTA_STATES = 20_000_000  # in all tables, for them to count the sites at all
 DESCENT_ROUNDS = 12
-SETTLED, SETTLED_IF_LARGE = 1e-5, 1e-3  # relative change in the losses that ends a descent
+SETTLED, SETTLED_ROUGHLY = 1e-5, 1e-3  # relative change in the losses that ends a descent
 HEADROOM = 1.25  # a window reaches this many times what is installed
 SMALL_LATERAL = 0.25  # of the smallest bank: a large network's laterals that draw less get none
 MAX_STATES, NARROW_WIDTH = 2_000_000, 48  # past so many states, windows are so many units wide
@@ -41,7 +42,7 @@ KNOTS = (1, 2, 3, 5, 8, 16, 64, 1 << 40)  # of a branch's parabola, in units fro
 SETUP_PIVOTS, PIVOTS_PER_WORK = 500, 5000  # for each variable, to count its work in buses
 
 # Tabu search. Work is counted in buses times operating points.
-PATIENCE, EXCURSION = 45, 20  # steps with no gain before it ends, and before it goes back
+EXCURSION = 20  # steps with no gain, before it goes back to the best plan
 WALK_WORK, REGION_WORK, STEP_OVERHEAD, FEWEST_STEPS = 250_000, 500_000, 150, 2
 MAX_SITES, SITE_STEPS, SITE_TURNOVER = 160, 4, 5  # buses in play, steps between choices, pace
 MAX_PAIRS = 60_000  # of moves, ranked in a step
@@ -53,3 +54,9 @@ PENALTY_STEP, PENALTY_RANGE = 1.6, 100  # the factor by which it adapts in a ste
 REGION_PATIENCES = (2, 10)  # the easy gains everywhere first, in case the work runs out
 BINDING_SLACK = 0.005  # a limit with less has a region
 FELT_SHARE = 0.05  # which is where a bank has this share of its greatest effect on that limit
+
+# Local search where solves are dear.
+FRUGAL_WORK, FEWEST_TRIALS = 3_000_000, 20  # at most so much work, but at least so many plans
+WORTHWHILE_SHARE = 1e-3  # of the saving: a smaller gain is not worth a solve
+DOUBT = 2.0  # times its usual error, by which the model may underrate a plan
+LIKENESS_RANGE = 0.5  # of a priced plan's squared distance from the best: how far its error holds
