@@ -37,5 +37,6 @@ class Circuit:
     grounded: Bools  # per bus, whether a grounded-wye bank suits it
     load_multiplier: float = 1.0  # the file's own, which the grid's loads include
     frequency_hz: float = 60.0
+    ends_in_snapshot: bool = True  # whether the file itself leaves it in that mode
     shapes: Shapes | None = None  # None: the study follows none, and `commands` may lack them
     changes: tuple[Change, ...] = ()  # to existing banks, for the solver to apply

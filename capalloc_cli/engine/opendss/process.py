@@ -38,22 +38,18 @@ _Value = TypeVar("_Value")
 class Engine:
     commands: tuple[Command, ...]
 
-    def call(self, function: Callable[..., _Value], *args: Any) -> _Value:
+    def inspect(self, function: Callable[..., _Value], *args: Any) -> _Value:
         """Run the module-level `function(dss, *args)` in the child, and return or raise as it does.
 
-        The circuit is as the last call left it or, after a crash, an interruption or a call on
-        another circuit, newly built. `memo` is empty in that case.
+        It finds the circuit as its commands build it, and must leave it so.
         """
+        return _child_holding(self.commands).run(function, args)
+
+    def call(self, function: Callable[..., _Value], *args: Any) -> _Value:
+        """As `inspect`, for a function that changes the circuit, which is then built anew."""
         child = _child_holding(self.commands)
         child.is_as_built = False
         return child.run(function, args)
-
-    def inspect(self, function: Callable[..., _Value], *args: Any) -> _Value:
-        """As `call`, on the circuit as built, for a function that changes nothing."""
-        return _child_holding(self.commands, as_built=True).run(function, args)
-
-    def rebuild(self) -> None:
-        _child_holding(self.commands, as_built=True)
 
 
 def engine_for(circuit: Circuit) -> Engine:
@@ -87,7 +83,7 @@ class _Child:
         if not self.is_as_built or commands[:kept] != self.commands:
             kept = 0
         self.commands, self.is_as_built = (), False
-        self._ask(_build, (kept, commands[kept:]), commands[kept:], building=True)
+        self._ask(_build, (commands[kept:], not kept), commands[kept:], building=True)
         self.commands, self.is_as_built = commands, True
 
     def run(self, function: Callable[..., _Value], args: tuple[Any, ...]) -> _Value:
@@ -137,12 +133,11 @@ _children: weakref.WeakSet[_Child] = weakref.WeakSet()
 _of_thread = threading.local()
 
 
-def _child_holding(commands: tuple[Command, ...], *, as_built: bool = False) -> _Child:
+def _child_holding(commands: tuple[Command, ...]) -> _Child:
     child: _Child | None = getattr(_of_thread, "child", None)
     if child is None or not child.stop.alive:
         child = _of_thread.child = _Child()
-    is_held = child.commands is commands or child.commands == commands
-    if not is_held or (as_built and not child.is_as_built):
+    if not (child.is_as_built and (child.commands is commands or child.commands == commands)):
         child.build(commands)
     child.commands = commands
     return child
@@ -218,12 +213,12 @@ def heartbeat() -> None:
         stream.write(_BEAT)
 
 
-def _build(dss: Any, kept: int, commands: tuple[Command, ...]) -> None:
+def _build(dss: Any, commands: tuple[Command, ...], afresh: bool) -> None:
     memo.clear()
-    build(dss, commands, afresh=not kept)
+    build(dss, commands, afresh)
 
 
-def build(dss: Any, commands: tuple[Command, ...], *, afresh: bool = True) -> None:
+def build(dss: Any, commands: tuple[Command, ...], afresh: bool = True) -> None:
     """Run the commands in `dss`, which may be another context than the child's own."""
     run = dss.Text.Command
     if afresh:
@@ -255,8 +250,11 @@ def _serve() -> None:
             reply = pickle.dumps((function(dss, *args), None), pickle.HIGHEST_PROTOCOL)
         except CapallocError as error:
             reply = pickle.dumps((None, error))
-        except Exception:
-            reply = pickle.dumps((None, RuntimeError(traceback.format_exc())))
+        except Exception as error:
+            failure: Exception = RuntimeError(traceback.format_exc())
+            if dss is None or isinstance(error, dss.DSSException | MemoryError):
+                failure = CapallocError(f"OpenDSS failed: {' '.join(str(error).split())[:300]}")
+            reply = pickle.dumps((None, failure))
         _write(_to_parent[0], reply, _REPLY)
 
 

@@ -43,6 +43,8 @@ class Clock:
             if mode is None:
                 raise LineError(f"{shown(value)} is not a mode; write snapshot, daily or yearly")
             self.mode, self.step_hours, self.step_count = mode, 1.0, None
+        elif self.shapes_mode is None:
+            return
         elif option == "number":
             self.step_count = whole_number(value)
         elif option in CLOCK_OPTIONS:

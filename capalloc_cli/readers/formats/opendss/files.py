@@ -12,7 +12,8 @@ from capalloc_cli.readers.formats.opendss.words import LineError
 from capalloc_cli.readers.text import decode_text, read_bytes
 
 MAX_BYTES = 2**30  # of all files together, each counted as often as it is read
-_LEAST_BYTES = 2**13  # what even an empty file counts for
+_LEAST_BYTES = 2**15  # what even an empty file counts for
+_MAX_PATH_PARTS = 100
 _ROOT = re.compile(r"[a-zA-Z]:|/")
 _SCRIPT_SUFFIXES = (".dss", ".txt")
 
@@ -34,7 +35,8 @@ class Files:
         return self._find(typed, folder, want_folder=True) or folder
 
     def content(self, path: Path) -> bytes:
-        content = read_bytes(path)
+        # A file of the system's that reports no size may never end.
+        content = read_bytes(path) if os.path.getsize(path) else b""
         self.read[path] = None
         self._bytes_read += max(len(content), _LEAST_BYTES)
         if self._bytes_read > MAX_BYTES:
@@ -51,11 +53,13 @@ class Files:
             # A path to another computer is not tried: Windows would connect to it.
             is_here = os.path.isabs(text) and not text.startswith("//")
             tries = [(Path(Path(text).anchor), parts)] if is_here else []
-            tries += [(folder, parts[start:]) for start in range(len(parts))]
+            for start in range(min(len(parts), _MAX_PATH_PARTS)):
+                tries.append((folder, parts[start:]))
+                tries += [(folder / "..", parts[start:])] * (start < len(parts) - 1)
         else:
             parts = [part for part in text.split("/") if part]
             tries = [(folder, parts)]
-        if not parts or len(parts) > 100:
+        if not parts or len(parts) > _MAX_PATH_PARTS:
             return None
         for name in [parts[-1]] if want_folder else _spellings(parts[-1]):
             for start, steps in tries:

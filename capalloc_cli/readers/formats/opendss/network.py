@@ -19,10 +19,16 @@ from capalloc_cli.readers.formats.opendss.files import decoded_lines
 from capalloc_cli.readers.formats.opendss.screening import screen
 from capalloc_cli.readers.formats.opendss.script import Script
 from capalloc_cli.readers.formats.opendss.sites import default_sites
-from capalloc_cli.readers.formats.opendss.survey import Capacitor, Survey, take_survey
+from capalloc_cli.readers.formats.opendss.survey import (
+    Capacitor,
+    Survey,
+    survey_after_switching,
+    take_survey,
+)
 from capalloc_cli.readers.formats.opendss.topology import PHASES, Topology, trace
 from capalloc_cli.readers.formats.opendss.words import Vocabulary, engine_vocabulary, quoted
 
+_SWITCHING_CONTROLS = ("swtcontrol", "fuse", "relay", "recloser")
 _MOST_UNMEASURED = 0.1  # the share of lines that may lack a unit of length, for distances to hold
 
 
@@ -33,13 +39,14 @@ class ReadCircuit:
     sites: Bools  # per bus, whether it is a candidate by default
     dead_buses: frozenset[str]
     generation_kw: float
+    shape_modes: tuple[str, ...]  # those for which some load has a shape
     clock: Clock  # as the script leaves it
     files: tuple[Path, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
 
-def read_circuit(content: bytes, name: str, *, wants_shapes: bool = False) -> ReadCircuit:
+def read_circuit(content: bytes, name: str, shapes: str | None = None) -> ReadCircuit:
     """Raises InputError. The files that the script names are found from the folder of `name`."""
     require_extra("opendssdirect", extra="opendss", needed_for=name)
     script = Script(_vocabulary(), Path(name).parent)
@@ -47,13 +54,20 @@ def read_circuit(content: bytes, name: str, *, wants_shapes: bool = False) -> Re
     if not any(s.verb == "new" and s.kind == "circuit" for s in script.statements):
         message = "defines no circuit; give the master file, the one that leads to `New Circuit`"
         raise InputError(Problem(name, "", message))
-    screened = screen(script, wants_shapes=wants_shapes)
+    screened = screen(script, shapes)
     # This solution moves no control and cannot diverge. It shows which nodes are live.
     commands = (*screened.commands, Command("_solvedirect", name, 0))
-    survey = Engine(commands).inspect(take_survey)
+    if any(statement.kind in _SWITCHING_CONTROLS for statement in script.statements):
+        survey = Engine(commands).call(survey_after_switching)
+    else:
+        survey = Engine(commands).inspect(take_survey)
     topology = trace(survey)
-    if not any(s.bus in topology.buses for s in survey.sources):
-        message = "OpenDSS finds no voltages; check the source, and for impedances or ratings of 0"
+    if not any(s.terminal.bus in topology.buses for s in survey.sources):
+        message = (
+            "OpenDSS finds no voltages; check for impedances or ratings of 0, and that the source "
+            f"is enabled and runs at the solution's {survey.frequency_hz:g} Hz, "
+            "which `Set DefaultBaseFrequency` changes"
+        )
         raise InputError(Problem(name, "", message))
     commands += tuple(
         Command(f"setkvbase bus={quoted(bus)} kvll={topology.base_kv[bus]:.9g}", name, 0)
@@ -61,12 +75,14 @@ def read_circuit(content: bytes, name: str, *, wants_shapes: bool = False) -> Re
     )
     grid = _grid(survey, topology, screened.coordinates)
     grounded = np.array([bus.is_grounded for bus in topology.buses.values()])
+    in_snapshot = screened.clock.mode == "snapshot"
     return ReadCircuit(
-        Circuit(commands, grid, grounded, survey.load_multiplier, survey.frequency_hz),
+        Circuit(commands, grid, grounded, survey.load_multiplier, survey.frequency_hz, in_snapshot),
         name=survey.name,
         sites=default_sites(grid, survey),
         dead_buses=frozenset(survey.base_kv.keys() - topology.buses.keys()),
         generation_kw=survey.generation_kw,
+        shape_modes=survey.shape_modes,
         clock=screened.clock,
         files=tuple(script.files.read),
         notes=(*remarks.notes(grid, survey, topology), *screened.notes),
@@ -76,9 +92,7 @@ def read_circuit(content: bytes, name: str, *, wants_shapes: bool = False) -> Re
 
 @cache
 def _vocabulary() -> Vocabulary:
-    engine = Engine(())
-    engine.rebuild()
-    return engine.call(engine_vocabulary)
+    return Engine(()).call(engine_vocabulary)
 
 
 def _grid(survey: Survey, topology: Topology, coordinates: dict[str, tuple[float, float]]) -> Grid:
@@ -96,9 +110,12 @@ def _grid(survey: Survey, topology: Topology, coordinates: dict[str, tuple[float
         if live_share := topology.live_share(load.terminal):
             multiplier = 1 if load.is_fixed else survey.load_multiplier
             load_kva[index[load.terminal.bus]] += load.kva * multiplier * live_share
-    nodes = [(index[bus], phase) for bus in index for phase in topology.phases[bus]]
-    node_bus, node_phase = np.array(nodes, np.int64).T
+    nodes = [
+        (index[bus], phase) for bus in index for phase in PHASES if phase in topology.live[bus]
+    ]
+    node_bus, node_phase = np.array(nodes, np.int64).reshape(-1, 2).T
     positions = np.array([coordinates.get(bus, (np.nan, np.nan)) for bus in index])
+    sources = [source.terminal.bus for source in survey.sources]
     generating = set(survey.generating_buses)
     return Grid(
         bus_labels=tuple(index),
@@ -108,7 +125,7 @@ def _grid(survey: Survey, topology: Topology, coordinates: dict[str, tuple[float
         from_bus=from_bus,
         to_bus=to_bus,
         is_transformer=is_transformer.astype(bool),
-        source_bus=np.array(list({index[s.bus]: 0 for s in survey.sources if s.bus in index})),
+        source_bus=np.array(list(dict.fromkeys(index[bus] for bus in sources if bus in index))),
         node_bus=node_bus,
         node_phase=node_phase,
         existing_banks=tuple(

@@ -25,12 +25,13 @@ _Key = tuple[str, str]  # class and name
 class Objects:
     script: Script
     skipped: Counter[str]
-    keeps_shapes: bool
+    needed_shapes: set[str]  # the others become stubs, so their files need not be there
     keeps_meters: bool
     allows_duplicates: bool = False
     redefined: list[Statement] = field(default_factory=list)
+    unknown: list[Statement] = field(default_factory=list)  # edits of what was never defined
     renamed: dict[str, str] = field(default_factory=dict)
-    _defined: set[_Key] = field(default_factory=set)
+    _defined: set[_Key] = field(default_factory=lambda: {("vsource", "source")})
     _point_count: dict[_Key, int] = field(default_factory=dict)
     _has_hours: dict[_Key, bool] = field(default_factory=dict)
     _just_defined: _Key | None = None
@@ -54,9 +55,13 @@ class Objects:
                 verb = "edit"
                 self.redefined.append(statement)
             self._defined.add(key)
+        elif verb == "edit" and key not in self._defined:
+            self.unknown.append(statement)
         target = quoted(f"{kind}.{statement.name}")
-        if kind in rules.SHAPE_CLASSES and not self.keeps_shapes:
-            return f"new {target} npts=1" if verb == "new" else None
+        if kind in rules.SHAPE_CLASSES:
+            is_needed = self.needed_shapes if verb == "batchedit" else key[1] in self.needed_shapes
+            if not is_needed:
+                return f"new {target} 1 1 [1]" if verb == "new" else None
         settings = [f"{name}={quoted(value)}" for name, value in self._settings(statement, key)]
         goes_on = verb == "more" and follows_object and self._just_defined == key
         self._just_defined = key if verb == "new" or goes_on else None

@@ -60,16 +60,17 @@ def warnings(grid: Grid, survey: Survey, topology: Topology) -> list[str]:
 
 def _dead_load(survey: Survey, topology: Topology) -> list[str]:
     dead = [
-        (abs(load.kva.real) * (1 - share), load.terminal.bus)
+        (abs(load.kva.real) * (1 - live), load.terminal.bus)
         for load in survey.loads
-        if load.kva and (share := topology.live_share(load.terminal)) < 1
+        if load.kva and (live := topology.live_share(load.terminal)) < 1
     ]
     if not dead:
         return []
     dead_kw, all_kw = sum(kw for kw, _ in dead), sum(abs(load.kva.real) for load in survey.loads)
     buses = list(dict.fromkeys(bus for _, bus in sorted(dead, reverse=True)))
+    share = f"{dead_kw / all_kw:.1%}" if dead_kw > all_kw / 1000 else "under 0.1%"
     return [
-        f"{dead_kw:,.1f} kW of load, {dead_kw / (all_kw or 1):.1%} of all, is on dead buses or "
+        f"{dead_kw:,.1f} kW of load, {share} of all, is on dead buses or "
         f"phases and draws nothing: {listed(buses, 5)}. Check for open switches, missing lines "
         "and misspelt bus names."
     ]

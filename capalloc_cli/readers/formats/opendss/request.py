@@ -84,7 +84,8 @@ def _with_shapes(file: OpenFile, profile: dict[str, Any], findings: Findings) ->
     shapes = modes.get(str(given).strip().lower())
     if given is not None and shapes is None:
         findings.add(("profile", "shapes"), f"expected daily or yearly, not {shown(given)}")
-    if type(count) is not int or not 1 <= count <= _MOST_LEVELS:
+    level_count = {str(number): number for number in range(1, _MOST_LEVELS + 1)}.get(str(count))
+    if level_count is None:
         message = f"expected a whole number from 1 to {_MOST_LEVELS}, not {shown(count)}"
         findings.add(("profile", "levels"), message)
-    return CircuitRequest(file, shapes, count)
+    return CircuitRequest(file, shapes, level_count)

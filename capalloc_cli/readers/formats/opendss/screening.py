@@ -19,7 +19,12 @@ from capalloc_cli.readers.formats.opendss.script import Script, Statement, blami
 from capalloc_cli.readers.formats.opendss.words import LineError, Names, quoted
 
 MAX_SOLVES = 100
+_MAX_NOTES = 5  # on single lines of the script
 _DEFINING = ("new", "edit", "more", "batchedit")
+# By mode, the properties whose shapes play no part. Daily shapes stand in for yearly ones.
+_IDLE_SHAPES: dict[str | None, tuple[str, ...]] = {"yearly": ("duty", "tduty")}
+_IDLE_SHAPES["daily"] = (*_IDLE_SHAPES["yearly"], "yearly", "tyearly")
+_IDLE_SHAPES[None] = (*_IDLE_SHAPES["daily"], "daily", "tdaily")
 _POSITION = Names(["bus", "x", "y"])
 _SILENT = ("select", "cd", "datapath", "element", "object", "type", "class")  # `Script` did these
 
@@ -33,8 +38,9 @@ class Screened:
     warnings: list[str] = field(default_factory=list)
 
 
-def screen(script: Script, *, wants_shapes: bool) -> Screened:
-    screening = _Screening(script, wants_shapes)
+def screen(script: Script, shapes: str | None = None) -> Screened:
+    """`shapes` is daily or yearly, if the case asks for them whatever the script's mode."""
+    screening = _Screening(script, shapes)
     for statement in script.statements:
         with blaming(statement.file, statement.line):
             screening.take(statement)
@@ -43,7 +49,7 @@ def screen(script: Script, *, wants_shapes: bool) -> Screened:
 
 
 class _Screening:
-    def __init__(self, script: Script, wants_shapes: bool) -> None:
+    def __init__(self, script: Script, shapes: str | None) -> None:
         self.script, self.result = script, Screened()
         self.skipped: Counter[str] = Counter()
         self.skipped_solves: Counter[str] = Counter()
@@ -52,7 +58,7 @@ class _Screening:
         self.objects = Objects(
             script,
             self.skipped,
-            keeps_shapes=wants_shapes or _needs_shapes(script),
+            needed_shapes=_needed_shapes(script, shapes),
             keeps_meters=any(map(_needs_meters, script.statements)),
         )
 
@@ -143,6 +149,7 @@ class _Screening:
 
     def sum_up(self) -> None:
         script, objects = self.script, self.objects
+        self.result.notes = list(dict.fromkeys(self.result.notes))[:_MAX_NOTES]
         notes, warnings = self.result.notes, self.result.warnings
         if script.circuit_count > 1:
             notes.append(f"The script builds {script.circuit_count} circuits; this is the last.")
@@ -157,26 +164,33 @@ class _Screening:
                 f"Skipped the script's solutions in other modes than snapshot: {listed(solves)}. "
                 "Taps, capacitors and storage start as they were before."
             )
-        if again := [
-            f"{s.kind}.{s.name} ({s.place})" for s in objects.redefined if _is_element(s, script)
-        ]:
-            warnings.append(
-                f"Defined twice, so that the second definition changes the first and adds nothing: "
-                f"{listed(again, 3)}. Rename them if they are meant to be two."
-            )
-        if cut := [s.place for s in script.cut_short if objects.passes(s.kind)]:
-            warnings.append(
-                f"OpenDSS ignores all that follows an empty value or a stray comma: "
-                f"{listed(cut, 3)}. Remove it if the rest of the line is meant to count."
-            )
+        for statements, fault, cure in (
+            (
+                filter(self._is_element, objects.redefined),
+                "Defined twice, so that the second definition changes the first and adds nothing",
+                "Rename them if they are meant to be two",
+            ),
+            (
+                filter(self._is_element, objects.unknown),
+                "Edited without effect, since not defined",
+                "Check the names",
+            ),
+            (
+                (s for s in script.cut_short if objects.passes(s.kind)),
+                "OpenDSS ignores all that follows an empty value or a stray comma",
+                "Remove it if the rest of the line is meant to count",
+            ),
+        ):
+            if named := [f"{s.kind}.{s.name} ({s.place})" for s in statements]:
+                warnings.append(f"{fault}: {listed(named, 3)}. {cure}.")
+
+    def _is_element(self, statement: Statement) -> bool:
+        """Libraries often repeat their line codes and curves, to no harm."""
+        return "enabled" in self.script.vocabulary.properties[statement.kind].names
 
 
 def _tally(counts: Counter[str]) -> list[str]:
     return [name + f" ({count:,})" * (count > 1) for name, count in counts.most_common() if count]
-
-
-def _is_element(statement: Statement, script: Script) -> bool:
-    return "enabled" in script.vocabulary.properties[statement.kind].names
 
 
 def _needs_meters(statement: Statement) -> bool:
@@ -188,17 +202,27 @@ def _needs_meters(statement: Statement) -> bool:
     return statement.verb in rules.NEED_METERS
 
 
-def _needs_shapes(script: Script) -> bool:
-    """A snapshot can do without them, unless one gives kW in place of a multiplier."""
-    final = Clock()
+def _needed_shapes(script: Script, shapes: str | None) -> set[str]:
+    """Those that the study may follow, and those that give kW in place of a multiplier."""
+    final, defined, needed = Clock(), {"default"}, set()
     for statement in script.statements:
         with blaming(statement.file, statement.line):
             if statement.verb in ("set", "solve"):
                 for option, value in statement.words:
                     final.set(option, value)
-            elif statement.kind in ("loadshape", "capcontrol") and statement.verb in _DEFINING:
+            elif statement.kind in rules.SHAPE_CLASSES and statement.verb in _DEFINING:
+                defined.add(statement.name.lower())
                 names = script.vocabulary.properties[statement.kind]
                 for name, value in names.spell_out(statement.words, f"a {statement.kind}"):
-                    if name == "controlsignal" or (name == "useactual" and is_yes(value)):
-                        return True
-    return final.shapes_mode is not None
+                    if name == "useactual" and is_yes(value):
+                        needed |= (
+                            defined if statement.verb == "batchedit" else {statement.name.lower()}
+                        )
+    idle = _IDLE_SHAPES[shapes or final.shapes_mode]
+    named = {
+        value.lower()
+        for statement in script.statements
+        for name, value in statement.words
+        if name.lower() not in idle
+    }
+    return needed | (named & defined)

@@ -10,18 +10,17 @@ from capalloc_cli.readers.findings import closest, shown
 from capalloc_cli.readers.formats.opendss.files import Files
 from capalloc_cli.readers.formats.opendss.words import (
     LineError,
+    Variables,
     Vocabulary,
     Word,
     split,
-    with_variables,
 )
 
-MAX_LINES = 3_000_000
+MAX_LINES = 2_000_000
 MAX_DEPTH = 50
-_MAX_VARIABLE_CHARACTERS = 100_000
 _CONTINUATIONS = ("more", "m", "~")
 _ON_AN_OBJECT = ("new", "edit", "batchedit", "select", "open", "close", "enable", "disable")
-_WITHOUT_WORDS = ("show", "export", "plot", "fileedit", "doscmd", "save", "dump", "visualize")
+_WATCHERS = ("monitor", "energymeter", "sensor")
 
 
 @dataclass(slots=True)
@@ -55,7 +54,7 @@ class Script:
     statements: list[Statement] = field(default_factory=list)  # since the last Clear
     circuit_count: int = 0
     cut_short: list[Statement] = field(default_factory=list)  # OpenDSS ignores the end of these
-    _variables: dict[str, str] = field(default_factory=dict)
+    _variables: Variables = field(default_factory=Variables)
     _active: tuple[str, str] = ("", "")  # the class and name that `~` goes on with
     _open_files: list[Path] = field(default_factory=list)
     _line_count: int = 0
@@ -83,14 +82,10 @@ class Script:
 
     def _take(self, statement: Statement) -> None:
         verb = statement.verb = self._verb(statement)
-        if verb in _WITHOUT_WORDS:
-            statement.words = []
-        elif verb == "var":
-            return self._define(statement.words)
-        words = statement.words = [
-            (name, with_variables(value, self._variables) if "@" in value else value)
-            for name, value in statement.words
-        ]
+        put_in = self._variables.put_in
+        words = statement.words = [(name, put_in(value)) for name, value in statement.words]
+        if verb == "var":
+            return self._variables.values.update((name.lower(), value) for name, value in words)
         if verb in ("redirect", "compile"):
             return self._redirect(words, comes_back=verb == "redirect")
         if verb in ("clear", "clearall"):
@@ -106,17 +101,19 @@ class Script:
                 raise LineError("this goes on with no one object; start it with Edit Class.name")
         elif verb in _ON_AN_OBJECT:
             self._name_object(statement)
+        elif verb == "?":  # it moves OpenDSS on to another object
+            self._active = "", ""
         self.statements.append(statement)
 
     def _verb(self, statement: Statement) -> str:
         """Takes it off the words. `Line.a.r1=2` is short for `Edit Line.a r1=2`."""
         name, value = statement.words[0]
         if name and name.lower() != "command":
-            target, _, key = with_variables(name, self._variables).rpartition(".")
+            target, _, key = self._variables.put_in(name).rpartition(".")
             statement.words[:1] = [*([("", target)] if target else []), (key, value)]
             return "edit" if target else "more"
         del statement.words[0]
-        if verb := self.vocabulary.commands.full(with_variables(value, self._variables)):
+        if verb := self.vocabulary.commands.full(self._variables.put_in(value)):
             return verb
         guess = closest(value, self.vocabulary.commands.names)
         cure = f"did you mean {guess}?" if guess else "start a comment with !"
@@ -124,7 +121,7 @@ class Script:
 
     def _name_object(self, statement: Statement) -> None:
         key, target = statement.words.pop(0) if statement.words else ("", "")
-        if not target or not "object".startswith(key.lower()[:6]) + (key.lower() == "element"):
+        if not target or not ("object".startswith(key.lower()) or key.lower() == "element"):
             raise LineError(f"{statement.verb} needs an object first, as in Line.name")
         statement.kind, statement.name = self._object(target)
         self._active = statement.kind, statement.name
@@ -136,7 +133,11 @@ class Script:
 
     def _object(self, target: str) -> tuple[str, str]:
         kind, dot, name = target.partition(".")
-        kind, name = (kind.lower(), name) if dot else (self._active[0], target)
+        kind = kind.lower()
+        if kind in _WATCHERS:
+            return kind, name or "unnamed"
+        if not dot and kind not in self.vocabulary.properties:
+            kind, name = self._active[0], target
         if kind != "circuit" and kind not in self.vocabulary.properties:
             guess = closest(kind, self.vocabulary.properties)
             cure = f"did you mean {guess}?" if guess else "write Class.name, as in Line.name"
@@ -154,13 +155,6 @@ class Script:
                 self._active = self._object(value)
             elif option in ("type", "class"):
                 self._active = value.lower(), ""
-
-    def _define(self, words: list[Word]) -> None:
-        for name, value in words:
-            if name:
-                value = self._variables[name.lower()] = with_variables(value, self._variables)
-                if len(value) > _MAX_VARIABLE_CHARACTERS:
-                    raise LineError(f"the value of {shown(name)} is too long; write it in place")
 
     def _clear(self) -> None:
         """The base frequency is the one setting that outlives it."""

@@ -35,7 +35,7 @@ def default_sites(grid: Grid, survey: Survey) -> Bools:
 def _substation(grid: Grid, survey: Survey) -> set[str]:
     """All that a source or a substation transformer reaches without a line of any length."""
     high = {grid.bus_labels[bus] for bus in np.flatnonzero(grid.base_kv > PRIMARY_KV[1])}
-    waiting = [*high, *(source.bus for source in survey.sources)]
+    waiting = [*high, *(source.terminal.bus for source in survey.sources)]
     waiting += [t.bus for b in survey.branches if b.is_substation for t in b.terminals.values()]
     at_bus, inside = branches_by_bus(survey), set()
     while waiting:

@@ -39,7 +39,7 @@ def build_circuit_study(
     if findings.failed:
         return None
     file = request.file
-    read = read_circuit(file.content, file.name, wants_shapes=request.shapes is not None)
+    read = read_circuit(file.content, file.name, request.shapes)
     notes, warnings = [*read.notes], [*read.warnings]
     candidates = _candidates(read, case.banks, findings)
     powers = float(read.circuit.grid.load_kva.real.sum()), read.generation_kw
@@ -99,9 +99,11 @@ def _with_shapes(
         if request.level_count:
             findings.add(("profile",), "has nothing to follow; add `shapes: daily`, or yearly")
         elif read.clock.mode != "snapshot":
+            findings.notes.append(f"The script's {read.clock.mode} mode is not followed.")
+        if read.shape_modes:
             findings.notes.append(
-                f"The script ends in {read.clock.mode} mode, which is not followed; "
-                "profile.shapes follows its daily or yearly shapes."
+                "The loads' kW are taken as written, without their shapes; in place of levels, "
+                f"profile.shapes={read.shape_modes[0]} follows those."
             )
         return study
     followers = engine_for(read.circuit).inspect(shapes.find_followers, mode, read.dead_buses)

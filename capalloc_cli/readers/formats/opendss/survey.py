@@ -1,6 +1,7 @@
-"""What the engine built, as plain data. These functions run in its process and change nothing."""
+"""What the engine built, as plain data. These functions run in its process."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from capalloc_cli.model.arrays import Floats
 
+OPEN = -1
 _KM_PER_UNIT = (np.nan, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6)
 _TIE_OHM = 0.005  # a line of less is a switch or a busbar
 _UNGROUNDED_RATIO = 100  # of a source's zero-sequence impedance to its positive-sequence one
@@ -16,7 +18,7 @@ _GENERATING = ("generator", "pvsystem", "storage")
 
 class Terminal(NamedTuple):
     bus: str
-    nodes: tuple[int, ...]  # by conductor; 0 is the ground
+    nodes: tuple[int, ...]  # by conductor; 0 is the ground, and OPEN leads nowhere
 
 
 class Winding(NamedTuple):
@@ -54,7 +56,7 @@ class Capacitor(NamedTuple):
 
 
 class Source(NamedTuple):
-    bus: str
+    terminal: Terminal
     base_kv: float  # line to line
     is_grounded: bool
 
@@ -76,6 +78,7 @@ class Survey:
     load_multiplier: float
     frequency_hz: float
     controls_are_off: bool
+    shape_modes: tuple[str, ...]  # daily and yearly, if some load has such a shape
 
 
 def take_survey(dss: Any) -> Survey:
@@ -108,7 +111,20 @@ def take_survey(dss: Any) -> Survey:
         load_multiplier=dss.Solution.LoadMult(),
         frequency_hz=dss.Solution.Frequency(),
         controls_are_off=dss.Solution.ControlMode() < 0,
+        shape_modes=tuple(
+            mode
+            for mode, shape in (("daily", dss.Loads.Daily), ("yearly", dss.Loads.Yearly))
+            if any(shape() for _ in enabled(dss.Loads))
+        ),
     )
+
+
+def survey_after_switching(dss: Any) -> Survey:
+    """A switch's control or a fuse acts only in a solution, so this does change the circuit."""
+    with suppress(dss.DSSException):
+        dss.Text.Command("Solve MaxIterations=100 MaxControlIter=100")
+    dss.Text.Command("_SolveDirect")
+    return take_survey(dss)
 
 
 def enabled(collection: Any) -> Iterator[None]:
@@ -137,13 +153,17 @@ def _terminals(element: Any) -> list[Terminal]:
 
 
 def _branch(element: Any, **details: Any) -> Branch:
-    phases = range(1, element.NumPhases() + 1)
-    closed = {
-        index: terminal
-        for index, terminal in enumerate(_terminals(element))
-        if not all(element.IsOpen(index + 1, phase) for phase in phases)
-    }
-    return Branch(element.Name().lower(), len(phases), closed, **details)
+    phase_count, closed = element.NumPhases(), {}
+    for index, terminal in enumerate(_terminals(element)):
+        if element.IsOpen(index + 1, 0):  # some conductor is
+            nodes = [
+                OPEN if element.IsOpen(index + 1, at + 1) else node
+                for at, node in enumerate(terminal.nodes)
+            ]
+            terminal = Terminal(terminal.bus, tuple(nodes))
+        if set(terminal.nodes[:phase_count]) != {OPEN}:
+            closed[index] = terminal
+    return Branch(element.Name().lower(), phase_count, closed, **details)
 
 
 def _branches(dss: Any) -> Iterator[Branch]:
@@ -191,7 +211,7 @@ def _source(dss: Any) -> Source:
     first, second = _terminals(dss.CktElement)
     is_grounded = not any(second.nodes) and z0 < max(_UNGROUNDED_RATIO * z1, 100)
     to_line = np.sqrt(3) if dss.CktElement.NumPhases() == 1 else 1
-    return Source(first.bus, dss.Vsources.BasekV() * to_line, bool(is_grounded))
+    return Source(first, dss.Vsources.BasekV() * to_line, bool(is_grounded))
 
 
 def _load(dss: Any) -> Load:

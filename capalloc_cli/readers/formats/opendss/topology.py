@@ -4,20 +4,25 @@ import heapq
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 from capalloc_cli.readers.formats.opendss.survey import Branch, Survey, Terminal
 
 PHASES = (1, 2, 3)
-_LEAST_LIVE_PU = 0.1  # a dead phase picks up a little from its neighbours
+_LEAST_LIVE_PU = 0.1
+_MOST_NEUTRAL_PU = 0.5  # a node past the third with more than this is a phase
 _BASE_TOLERANCE = 1.12  # a voltage base further than this from the rated voltage is another level's
 _SAME_LEVEL = 1.15  # windings this close in voltage regulate
+
+_Node = tuple[str, int]
 
 
 class Reached(NamedTuple):
     rated_kv: float  # line to line, by the source or the transformer that feeds it
     is_grounded: bool
     distance_km: float
+    fed_from: str = ""
 
 
 @dataclass(frozen=True)
@@ -26,34 +31,64 @@ class Topology:
 
     buses: dict[str, Reached]
     base_kv: dict[str, float]
-    phases: dict[str, list[int]]  # those that are live
+    live: dict[str, set[int]]  # the nodes, neutrals apart
     rebased: list[str]  # buses whose voltage base was missing or wrong
 
     def live_share(self, terminal: Terminal) -> float:
         """Of the phases that a load or a bank is connected to."""
-        connected = [node for node in terminal.nodes if node in PHASES]
-        live = self.phases.get(terminal.bus, [])
+        live = self.live.get(terminal.bus, set())
+        connected = [node for node in terminal.nodes if node in PHASES or node in live]
         return sum(node in live for node in connected) / max(len(connected), 1)
 
 
 def trace(survey: Survey) -> Topology:
-    reached = _walk(survey)
-    node_kv: dict[str, dict[int, float]] = defaultdict(dict)
-    for name, kv in zip(survey.node_names, survey.node_kv.tolist(), strict=True):
-        bus, _, node = name.rpartition(".")
-        if bus in reached and int(node) in PHASES:
-            node_kv[bus][int(node)] = kv * math.sqrt(3)
-    buses, base_kv, phases, rebased = {}, {}, {}, []
-    for bus, voltages in node_kv.items():
-        rated, given = reached[bus].rated_kv, survey.base_kv[bus]
-        if live := sorted(node for node, kv in voltages.items() if kv > _LEAST_LIVE_PU * rated):
-            buses[bus], phases[bus], base_kv[bus] = reached[bus], live, given
-            solved = max(voltages[node] for node in live)
+    reached, wired = _walk(survey), _wired_nodes(survey)
+    live: dict[str, set[int]] = {}
+    solved_kv: dict[str, float] = defaultdict(float)
+    for name, kv in zip(survey.node_names, (survey.node_kv * math.sqrt(3)).tolist(), strict=True):
+        bus, _, number = name.rpartition(".")
+        node = int(number)
+        least_pu = _LEAST_LIVE_PU if node in PHASES else _MOST_NEUTRAL_PU
+        if bus in reached and (bus, node) in wired and kv > least_pu * reached[bus].rated_kv:
+            live.setdefault(bus, set()).add(node)
+            solved_kv[bus] = max(solved_kv[bus], kv)
+    for bus in list(live):  # a short circuit on the way must not cut the grid in two
+        while (bus := reached[bus].fed_from) and bus not in live:
+            live[bus] = set()
+    buses, base_kv, rebased = {}, {}, []
+    for bus, given in survey.base_kv.items():
+        if bus in live:
+            buses[bus], base_kv[bus] = reached[bus], given
+            rated, solved = reached[bus].rated_kv, solved_kv[bus]
             is_off = _ratio(given, rated) > _BASE_TOLERANCE
-            if is_off and _ratio(solved, rated) < _ratio(solved, given):
+            if not given or (is_off and _ratio(solved, rated) < _ratio(solved, given)):
                 base_kv[bus] = rated
                 rebased.append(bus)
-    return Topology(buses, base_kv, phases, rebased)
+    return Topology(buses, base_kv, live, rebased)
+
+
+def _wired_nodes(survey: Survey) -> set[_Node]:
+    """Those with a way to a source. An open phase has none, whatever voltage it picks up."""
+    joined: dict[_Node, list[_Node]] = defaultdict(list)
+    for branch in survey.branches:
+        ends = [[(bus, node) for node in nodes] for bus, nodes in branch.terminals.values()]
+        if branch.windings:
+            groups = [[node for end in ends for node in end]]
+        elif branch.name.startswith("line.") or len({end[0][0] for end in ends}) > 1:
+            groups = list(map(list, zip(*ends, strict=True)))
+        else:
+            continue  # a shunt
+        for group in groups:
+            for first, second in pairwise(node for node in group if node[1] > 0):
+                joined[first].append(second)
+                joined[second].append(first)
+    waiting = [(s.terminal.bus, node) for s in survey.sources for node in s.terminal.nodes]
+    wired = set(waiting)
+    while waiting:
+        fresh = [node for node in joined[waiting.pop()] if node not in wired]
+        wired.update(fresh)
+        waiting += fresh
+    return wired
 
 
 def _ratio(first: float, second: float) -> float:
@@ -73,7 +108,9 @@ def branches_by_bus(survey: Survey) -> dict[str, list[tuple[Branch, int]]]:
 def _walk(survey: Survey) -> dict[str, Reached]:
     """By the shortest way, through as few transformers as possible."""
     at_bus = branches_by_bus(survey)
-    waiting = [(0, 0.0, s.bus, Reached(s.base_kv, s.is_grounded, 0.0)) for s in survey.sources]
+    waiting = [
+        (0, 0.0, s.terminal.bus, Reached(s.base_kv, s.is_grounded, 0.0)) for s in survey.sources
+    ]
     heapq.heapify(waiting)
     reached: dict[str, Reached] = {}
     while waiting:
@@ -86,10 +123,10 @@ def _walk(survey: Survey) -> dict[str, Reached]:
                 if terminal.bus in reached or not any(terminal.nodes):
                     continue
                 distance = here.distance_km + (branch.length_km if branch.length_km > 0 else 0)
-                there = Reached(here.rated_kv, here.is_grounded, distance)
+                there = Reached(here.rated_kv, here.is_grounded, distance, bus)
                 if branch.windings:
                     kv = _kv_beyond(branch, near, far, here.rated_kv)
-                    there = Reached(kv, _grounds(branch, near, far, here, at_bus), distance)
+                    there = Reached(kv, _grounds(branch, near, far, here, at_bus), distance, bus)
                 entry = crossings + bool(branch.windings), distance, terminal.bus, there
                 heapq.heappush(waiting, entry)
     return reached

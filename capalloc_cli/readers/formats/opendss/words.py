@@ -5,9 +5,12 @@ difference between its reading and ours can therefore not smuggle anything past 
 """
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
+
+from capalloc_cli.readers.findings import closest, shown
 
 _QUOTES = {"(": ")", "[": "]", '"': '"', "'": "'", "{": "}"}
 _QUOTED = "|".join(f"\\{start}[^\\{end}]*+\\{end}?" for start, end in _QUOTES.items())
@@ -18,6 +21,7 @@ _WORD = re.compile(
 )
 _IS_BARE = re.compile(rf"(?![(\[\"'{{]){_BARE}").fullmatch
 _VARIABLE = re.compile(r"(?<![^ \t,=|])@[^ \t,=|.^]+")
+_MAX_VARIABLE_CHARACTERS = 10**8  # that all of them may stand for
 
 Word = tuple[str, str]  # the name, or "" for a value given by position; the value, unquoted
 
@@ -56,13 +60,22 @@ def quoted(value: str) -> str:
     raise LineError(f"{value[:60]!r} holds every kind of closing bracket; check its brackets")
 
 
-def with_variables(value: str, variables: Mapping[str, str]) -> str:
-    def look_up(match: re.Match[str]) -> str:
-        if (name := match.group().lower()) not in variables:
-            raise LineError(f"the variable {name[:60]} has no value; give it one with `var`")
-        return variables[name]
+class Variables:
+    """What `var @name=value` defines. As in OpenDSS, an unknown name stays as it is."""
 
-    return _VARIABLE.sub(look_up, value)
+    def __init__(self) -> None:
+        self.values: dict[str, str] = {}
+        self._characters = 0
+
+    def put_in(self, text: str) -> str:
+        return _VARIABLE.sub(self._look_up, text) if "@" in text else text
+
+    def _look_up(self, match: re.Match[str]) -> str:
+        value = self.values.get(match.group().lower(), match.group())
+        self._characters += len(value)
+        if self._characters > _MAX_VARIABLE_CHARACTERS:
+            raise LineError("the script's variables grow without end; write their values in place")
+        return value
 
 
 class Names:
@@ -90,8 +103,6 @@ class Names:
         return spelt
 
     def _unknown(self, name: str, value: str, of: str) -> str:
-        from capalloc_cli.readers.findings import closest, shown
-
         if not name:
             return f"{shown(value)} comes after the last value of {of}; name it or remove it"
         guess = closest(name, self.names)
@@ -111,10 +122,8 @@ def engine_vocabulary(dss: Any) -> Vocabulary:
     executive, properties = dss.Executive, {}
     dss.Text.Command("New Circuit.empty")
     for kind in dss.Basic.Classes():
-        try:  # noqa: SIM105
+        with suppress(dss.DSSException):  # a control with nothing to control exists nonetheless
             dss.Text.Command(f"New {kind}.sample")
-        except dss.DSSException:  # a control with nothing to control, which exists nonetheless
-            pass
         dss.Basic.SetActiveClass(kind)
         dss.ActiveClass.Name("sample")
         properties[kind.lower()] = Names(dss.Element.AllPropertyNames())

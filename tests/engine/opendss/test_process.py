@@ -1,0 +1,94 @@
+import _thread
+import multiprocessing
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import psutil
+import pytest
+
+from capalloc_cli.engine.opendss import process
+from capalloc_cli.engine.opendss.process import Engine
+from capalloc_cli.model.circuit import Command
+from capalloc_cli.model.errors import CapallocError, InputError
+from tests.support import engine_calls as calls
+from tests.support.circuits import feeder
+
+ROOT = Path(__file__).parents[3]
+
+
+def engine_of(script):
+    lines = enumerate(script.splitlines(), 1)
+    return Engine(tuple(Command(text, "a.dss", number) for number, text in lines))
+
+
+def test_a_circuit_is_built_once_until_a_call_changes_it():
+    engine = engine_of(feeder())
+    engine.inspect(calls.run, "Load.a.kw=1")
+    assert engine_of(feeder()).call(calls.run, "? Load.a.kw") == "1"
+    assert engine.inspect(calls.run, "? Load.a.kw") == "900"
+
+
+def test_one_circuits_frequency_does_not_reach_the_next():
+    assert engine_of("Set DefaultBaseFrequency=50\n" + feeder()).call(calls.run, "Get freq") == "50"
+    assert engine_of(feeder()).call(calls.run, "Get freq") == "60"
+
+
+def test_the_engine_itself_refuses_to_start_a_program(tmp_path):
+    with pytest.raises(CapallocError, match="DOScmd is disabled"):
+        engine_of(feeder()).call(calls.run, f"DOScmd touch {tmp_path / 'started'}")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_a_crash_is_an_error_and_the_next_call_works():
+    engine = engine_of(feeder())
+    before = engine.call(calls.loss_kw)
+    with pytest.raises(InputError, match=r"a\.dss: OpenDSS crashed"):
+        engine.call(calls.crash)
+    assert engine.call(calls.loss_kw) == before
+
+
+@pytest.mark.slow
+def test_a_command_that_hangs_is_stopped_and_named(monkeypatch):
+    monkeypatch.setattr(process, "COMMAND_LIMIT_S", 1)
+    script = feeder() + "Solve mode=yearly number=2000000000\nSolve"
+    with pytest.raises(InputError, match=rf"line {script.count(chr(10))}: OpenDSS was stopped"):
+        engine_of(script).call(calls.loss_kw)
+
+
+@pytest.mark.slow
+def test_an_interruption_ends_the_child_and_the_next_call_works():
+    engine = engine_of(feeder())
+    child = engine.inspect(calls.process_id)
+    threading.Timer(0.3, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        engine.inspect(calls.hang)
+    assert not psutil.pid_exists(child)
+    assert engine.call(calls.loss_kw) > 0
+
+
+@pytest.mark.slow
+def test_a_hung_child_ends_with_its_parent():
+    code = (
+        "from capalloc_cli.engine.opendss.process import Engine\n"
+        "from tests.support import engine_calls as calls\n"
+        "print(Engine(()).inspect(calls.process_id), flush=True)\n"
+        "Engine(()).inspect(calls.hang)"
+    )
+    with subprocess.Popen([sys.executable, "-c", code], cwd=ROOT, stdout=subprocess.PIPE) as parent:
+        child = psutil.Process(int(parent.stdout.readline()))
+        parent.kill()
+    _, alive = psutil.wait_procs([child], timeout=3)
+    assert all(left.status() == psutil.STATUS_ZOMBIE for left in alive)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_a_daemonic_fork_gets_a_child_of_its_own():
+    engine = engine_of(feeder())
+    own = engine.inspect(calls.process_id)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply(engine.inspect, (calls.process_id,)) != own
+    assert engine.inspect(calls.process_id) == own

@@ -1,0 +1,136 @@
+"""The grid that is made of a circuit."""
+
+import numpy as np
+import pytest
+
+from capalloc_cli import api
+from capalloc_cli.engine.opendss.process import engine_for
+from tests.support.circuits import (
+    EXAMPLE,
+    EXISTING_BANK,
+    LOOP,
+    REGULATOR,
+    VOLTAGE_BASES,
+    feeder,
+    load_circuit,
+    public_circuit,
+)
+from tests.support.engine_calls import loss_kw
+
+STEP_DOWN = "New Transformer.t phases=3 buses=[c low] kvs=[12.47 4.16] conns=[{}]"
+
+
+def by_bus(grid, values):
+    return dict(zip(grid.bus_labels, np.asarray(values).tolist(), strict=True))
+
+
+def candidates(case):
+    return {case.study.grid.bus_labels[bus] for bus in case.study.banks.candidates}
+
+
+def test_the_grid(tmp_path):
+    (tmp_path / "xy.csv").write_text("bus,x,y\nA, 1, 2\nd 3.5 -4 ! the end\nelsewhere,0,0\n")
+    end = "Set LoadMult=0.5\nBuscoords xy.csv\nSetBusXY bus=b x=7 y=8"
+    case = load_circuit(tmp_path, feeder(LOOP, EXISTING_BANK, end=end))
+    grid = case.study.grid
+    assert by_bus(grid, grid.distance_km) == {"head": 0, "a": 2, "b": 4, "c": 6, "d": 5}
+    assert by_bus(grid, grid.load_kva)["c"] == 600 + 400j
+    assert grid.node_phase[grid.node_bus == grid.bus_index["d"]].tolist() == [2]
+    assert grid.coordinates[[1, 2, 4]].tolist() == [[1, 2], [7, 8], [3.5, -4]]
+    assert len(grid.from_bus) == 5
+    (bank,) = grid.existing_banks
+    assert (bank.name, bank.bus, bank.kvar, bank.phases) == ("old", "b", 300, (1, 2, 3))
+    assert "5 buses and 13 nodes at 12.47 kV and 60 Hz, 5 lines, 1 existing bank" in case.notes[0]
+    assert not case.warnings
+
+
+def test_default_candidates_leave_out_regulators_laterals_and_the_substation(tmp_path):
+    assert candidates(load_circuit(tmp_path, feeder(REGULATOR))) == {"a", "b", "c"}
+    example = api.load_case(EXAMPLE)
+    assert not candidates(example) & {"grid", "sub", "bridge", "bridge_reg", "elm", "foundry_lv"}
+    assert len(candidates(example)) == 14
+
+
+@pytest.mark.parametrize(
+    ("lines", "words"),
+    [
+        ("Open Line.c 2", "1,200.0 kW of load, 40.0% of all"),
+        ("Line.b.enabled=no", "2,100.0 kW of load, 70.0% of all"),
+        ("Load.d.bus1=d.1", "300.0 kW of load, 10.0% of all"),
+        ("Open Line.c 1 3", "400.0 kW of load"),
+        ("New SwtControl.s SwitchedObj=Line.c Action=open Delay=0", "1,200.0 kW of load"),
+        ("Line.c.enabled=no\nNew Generator.g bus1=c kv=12.47 kw=1500", "1,200.0 kW of load"),
+    ],
+)
+def test_dead_load_is_warned_of_in_the_result(tmp_path, lines, words):
+    case = load_circuit(tmp_path, feeder(lines))
+    assert any(words in warning for warning in api.evaluate(case, "a:150").warnings)
+    assert ("c" in candidates(case)) == ("Load.d" in lines)
+
+
+@pytest.mark.parametrize(
+    ("bank", "words"),
+    [
+        ("bus1=b kv=7.2", "gives 300 kvar on the 12.47 kV of bus b"),
+        ("bus1=d.2 phases=1 kv=12.47", "gives 33 kvar"),
+        ("bus1=d.2 phases=1 kv=7.2", None),
+        ("bus1=b.1.2 phases=1 conn=delta kv=12.47", None),
+        ("bus1=b bus2=b.4.4.4 kv=12.47", None),
+        ("bus1=c bus2=beyond kv=1", None),
+    ],
+)
+def test_a_bank_of_the_wrong_voltage_is_warned_of(tmp_path, bank, words):
+    warnings = load_circuit(tmp_path, feeder(f"New Capacitor.x {bank} kvar=100")).warnings
+    assert [words in warning for warning in warnings] == [True] * bool(words)
+
+
+@pytest.mark.parametrize("bases", ["", "Set VoltageBases=[12.47 0.48]\nCalcV\n", "CalcV\n"])
+def test_missing_voltage_bases_come_from_the_ratings(tmp_path, bases):
+    service = "New Transformer.s phases=1 buses=[d.2 house.1] kvs=[7.2 0.12] kvas=[25 25]"
+    script = feeder(STEP_DOWN.format("wye wye"), service).replace(VOLTAGE_BASES, bases)
+    case = load_circuit(tmp_path, script)
+    base_kv = by_bus(case.study.grid, case.study.grid.base_kv)
+    assert [base_kv[b] for b in ("d", "low", "house")] == pytest.approx([12.47, 4.16, 0.208], 1e-3)
+    assert any("voltage base" in note for note in case.notes)
+    assert 0.9 < api.evaluate(case, "a:150").base.levels[0].vmin_pu < 1.02
+
+
+@pytest.mark.parametrize(
+    ("transformer", "grounded"),
+    [
+        (STEP_DOWN.format("wye wye"), True),
+        (STEP_DOWN.format("delta wye"), True),
+        (STEP_DOWN.format("wye delta"), False),
+        (STEP_DOWN.format("delta wye") + " wdg=2 bus=low.1.2.3.4", False),
+        (STEP_DOWN.format("delta wye") + " wdg=2 bus=low.1.2.3.4 rneut=2", True),
+        (
+            STEP_DOWN.format("delta wye")
+            + " wdg=2 bus=low.1.2.3.4\nNew Reactor.n low.4 phases=1 r=5",
+            True,
+        ),
+    ],
+)
+def test_grounding(tmp_path, transformer, grounded):
+    circuit = load_circuit(tmp_path, feeder(transformer)).study.network
+    assert by_bus(circuit.grid, circuit.grounded)["low"] == grounded
+    assert by_bus(circuit.grid, circuit.grounded)["c"]
+    assert circuit.grid.node_phase.max() == 3
+
+
+def test_fifty_hertz(tmp_path):
+    script = feeder().replace("Clear", "Set DefaultBaseFrequency=50\nClear")
+    assert load_circuit(tmp_path, script).study.network.frequency_hz == 50
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "expected_kw"),
+    [  # by DSS C-API 0.14.5, from the files as they are
+        ("ieee/34Bus/Run_IEEE34Mod1.dss", 270.098),
+        ("ieee/123Bus/Run_IEEE123Bus.DSS", 95.280),
+        ("epri/ckt5/Run_ckt5.dss", 266.025),
+    ],
+)
+def test_public_run_files(name, expected_kw):
+    circuit = api.load_case(public_circuit(name)).study.network
+    assert engine_for(circuit).call(loss_kw) == pytest.approx(expected_kw, rel=1e-5)
