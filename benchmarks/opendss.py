@@ -122,8 +122,14 @@ def _watched(arguments: list[str], output: Path) -> tuple[float, float]:
         while process.poll() is None:
             with suppress(psutil.Error):
                 family = [process, *process.children(recursive=True)]
-                peak = max(peak, sum(member.memory_info().rss for member in family))
+                peak = max(peak, sum(map(_bytes_held, family)))
             time.sleep(0.05)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, arguments)
     return time.perf_counter() - start, peak / 1e6
+
+
+def _bytes_held(process: psutil.Process) -> int:
+    """A page that a fork shares is counted once, where the system can tell."""
+    memory = process.memory_full_info()
+    return getattr(memory, "pss", 0) or memory.rss

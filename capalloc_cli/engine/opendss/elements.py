@@ -3,9 +3,7 @@
 This runs in the engine's process. Nodes have OpenDSS's numbers, with 0 for the ground.
 """
 
-import json
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -64,29 +62,18 @@ def read_series(dss: Any) -> SeriesElements:
     delivery, element = dss.PDElements, dss.CktElement
     sizes = delivery.AllNumConductors() * delivery.AllNumTerminals()
     start = dict(zip(delivery.AllNames(), (np.cumsum(sizes) - sizes).tolist(), strict=True))
+    rated_codes = {code for code in each(dss.LineCodes) if _sets_its_rating(dss)}
     rows, ratings = [], []
-
-    @cache
-    def given(kind: str, name: str) -> dict[str, Any]:
-        dss.Circuit.SetActiveClass(kind)
-        dss.ActiveClass.Name(name)
-        return dict(json.loads(dss.Element.ToJSON()))
-
-    doubtful = []
     for name in each(delivery):
         if delivery.IsShunt():
             continue
         rows.append(_active(dss))
         kind, amps = name.split(".")[0], element.NormalAmps()
-        ratings.append(
-            amps if kind in ("Line", "Transformer", "AutoTrans") and amps > 0 else np.inf
-        )
+        rated = kind in ("Line", "Transformer", "AutoTrans") and amps > 0
         if kind == "Line" and (amps, element.EmergAmps()) == _DEFAULT_LINE_AMPS:
-            doubtful.append((len(rows) - 1, dss.Properties.Value("LineCode")))
-    for place, code in doubtful:
-        holder = given("LineCode", code) if code else given("Line", rows[place][0].split(".", 1)[1])
-        if "NormAmps" not in holder:
-            ratings[place] = np.inf
+            code = dss.Properties.Value("LineCode")
+            rated = code.lower() in rated_codes if code else _sets_its_rating(dss)
+        ratings.append(amps if rated else np.inf)
     elements = _joined(rows)
     shift = np.array([start[name] for name in elements.names], int) - elements.first_conductor[:-1]
     return SeriesElements(
@@ -95,6 +82,11 @@ def read_series(dss: Any) -> SeriesElements:
         rating_a=np.array(ratings, float),
         is_line=np.array([name.startswith("Line.") for name in elements.names], bool),
     )
+
+
+def _sets_its_rating(dss: Any) -> bool:
+    """Of the active object, whose JSON holds only the properties that were given."""
+    return '"NormAmps"' in dss.Element.ToJSON()
 
 
 def _active(dss: Any) -> tuple[Any, ...]:

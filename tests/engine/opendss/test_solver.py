@@ -203,6 +203,19 @@ def test_ratings_hold_on_each_phase_but_only_where_the_file_gives_them(tmp_path)
     assert ("Transformer.shop", 1) in found and ("Line.e", 1) not in found
 
 
+def test_a_rating_of_400_a_counts_if_it_was_written_down(tmp_path):
+    extra = """
+New LineCode.unrated r1=1 x1=1
+New LineCode.rated r1=1 x1=1 normamps=400
+New Line.x bus1=e bus2=x linecode=unrated
+New Line.y bus1=e bus2=y linecode=rated
+New Line.z bus1=e bus2=z r1=1 x1=1 normamps=400
+"""
+    series = solver_for(circuit_case(tmp_path, script(extra=extra)).study).wiring.survey.series
+    rating_a = dict(zip(series.elements.names, series.rating_a, strict=True))
+    assert [rating_a[f"Line.{name}"] for name in "exyz"] == [np.inf, np.inf, 400, 400]
+
+
 def test_inflow_is_the_reactive_power_that_arrives_at_a_bus(tmp_path):
     study = circuit_case(tmp_path, script(), **WYE).study
     buses = np.array([study.grid.bus_index[bus] for bus in ("d", "b", "sourcebus")])
