@@ -8,7 +8,7 @@ from capalloc_cli.model.errors import InputError
 from capalloc_cli.readers.advice import advice, choice
 from capalloc_cli.readers.formats.profile.layout import text_of
 from capalloc_cli.readers.formats.tables.columns.naming import Column
-from capalloc_cli.readers.formats.tables.structure.layout import Table
+from capalloc_cli.readers.formats.tables.structure.table import Table
 
 _PREVIEW_ROWS, _PREVIEW_COLUMNS, _CELL_WIDTH, _MOST_CHOICES = 3, 8, 24, 8
 _PLAIN_IN_YAML = re.compile(r"(?!(?i:null|true|false|yes|no|on|off)$)[^\W\d][\w ()/.%-]*|\d[\d.]*")

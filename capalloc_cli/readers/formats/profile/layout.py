@@ -21,7 +21,7 @@ from capalloc_cli.readers.formats.tables.sheets.sheet import (
     looks_numeric,
 )
 from capalloc_cli.readers.formats.tables.sheets.workbook import read_workbook
-from capalloc_cli.readers.formats.tables.structure.layout import Table
+from capalloc_cli.readers.formats.tables.structure.table import Table
 from capalloc_cli.readers.text import decode_text, is_workbook
 
 LOAD_KEYS = (headers.SCALE, headers.LOAD, "p_kw", headers.APPARENT_POWER)

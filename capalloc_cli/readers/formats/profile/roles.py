@@ -12,7 +12,7 @@ from capalloc_cli.readers.formats.profile.layout import LOAD_KEYS, SAMPLE_ROWS, 
 from capalloc_cli.readers.formats.profile.times import tells_time
 from capalloc_cli.readers.formats.tables.columns import headers, vocabulary
 from capalloc_cli.readers.formats.tables.columns.naming import Column
-from capalloc_cli.readers.formats.tables.structure.layout import Table
+from capalloc_cli.readers.formats.tables.structure.table import Table
 
 LOAD, REACTIVE, GENERATION = ROLES = ("load", "reactive", "generation")
 ENERGIES = ("kwh", "kvarh", "kvah")

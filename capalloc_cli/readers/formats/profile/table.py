@@ -36,7 +36,7 @@ from capalloc_cli.readers.formats.profile.times import one_row_an_interval, read
 from capalloc_cli.readers.formats.tables.columns import headers
 from capalloc_cli.readers.formats.tables.columns.naming import Column
 from capalloc_cli.readers.formats.tables.structure.document import TableFindings
-from capalloc_cli.readers.formats.tables.structure.layout import Table
+from capalloc_cli.readers.formats.tables.structure.table import Table
 from capalloc_cli.readers.formats.tables.values.cells import CellReader
 
 ROWS_PER_HOUR = (1, 2, 4, 6, 12, 60)

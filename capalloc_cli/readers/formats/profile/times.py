@@ -17,7 +17,7 @@ from capalloc_cli.readers.formats.profile.timestamps import (
 from capalloc_cli.readers.formats.tables.columns import headers, vocabulary
 from capalloc_cli.readers.formats.tables.columns.naming import Column
 from capalloc_cli.readers.formats.tables.sheets.sheet import Cell
-from capalloc_cli.readers.formats.tables.structure.layout import Table
+from capalloc_cli.readers.formats.tables.structure.table import Table
 
 _PARTS = {
     word: part
