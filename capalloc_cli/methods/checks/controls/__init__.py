@@ -1,0 +1,1 @@
+"""Settings for the controllers of a plan's switched banks, and what they then reach."""

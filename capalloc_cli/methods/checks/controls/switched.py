@@ -1,0 +1,194 @@
+"""A plan's switched banks, solved in any states through the solver boundary."""
+
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from capalloc_cli.engine.harmonics.scanner import BankState
+from capalloc_cli.engine.pricing.bank_limits import BankLimits, bank_state
+from capalloc_cli.engine.pricing.plan_space import PlanBatch
+from capalloc_cli.engine.pricing.violations import network_violations, total_violation
+from capalloc_cli.engine.solver import Solved, Solver
+from capalloc_cli.engine.solvers import solver_for
+from capalloc_cli.model.arrays import Bools, Floats, Ints
+from capalloc_cli.model.control_state import ControlState
+from capalloc_cli.model.controls import BASE_VOLTS
+from capalloc_cli.model.errors import NoSolutionError
+from capalloc_cli.model.evaluation import Violation
+from capalloc_cli.model.network import BASE_KVA
+from capalloc_cli.model.plan import Plan
+from capalloc_cli.model.study import OperatingPoints, Study
+
+State = tuple[bool, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Visits:
+    """States of the banks at operating points, in the order in which they occur."""
+
+    point: Ints
+    cycle: Ints
+    is_on: Bools  # per visit and bank
+    lasts: Bools  # false for a state that a controller leaves after its delay
+
+
+@dataclass(eq=False)
+class Flows:
+    """Per visit."""
+
+    signal: Floats  # and bank: its kvar, or minus its volts, so that more always asks for banks
+    loss_kw: Floats
+    cost: Floats
+    violation: Floats
+    excess: Floats | None = None  # and row of the enforced limits
+    # Of the visits that last.
+    worst: dict[tuple[object, ...], tuple[float, Violation]] = field(default_factory=dict)
+    # By level, and the states of the new banks and the existing ones; with the first taps met.
+    states: dict[tuple[int, State, State], ControlState] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class _Visited(Study):
+    """A study whose points are visits. It has a level for each level and state among them."""
+
+    visited: OperatingPoints | None = None
+
+    @cached_property
+    def points(self) -> OperatingPoints:
+        assert self.visited is not None
+        return self.visited
+
+
+class SwitchedBanks:
+    """One by one, in the order of their delays: from the far end towards the source, since a bank
+    changes the kvar that those above it read."""
+
+    def __init__(self, study: Study, plan: Plan) -> None:
+        """The study is on its full profile, with the plan's changes made."""
+        self.study, self._plan = study, plan
+        self.solver = solver_for(study)
+        self.limits = BankLimits(study, self.solver)
+        bus_index, banks = study.grid.bus_index, plan.banks
+        depth = self.solver.tree.path_sum(np.ones(study.grid.bus_count))
+        rows = sorted(
+            (row for row, bank in enumerate(banks) if bank.switched),
+            key=lambda row: (-depth[bus_index[banks[row].bus]], -len(banks[row].on_levels or ())),
+        )
+        self.row = np.repeat(rows, [banks[row].count for row in rows])
+        self.bus = np.array([bus_index[banks[row].bus] for row in self.row])
+        self.kvar = np.array([banks[row].kvar for row in self.row], float)
+        self.by_kvar = study.banks.control == "kvar"
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def scheduled(self, point: Ints) -> Bools:
+        """Per point and bank."""
+        on_levels = [self._plan.banks[row].on_levels or () for row in self.row]
+        by_level = [[level.name in names for names in on_levels] for level in self.study.levels]
+        return np.array(by_level, bool)[self.study.points.level[point]]
+
+    def rated_step(self) -> Floats:
+        """Of each bank's own signal, before any regulator answers."""
+        if self.by_kvar:
+            return self.kvar
+        reactance = np.abs(self.solver.short_circuit_pu(self.bus).imag)
+        step: Floats = BASE_VOLTS * reactance * self.kvar / BASE_KVA
+        return step
+
+    def loss_curvature_kw(self) -> Floats:
+        """H such that switching banks by d, each -1, 0 or 1, adds dᵀ·H·d to the linear term."""
+        points = self.study.points
+        point = np.array([np.argmax(points.scale * (points.year == 1))])
+        visit = Visits(point, np.zeros(1, np.int64), self.scheduled(point), np.ones(1, bool))
+        solver, batch, _ = self._solver(visit)
+        buses, which = np.unique(self.bus, return_inverse=True)
+        curvature = solver.solve_plan(batch).linearise(0).loss_curvature(buses)
+        scaled: Floats = curvature[np.ix_(which, which)] * np.outer(self.kvar, self.kvar) / BASE_KVA
+        return scaled
+
+    def batch(self, is_on: Bools) -> PlanBatch:
+        """With a column for each of these states."""
+        banks, bus_index = self._plan.banks, self.study.grid.bus_index
+        sites = np.unique([bus_index[bank.bus] for bank in banks])
+        kvar = np.zeros((len(sites), len(is_on)))
+        for bank in banks:
+            kvar[sites == bus_index[bank.bus]] += 0 if bank.switched else bank.count * bank.kvar
+        np.add.at(kvar, np.searchsorted(sites, self.bus), (is_on * self.kvar).T)
+        return PlanBatch(sites, kvar[None], np.zeros(1), np.zeros(1, np.int64))
+
+    def bank_state(self, is_on: Bools, controls: ControlState) -> BankState:
+        return bank_state(self.batch(is_on[None]), 0, controls)
+
+    def solve(self, visits: Visits, *, with_excess: bool = False) -> Flows:
+        solver, batch, study = self._solver(visits)
+        count = len(visits.point)
+        flows = Flows(np.zeros((count, len(self))), *np.zeros((3, count)))
+        for solved in solver.solve(batch, thorough=True):
+            if not solved.converged.all():
+                level = study.points.level[solved.point[np.argmin(solved.converged)]]
+                name = self.study.levels[int(study.levels[level].name.split()[0])].name
+                raise NoSolutionError(f"some state of the banks has no solution at level {name!r}")
+            at, points = solved.point, study.points
+            flows.signal[at], flows.loss_kw[at] = self._signal(solved).T, solved.loss_kw
+            flows.cost[at] = solved.loss_kw * points.price_per_kw[at]
+            flows.cost[at] += np.abs(solved.source_kva).sum(axis=0) * points.price_per_kva[at]
+            if solver.limits.any:
+                excess = solver.limits.excess(solved)
+                flows.violation[at] = total_violation(excess) * visits.lasts[at]
+                if with_excess:
+                    if flows.excess is None:
+                        flows.excess = np.zeros((count, len(excess)), np.float32)
+                    flows.excess[at] = np.maximum(excess.T, -1)
+            self._keep_states(flows, visits, solved)
+            if not with_excess:
+                self._keep_violations(flows, solver, study, solved)
+        return flows
+
+    def _signal(self, solved: Solved) -> Floats:
+        if self.by_kvar:
+            return solved.inflow_kvar(self.bus)
+        own = self.bus[:, None] == self.study.grid.node_bus
+        nodes = own.any(axis=0)
+        mean = own[:, nodes] / own.sum(axis=1)[:, None]
+        return np.asarray(-BASE_VOLTS * mean @ np.abs(solved.voltage_pu[nodes]))
+
+    def _keep_states(self, flows: Flows, visits: Visits, solved: Solved) -> None:
+        at = solved.point
+        levels = self.study.points.level[visits.point[at]].tolist()
+        new, old = visits.is_on[at].tolist(), solved.existing_on.T.tolist()
+        for case in np.flatnonzero(visits.lasts[at]).tolist():
+            key = levels[case], tuple(new[case]), tuple(old[case])
+            if key not in flows.states:
+                taps = tuple(solved.taps[:, case].tolist())
+                flows.states[key] = ControlState(levels[case], key[2], taps)
+
+    def _keep_violations(self, flows: Flows, solver: Solver, study: Study, solved: Solved) -> None:
+        for enforced, table in ((True, solver.limits), (False, solver.reported_limits)):
+            found = network_violations(study, table, solved, enforced=enforced) if table.any else ()
+            for excess, violation in found:
+                level, lasts = map(int, str(violation.level).split()[:2])
+                key = (violation.kind, violation.element, violation.phase, level)
+                held = flows.worst.get(key)
+                if lasts and (held is None or (enforced, excess) > (held[1].enforced, held[0])):
+                    name = self.study.levels[level].name
+                    flows.worst[key] = excess, replace(violation, level=name)
+
+    def _solver(self, visits: Visits) -> tuple[Solver, PlanBatch, Study]:
+        """Each of its levels is named by the level's index, 1 if the state lasts, and a count."""
+        study, points = self.study, self.study.points
+        rows = np.column_stack([points.level[visits.point], visits.lasts, visits.is_on])
+        place: dict[tuple[int, ...], int] = {}
+        level = np.array([place.setdefault(tuple(row), len(place)) for row in rows.tolist()])
+        own = {each.name: getattr(points, each.name)[visits.point] for each in fields(points)}
+        own |= {"level": level, "year": visits.cycle + 1}
+        levels = tuple(
+            replace(study.levels[key[0]], name=f"{key[0]} {key[1]} {index}")
+            for index, key in enumerate(place)
+        )
+        keys: dict[str, Any] = {each.name: getattr(study, each.name) for each in fields(Study)}
+        keys["levels"] = levels
+        visited = _Visited(**keys, visited=OperatingPoints(**own))
+        return solver_for(visited), self.batch(np.array(list(place))[:, 2:] > 0), visited

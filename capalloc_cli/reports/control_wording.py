@@ -1,0 +1,164 @@
+"""Controller settings, and what they reach, in words and as JSON."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+from capalloc_cli.model.controls import BASE_VOLTS, DELAY_STEP_S, WANTED_SHARE, ControlledPlan
+from capalloc_cli.model.result import Result
+from capalloc_cli.model.words import counted, listed
+from capalloc_cli.reports.wording import money, over_horizon, quantity, violation_words
+
+CONTROL_TITLE = "Controller settings"
+UNITS = {"kvar": "kvar", "voltage": "V"}
+
+_MOST_STEPS_LISTED = 1440
+
+
+def controls_sentence(result: Result) -> str:
+    """To stand beside the schedule's own figures."""
+    controls, study = result.controls, result.study
+    assert controls is not None
+    words = (
+        f"Those figures are the schedule's. Under {controls.type} control the cost "
+        f"{over_horizon(study)} is {money(controls.total_cost, study)}"
+    )
+    if not controls.feasible:
+        return f"{words}, and limits are broken."
+    if controls.saving > 0 and (share := controls.share_of_saving) is not None:
+        words += (
+            f", a saving of {money(controls.saving, study)} ({_percent(share)} of the schedule's)"
+        )
+    elif controls.saving < 0:
+        words += f", {money(-controls.saving, study)} more than with no new banks"
+    return f"{words}, within the {'enforced ' if controls.violations else ''}limits."
+
+
+def control_warnings(result: Result) -> Iterator[str]:
+    controls = result.controls
+    if controls is None:
+        return
+    cure = "Consider switching the banks by the schedule, from a control centre."
+    if (other := controls.other) and not other.falls_short:
+        keeps = (
+            f"{_percent(other.share_of_saving)} of the saving, and "
+            if other.share_of_saving
+            else ""
+        )
+        cure = f"With banks.switched.control={other.type} they keep {keeps}the limits."
+    if not controls.feasible:
+        yield (
+            f"No {controls.type} settings were found that keep the limits: with the best, "
+            f"{violation_words(controls.violations[0], result.study)}. {cure}"
+        )
+    share = controls.share_of_saving
+    if share is not None and share < WANTED_SHARE:
+        kept = _percent(share) if share > 0 else "none of it"
+        yield (
+            f"No {controls.type} settings were found that keep {WANTED_SHARE:.0%} of the "
+            f"schedule's saving: the best keep {kept}." + (f" {cure}" if controls.feasible else "")
+        )
+    if resonances := controls.further_resonances:
+        orders = sorted({round(each.order, 1) for each in resonances})
+        harmonics = sorted({each.near_harmonic or 0 for each in resonances})
+        yield (
+            "The controllers reach states of the banks that the schedule lacks, which resonate at "
+            f"order {listed([f'{each:.1f}' for each in orders])}, near harmonic "
+            f"{listed([f'{each:g}' for each in harmonics])}: include them in a harmonic study."
+        )
+
+
+def control_table(result: Result, controls: ControlledPlan) -> tuple[list[str], list[list[str]]]:
+    """A header and rows, in the order of the delays."""
+    on, off = ("above", "below") if controls.type == "kvar" else ("below", "above")
+    unit, written = UNITS[controls.type], quantity if controls.type == "kvar" else "{:.1f}".format
+    header = [
+        "Bus",
+        "Banks",
+        f"On {on} ({unit})",
+        f"Off {off} ({unit})",
+        "Delay (s)",
+        "Operations/day",
+    ]
+    rows = []
+    for row, each in sorted(controls.controllers.items(), key=lambda pair: pair[1].delay_s):
+        bank = result.plan.banks[row]
+        delays = (str(each.delay_s + DELAY_STEP_S * place) for place in range(bank.count))
+        size = f"{bank.count} x {quantity(bank.kvar)} kvar"
+        rows.append(
+            [
+                bank.bus,
+                size,
+                written(each.on),
+                written(each.off),
+                ", ".join(delays),
+                str(each.operations_per_day),
+            ]
+        )
+    return header, rows
+
+
+def control_footnote(result: Result, controls: ControlledPlan) -> str:
+    reads = f"the mean of its bus's phase voltages, on a {BASE_VOLTS:g} V base"
+    if controls.type == "kvar":
+        reads = "the three-phase kvar flowing into its bus, on the source side of the bank"
+    course = "up and down the levels once a day"
+    if result.profile:
+        order = (
+            "in time order" if controls.in_time_order else "up and down by load, having no times"
+        )
+        course = f"through the profile's {counted(result.profile.row_count, 'row')} {order}"
+    words = (
+        f"Each controller reads {reads}. They were run {course}; operations are the busiest day's."
+    )
+    idle = [
+        result.plan.banks[row].bus
+        for row, each in controls.controllers.items()
+        if not each.operations_per_day
+    ]
+    return words + (f" Never switched: the banks at bus {listed(idle)}." if idle else "")
+
+
+def control_keys(result: Result, row: int) -> dict[str, Any]:
+    """For one row of the plan."""
+    controls = result.controls
+    if controls is None or row not in controls.controllers:
+        return {}
+    each = controls.controllers[row]
+    control = {
+        "type": controls.type,
+        "on": each.on,
+        "off": each.off,
+        "unit": UNITS[controls.type],
+        "step": each.step,
+        "delay_s": each.delay_s,
+        "operations_per_day": each.operations_per_day,
+        "mean_operations_per_day": each.mean_operations_per_day,
+    }
+    if len(controls.rows) <= _MOST_STEPS_LISTED:
+        control["banks_on"] = each.is_on.sum(axis=1).tolist()
+    return {"control": control}
+
+
+def controls_keys(result: Result) -> dict[str, Any]:
+    controls = result.controls
+    if controls is None:
+        return {}
+    document: dict[str, Any] = {
+        "feasible": controls.feasible,
+        "total_cost": controls.total_cost,
+        "saving": controls.saving,
+        "scheduled_saving": controls.scheduled_saving,
+        "share_of_saving": controls.share_of_saving,
+        "first_year_loss_kwh": controls.first_year_loss_kwh,
+        "in_time_order": controls.in_time_order,
+        "violations": [asdict(each) for each in controls.violations],
+    }
+    if len(controls.rows) <= _MOST_STEPS_LISTED:
+        document["steps"] = list(controls.rows)
+    return {"controls": document}
+
+
+def _percent(share: float) -> str:
+    """Rounded down, so that a share short of the one wanted never prints as it."""
+    return f"{int(share * 1000 + 1e-6) / 10:.1f}%"
