@@ -68,7 +68,6 @@ class Evaluation:
     investment: float
     yearly_loss_cost: tuple[float, ...]  # each year of the horizon, undiscounted; with capacity
     violations: tuple[Violation, ...]  # enforced ones first, then the worst first
-    existing_on: tuple[tuple[int, tuple[bool, ...]], ...] = ()
     controls: tuple[ControlState, ...] = ()  # each state of the banks, at its two extremes of taps
 
     @property

@@ -67,7 +67,6 @@ class PlanSummary:
             peak_source_kva=float(self._apparent_kva[np.argmax(points.scale * (points.year == 1))]),
             bank_cost=bank_cost,
             investment=investment,
-            existing_on=tuple(sorted({(at.level, at.existing_on) for at in self._controls})),
             controls=at_extreme_taps(self._controls),
             yearly_loss_cost=tuple(np.resize(yearly, study.costs.horizon_years).tolist()),
             violations=(*rule_violations(study, plan, investment), *(found for _, found in ranked)),
