@@ -24,6 +24,7 @@ _SOLVES_AT_ONCE = 16
 # Volts of set point given up per unit of tap, so that regulators in parallel share the work.
 _DROOP_V = 1e-3
 _LEAKAGE_SIEMENS = 1e-12
+_LEAST_CURVATURE_SHARE = 0.5  # of an edge's own, where the flow runs backwards
 _OPENED_A = 10.0
 
 
@@ -38,21 +39,22 @@ class CircuitLinearisation:
         self._amperes = flow.amperes[self._wiring.survey.series.reported]
 
     def loss_gradient(self) -> Floats:
-        series, volts = self._wiring.series, self._flow.volts
-        functional = volts[series.node].conj() @ self._currents
-        np.add.at(functional, series.node, (self._primitive @ volts[series.node]).conj())
-        return self._gradient(functional / _BASE_VA)
+        return self._loss_slopes[1].copy()
 
     def edge_curvature(self) -> Floats:
-        """Loops offer other paths, so there it is too high."""
-        wiring = self._wiring
+        """What an edge loses, in kW and in kvar, has itself to be carried there, at a loss.
+
+        Loops offer other paths, so there it is too high.
+        """
+        wiring, (per_load, per_bank) = self._wiring, self._loss_slopes
         volts = np.abs(self._flow.volts[wiring.phase_nodes])
         squared_pu = (volts**2).sum(axis=1) / (wiring.grid.base_kv * 1000) ** 2
-        curvature: Floats = wiring.feeding_resistance_pu * squared_pu
-        return curvature
+        impedance = wiring.feeding_impedance_pu
+        curvature = impedance.real * (squared_pu + per_load) - impedance.imag * per_bank
+        return np.maximum(curvature, _LEAST_CURVATURE_SHARE * impedance.real * squared_pu)
 
     def loss_curvature(self, buses: Ints) -> Floats:
-        """That of the currents in the series elements alone. It leaves out the loads' own."""
+        """With loops, that of the currents in the series elements alone."""
         curvature = np.zeros((len(buses), len(buses)))
         for start in range(0, len(buses), _SOLVES_AT_ONCE):
             own = slice(start, start + _SOLVES_AT_ONCE)
@@ -87,15 +89,26 @@ class CircuitLinearisation:
         change: Floats = (self._limits @ self._response(self._banks @ rating_change_pu)).real
         return change
 
+    @cached_property
+    def _loss_slopes(self) -> tuple[Floats, Floats]:
+        """Per bus, for a resistive load and for a bank."""
+        series, volts = self._wiring.series, self._flow.volts
+        functional = volts[series.node].conj() @ self._currents
+        np.add.at(functional, series.node, (self._primitive @ volts[series.node]).conj())
+        adjoint = self._adjoint(functional[None] / _BASE_VA)[:, 0]
+        return -self._drawn_by(1).T @ adjoint, -self._banks.T @ adjoint
+
     def _gradient(self, functional: Complexes) -> Floats:
         gradient: Floats = self._gradients(functional[None])[0]
         return gradient
 
     def _gradients(self, functionals: Complexes) -> Any:
         """Per functional and bus."""
+        return -(self._banks.T @ self._adjoint(functionals)).T
+
+    def _adjoint(self, functionals: Complexes) -> Any:
         parts = functionals[:, 1:].real, -functionals[:, 1 : self._node_count].imag
-        adjoint = self._factors.solve(np.hstack(parts).T, trans="T")
-        return -(self._banks.T @ adjoint).T
+        return self._factors.solve(np.hstack(parts).T, trans="T")
 
     def _response(self, drawn: Floats) -> Complexes:
         """[dV; dt], for currents that are drawn as the rows of the equations lay them out."""
@@ -177,13 +190,16 @@ class CircuitLinearisation:
 
     @cached_property
     def _banks(self) -> Any:
-        """Per row of the equations and bus, the current that a bank of 1 pu draws there."""
+        return self._drawn_by(1j)
+
+    def _drawn_by(self, admittance_pu: complex) -> Any:
+        """Per row of the equations and bus, the current of a shunt there, connected as a bank."""
         wiring = self._wiring
         buses = np.flatnonzero(wiring.three_phase)
         nodes = wiring.phase_nodes[buses]
         volts = self._flow.volts[nodes]
         volts -= self._solver.in_delta[buses, None] * volts.mean(axis=1, keepdims=True)
-        drawn = 1j * volts * _BASE_VA / (wiring.grid.base_kv[buses, None] * 1000) ** 2
+        drawn = admittance_pu * volts * _BASE_VA / (wiring.grid.base_kv[buses, None] * 1000) ** 2
         rows = np.append(nodes - 1, nodes - 2 + self._size)
         entries = np.append(drawn.real, drawn.imag), (rows, np.tile(np.repeat(buses, 3), 2))
         return sparse.csc_matrix(

@@ -34,8 +34,10 @@ class Wiring:
 
     @cached_property
     def is_radial(self) -> bool:
-        ends, parent = (self.grid.from_bus, self.grid.to_bus), self.tree.parent
-        return bool(((parent[ends[0]] == ends[1]) | (parent[ends[1]] == ends[0])).all())
+        """Whether its three-phase part is. Other loops carry next to nothing of a bank's current."""
+        first, second, parent = self.grid.from_bus, self.grid.to_bus, self.tree.parent
+        in_tree = (parent[first] == second) | (parent[second] == first)
+        return bool((in_tree | ~(self.three_phase[first] & self.three_phase[second])).all())
 
     @cached_property
     def source_of(self) -> Bools:
@@ -92,7 +94,7 @@ class Wiring:
         return sparse.csr_matrix(entries, (self.grid.bus_count, len(self.element)))
 
     @cached_property
-    def feeding_resistance_pu(self) -> Floats:
+    def feeding_impedance_pu(self) -> Complexes:
         """Per three-phase bus, what balanced currents meet on the way from its parent."""
         row, column = self.entries
         first, second = self.series.node[row], self.series.node[column]
@@ -106,9 +108,9 @@ class Wiring:
         # A delta winding passes no zero sequence, so its block alone is singular.
         block += np.eye(3) * np.where(size > 0, 1e-9 * size, 1)[:, None, None]
         balanced = np.exp(-2j * np.pi / 3 * np.arange(3))
-        ohm = (np.linalg.solve(block, balanced) @ balanced.conj()).real / 3
+        ohm = (np.linalg.solve(block, balanced) @ balanced.conj()) / 3
         base_ohm = self.grid.base_kv**2 * 1000 / BASE_KVA
-        return np.where(size > 0, np.maximum(ohm, 0) / base_ohm, 0)
+        return np.where((size > 0) & (ohm.real > 0), ohm / base_ohm, 0)
 
     @cached_property
     def source_admittance(self) -> Any:
