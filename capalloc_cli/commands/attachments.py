@@ -15,6 +15,12 @@ def check_attachments(attachments: Attachments, study: Study) -> None:
         from capalloc_cli.reports.html import require_plotting
 
         require_plotting()
+    if attachments.export_controls:
+        if not any(path.suffix.lower() == ".dss" for path in attachments.exports):
+            raise InputError(Problem("--export-controls", "", "this needs --export FILE.dss"))
+        if study.banks.control is None:
+            message = "the study has no controllers; add --set banks.switched.control=kvar"
+            raise InputError(Problem("--export-controls", "", f"{message} (or voltage)"))
     if attachments.exports:
         from capalloc_cli.reports.exports import export_format
 
@@ -38,7 +44,11 @@ def write_attachments(attachments: Attachments, case: Case, result: Result) -> l
     if attachments.exports:
         from capalloc_cli.reports.exports import export_format, export_plan
 
-        snapshot = take_snapshot(result, attachments.export_level)
+        snapshot = take_snapshot(
+            result, attachments.export_level, controls=attachments.export_controls
+        )
+        if attachments.export_controls and not result.controls:
+            notes.append("--export-controls: this plan has no controllers to write.")
         for path in attachments.exports:
             export = export_plan(
                 snapshot,

@@ -188,6 +188,7 @@ class Attachments:
     report: Path | None
     exports: tuple[Path, ...]
     export_level: str | None
+    export_controls: bool = False
 
 
 attachments_options = gathered(
@@ -205,5 +206,10 @@ attachments_options = gathered(
     ),
     click.option(
         "--export-level", metavar="NAME", help="The level to export; by default the longest."
+    ),
+    click.option(
+        "--export-controls",
+        is_flag=True,
+        help="Give the .dss export a CapControl for each switched bank, and no load level.",
     ),
 )

@@ -16,6 +16,7 @@ ViolationKind = Literal[
     "min_power_factor",
     "avoid_harmonics",
     "max_voltage_step_percent",
+    "max_operations_per_day",
     "max_per_bus",
     "max_total",
     "max_sites",

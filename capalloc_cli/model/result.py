@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from capalloc_cli.model.bank_check import BankCheck
+from capalloc_cli.model.controls import ControlledPlan
 from capalloc_cli.model.evaluation import Evaluation, Violation
 from capalloc_cli.model.paper_runs import GeneticRun, Screening, SigmoidRun
 from capalloc_cli.model.plan import Plan
@@ -79,6 +80,7 @@ class Result:
     profile: FullProfile | None = None
     set_point_saving: SetPointSaving | None = None  # on a circuit with regulators
     screening: Screening | None = None
+    controls: ControlledPlan | None = None  # every other figure is the schedule's
     bank_checks: tuple[BankCheck, ...] = ()
     scan: FrequencyScan | None = None
     unrestricted: Unrestricted | None = None  # where the search kept clear of resonance or steps

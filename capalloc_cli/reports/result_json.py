@@ -10,6 +10,7 @@ from capalloc_cli.model.paper_runs import Screening, SigmoidLevel
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.result import RESULT_FORMAT, FullProfile, MethodRun, Result
 from capalloc_cli.model.study import Study
+from capalloc_cli.reports.control_wording import control_keys, controls_keys
 from capalloc_cli.reports.resonance_json import resonance_keys
 from capalloc_cli.reports.wording import METHOD_NAMES, proof_words
 from capalloc_cli.reports.work_order import change_rows
@@ -50,7 +51,7 @@ def _priced_plan(result: Result) -> Document:
         "method": result.method,
         "feasible": result.feasible,
         "currency": result.study.costs.currency,
-        "plan": _plan(result.plan),
+        "plan": [row | control_keys(result, at) for at, row in enumerate(_plan(result.plan))],
         "changes": change_rows(result.study, result.plan),
         **_pricing(result.study, result.evaluation),
         "base": _base(result.study, result.base),
@@ -60,6 +61,7 @@ def _priced_plan(result: Result) -> Document:
         "economics": asdict(result.economics),
         **({"saving": asdict(result.set_point_saving)} if result.set_point_saving else {}),
         "profile": _profile(result.study, result.profile) if result.profile else None,
+        **controls_keys(result),
         **resonance_keys(result),
         "runs": [_run(result.study, run) for run in result.runs],
     }

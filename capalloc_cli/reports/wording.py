@@ -38,6 +38,10 @@ _VIOLATIONS = {
         "one bank moves the voltage at bus {element} by {value}%, above the limit of {limit}%",
         2,
     ),
+    "max_operations_per_day": (
+        "a bank at bus {element} operates {value} times in a day, above the limit of {limit}",
+        0,
+    ),
     "max_per_bus": ("bus {element} has {value} banks, above the limit of {limit}", 0),
     "max_total": ("the plan has {value} banks, above the limit of {limit}", 0),
     "max_sites": ("the plan has {value} sites, above the limit of {limit}", 0),
@@ -116,7 +120,11 @@ def violation_words(violation: Violation, study: Study) -> str:
     value, limit = violation.value, violation.limit
     while decimals < _MAX_DECIMALS and round(value, decimals) == round(limit, decimals):
         decimals += 1
-    as_given = abs(limit) < 2 or violation.kind in ("avoid_harmonics", "max_voltage_step_percent")
+    as_given = abs(limit) < 2 or violation.kind in (
+        "avoid_harmonics",
+        "max_voltage_step_percent",
+        "max_operations_per_day",
+    )
     limit_words = f"{limit:.10g}" if as_given else f"{limit:,.{decimals}f}"
     words = template.format(
         element=_with_phase(violation.element, violation.phase),

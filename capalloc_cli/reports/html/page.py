@@ -9,6 +9,7 @@ from capalloc_cli.model.result import Result
 from capalloc_cli.reports.html import evidence
 from capalloc_cli.reports.html.assumptions import assumption_section, provenance_footer
 from capalloc_cli.reports.html.charts import loss_figure, voltage_figure
+from capalloc_cli.reports.html.controls import controls_section
 from capalloc_cli.reports.html.feeder import feeder_figure
 from capalloc_cli.reports.html.layout import lay_out
 from capalloc_cli.reports.html.markup import Markup, section, tag
@@ -44,6 +45,7 @@ def render_page(result: Result, curve: Sequence[CurvePoint]) -> str:
         section("Voltages", voltages, evidence.level_table(result)),
         section("Losses and cost", losses, evidence.cost_table(result)),
         evidence.proof_section(result),
+        controls_section(result),
         resonance_section(result),
         evidence.warning_section(result),
         assumption_section(result),

@@ -6,6 +6,7 @@ from dataclasses import replace
 from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.words import counted, listed
+from capalloc_cli.reports.control_wording import controls_sentence
 from capalloc_cli.reports.html.markup import (
     Content,
     Markup,
@@ -44,6 +45,7 @@ def summary(result: Result) -> Markup:
         [
             tag("div", *_verdict(result), kind="verdict"),
             _tiles(result) if result.feasible and not result.plan.is_empty else None,
+            tag("p", tag("strong", controls_sentence(result))) if result.controls else None,
             _caution(result),
             existing_banks_table(result),
             _bank_table(result.plan) if has_banks and _is_short(result.plan) else None,

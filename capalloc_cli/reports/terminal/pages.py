@@ -6,6 +6,7 @@ from rich.console import Group, RenderableType
 
 from capalloc_cli.model.result import Result
 from capalloc_cli.reports.terminal import levels, methods, plan, resonance
+from capalloc_cli.reports.terminal.controls import controls_block
 from capalloc_cli.reports.terminal.layout import line, page
 
 
@@ -26,6 +27,7 @@ def _blocks(result: Result) -> Iterator[RenderableType | None]:
         yield methods.method_plans_table(result.runs)
         yield from plan.opening(result)
         yield plan.schedule_table(result)
+        yield controls_block(result)
     else:
         yield from _plan_blocks(result)
     yield levels.assumptions(result.study, with_banks=result.command != "basecase")
@@ -36,6 +38,7 @@ def _plan_blocks(result: Result) -> Iterator[RenderableType | None]:
     if not result.plan.is_empty:
         yield plan.investment_table(result)
     yield plan.schedule_table(result)
+    yield controls_block(result)
     yield resonance.resonance_block(result)
     yield resonance.step_table(result)
     yield levels.levels_table(

@@ -7,6 +7,7 @@ from rich.text import Text
 
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.words import counted
+from capalloc_cli.reports.control_wording import controls_sentence
 from capalloc_cli.reports.resonance_wording import keeping_clear_sentences
 from capalloc_cli.reports.terminal.layout import (
     MAX_LEVEL_COLUMNS,
@@ -60,6 +61,8 @@ def opening(result: Result) -> Iterator[RenderableType]:
         yield Group(*figures, limits_lines(result), *context, *proof)
     else:
         yield Group(limits_lines(result), *proof, *figures, *context)
+    if result.controls:
+        yield line(controls_sentence(result), "bold" if result.controls.feasible else "bold red")
 
 
 def limits_lines(result: Result) -> Group:
@@ -73,7 +76,12 @@ def limits_lines(result: Result) -> Group:
             ]
         if len(broken) > MAX_VIOLATIONS:
             lines.append(line(f"  {more(len(broken) - MAX_VIOLATIONS)}", "dim"))
-    return Group(*(lines or [line("No limit is broken.")]))
+    return Group(
+        *(
+            lines
+            or [line("The schedule breaks no limit." if result.controls else "No limit is broken.")]
+        )
+    )
 
 
 def investment_table(result: Result) -> Group:
