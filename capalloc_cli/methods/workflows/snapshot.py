@@ -56,6 +56,8 @@ def _circuit_commands(study: Study, plan: Plan) -> CircuitCommands:
 
     assert isinstance(study.network, Circuit)
     state, loading = file_state(study.network), commands.Loading.at(study, 0)
+    if not study.network.ends_in_snapshot:
+        state = replace(state, mode="")  # so that the export sets the mode
     shapes = None if loading.shape_step is None else study.network.shapes
     # The circuit may hold banks that an earlier run exported.
     names = (name for number in count(1) if (name := f"capalloc_{number}") not in state.banks)
