@@ -16,12 +16,18 @@ def find_best_work_order(
     time_limit_s: float | None = None,
     starts: Sequence[Plan] = (),
     progress: Progress = no_progress,
+    work_share: float = 1.0,
 ) -> BestRun:
     """As `find_best_plan`, which leaves existing banks alone, but honouring `banks.existing`."""
     if study.banks.existing and not all(bank.pinned for bank in study.grid.existing_banks):
         from capalloc_cli.methods.best.existing.joint_search import JointSearch
 
-        return JointSearch(study, gap, time_limit_s, progress).run(starts)
+        return JointSearch(study, gap, time_limit_s, progress, work_share).run(starts)
     return find_best_plan(
-        study, gap=gap, time_limit_s=time_limit_s, starts=starts, progress=progress
+        study,
+        gap=gap,
+        time_limit_s=time_limit_s,
+        starts=starts,
+        progress=progress,
+        work_share=work_share,
     )

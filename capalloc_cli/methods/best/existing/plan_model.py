@@ -81,7 +81,9 @@ class PlanModel:
 
     def cost_of_adding(self, at: Estimate, rating_pu: Floats) -> Floats:
         """Of losses and limits, per option, bus and period, for ratings per option and period."""
-        self.work += self.problem.bus_count * len(rating_pu) + tuning.MODEL_CALL_WORK
+        self.work += (
+            self.problem.bus_count * (rating_pu.size + len(at.excess)) + tuning.MODEL_CALL_WORK
+        )
         slope = self._slope + 2 * self.problem.tree.path_sum(self._curvature * at.below_pu)
         rating = rating_pu[:, None, :]
         cost: Floats = slope * rating + self._path_curvature * rating**2

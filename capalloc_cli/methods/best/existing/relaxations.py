@@ -11,7 +11,6 @@ import numpy as np
 from capalloc_cli.engine.pricing.changes import broken_rules, change_outlay
 from capalloc_cli.engine.pricing.violations import BUDGET_TOLERANCE
 from capalloc_cli.methods.best.existing.choices import Changes, Choices
-from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.plan import Change, Plan
 from capalloc_cli.model.study import BankSize, Study
 
@@ -26,10 +25,8 @@ class Relaxation:
 
 
 def relaxations(choices: Choices, most: int) -> list[Relaxation] | str:
-    """For all plans that change something; or why there are none."""
+    """For all plans of a balanced network that change something; or why there are none."""
     study, bank_count = choices.study, len(choices.banks)
-    if isinstance(study.network, Circuit):
-        return "a circuit has one only if every plan is priced, and there are too many"
     like_new = study.banks.model == "impedance" and all(
         _rating_is_fixed(choices, name) for name in choices.banks
     )

@@ -1,5 +1,6 @@
 """Plans with changes that were priced by a power flow, and the best of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,11 +9,15 @@ from capalloc_cli.engine.pricing.changes import broken_rules, change_outlay
 from capalloc_cli.engine.pricing.plan_space import PlanBatch
 from capalloc_cli.engine.pricing.pricer import Pricer
 from capalloc_cli.engine.solvers import solver_for
+from capalloc_cli.methods.best import BestRun, find_best_plan
 from capalloc_cli.methods.best.existing.choices import Changes, Choices
 from capalloc_cli.methods.best.search.local_model import LocalModel
 from capalloc_cli.methods.best.search.state import Search
-from capalloc_cli.methods.best.tuning.existing import LEAST_GAIN
+from capalloc_cli.methods.best.search.work_budget import WorkBudget
+from capalloc_cli.methods.best.tuning import existing as tuning
 from capalloc_cli.model.plan import Plan
+from capalloc_cli.model.progress import Progress, no_progress
+from capalloc_cli.model.study import Study
 
 
 @dataclass(frozen=True)
@@ -24,11 +29,17 @@ class Trial:
     @property
     def rank(self) -> tuple[float, float]:
         """Of two plans that cost the same but for rounding, the one with less work comes first."""
-        return self.violation, self.cost * (1 + LEAST_GAIN * len(self.plan.changes))
+        return self.violation, self.cost * (1 + tuning.LEAST_GAIN * len(self.plan.changes))
+
+    def gains_on(self, other: "Trial") -> bool:
+        """By enough to be worth another round."""
+        share = 1 - tuning.ROUND_GAIN
+        return self.violation < other.violation * share or self.cost < other.cost * share
 
 
 class Trials:
-    def __init__(self, choices: Choices) -> None:
+    def __init__(self, choices: Choices, work_share: float) -> None:
+        self._work_share = work_share
         self.choices, self.study = choices, choices.study
         self.priced: dict[Plan, Trial] = {}
         self.flow_count = 0
@@ -50,6 +61,26 @@ class Trials:
             self.solve(plan)
         return self.priced[plan]
 
+    def search_new_banks(
+        self,
+        study: Study,
+        starts: Sequence[Plan],
+        gap: float,
+        seconds: float | None,
+        work_share: float,
+        progress: Progress = no_progress,
+    ) -> BestRun:
+        run = find_best_plan(
+            study,
+            gap=gap,
+            time_limit_s=seconds,
+            starts=starts,
+            progress=progress,
+            work_share=work_share * self._work_share,
+        )
+        self.flow_count += run.flow_count
+        return run
+
     def solve(self, plan: Plan) -> LocalModel | None:
         """Price a plan, and give the model around it: None if it has no power flow."""
         study = self.study
@@ -65,6 +96,16 @@ class Trials:
         violation += step_excess(search.problem.pricer, plan)
         self.priced[plan] = Trial(plan, float(prices.total_cost[0]) + cost, violation)
         return reference and LocalModel(search, reference)
+
+
+def seconds_of(budget: WorkBudget, share: float = 1.0) -> float | None:
+    """Raises OutOfTime when none are left."""
+    return share * budget.seconds_left() if budget.has_time_limit else None
+
+
+def stop_if_interrupted(run: BestRun) -> None:
+    if run.proof.stopped == "interrupted":
+        raise KeyboardInterrupt
 
 
 def step_excess(after: Pricer, plan: Plan) -> float:

@@ -16,16 +16,17 @@ PENALTIES = (3.0, 1e3)  # times the cost, for a violation of 1: first to cross l
 RULE_PENALTY = 1e6  # the same for the rules on banks
 MOST_COUNTS = 6  # different numbers of one size that are tried on a bus
 TAKEOVERS = 3  # places of other banks at which each existing bank is tried
-MODEL_WORK, MODEL_CALL_WORK = 6_000_000, 300  # in buses, for one round; and a call's overhead
+MODEL_WORK, MODEL_CALL_WORK = 25_000_000, 2000  # in buses, for one round; and a call's overhead
 LEAST_GAIN = 1e-9  # relative
 
 # Power flows. Between the two numbers, as many are run as the work allows.
-ROUNDS = 6  # of the model, each from the best plan so far
+ROUNDS, ROUND_GAIN = 6, 1e-6  # each from the best plan so far, while they gain this share
 TRIAL_WORK, TRIALS = 1_500_000, (3, 10)  # sets of changes priced in a round
 CORRECTIONS = 3  # of each, by the model taken at that plan
 FULL_SEARCH_WORK, FULL_SEARCHES = 8000, (1, 4)  # sets whose new banks get the full search
-FULL_SEARCH_GAP = 0.5  # so wide that no time goes into a proof
+QUICK_GAP, QUICK_SHARE = 0.5, 0.05  # its gap and share of the usual work, so that it proves little
 
 # The bound takes a proof for each set of banks that are kept, or for each set of changes.
 MOST_PROOFS, MOST_PROOF_WORK = 40, 100_000  # and so many proofs times the work of one plan
+QUICK_TIME_SHARE, PART_SHARE = 0.3, 0.3  # of a part's time to a quick bound; of the usual work
 GAP_MARGIN = 0.9  # of the gap at which a proof is just good enough
