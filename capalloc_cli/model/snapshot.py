@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from capalloc_cli.model.arrays import Complexes
+from capalloc_cli.model.controls import ControlWiring
 from capalloc_cli.model.network import BASE_KVA, Network
 from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.model.result import Result
@@ -29,6 +30,7 @@ class Snapshot:
     loss_kw: float
     capacitor_loss_kw: float | None  # with banks of constant impedance; None with no solution
     commands: CircuitCommands | None = None  # None for a balanced network
+    wiring: ControlWiring | None = None  # None: the export holds no controllers
 
     @property
     def study(self) -> Study:

@@ -6,6 +6,7 @@ from itertools import count
 from capalloc_cli.engine.pricing.plan_space import PlanBatch
 from capalloc_cli.engine.solver import Solved
 from capalloc_cli.engine.solvers import solver_for
+from capalloc_cli.methods.checks.controls.sensors import control_wiring
 from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.errors import InputError, NoSolutionError, Problem
 from capalloc_cli.model.plan import Plan
@@ -27,7 +28,9 @@ def export_level(study: Study, name: str | None) -> Level:
     raise InputError(Problem("--export-level", "", message))
 
 
-def take_snapshot(result: Result, level_name: str | None = None) -> Snapshot:
+def take_snapshot(
+    result: Result, level_name: str | None = None, *, controls: bool = False
+) -> Snapshot:
     """In the first year, on the level itself even where it stands for rows of a profile."""
     plan, level = result.plan, export_level(result.study, level_name)
     study = replace(result.study.after(plan.changes).level_alone(level), costs=Costs())
@@ -40,6 +43,7 @@ def take_snapshot(result: Result, level_name: str | None = None) -> Snapshot:
     if study.banks.model == "power" and commands is None:
         rules = replace(study.banks, model="impedance")
         as_capacitors = _solve(replace(study, banks=rules), in_service)
+    switched = [bank.bus for bank in plan.banks if bank.switched]
     return Snapshot(
         result,
         level,
@@ -47,6 +51,7 @@ def take_snapshot(result: Result, level_name: str | None = None) -> Snapshot:
         float(solved.loss_kw[0]),
         float(as_capacitors.loss_kw[0]) if as_capacitors.converged[0] else None,
         commands,
+        control_wiring(study, switched) if controls and result.controls else None,
     )
 
 

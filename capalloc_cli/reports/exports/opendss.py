@@ -13,6 +13,7 @@ from capalloc_cli.reports.exports.notes import (
     comment_lines,
     level_notes,
 )
+from capalloc_cli.reports.exports.opendss_controls import control_notes, controlled_banks
 from capalloc_cli.reports.work_order import work
 
 # A dot starts a list of nodes; spaces, quotes and most signs mean something to the parser.
@@ -26,19 +27,27 @@ _CIRCUIT_NOTE = (
 
 def opendss_commands(snapshot: Snapshot) -> Export:
     usage = "Redirect this file after the circuit is defined, then solve."
+    wiring = snapshot.wiring
+    notes = tuple(control_notes(snapshot) if wiring else level_notes(snapshot))
     if commands := snapshot.commands:
-        notes = (*level_notes(snapshot), _CIRCUIT_NOTE)
+        notes += () if wiring else (_CIRCUIT_NOTE,)
     else:
         names = _bus_names(snapshot)
         commands, usage = _balanced_commands(snapshot, names), f"{usage} It sets no load level."
-        notes = (*level_notes(snapshot), *_model_notes(snapshot), *_name_notes(names))
+        notes += (*_model_notes(snapshot), *_name_notes(names))
     heading = f"Capacitor banks for {snapshot.study.name}, from capalloc."
     lines = comment_lines("!", [heading, usage, *notes])
     for step in work(snapshot.study, snapshot.plan):
         lines += _block(step.words, *commands.changes[step.bank.name])
-    for bank, command in zip(snapshot.plan.banks, commands.new_banks.values(), strict=True):
-        lines += _block(f"Install {bank_words(bank)}.", command + _steps(snapshot, bank))
-    if commands.conditions:
+    if wiring and wiring.commands:
+        lines += _block("The solution's accuracy, and what the controllers need.", *wiring.commands)
+    for row, (name, command) in enumerate(commands.new_banks.items()):
+        bank = snapshot.plan.banks[row]
+        made = [command + _steps(snapshot, bank)]
+        if wiring and bank.switched:
+            made = controlled_banks(snapshot, row, name, command)
+        lines += _block(f"Install {bank_words(bank)}.", *made)
+    if commands.conditions and not wiring:
         lines += _block(_CONDITIONS, *commands.conditions)
     return Export("\n".join(lines) + "\n", notes)
 
