@@ -46,7 +46,7 @@ def run_sigmoid(
 
 
 def _alone(study: Study, level: Level) -> Study:
-    """The level with its own share of the costs: charges on demand and capacity fall on the highest load."""
+    """The level with its own share of the costs: the yearly charges fall on the highest load."""
     alone = study.level_alone(level)
     if level is _peak_level(study):
         return alone

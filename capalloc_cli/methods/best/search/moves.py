@@ -1,4 +1,4 @@
-"""Small changes to a plan: add, drop, resize or reschedule a bank on one bus, or move all of them."""
+"""Small changes to one bus: add, drop, resize or reschedule a bank; empty it or fill it."""
 
 from dataclasses import dataclass
 

@@ -60,3 +60,9 @@ FRUGAL_WORK, FEWEST_TRIALS = 3_000_000, 20  # at most so much work, but at least
 WORTHWHILE_SHARE = 1e-3  # of the saving: a smaller gain is not worth a solve
 DOUBT = 2.0  # times its usual error, by which the model may underrate a plan
 LIKENESS_RANGE = 0.5  # of a priced plan's squared distance from the best: how far its error holds
+
+# A plan for every number of sites.
+SWEEP_RANGE = 0.7  # a range of numbers reaches down to this share of its highest
+SWEEP_ROUNDS = 2  # of the tree programme, for each range of numbers
+SWEEP_BOUND_ROUNDS, SWEEP_TIGHTENINGS = 2, 3  # of the proof; and of the enclosure in each
+SWEEP_CANDIDATES, SWEEP_SHORTLIST = 600, 200  # with more candidates, about so many are tried

@@ -1,0 +1,182 @@
+"""The best plan for at most 1, 2, 3... sites."""
+
+import math
+import time
+from contextlib import suppress
+from dataclasses import replace
+
+from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.methods.best import find_best_plan
+from capalloc_cli.methods.best.search.work_budget import WorkBudget
+from capalloc_cli.methods.best.sites.sweep import sweep_sites
+from capalloc_cli.methods.workflows.allocation import allocate
+from capalloc_cli.methods.workflows.assessor import Assessor
+from capalloc_cli.model.defaults import MAX_FRONTIER_ROWS
+from capalloc_cli.model.errors import NoSolutionError
+from capalloc_cli.model.frontier import Frontier, FrontierRow, PricedSites
+from capalloc_cli.model.plan import Plan
+from capalloc_cli.model.progress import OutOfTime, Progress, no_progress
+from capalloc_cli.model.proof import Proof, StopReason
+from capalloc_cli.model.result import Result
+from capalloc_cli.model.study import Study
+
+DEFAULT_ROWS = 20  # beyond these, only the best plan of all gets a row unless more are asked for
+UNLIMITED_TIME_SHARE = 0.5
+ROW_GAP_FACTOR = 3  # a row proved within this many times the gap gets no search of its own
+_CUT_SHORT = "The search was cut short, so plans with few sites may be far from the best."
+
+
+def frontier(
+    study: Study,
+    *,
+    max_sites: int | None = None,
+    gap: float,
+    time_limit_s: float | None = None,
+    progress: Progress = no_progress,
+) -> Result:
+    """The result's own plan is the last row's. `max_sites` replaces the study's own limit."""
+    started, budget = time.perf_counter(), WorkBudget(time_limit_s)
+    most = study.banks.max_sites if max_sites is None else max_sites
+    seconds = time_limit_s and time_limit_s * UNLIMITED_TIME_SHARE
+    unlimited = allocate(
+        _within(study, None), method="best", gap=gap, time_limit_s=seconds, progress=progress
+    )
+    used = len(unlimited.plan.sites)
+    if most is None:
+        numbers = sorted({*range(1, min(used, DEFAULT_ROWS) + 1), max(used, 1)})
+    else:
+        numbers = list(range(min(most, 1), min(most, MAX_FRONTIER_ROWS) + 1))
+    table = _Table(unlimited, gap, budget, progress)
+    # If nothing fits with any number of sites, only the last row needs its least violating plan.
+    table.fill([sites for sites in numbers[0 if unlimited.feasible else -1 :] if sites < used])
+    rows = tuple(map(table.row, numbers))
+
+    result, last = unlimited, rows[-1]
+    if used > last.most_sites or (last.best and last.best.plan != unlimited.plan):
+        assessor = Assessor(_within(study, most))
+        plan = last.best.plan if last.best else table.nearest.get(last.most_sites, Plan())
+        run = assessor.run("best", plan, time.perf_counter() - started, table.flow_count)
+        result = replace(assessor.recommend("frontier", [run]), proof=table.proof(last))
+    cut_short = table.stopped in ("interrupted", "time_limit")
+    return replace(
+        result,
+        command="frontier",
+        study=_within(result.study, most),
+        frontier=Frontier(rows, table.row(max(used, 1)).best),
+        warnings=(*result.warnings, *[_CUT_SHORT] * cut_short),
+    )
+
+
+def _within(study: Study, most_sites: int | None) -> Study:
+    return replace(study, banks=replace(study.banks, max_sites=most_sites))
+
+
+class _Table:
+    """A plan serves every limit that it is within, and a proof every limit below its own."""
+
+    def __init__(
+        self, unlimited: Result, gap: float, budget: WorkBudget, progress: Progress
+    ) -> None:
+        assert unlimited.proof is not None
+        self._unlimited, self._study = unlimited, unlimited.study
+        self._gap, self._budget, self._progress = gap, budget, progress
+        self._pricer = Pricer(self._study)
+        self._costs: dict[Plan, float] = {}  # of the plans within the limits
+        self._proofs: dict[float, Proof] = {math.inf: unlimited.proof}
+        self.nearest: dict[int, Plan] = {}  # what each search ended with, within the limits or not
+        self.flow_count = unlimited.runs[-1].flow_count
+        self.stopped: StopReason = (
+            "interrupted" if unlimited.proof.stopped == "interrupted" else "done"
+        )
+        if unlimited.base.feasible and unlimited.final_base.feasible:
+            self._costs[Plan()] = unlimited.base.total_cost
+        if unlimited.feasible:
+            self._costs[unlimited.plan] = unlimited.evaluation.total_cost
+
+    def fill(self, numbers: list[int]) -> None:
+        try:
+            if numbers and self.stopped == "done":
+                swept = self._sweep(numbers[-1])
+                self._search_each([sites for sites in numbers if sites not in swept])
+        except OutOfTime:
+            self.stopped = "time_limit"
+        except KeyboardInterrupt:
+            self.stopped = "interrupted"
+
+    def row(self, most_sites: int) -> FrontierRow:
+        proofs = [proof for sites, proof in self._proofs.items() if sites >= most_sites]
+        plans = [plan for plan in self._costs if len(plan.sites) <= most_sites]
+        if not plans:
+            return FrontierRow(most_sites, None, None, any(proof.infeasible for proof in proofs))
+        plan, base = min(plans, key=self._costs.__getitem__), self._unlimited.base.total_cost
+        cost, most_saved = self._costs[plan], base - min(self._costs.values())
+        share = (base - cost) / most_saved if most_saved > 0 and Plan() in self._costs else None
+        bounds = [min(each.lower_bound, cost) for each in proofs if each.lower_bound is not None]
+        best = PricedSites(plan, cost, base - cost, share)
+        return FrontierRow(most_sites, best, max(bounds, default=None))
+
+    def proof(self, row: FrontierRow) -> Proof:
+        nearest = self._proofs[min(sites for sites in self._proofs if sites >= row.most_sites)]
+        return replace(
+            nearest,
+            lower_bound=row.lower_bound,
+            infeasible=row.proved_infeasible,
+            stopped=nearest.stopped if self.stopped == "done" else self.stopped,
+        )
+
+    def _sweep(self, most: int) -> set[int]:
+        """The numbers of sites that need no search of their own: those where no limit binds,
+        and the sweep's own bound, if it has one, is close."""
+        study, best, settled = self._study, self._unlimited, dict[int, bool]()
+        if study.banks.existing or best.lower_bound is None:
+            return set()
+        for swept in sweep_sites(study, self._pricer.solver, best.plan, most, self._budget):
+            self._progress("Frontier", most - swept.most_sites, most)
+            self._proofs[swept.most_sites] = Proof(lower_bound=swept.lower_bound)
+            if self._offer(swept.plan):
+                settled[swept.most_sites] = swept.lower_bound is None
+        return {
+            sites
+            for sites, has_no_bound in settled.items()
+            if has_no_bound or (self.row(sites).gap or 0) <= ROW_GAP_FACTOR * self._gap
+        }
+
+    def _search_each(self, numbers: list[int]) -> None:
+        """From the most sites down, for as long as a plan may exist."""
+        for done, sites in enumerate(reversed(numbers)):
+            self._progress("Frontier", done, len(numbers))
+            if done and self.row(sites).proved_infeasible:
+                return
+            left = self._budget.seconds_left()
+            seconds = left / (len(numbers) - done) if self._budget.has_time_limit else None
+            plan, proof = self._search(_within(self._study, sites), seconds, 1 / len(numbers))
+            earlier = self._proofs.get(sites, Proof()).lower_bound
+            if earlier is not None and not proof.infeasible:
+                proof = replace(proof, lower_bound=max(earlier, proof.lower_bound or 0))
+            self.nearest[sites], self._proofs[sites] = plan, proof
+            self._offer(plan)
+            if proof.stopped == "interrupted":
+                raise KeyboardInterrupt
+
+    def _search(self, study: Study, seconds: float | None, work_share: float) -> tuple[Plan, Proof]:
+        limits = study.limits
+        clears = limits.avoid_harmonics or limits.max_voltage_step_percent
+        if study.profile or study.banks.existing or clears:  # these take stages of their own
+            result = allocate(study, method="best", gap=self._gap, time_limit_s=seconds)
+            assert result.proof is not None
+            self.flow_count += result.runs[-1].flow_count
+            return result.plan, result.proof
+        run = find_best_plan(study, gap=self._gap, time_limit_s=seconds, work_share=work_share)
+        self.flow_count += run.flow_count
+        return run.plan, run.proof
+
+    def _offer(self, plan: Plan) -> bool:
+        """Whether it is within the limits, on the full profile too."""
+        with suppress(NoSolutionError):
+            priced = self._pricer.evaluate(plan)
+            feasible = priced.feasible
+            if feasible and self._study.profile and self._pricer.solver.limits.any:
+                feasible = Pricer(self._study.on_full_profile()).evaluate(plan).feasible
+            if feasible:
+                self._costs[plan] = priced.total_cost
+        return plan in self._costs
