@@ -12,12 +12,14 @@ from capalloc_cli.methods.workflows.allocation import allocate
 from capalloc_cli.methods.workflows.loss_curve import loss_curve
 from capalloc_cli.methods.workflows.studies import evaluate_plan
 from capalloc_cli.model.errors import InputError
-from capalloc_cli.model.plan import Bank, Plan
+from capalloc_cli.model.plan import Bank, Change, Plan
 from capalloc_cli.readers.case.loading import load_case
 from capalloc_cli.reports.html import render_report, require_plotting
 from capalloc_cli.reports.html.layout import MAX_LATERALS, lay_out
+from capalloc_cli.reports.html.sheet import located, on_coordinates
 from capalloc_cli.reports.resonance_wording import bank_warnings
 from capalloc_cli.reports.wording import proof_words
+from tests.support.circuits import EXAMPLE, LOOP, feeder, load_circuit
 from tests.support.studies import (
     AWKWARD_NAMES,
     CASES,
@@ -110,17 +112,17 @@ def test_names_stay_text():
     page = page_of(evaluate_plan(study, Plan(tuple(Bank(name, 150) for name in names))))
     assert not list(page.iter("script"))
     assert page.find(".//h1").text == names[0]
-    feeder, voltages, _ = map(words_of, page.iter("svg"))
+    drawing, voltages, *_ = map(words_of, page.iter("svg"))
     for name in (names[1], names[4], names[5], names[6]):
-        assert f"{name}: 150 kvar" in feeder
+        assert f"{name}: 150 kvar" in drawing
     assert names[1] in voltages
 
 
 def test_loops_sources_and_switched_banks_are_drawn():
     page = page_of(evaluate_plan(substation(awkward=True), PLAN))
-    feeder, voltages, _ = map(words_of, page.iter("svg"))
+    drawing, voltages, *_ = map(words_of, page.iter("svg"))
     for words in ("Closes a loop", "Transformer", "Generator", "Switched banks", "hv", "other"):
-        assert words in feeder
+        assert words in drawing
     assert "night" in voltages
     assert "switched, on at day" in words_of(page)
 
@@ -177,3 +179,41 @@ def test_the_loss_curve_of_many_banks_goes_in_groups():
     curve = loss_curve(study, plan)
     assert len(curve) == 21
     assert curve[-1].total_cost == pytest.approx(Pricer(study).evaluate(plan).total_cost)
+
+
+@pytest.mark.slow
+def test_a_circuit_is_drawn_on_its_coordinates_with_its_phases():
+    overrides = ["costs.currency=R$", "banks.existing={move_cost: 1, remove_cost: 1}"]
+    study = load_case(EXAMPLE, overrides=[*overrides, "limits.scope=all"]).study
+    page = page_of(evaluate_plan(study, Plan((Bank("fork", 150),), (Change("square", "works"),))))
+    drawing, voltages, losses, *_ = map(words_of, page.iter("svg"))
+    assert "On the circuit's own coordinates." in words_of(page)
+    for words in ("fork: 150 kvar", "works: square moves here", "Regulator", "One or two phases"):
+        assert words in drawing
+    for words in ("Phase 1", "Phase 3", "1 kV or less", "Distance from the source (km)"):
+        assert words in voltages
+    assert "(R$)" in losses
+
+
+@pytest.mark.slow
+def test_a_circuit_with_no_coordinates_and_no_units(tmp_path):
+    study = load_circuit(tmp_path, feeder(LOOP).replace(" units=km", "")).study
+    words = words_of(page_of(evaluate_plan(study, Plan())))
+    for expected in ("Schematic", "Closes a loop", "Branches from the source", "Phase 2"):
+        assert expected in words
+
+
+def test_a_map_keeps_its_shape_and_puts_strays_at_their_neighbours():
+    circuit = load_case(EXAMPLE).study.network
+    index = circuit.grid.bus_index
+    kilometres = circuit.grid.coordinates
+    degrees = kilometres / (111 * np.cos(np.radians(60)), 111) + (10, 60)
+    degrees[index["oak"]], degrees[index["grid"]] = (0, 0), np.nan
+    grid = replace(circuit.grid, coordinates=degrees)
+    place = on_coordinates(grid, lay_out(circuit), located(grid), 500, 0).place
+    assert (place[index["oak"]], place[index["grid"]]) == (place[index["elm"]], place[index["sub"]])
+    buses = [index[bus] for bus in ("quarry", "foundry", "vineyard")]
+    scales = (place[buses] - place[index["sub"]]) / (kilometres[buses] @ [1, 1j])
+    assert scales == pytest.approx([abs(scales[0])] * 3, rel=1e-3)
+    degrees[5:] = np.nan
+    assert located(replace(grid, coordinates=degrees)) is None

@@ -174,7 +174,7 @@ class _Drawing:
 
     def _add_equipment(self, is_circuit: bool) -> None:
         grid, sheet, parent = self._grid, self._sheet, self._layout.tree.parent
-        self._mark(sheet.place[grid.source_bus], "s", 8, "Source", color=INK)
+        self._mark(sheet.place[grid.source_bus], "s", 8, "Source", color=INK, zorder=3)
         size = float(np.clip(sheet.spacing_pt, 5 if sheet.is_map else 4, 6))
         ends = np.array([grid.from_bus, grid.to_bus])[:, grid.is_transformer]
         fed = ends[parent[ends] == ends[::-1]]

@@ -31,12 +31,13 @@ class Layout:
 def lay_out(network: Network | Circuit, marked: Sequence[int] = ()) -> Layout:
     """No two lines of the tree cross.
 
-    Of more than MAX_LATERALS, those that lead to most `marked` buses are drawn, then the largest.
+    Of more than MAX_LATERALS, those that lead to most `marked` buses are drawn, then those with
+    most primary buses.
     """
     grid, size = network.grid, network.grid.bus_count
     tree = Tree.spanning(size, grid.from_bus, grid.to_bus, grid.source_bus)
     column = tree.path_sum(np.ones(size)).astype(np.int64) - 1
-    weight = np.ones(size)
+    weight = np.where(primary_buses(grid), 1, 1 / size)
     weight[list(marked)] = size
     all_runs = _runs_by_weight(tree, weight)
     runs = all_runs[: len(grid.source_bus) + MAX_LATERALS]

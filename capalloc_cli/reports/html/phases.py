@@ -44,6 +44,8 @@ def phase_figure(layout: Layout, result: Result) -> Markup:
     caption = "Each line follows one phase of the feeder or of a lateral outwards from the source."
     if study.limits.scope != "all" and not primary_buses(grid).all():
         caption += " Nodes of 1 kV or less are left out."
+    if result.plan.banks:
+        caption += " A bank is marked at the mean of its three phases."
     svg = inline_svg(chart, "voltage", "Voltages of each phase against distance, before and after")
     return figure(svg, caption + level_remarks(study, len(shown)))
 
@@ -83,13 +85,12 @@ def _panel(axes: Axes, layout: Layout, study: Study, along: Floats, voltage_pu: 
 
 
 def _mark_banks(axes: Axes, result: Result, level: int, along: Floats) -> None:
-    """At the mean of their phases."""
     grid, name = result.study.grid, result.study.levels[level].name
     on = [bank for bank in result.plan.banks if bank.on_levels is None or name in bank.on_levels]
     if buses := [grid.bus_index[bank.bus] for bank in on]:
         voltage_pu = result.evaluation.levels[level].voltage_pu
         mean_pu = [voltage_pu[grid.node_bus == bus].mean() for bus in buses]
-        size = 6 if len(buses) <= 10 else 4
+        size = 7.5 if len(buses) <= 10 else 5
         axes.plot(
             along[buses],
             mean_pu,

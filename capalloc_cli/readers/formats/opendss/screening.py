@@ -108,11 +108,6 @@ class _Screening:
         elif option in rules.CAPPED_OPTIONS:
             most = rules.CAPPED_OPTIONS[option]
             self._add(f"set {option}={min(whole_number(value), most)}", statement)
-        elif option == "controlmode" and value[0].lower() in "tem":
-            self._add("set controlmode=static", statement)
-            self.result.notes.append(
-                "Controls that the script runs by the clock settle fully at each load."
-            )
         elif option in rules.PASSED_OPTIONS:
             self._add(f"set {option}={quoted(value)}", statement)
             if option == "allowduplicates":

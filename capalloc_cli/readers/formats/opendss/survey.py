@@ -121,6 +121,7 @@ def take_survey(dss: Any) -> Survey:
 
 def survey_after_switching(dss: Any) -> Survey:
     """A switch's control or a fuse acts only in a solution, so this does change the circuit."""
+    dss.Solution.ControlMode(min(dss.Solution.ControlMode(), 0))  # static, unless it is off
     with suppress(dss.DSSException):
         dss.Text.Command("Solve MaxIterations=100 MaxControlIter=100")
     dss.Text.Command("_SolveDirect")
