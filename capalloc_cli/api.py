@@ -103,6 +103,7 @@ def allocate(
     Raises NoSolutionError if the network's power flow has no solution.
     """
     from capalloc_cli.methods.workflows import allocation
+    from capalloc_cli.methods.workflows.few_sites import with_few_sites
 
     settings: dict[str, Any] = {
         "method": method,
@@ -122,9 +123,8 @@ def allocate(
     ]
     if problems:
         raise InputError(*problems)
-    return recorded(
-        allocation.allocate(case.study, progress=progress, **settings), case, **settings
-    )
+    result = allocation.allocate(case.study, progress=progress, **settings)
+    return recorded(with_few_sites(result), case, **settings)
 
 
 def evaluate(case: Case, plan: Plan | str) -> Result:

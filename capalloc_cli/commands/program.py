@@ -12,6 +12,7 @@ from capalloc_cli import __version__
 from capalloc_cli.commands import cases, studies
 from capalloc_cli.commands.advice import tell_error
 from capalloc_cli.commands.batch import batch
+from capalloc_cli.commands.frontier import frontier
 from capalloc_cli.commands.process import Exit
 from capalloc_cli.commands.streams import tell
 from capalloc_cli.model.errors import CapallocError, NoSolutionError
@@ -53,6 +54,7 @@ def _exit_statuses(ctx: click.Context) -> Iterator[None]:
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
     commands=[
         studies.allocate,
+        frontier,
         studies.basecase,
         studies.evaluate,
         studies.screen,

@@ -7,6 +7,7 @@ from typing import Literal
 from capalloc_cli.model.bank_check import BankCheck
 from capalloc_cli.model.controls import ControlledPlan
 from capalloc_cli.model.evaluation import Evaluation, Violation
+from capalloc_cli.model.frontier import Frontier, PricedSites
 from capalloc_cli.model.paper_runs import GeneticRun, Screening, SigmoidRun
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.proof import Proof
@@ -84,6 +85,8 @@ class Result:
     bank_checks: tuple[BankCheck, ...] = ()
     scan: FrequencyScan | None = None
     unrestricted: Unrestricted | None = None  # where the search kept clear of resonance or steps
+    frontier: Frontier | None = None
+    few_sites: PricedSites | None = None  # a plan with fewer sites and nearly all of the saving
     notes: tuple[str, ...] = ()  # what was understood and assumed
     warnings: tuple[str, ...] = ()  # what the user should act on
     provenance: Provenance = Provenance()

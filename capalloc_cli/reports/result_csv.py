@@ -1,9 +1,10 @@
 """A result's main table as CSV."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from capalloc_cli.model.result import Result
+from capalloc_cli.reports import frontier
 from capalloc_cli.reports.plain_text import csv_line
 from capalloc_cli.reports.result_json import result_to_dict
 
@@ -43,6 +44,8 @@ _TABLES = {
 
 
 def result_to_csv(result: Result) -> str:
+    if result.frontier:
+        return _csv(frontier.CSV_COLUMNS, frontier.csv_rows(result))
     key, columns = _TABLES[result.command]
     document = result_to_dict(result)
     rows: list[Mapping[str, Any]] = document[key]
@@ -50,4 +53,8 @@ def result_to_csv(result: Result) -> str:
         columns = (*columns, "action", "name", "to_bus")
         existing = [{"count": 1, **row} for row in document["changes"]]
         rows = [*existing, *({**row, "action": "install"} for row in rows)]
+    return _csv(columns, rows)
+
+
+def _csv(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
     return csv_line(columns) + "".join(csv_line(map(row.get, columns)) for row in rows)

@@ -11,6 +11,7 @@ from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.result import RESULT_FORMAT, FullProfile, MethodRun, Result
 from capalloc_cli.model.study import Study
 from capalloc_cli.reports.control_wording import control_keys, controls_keys
+from capalloc_cli.reports.frontier import frontier_keys
 from capalloc_cli.reports.resonance_json import resonance_keys
 from capalloc_cli.reports.wording import METHOD_NAMES, proof_words
 from capalloc_cli.reports.work_order import change_rows
@@ -62,6 +63,7 @@ def _priced_plan(result: Result) -> Document:
         **({"saving": asdict(result.set_point_saving)} if result.set_point_saving else {}),
         "profile": _profile(result.study, result.profile) if result.profile else None,
         **controls_keys(result),
+        **frontier_keys(result, _plan),
         **resonance_keys(result),
         "runs": [_run(result.study, run) for run in result.runs],
     }

@@ -6,13 +6,15 @@ from importlib.resources import files
 from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.loss_curve import CurvePoint
 from capalloc_cli.model.result import Result
+from capalloc_cli.reports.frontier import few_sites_words
 from capalloc_cli.reports.html import evidence
 from capalloc_cli.reports.html.assumptions import assumption_section, provenance_footer
 from capalloc_cli.reports.html.charts import loss_figure, voltage_figure
 from capalloc_cli.reports.html.controls import controls_section
 from capalloc_cli.reports.html.feeder import feeder_figure
+from capalloc_cli.reports.html.frontier import frontier_section
 from capalloc_cli.reports.html.layout import lay_out
-from capalloc_cli.reports.html.markup import Markup, section, tag
+from capalloc_cli.reports.html.markup import Markup, note, section, tag
 from capalloc_cli.reports.html.phases import phase_figure
 from capalloc_cli.reports.html.resonance import resonance_section
 from capalloc_cli.reports.html.summary import all_banks, summary
@@ -41,6 +43,8 @@ def render_page(result: Result, curve: Sequence[CurvePoint]) -> str:
         "body",
         tag("header", tag("p", topic, kind="eyebrow"), tag("h1", study.name)),
         summary(result),
+        note(words) if (words := few_sites_words(result)) else None,
+        frontier_section(result),
         section("Feeder", feeder),
         section("Voltages", voltages, evidence.level_table(result)),
         section("Losses and cost", losses, evidence.cost_table(result)),

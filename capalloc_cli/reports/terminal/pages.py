@@ -5,8 +5,10 @@ from collections.abc import Iterator
 from rich.console import Group, RenderableType
 
 from capalloc_cli.model.result import Result
+from capalloc_cli.reports.frontier import few_sites_words
 from capalloc_cli.reports.terminal import levels, methods, plan, resonance
 from capalloc_cli.reports.terminal.controls import controls_block
+from capalloc_cli.reports.terminal.frontier import frontier_table
 from capalloc_cli.reports.terminal.layout import line, page
 
 
@@ -28,6 +30,12 @@ def _blocks(result: Result) -> Iterator[RenderableType | None]:
         yield from plan.opening(result)
         yield plan.schedule_table(result)
         yield controls_block(result)
+    elif result.frontier:
+        yield frontier_table(result)
+        yield line("The last row's plan", "bold cyan")
+        yield from plan.opening(result)
+        yield plan.schedule_table(result)
+        yield controls_block(result)
     else:
         yield from _plan_blocks(result)
     yield levels.assumptions(result.study, with_banks=result.command != "basecase")
@@ -35,6 +43,7 @@ def _blocks(result: Result) -> Iterator[RenderableType | None]:
 
 def _plan_blocks(result: Result) -> Iterator[RenderableType | None]:
     yield from plan.opening(result)
+    yield line(words) if (words := few_sites_words(result)) else None
     if not result.plan.is_empty:
         yield plan.investment_table(result)
     yield plan.schedule_table(result)
