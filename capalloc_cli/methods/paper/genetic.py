@@ -4,18 +4,22 @@ import numpy as np
 
 from capalloc_cli.engine.pricing.plan_space import PlanSpace
 from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.solvers import solver_for
 from capalloc_cli.methods.paper.genetic_coding import Coding
 from capalloc_cli.methods.paper.screening import search_space
 from capalloc_cli.model.arrays import Bools, Floats, Ints
+from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.paper_runs import GeneticRun
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.progress import Progress, no_progress
 from capalloc_cli.model.study import Study
+from capalloc_cli.model.words import counted
 
 CROSSOVER_RATE = 0.9
 MUTATION_RATE = 0.02  # per bit
 LEAST_CHILDREN, MOST_CHILDREN = 3, 20  # that the best individual can expect
+SECONDS_PER_WORK = 5e-7  # of Solver.case_work
 
 
 def run_genetic(
@@ -41,7 +45,8 @@ def run_genetic(
     coding, fitness = Coding(space), _Fitness(pricer, space)
     random = np.random.default_rng(seed)
 
-    genes = random.random((population, coding.length)) < 0.5
+    set_share, mutation_rate = _bit_rates(study, coding)
+    genes = random.random((population, coding.length)) < set_share
     if start is not None:
         genes[0] = coding.encode(space.counts(start)[None, ..., 0])[0]
     for generation in range(generations):
@@ -50,7 +55,8 @@ def run_genetic(
         violation, cost = fitness.of(counts)
         order = np.lexsort((cost, violation))
         elite, best = genes[order[0]], counts[order[0]]
-        genes = _offspring(genes[_spin_roulette(order, coding.length, random)], random)
+        parents = _spin_roulette(order, (1 - mutation_rate) ** coding.length, random)
+        genes = _offspring(genes[parents], mutation_rate, random)
         genes[0] = elite
     progress("genetic algorithm", generations, generations)
 
@@ -77,6 +83,34 @@ def run_genetic(
         flow_count=pricer.flow_count,
         notes=notes,
     )
+
+
+def time_notice(study: Study, plan_count: int) -> str | None:
+    """What to say before a run that may take long. It is worked out, not timed."""
+    if not isinstance(study.network, Circuit):
+        return None
+    work = plan_count * len(study.points) * solver_for(study).case_work
+    minutes = round(work * SECONDS_PER_WORK / 60)
+    if not minutes:
+        return None
+    duration = counted(minutes, "minute") if minutes < 120 else counted(minutes // 60, "hour")
+    return (
+        f"The genetic algorithm may have OpenDSS price {plan_count:,} plans, which would take "
+        f"roughly {duration}. Lower --population or --generations, or use allocate."
+    )
+
+
+def _bit_rates(study: Study, coding: Coding) -> tuple[float, float]:
+    """The shares of bits that are set at the start, and that mutate.
+
+    The paper's would load a circuit's hundreds of candidates with banks until it had no solution.
+    There a start holds about the reactive load, and a child differs by about one bit.
+    """
+    if not isinstance(study.network, Circuit):
+        return 0.5, MUTATION_RATE
+    banks = np.abs(study.grid.load_kva.imag).sum() / study.banks.sizes[-1].kvar
+    bits = max(coding.length, 1)
+    return min(0.5, max(banks / 2, 1) / bits), min(MUTATION_RATE, 1 / bits)
 
 
 def _check_settings(seed: int, population: int, generations: int) -> None:
@@ -106,20 +140,20 @@ def _check_start(pricer: Pricer, start: Plan) -> None:
         raise InputError(*(Problem("plan", "start", f"{fault}; {cure}") for fault in faults))
 
 
-def _spin_roulette(order: Ints, bit_count: int, random: np.random.Generator) -> Ints:
+def _spin_roulette(order: Ints, unmutated_share: float, random: np.random.Generator) -> Ints:
     """Parents, drawn with a chance that falls as a power of their rank.
 
     Costs differ by fractions of a percent, so slices in proportion to them would not select. The
     power lets the best parent expect one child that escapes mutation, however long the genes.
     """
-    unmutated_share = max((1 - MUTATION_RATE) ** bit_count, 1 / MOST_CHILDREN)
+    unmutated_share = max(unmutated_share, 1 / MOST_CHILDREN)
     power = max(1 / unmutated_share, LEAST_CHILDREN) - 1
     slices = np.cumsum(np.linspace(1, 0, len(order), endpoint=False) ** power)
     parents: Ints = order[np.searchsorted(slices, random.random(len(order)) * slices[-1])]
     return parents
 
 
-def _offspring(parents: Bools, random: np.random.Generator) -> Bools:
+def _offspring(parents: Bools, mutation_rate: float, random: np.random.Generator) -> Bools:
     """Two-point crossover of neighbouring pairs, then mutation."""
     pairs, length = len(parents) // 2, parents.shape[1]
     cuts = np.sort(random.integers(0, length + 1, (pairs, 2)))
@@ -128,7 +162,7 @@ def _offspring(parents: Bools, random: np.random.Generator) -> Bools:
     between &= random.random((pairs, 1)) < CROSSOVER_RATE
     first, second = slice(0, 2 * pairs, 2), slice(1, 2 * pairs, 2)
     exchanged = between & (parents[first] ^ parents[second])
-    children = parents ^ (random.random(parents.shape) < MUTATION_RATE)
+    children = parents ^ (random.random(parents.shape) < mutation_rate)
     children[first] ^= exchanged
     children[second] ^= exchanged
     return children

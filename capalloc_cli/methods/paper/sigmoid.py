@@ -11,6 +11,8 @@ from capalloc_cli.engine.pricing.pricer import Pricer
 from capalloc_cli.engine.pricing.violations import rule_excess
 from capalloc_cli.methods.paper.screening import search_space
 from capalloc_cli.model.arrays import Bools, Floats, Ints
+from capalloc_cli.model.circuit import Circuit
+from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.paper_runs import SigmoidLevel, SigmoidRun, SigmoidStep
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.progress import Progress, no_progress
@@ -19,12 +21,18 @@ from capalloc_cli.model.study import Level, Study
 OPF_TOLERANCE = 1e-5  # the switches only rank the buses
 LEAST_WANTED_SHARE = 0.01  # of the smallest bank: below it a switch counts as open
 SAME_VIOLATION = 1e-7  # above the power flow's own error
+NEEDS_BALANCED = (
+    "its optimal power flow models a balanced network, and this is an unbalanced circuit; "
+    "use allocate with its default method, or ga without --start-from-heuristic"
+)
 
 
 def run_sigmoid(
     study: Study, *, screen: bool = True, progress: Progress = no_progress
 ) -> SigmoidRun:
     """Solve each level alone, and adopt the plan of the level with the most hours."""
+    if isinstance(study.network, Circuit):
+        raise InputError(Problem(study.name, "sigmoid heuristic", NEEDS_BALANCED))
     sites, notes = search_space(study, screened=screen)
     levels, opf_count, flow_count = [], int(screen and len(sites) > 0), 0
     for level in study.levels:
@@ -175,11 +183,12 @@ class _Construction:
         # The least that a kvar can cost: the best price, and a full bus sharing its site cost.
         site_share = rules.site_cost * (chosen_kvar == 0) / np.maximum(room_kvar, 1e-3)
         price = min(size.cost_per_kvar for size in rules.sizes) + site_share * (room_kvar > 0)
+        price = price * self._study.costs.ownership_factor + self._capacity_slope()
         undecided_range = np.where(room_kvar[:, None] > 0, FREE, OPEN)
         chosen_range = np.where(chosen_kvar[:, None] > 0, CLOSED, OPEN)
         switches = Switches(
             kvar=np.append(room_kvar, chosen_kvar),
-            price_per_kvar=np.append(price * self._study.costs.ownership_factor, np.zeros(count)),
+            price_per_kvar=np.append(price, np.zeros(count)),
             x_range=np.vstack([undecided_range, chosen_range]),
         )
         solution = self._opf.solve(switches, warm=self._solution)
@@ -191,6 +200,15 @@ class _Construction:
                 "iterate ranked the buses. The plan's figures come from a power flow and hold.",
             )
         return solution.closure[:count] * room_kvar
+
+    def _capacity_slope(self) -> Floats:
+        """Per site, what a kvar adds to the charge on the sources' kVA, which the OPF lacks."""
+        slope, price_per_kva = np.zeros(len(self._sites)), self._study.points.price_per_kva
+        if price_per_kva.any():
+            solved = self.pricer.price_solved(self._space.batch(self._counts[None]))[1]
+            for point, price in enumerate(price_per_kva):
+                slope += price * solved.linearise(point).source_kva_gradient()[self._sites]
+        return slope
 
     def _heuristic_stage(self, wanted_kvar: Floats, room_kvar: Floats) -> int | None:
         """The site with the highest RS = Ql·CH, equation (4); ties go by CH, then by bus order."""
