@@ -14,6 +14,7 @@ import psutil
 import pytest
 
 from capalloc_cli.commands.batching import cluster
+from tests.support.circuits import feeder, write_circuit
 from tests.support.running import (
     BUS14,
     BUS70,
@@ -213,6 +214,18 @@ def test_a_worker_without_capalloc_ends_the_batch_and_lives_on(tmp_path):
         done = capalloc("batch", BUS14, "--scheduler", address, status=2)
         assert "lacks capalloc, pydantic; install" in words(done.stderr)
         assert worker.poll() is None
+
+
+def test_a_circuit_travels_whole_and_needs_its_extra(tmp_path):
+    write_circuit(home := tmp_path / "home", feeder())
+    batch = ["batch", "Master.dss", "--set", "banks.max_total=2"]
+    local = in_a_process(*batch, cwd=home).stdout
+    assert rows_of(local)[0]["bank_count"] == "2"
+    with dask_cluster(tmp_path / "away", "") as (address, _):
+        assert in_a_process(*batch, "--scheduler", address, cwd=home).stdout == local
+    with dask_cluster(tmp_path / "bare", "opendssdirect") as (address, _):
+        done = in_a_process(*batch, "--scheduler", address, cwd=home, status=2)
+    assert "lacks opendssdirect.py (the opendss extra)" in words(done.stderr)
 
 
 def test_dask_gives_the_same_rows_when_a_worker_is_killed(tmp_path):
