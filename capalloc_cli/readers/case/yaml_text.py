@@ -12,6 +12,7 @@ from typing import Any
 import yaml
 
 from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.readers.bus_limit import check_bus_count, may_be_over_limit
 from capalloc_cli.readers.case.yaml_rows import ROWS_TAG, lift_rows
 from capalloc_cli.readers.findings import KeyPath, shown
 
@@ -25,6 +26,8 @@ _STANDARD_TAGS = frozenset(
     f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "map", "seq")
 )
 _MERGE_KEY = "<<"
+_BRANCH_ENDS = [re.compile(rf"""{key}["']?: *+["']?([^,}}"'\n]++)""") for key in ("to", "from")]
+_COMMENT = re.compile(r"#.*+")
 _QUOTES_AND_COMMENTS = re.compile(r""""[^"\n]*+"|'[^'\n]*+'|#.*+""")
 _FENCED = re.compile(r"```\w*+(\n.*\n)```\s*+", re.DOTALL)
 
@@ -40,6 +43,9 @@ def parse_yaml(text: str, name: str, problems: list[Problem]) -> Any:
     """The document's data. Repeated keys are added to `problems`; worse faults are raised."""
     if len(text) > MAX_VALUES and _least_values(text) > MAX_VALUES:
         raise InputError(Problem(name, "", f"more than the limit of {MAX_VALUES:,} values"))
+    if may_be_over_limit(text, "from"):
+        bare = _COMMENT.sub("", text)
+        check_bus_count((end.strip() for key in _BRANCH_ENDS for end in key.findall(bare)), name)
     rest, blocks = lift_rows(text)
     if blocks:
         reader = _Reader(name, blocks)

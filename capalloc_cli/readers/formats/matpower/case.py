@@ -8,6 +8,7 @@ import numpy as np
 
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.readers.bus_limit import check_bus_count, may_be_over_limit
 from capalloc_cli.readers.case.schema import MAX_BUSES
 from capalloc_cli.readers.formats.matpower.columns import BRANCH, BUS, GEN
 from capalloc_cli.readers.formats.matpower.expressions import Struct, Unknown
@@ -29,6 +30,7 @@ _NARROW = 10  # a bus matrix with fewer columns is no slip of the pen
 _FIRST_BUS_ROW = re.compile(
     r"bus(?<!\wbus)[ \t]*+=[ \t]*+\[(?:\s|%.*+|\.\.\.)*+([-+0-9.,eE \t]++)[;\n%]"
 )
+_BUS_NUMBER = re.compile(r"[\n\[][ \t]*+([0-9]++)")
 _CASE_SIGN = re.compile(r"mpc\.version|function\s*+\[\s*+baseMVA[\s,]++bus[\s,]++gen\b")
 _CASE_STATEMENT = re.compile(
     r"^[ \t]*+(?:function\b[^\n:=]*+=|\w++\.(?:baseMVA|bus)[ \t]*+=)", re.MULTILINE
@@ -71,7 +73,11 @@ def is_meant_for_matpower(content: bytes, name: str) -> bool:
 def read_matpower_case(content: bytes, name: str) -> MatpowerCase:
     if is_mat_file(content) or (name.lower().endswith(".mat") and not looks_like_matpower(content)):
         return _checked(_case_among(read_mat_file(content, name), name), name, lambda field: "")
-    script = Script(decode_text(content, name), name, _USED_FIELDS)
+    text = decode_text(content, name)
+    if may_be_over_limit(text, "\n") and (first := _FIRST_BUS_ROW.search(text)):
+        rows = _BUS_NUMBER.finditer(text, first.start(), text.find("]", first.end()))
+        check_bus_count((row[1] for row in rows), name)
+    script = Script(text, name, _USED_FIELDS)
     return _checked(script.run(), name, script.place_of)
 
 

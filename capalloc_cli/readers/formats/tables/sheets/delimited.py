@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.readers.formats.tables.sheets.sheet import (
@@ -43,6 +43,11 @@ def split_text(text: str, file: str, score: Callable[[Sheet], tuple[float, ...]]
         for separator in (*_SEPARATORS, _GAP, _SPACE)
     }
     return _split(text, file, max(scores, key=scores.__getitem__))
+
+
+def rough_rows(text: str, separator: str) -> Iterator[list[str]]:
+    """Split roughly and one at a time, for a look at a large text."""
+    return (line.split(separator or None) for line in io.StringIO(text))
 
 
 def _split(text: str, file: str, separator: str, *, strict: bool = True) -> Sheet:

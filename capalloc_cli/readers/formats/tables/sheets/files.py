@@ -29,7 +29,7 @@ class TableFile:
 
     def __init__(self, content: bytes, name: str) -> None:
         self.name = name
-        self._text = ""
+        self.text = ""  # unless it is a workbook or a program
         self._code_page: str | None = None
         if is_workbook(content):
             sheets = read_workbook(content, name)
@@ -40,7 +40,7 @@ class TableFile:
             sheets = self._text_sheets(decode_text(content, name))
         self.sheets = [sheet for sheet in sheets if any(map(any, sheet.rows))]
         self._all_sheets = sheets
-        if not self.sheets and not self._text.strip():
+        if not self.sheets and not self.text.strip():
             raise InputError(Problem(name, "", "there is nothing in it that is a table"))
 
     def _text_sheets(self, text: str) -> list[Sheet]:
@@ -52,7 +52,7 @@ class TableFile:
             sheets = read_typed_matrices(text, self.name)
             if sheets:
                 return sheets
-        self._text = text if not is_script or _BARE_NUMBERS.search(start) else ""
+        self.text = text if not is_script or _BARE_NUMBERS.search(start) else ""
         return []
 
     @property
@@ -77,9 +77,9 @@ class TableFile:
     def split(self, score: Callable[[Sheet], tuple[float, ...]]) -> list[Sheet]:
         if errors := [sheet.context.error for sheet in self.sheets if sheet.context.error]:
             raise InputError(*errors)
-        if not self._text:
+        if not self.text:
             return self.sheets
-        return [replace(split_text(self._text, self.name, score), code_page=self._code_page)]
+        return [replace(split_text(self.text, self.name, score), code_page=self._code_page)]
 
 
 def names_of(sheet: Sheet) -> set[str]:

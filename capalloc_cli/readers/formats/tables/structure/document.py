@@ -1,20 +1,25 @@
 """Files opened into their tables, and the errors and notes found in reading them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import PurePath
 
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.words import listed
+from capalloc_cli.readers.bus_limit import check_bus_count, may_be_over_limit
 from capalloc_cli.readers.findings import Findings
 from capalloc_cli.readers.formats.tables.columns.naming import ColumnNames
 from capalloc_cli.readers.formats.tables.columns.option import Part
 from capalloc_cli.readers.formats.tables.questions import Question, Setting
+from capalloc_cli.readers.formats.tables.sheets.delimited import rough_rows, split_text
 from capalloc_cli.readers.formats.tables.sheets.files import TableFile, names_of
 from capalloc_cli.readers.formats.tables.sheets.sheet import Sheet, looks_numeric
 from capalloc_cli.readers.formats.tables.structure.layout import IsHeader, find_tables, fit_score
 from capalloc_cli.readers.formats.tables.structure.rearranging import split_ends, unfold
 from capalloc_cli.readers.formats.tables.structure.table import Table
+
+_START_CHARACTERS = 20_000
 
 
 class TableFindings(Findings):
@@ -74,6 +79,10 @@ def open_document(
         tables = find_tables(sheet, _names_for([sheet], file, parts)[0], is_header)
         return (*fit_score(tables), 0 if tables and tables[0].rows else numbers)
 
+    if may_be_over_limit(file.text, "\n"):
+        start = split_text(file.text[: file.text.find("\n", _START_CHARACTERS)], file.name, score)
+        for table in find_tables(start, _names_for([start], file, parts)[0], is_header)[-1:]:
+            check_bus_count(_line_ends(table, file.text), file.name)
     sheets = file.split(score)
     if len(sheets) > 1 or not is_alone:
         is_named = len(sheets) > 1 or sheets[0].layout == "matrix"
@@ -86,6 +95,18 @@ def open_document(
             split_ends(table)
     others = [sheet for sheet, tables in zip(sheets, found, strict=True) if not tables]
     return Document([table for tables in found for table in tables], others)
+
+
+def _line_ends(table: Table, text: str) -> Iterator[str]:
+    """Of a table that starts the text, for as long as its rows are plain."""
+    if not table.rows or not table.used.keys() >= {"from", "to", "r_ohm"}:
+        return
+    start, end, resistance = (table.used[key].index for key in ("from", "to", "r_ohm"))
+    for row in islice(rough_rows(text, table.sheet.separator), table.row_numbers[0], None):
+        if len(row) != len(table.columns) or not row[resistance].strip(' "')[:1].isdigit():
+            return
+        yield row[start].strip()
+        yield row[end].strip()
 
 
 def _names_for(sheets: list[Sheet], file: TableFile, parts: Sequence[Part]) -> list[ColumnNames]:

@@ -1,0 +1,54 @@
+"""A file over a limit is refused before it is read: here, before an error in its last line."""
+
+import json
+
+import pytest
+import yaml
+
+from capalloc_cli import InputError, load_case
+from capalloc_cli.readers import bus_limit
+from capalloc_cli.readers.case import yaml_text
+from tests.support.samples import HEADER, text_of
+
+BUSES = 3000
+ROWS = [(n // 2, n, 0.01, 0.01, 1, 1) for n in range(2, BUSES + 1)]
+LINES = [{"from": a, "to": b, "r_ohm": r, "x_ohm": x} for a, b, r, x, _, _ in ROWS]
+CASE = {"network": {"base_kv": 11, "sources": [{"bus": 1}], "lines": LINES}}
+BUS_ROWS = "".join(f"{n} {1 + 2 * (n == 1)} 0 0 0 0 1 1 0 11 1 2 0;\n" for n in range(1, BUSES + 1))
+BRANCH_ROWS = text_of(((*row[:4], 0, 0, 0, 0, 0, 0, 1) for row in ROWS), " ")
+FILES = {
+    "a.csv": text_of([HEADER, *ROWS]),
+    "a.txt": text_of([HEADER, *ROWS], " "),
+    "a.json": json.dumps(CASE),
+    "a.yaml": "# from: nowhere\n"
+    + "".join(
+        (
+            "network:\n base_kv: 11\n sources: [{bus: 1}]\n lines:\n",
+            *(f" - from: {a}\n   to: '{b}'\n   r_ohm: 1\n   x_ohm: 1\n" for a, b, *_ in ROWS),
+        )
+    ),
+    "a.m": "mpc.baseMVA = 1;\nmpc.gen = [];\n"
+    f"mpc.bus = [\n{BUS_ROWS}];\nmpc.branch = [{BRANCH_ROWS}];\n",
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_too_many_buses(name, tmp_path, monkeypatch):
+    path = tmp_path / name
+    path.write_text(FILES[name])
+    monkeypatch.setattr(bus_limit, "MAX_BUSES", BUSES)
+    assert f"{BUSES:,} buses" in load_case(path, base_kv=11).notes[0]
+    monkeypatch.setattr(bus_limit, "MAX_BUSES", BUSES - 10)
+    path.write_text(FILES[name] + "\n]]")
+    with pytest.raises(InputError, match="more than the limit of 2,990 buses"):
+        load_case(path, base_kv=11)
+
+
+@pytest.mark.parametrize("style", [True, False, None])
+def test_too_many_values(style, monkeypatch):
+    text = yaml.safe_dump({"a": LINES[:50], "b": "x, " * 900}, default_flow_style=style, width=9999)
+    monkeypatch.setattr(yaml_text, "MAX_VALUES", 460)
+    assert len(yaml_text.parse_yaml(text, "a", [])["a"]) == 50
+    monkeypatch.setattr(yaml_text, "MAX_VALUES", 430)
+    with pytest.raises(InputError, match=r"^a: more than the limit of 430 values"):
+        yaml_text.parse_yaml("]" + text, "a", [])
