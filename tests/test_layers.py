@@ -9,14 +9,50 @@ import pytest
 from tests.support.running import BUS70, ROOT
 
 PACKAGE = ROOT / "capalloc_cli"
-RANK = {"model": 0, "engine": 1, "methods": 2, "readers": 3, "reports": 3, "api": 4}
-RANK |= {"__init__": 4, "__version__": 4, "commands": 5, "__main__": 6}
+BOUNDARY = "model engine.solver engine.solvers engine.pricing engine.numerics engine.harmonics"
+# What each part may import, besides itself. A module follows the longest name that it starts with.
+MAY_IMPORT = {
+    "model": "",
+    "engine": "model engine.numerics",
+    "engine.numerics": "model.arrays",
+    "engine.solver": "model engine.numerics engine.harmonics engine.pricing.plan_space",
+    "engine.solvers": f"{BOUNDARY} engine.balanced engine.opendss",
+    "engine.harmonics": "model engine.numerics",
+    "engine.pricing": BOUNDARY,
+    "engine.balanced": BOUNDARY,
+    "engine.opendss": BOUNDARY,
+    "methods": BOUNDARY,
+    "methods.best": BOUNDARY,
+    "methods.best.tree": f"{BOUNDARY} methods.best.tuning",
+    "methods.best.search": f"{BOUNDARY} methods.best.tree methods.best.tuning",
+    "methods.best.proof": f"{BOUNDARY} engine.balanced methods.best",
+    "methods.paper": f"{BOUNDARY} engine.balanced",
+    "methods.checks": BOUNDARY,
+    # These three describe the network's own elements to a crew or to another program.
+    "methods.checks.bank_check": f"{BOUNDARY} engine.balanced.short_circuit",
+    "methods.checks.controls": f"{BOUNDARY} methods.checks engine.opendss",
+    "methods.workflows.snapshot": f"{BOUNDARY} methods engine.opendss",
+    "methods.workflows": f"{BOUNDARY} methods",
+    "readers": "model",
+    "readers.formats.opendss": "model readers engine.opendss.process",
+    "reports": "model readers engine.numerics",
+    "api": "model methods readers reports __version__",
+    "commands": "model methods readers reports api __version__",
+    "__init__": "model api reports",
+    "__main__": "commands",
+}
 EXTRAS = {"pandas", "pandapower", "matplotlib", "openpyxl", "xlrd", "distributed", "dask"}
+EXTRAS |= {"opendssdirect", "dss"}
+
+
+def within(name, part):
+    return f"{name}.".startswith(f"{part}.")
 
 
 def modules():
     for path in sorted(PACKAGE.rglob("*.py")):
-        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        name = ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
+        layer = max((part for part in MAY_IMPORT if within(name, part)), key=len)
         yield path, layer, list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
 
 
@@ -34,9 +70,23 @@ def test_imports_point_one_way():
         f"{path}: {name}"
         for path, layer, nodes in modules()
         for name in imported(nodes)
-        if name.startswith("capalloc_cli.") and RANK[name.split(".")[1]] > RANK[layer]
+        if name.startswith("capalloc_cli.")
+        and not any(
+            within(name, f"capalloc_cli.{part}") for part in [layer, *MAY_IMPORT[layer].split()]
+        )
     ]
     assert upward == []
+
+
+def test_tests_share_code_through_the_support_package_alone():
+    found = [
+        f"{path}: {name}"
+        for path in sorted((ROOT / "tests").rglob("*.py"))
+        for name in imported(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        if within(name, "benchmarks")
+        or (within(name, "tests") and not within(name, "tests.support"))
+    ]
+    assert found == []
 
 
 def test_nothing_below_the_commands_prints_or_exits():
@@ -45,7 +95,7 @@ def test_nothing_below_the_commands_prints_or_exits():
         f"{path}:{node.lineno}"
         for path, layer, nodes in modules()
         for node in nodes
-        if RANK[layer] < RANK["commands"]
+        if layer not in ("commands", "__main__")
         and isinstance(node, ast.Name | ast.Attribute)
         and (ast.unparse(node) in forbidden or ast.unparse(node).startswith("click."))
     ]

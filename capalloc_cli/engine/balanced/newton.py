@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from capalloc_cli.engine.balanced.fixed_point import iterate
 from capalloc_cli.engine.balanced.flow import VOLTAGE_TOLERANCE_PU, Demand, Flow
-from capalloc_cli.engine.numerics.fixed_point import iterate
 from capalloc_cli.model.arrays import Complexes, Floats
 from capalloc_cli.model.network import Network
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from capalloc_cli.engine.balanced.fixed_point import iterate
 from capalloc_cli.engine.balanced.flow import Demand, Flow
 from capalloc_cli.engine.balanced.radial import Radial
-from capalloc_cli.engine.numerics.fixed_point import iterate
 from capalloc_cli.model.arrays import Complexes
 
 
