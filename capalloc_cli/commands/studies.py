@@ -129,6 +129,7 @@ def ga(
     from capalloc_cli.methods.workflows.studies import genetic_study
 
     run = StudyRun(case, reading, writing, attachments)
+    run.tell_genetic_time(breeding)
     settings = {**asdict(breeding), "screen": screen}
     with run.progress() as progress:
         result = genetic_study(run.case.study, progress=progress, **settings)
@@ -155,6 +156,7 @@ def compare(
     from capalloc_cli.methods.workflows import allocation
 
     run = StudyRun(case, reading, writing)
+    run.tell_genetic_time(breeding)
     settings = {**asdict(breeding), **asdict(stopping), "screen": screen}
     with run.progress() as progress:
         result = allocation.compare(run.case.study, progress=progress, **settings)

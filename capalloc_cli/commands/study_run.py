@@ -10,7 +10,7 @@ import click
 
 from capalloc_cli import api
 from capalloc_cli.commands.attachments import check_attachments, write_attachments
-from capalloc_cli.commands.options import Attachments, Writing, format_for
+from capalloc_cli.commands.options import Attachments, Breeding, Writing, format_for
 from capalloc_cli.commands.process import Exit
 from capalloc_cli.commands.reading import Reading
 from capalloc_cli.commands.streams import progress_bar, send_data, send_tables, tell
@@ -53,6 +53,12 @@ class StudyRun:
 
     def progress(self) -> AbstractContextManager[Progress]:
         return progress_bar(wanted=not self._writing.quiet)
+
+    def tell_genetic_time(self, breeding: Breeding) -> None:
+        from capalloc_cli.methods.paper.genetic import time_notice
+
+        if notice := time_notice(self.case.study, sum(breeding.populations) * breeding.generations):
+            self._tell_notes([notice])
 
     def record_and_finish(self, result: Result, **settings: Any) -> None:
         self.finish(api.recorded(result, self.case, **settings))
