@@ -3,7 +3,7 @@ import random
 import pytest
 
 from capalloc_cli.model.errors import InputError
-from capalloc_cli.model.plan import Bank, Plan
+from capalloc_cli.model.plan import Bank, Change, Plan
 from capalloc_cli.readers.plan_text import parse_plan, plan_to_text
 
 ODD = 'ab1 .,:"@+x\\é\n-'
@@ -34,6 +34,14 @@ def test_reads(text, banks):
 def test_refuses(text):
     with pytest.raises(InputError, match="--plan: entry"):
         parse_plan(text)
+
+
+def test_reads_moves_and_removals():
+    plan = parse_plan('Remove old one, move "a to b" to Mill Rd,remove x:150')
+    changes = Change("old one"), Change("a to b", "Mill Rd")
+    assert plan == Plan((Bank("remove x", 150),), changes)
+    odd = Plan(changes=(Change(ODD, "to"), Change("to", ODD), Change(ODD)))
+    assert parse_plan(plan_to_text(odd)) == odd
 
 
 def test_any_names_survive_the_round_trip():
