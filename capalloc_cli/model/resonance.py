@@ -49,6 +49,7 @@ class StateScan:
     """One state of the banks."""
 
     levels: tuple[str, ...]  # at which it occurs
+    banks: int  # the same number for states that have the same banks on
     connected_kvar: float  # of new and existing banks
     resonances: tuple[Resonance, ...]  # lowest first
     orders: Floats

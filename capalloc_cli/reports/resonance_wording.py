@@ -69,7 +69,7 @@ def resonance_table(scan: FrequencyScan, room: int) -> tuple[Sequence[str], list
     """A header and rows, lowest first. If they will be cut, those near a harmonic come first."""
     alike: dict[object, tuple[Resonance, StateScan]] = {}  # regulators' taps make near twins
     for each, state in scan.resonances:
-        key = round(each.order, 1), each.bus, state.connected_kvar
+        key = round(each.order, 1), each.bus, state.banks
         first, held = alike.get(key, (each, state))
         alike[key] = first, replace(held, levels=tuple(dict.fromkeys(held.levels + state.levels)))
     found = list(alike.values())

@@ -20,7 +20,7 @@ from capalloc_cli.engine.harmonics.network import (
 )
 from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.model.arrays import Complexes, Floats, Ints
-from capalloc_cli.model.network import BASE_KVA, Network
+from capalloc_cli.model.network import Network
 from capalloc_cli.model.study import Study
 
 
@@ -49,7 +49,6 @@ def harmonic_network(study: Study, radial: Radial | None, load_scale: float) -> 
             bus=banks,
             pattern=np.sqrt(susceptance)[:, None],
             series=np.zeros(len(banks), complex),
-            kvar=susceptance * BASE_KVA,
             step=np.arange(len(banks)),
         ),
         infinite_source=bool(np.isnan(network.sources.short_circuit_impedance_pu).any()),

@@ -74,7 +74,6 @@ class Capacitors:
     bus: Ints
     pattern: Floats  # per capacitor and terminal; its squared length is the susceptance
     series: Complexes  # its own R + jX at the fundamental, times its susceptance
-    kvar: Floats  # its share of its bank's rating
     step: Ints  # its row in `Solved.existing_on`
 
 

@@ -30,7 +30,6 @@ class Step:
     nodes: Ints
     susceptance: Floats  # among its nodes, at the fundamental
     series: complex  # its own R + jX, times its susceptance
-    kvar: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,12 +124,14 @@ def _shunt_steps(dss: Any, build: Any) -> tuple[list[Step], list[str]]:
             rows[name] = range(row_count, row_count + capacitors.NumSteps())
             element.Close(1, 0)
         row_count += capacitors.NumSteps()
-    steps = []
+    # A step is what closing it adds: in OpenDSS that need not be what it draws alone.
+    steps: list[Step] = []
+    before: dict[str, Complexes] = {}
     for step in range(max(map(len, rows.values()), default=0)):
         names = [name for name in rows if step < len(rows[name])]
         for name in names:
             capacitors.Name(name)
-            capacitors.States([int(other == step) for other in range(len(rows[name]))])
+            capacitors.States([int(other <= step) for other in range(len(rows[name]))])
         found: dict[str, list[Complexes]] = {name: [] for name in names}
         for order in _STEP_ORDERS:
             nodes = build(order)
@@ -139,16 +140,16 @@ def _shunt_steps(dss: Any, build: Any) -> tuple[list[Step], list[str]]:
                 found[name].append(primitive_admittance(dss))
         for name in names:
             capacitors.Name(name)
-            kvar = float(dss.Properties.Value("kvar").strip("[] ").replace(",", " ").split()[step])
-            if found[name][0][0]:
-                steps.append(_step(rows[name][step], nodes[element.NodeRef()], found[name], kvar))
+            added, before[name] = np.array(found[name]) - before.get(name, 0), np.array(found[name])
+            if added[0, 0]:
+                steps.append(_step(rows[name][step], nodes[element.NodeRef()], added))
     return steps, list(rows)
 
 
-def _step(row: int, nodes: Ints, admittances: list[Complexes], kvar: float) -> Step:
+def _step(row: int, nodes: Ints, admittances: Complexes) -> Step:
     """A branch's impedance at order h is (r + j(hx − 1/h)) / b."""
     orders = np.array(_STEP_ORDERS)
-    impedance = 1 / np.array([each[0] for each in admittances])
+    impedance = 1 / admittances[:, 0]
     x_over_b, over_b = np.linalg.solve(np.column_stack([orders, -1 / orders]), impedance.imag)
     susceptance = (admittances[0] * impedance[0]).real.reshape(len(nodes), -1) / over_b
-    return Step(row, nodes, susceptance, complex(impedance[0].real, x_over_b) / over_b, kvar)
+    return Step(row, nodes, susceptance, complex(impedance[0].real, x_over_b) / over_b)

@@ -136,18 +136,16 @@ class CircuitHarmonics:
 
     def _existing(self) -> Capacitors:
         rows = [
-            (bus, pattern, step.series, step.kvar / len(patterns), step.row)
+            (bus, pattern, step.series, step.row)
             for step in self._survey.steps
             if (bus := int(self._wiring.bus[step.nodes].max())) >= 0
-            for patterns in [self._patterns(step, bus)]
-            for pattern in patterns
+            for pattern in self._patterns(step, bus)
         ]
-        buses, across, series, kvar, steps = ([row[at] for row in rows] for at in range(5))
+        buses, across, series, steps = ([row[at] for row in rows] for at in range(4))
         return Capacitors(
             np.array(buses, np.int64),
             np.array(across, float).reshape(-1, 3),
             np.array(series, complex),
-            np.array(kvar, float),
             np.array(steps, np.int64),
         )
 

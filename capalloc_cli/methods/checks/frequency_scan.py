@@ -29,9 +29,12 @@ def scan_plan(study: Study, limits: BankLimits, evaluation: Evaluation) -> Frequ
     for controls in evaluation.controls:
         state = bank_state(batch, 0, controls)
         states.setdefault(limits.key(state), (state, []))[1].append(controls.level)
+    kinds = list(dict.fromkeys(state.banks for state, _ in states.values()))
     return FrequencyScan(
         states=tuple(
-            _scan(study, limits.scanner(levels[0]), state, levels, harmonics)
+            _scan(
+                study, limits.scanner(levels[0]), state, kinds.index(state.banks), levels, harmonics
+            )
             for state, levels in states.values()
         ),
         harmonics=harmonics,
@@ -45,6 +48,7 @@ def _scan(
     study: Study,
     scanner: Scanner,
     state: BankState,
+    kind: int,
     levels: list[int],
     harmonics: tuple[float, ...],
 ) -> StateScan:
@@ -55,10 +59,12 @@ def _scan(
     orders = np.geomspace(LOWEST_ORDER, scanner.highest_order, _CURVE_POINTS)
     orders = np.union1d(orders, [peak.order for peak in peaks if peak.bus in drawn])
     curves = response.magnitude(orders, np.searchsorted(response.buses, drawn)).T if drawn else ()
-    existing_kvar = scanner.network.existing.kvar[scanner.existing_on(state)]
+    patterns = scanner.network.existing.pattern[scanner.existing_on(state)]
+    existing_kvar = round(BASE_KVA * float((patterns**2).mean(axis=1).sum()))  # at 1 pu
     return StateScan(
         levels=tuple(study.levels[level].name for level in levels),
-        connected_kvar=float(state.kvar.sum() + existing_kvar.sum()),
+        banks=kind,
+        connected_kvar=float(state.kvar.sum() + existing_kvar),
         resonances=tuple(
             Resonance(
                 peak.order,

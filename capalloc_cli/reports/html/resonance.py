@@ -1,5 +1,7 @@
 """The report's section on resonance, with the chart of impedance against order."""
 
+from dataclasses import replace
+
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
@@ -30,6 +32,7 @@ from capalloc_cli.reports.wording import quantity
 _MAX_ROWS = 12
 _MAX_PANELS = 4
 _COLOURS = (AFTER, BANK, "#2e7d5b", SOFT)
+_LABEL_ORDERS = 1.0  # about the width of a peak's label
 _FEW_DECADES = 300  # a ratio of impedances up to which the axis also marks the twos and fives
 
 
@@ -53,7 +56,7 @@ def resonance_section(result: Result) -> Markup | None:
 
 
 def _scan_figure(scan: FrequencyScan) -> Markup:
-    states = [state for state in scan.states if state.resonances]
+    states = _distinct(scan)
     clear_last = sorted(
         states, key=lambda state: not any(r.near_harmonic for r in state.resonances)
     )
@@ -69,9 +72,22 @@ def _scan_figure(scan: FrequencyScan) -> Markup:
         "are highest. A peak in a shaded band is near one of the harmonics "
         f"{', '.join(f'{each:g}' for each in scan.harmonics)}."
     )
+    if len(states) < sum(bool(state.resonances) for state in scan.states):
+        caption += " Regulators' taps move the peaks a little; the table has each."
     if len(shown) < len(states):
         caption += f" {len(shown)} of {len(states)} states of the banks are shown."
     return figure(svg, caption)
+
+
+def _distinct(scan: FrequencyScan) -> list[StateScan]:
+    """States that only regulators' taps set apart look alike, unless a peak enters a band."""
+    kept: dict[object, StateScan] = {}
+    for state in (state for state in scan.states if state.resonances):
+        near = frozenset(each.near_harmonic for each in state.resonances) - {None}
+        key = state.banks, near, scan.load_damping and state.levels
+        held = kept.get(key, state)
+        kept[key] = replace(held, levels=tuple(dict.fromkeys(held.levels + state.levels)))
+    return list(kept.values())
 
 
 def _panel(axes: Axes, scan: FrequencyScan, state: StateScan) -> None:
@@ -79,12 +95,17 @@ def _panel(axes: Axes, scan: FrequencyScan, state: StateScan) -> None:
         axes.axvspan(*near_band(harmonic), color="#fbeae8", linewidth=0, zorder=0)
     for (bus, ohm), colour in zip(state.impedance_ohm.items(), _COLOURS, strict=False):
         axes.plot(state.orders, ohm, color=colour, linewidth=1.3, label=f"Bus {short_label(bus)}")
-    for each in [each for each in state.resonances if each.bus in state.impedance_ohm][:_MAX_ROWS]:
+    marked = [each for each in state.resonances if each.bus in state.impedance_ohm][:_MAX_ROWS]
+    for each in marked:
         top, colour = (each.order, each.impedance_ohm), ALERT if each.near_harmonic else SOFT
         axes.plot(*top, "o", color=colour, markersize=3)
-        axes.annotate(
-            f"{each.order:.1f}", top, (0, 4), textcoords="offset points", ha="center", color=colour
-        )
+        gaps = [other.order - each.order for other in marked]
+        right, left = (any(0 < way * gap < _LABEL_ORDERS for gap in gaps) for way in (1, -1))
+        if not (left and right):  # the table has those that there is no room for
+            side = "right" if right else "left" if left else "center"
+            axes.annotate(
+                f"{each.order:.1f}", top, (0, 4), textcoords="offset points", ha=side, color=colour
+            )
     title = f"{quantity(state.connected_kvar)} kvar on"
     if len(scan.states) > 1:
         title += f": {listed([short_label(name) for name in state.levels], 3)}"
