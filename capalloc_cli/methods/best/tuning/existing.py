@@ -27,6 +27,6 @@ FULL_SEARCH_WORK, FULL_SEARCHES = 8000, (1, 4)  # sets whose new banks get the f
 QUICK_GAP, QUICK_SHARE = 0.5, 0.05  # its gap and share of the usual work, so that it proves little
 
 # The bound takes a proof for each set of banks that are kept, or for each set of changes.
-MOST_PROOFS, MOST_PROOF_WORK = 40, 100_000  # and so many proofs times the work of one plan
+MOST_PROOFS, MOST_PROOF_WORK = 40, 25_000  # and so many proofs times the work of one plan
 QUICK_TIME_SHARE, PART_SHARE = 0.3, 0.3  # of a part's time to a quick bound; of the usual work
 GAP_MARGIN = 0.9  # of the gap at which a proof is just good enough
