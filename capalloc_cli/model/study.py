@@ -172,6 +172,12 @@ class Study:
             [first(level.vmax_pu, self.limits.vmax_pu, np.inf) for level in self.levels],
         )
 
+    def connection_at(self, bus: str) -> Literal["wye", "delta"] | None:
+        """Of a new bank. A balanced network has one only if the user gave it."""
+        if self.banks.connection or not isinstance(self.network, Circuit):
+            return self.banks.connection
+        return "wye" if self.network.grounded[self.grid.bus_index[bus]] else "delta"
+
     def after(self, changes: tuple[Change, ...]) -> "Study":
         """With existing banks moved and removed, unless that is already done."""
         network = self.network

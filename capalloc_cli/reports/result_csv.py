@@ -49,6 +49,8 @@ def result_to_csv(result: Result) -> str:
     key, columns = _TABLES[result.command]
     document = result_to_dict(result)
     rows: list[Mapping[str, Any]] = document[key]
+    if key == "plan" and any("connection" in row for row in rows):
+        columns = (*columns, "connection")
     if key == "plan" and document["changes"]:
         columns = (*columns, "action", "name", "to_bus")
         existing = [{"count": 1, **row} for row in document["changes"]]

@@ -3,6 +3,7 @@
 import json
 import math
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 from capalloc_cli.model.evaluation import Evaluation, Violation
@@ -48,11 +49,12 @@ def _screening(screening: Screening) -> Document:
 
 
 def _priced_plan(result: Result) -> Document:
+    plan_rows = partial(_plan, result.study)
     return {
         "method": result.method,
         "feasible": result.feasible,
         "currency": result.study.costs.currency,
-        "plan": [row | control_keys(result, at) for at, row in enumerate(_plan(result.plan))],
+        "plan": [row | control_keys(result, at) for at, row in enumerate(plan_rows(result.plan))],
         "changes": change_rows(result.study, result.plan),
         **_pricing(result.study, result.evaluation),
         "base": _base(result.study, result.base),
@@ -63,16 +65,17 @@ def _priced_plan(result: Result) -> Document:
         **({"saving": asdict(result.set_point_saving)} if result.set_point_saving else {}),
         "profile": _profile(result.study, result.profile) if result.profile else None,
         **controls_keys(result),
-        **frontier_keys(result, _plan),
+        **frontier_keys(result, plan_rows),
         **resonance_keys(result),
         "runs": [_run(result.study, run) for run in result.runs],
     }
 
 
-def _plan(plan: Plan) -> list[Document]:
+def _plan(study: Study, plan: Plan) -> list[Document]:
     return [
         {"bus": bank.bus, "kvar": _whole(bank.kvar), "count": bank.count, "switched": bank.switched}
         | ({"on_levels": bank.on_levels} if bank.switched else {})
+        | ({"connection": wired} if (wired := study.connection_at(bank.bus)) else {})
         for bank in plan.banks
     ]
 
@@ -150,7 +153,7 @@ def _run(study: Study, run: MethodRun) -> Document:
     document: Document = {
         "method": run.method,
         "feasible": run.feasible,
-        "plan": _plan(run.evaluation.plan),
+        "plan": _plan(study, run.evaluation.plan),
         "total_kvar": _whole(run.evaluation.plan.total_kvar),
         "total_cost": run.evaluation.total_cost,
         "seconds": run.seconds,
@@ -162,18 +165,18 @@ def _run(study: Study, run: MethodRun) -> Document:
     if sigmoid := run.sigmoid:
         document["candidates"] = sigmoid.candidates
         document["adopted_level"] = sigmoid.adopted_level
-        document["levels"] = [_sigmoid_level(level) for level in sigmoid.levels]
+        document["levels"] = [_sigmoid_level(study, level) for level in sigmoid.levels]
     if genetic := run.genetic:
         for key in ("candidates", "seed", "population", "generations", "evaluations"):
             document[key] = getattr(genetic, key)
     return document
 
 
-def _sigmoid_level(level: SigmoidLevel) -> Document:
+def _sigmoid_level(study: Study, level: SigmoidLevel) -> Document:
     return {
         "name": level.name,
         "feasible": level.feasible,
-        "plan": _plan(level.plan),
+        "plan": _plan(study, level.plan),
         "base_loss_kw": level.base_loss_kw,
         "loss_kw": level.loss_kw,
         "cost": {"losses": level.loss_cost, "banks": level.bank_cost, "total": level.total_cost},

@@ -108,6 +108,11 @@ def cost_rows(result: Result) -> list[tuple[str, float, float]]:
     return [*rows, ("Total", before.total_cost, after.total_cost)]
 
 
+def connection_words(study: Study, bus: str) -> str:
+    """To follow the words for a bank's operation."""
+    return {"wye": ", grounded wye", "delta": ", delta", None: ""}[study.connection_at(bus)]
+
+
 def operation_words(bank: Bank) -> str:
     if bank.on_levels is None:
         return "fixed"

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from capalloc_cli.model.plan import Bank, Plan
+from capalloc_cli.model.plan import Bank
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.words import counted, listed
 from capalloc_cli.reports.control_wording import controls_sentence
@@ -20,6 +20,7 @@ from capalloc_cli.reports.html.markup import (
 from capalloc_cli.reports.html.work_order import existing_banks_table
 from capalloc_cli.reports.resonance_wording import bank_warnings, resonance_warnings
 from capalloc_cli.reports.wording import (
+    connection_words,
     context_sentences,
     lowest_voltage,
     money,
@@ -48,15 +49,15 @@ def summary(result: Result) -> Markup:
             tag("p", tag("strong", controls_sentence(result))) if result.controls else None,
             _caution(result),
             existing_banks_table(result),
-            _bank_table(result.plan) if has_banks and _is_short(result.plan) else None,
-            None if _is_short(result.plan) else note("The banks are listed on the last pages."),
+            _bank_table(result) if has_banks and _is_short(result) else None,
+            None if _is_short(result) else note("The banks are listed on the last pages."),
         ]
     )
 
 
 def all_banks(result: Result) -> Markup | None:
     """The whole plan, where it is too long for the top of the page."""
-    return None if _is_short(result.plan) else section("All banks", _bank_table(result.plan))
+    return None if _is_short(result) else section("All banks", _bank_table(result))
 
 
 def _verdict(result: Result) -> Iterator[Content]:
@@ -147,27 +148,28 @@ def _caution(result: Result) -> Markup | None:
     return tag("div", words, kind="caution")
 
 
-def _buses_by_kind(plan: Plan) -> dict[Bank, list[str]]:
+def _buses_by_kind(result: Result) -> dict[tuple[Bank, str], list[str]]:
     """Buses that get the same banks share a row."""
-    buses: dict[Bank, list[str]] = {}
-    for bank in plan.banks:
-        buses.setdefault(replace(bank, bus=""), []).append(bank.bus)
+    buses: dict[tuple[Bank, str], list[str]] = {}
+    for bank in result.plan.banks:
+        kind = replace(bank, bus=""), connection_words(result.study, bank.bus)
+        buses.setdefault(kind, []).append(bank.bus)
     return buses
 
 
-def _is_short(plan: Plan) -> bool:
-    return len(plan.banks) <= _MAX_TOP_BUSES and len(_buses_by_kind(plan)) <= _MAX_TOP_ROWS
+def _is_short(result: Result) -> bool:
+    return len(result.plan.banks) <= _MAX_TOP_BUSES and len(_buses_by_kind(result)) <= _MAX_TOP_ROWS
 
 
-def _bank_table(plan: Plan) -> Markup:
+def _bank_table(result: Result) -> Markup:
     rows: list[list[Content]] = [
         [
             tag("strong", listed(buses, _MAX_LISTED_BUSES)),
             tag("span", f"{bank.count} × {quantity(bank.kvar)} kvar", kind="unbroken"),
-            operation_words(bank),
+            operation_words(bank) + connection,
             quantity(len(buses) * bank.count * bank.kvar),
         ]
-        for bank, buses in _buses_by_kind(plan).items()
+        for (bank, connection), buses in _buses_by_kind(result).items()
     ]
     header = ["At buses", "Banks at each", "Operation", "Total kvar"]
     return table(header, rows, text=(0, 1, 2), most=_MAX_LISTED_BUSES)

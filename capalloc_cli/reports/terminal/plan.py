@@ -21,6 +21,7 @@ from capalloc_cli.reports.wording import (
     METHOD_NAMES,
     amount,
     broken_limits,
+    connection_words,
     context_sentences,
     cost_rows,
     lowest_voltage_words,
@@ -45,7 +46,7 @@ def opening(result: Result) -> Iterator[RenderableType]:
             bank.bus,
             f"{bank.count} x {quantity(bank.kvar)} kvar",
             quantity(bank.count * bank.kvar),
-            "switched" if bank.switched else "fixed",
+            ("switched" if bank.switched else "fixed") + connection_words(result.study, bank.bus),
         ]
         for bank in result.plan.banks
     ]
