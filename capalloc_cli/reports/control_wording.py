@@ -111,12 +111,14 @@ def control_footnote(result: Result, controls: ControlledPlan) -> str:
     words = (
         f"Each controller reads {reads}. They were run {course}; operations are the busiest day's."
     )
-    idle = [
-        result.plan.banks[row].bus
-        for row, each in controls.controllers.items()
-        if not each.operations_per_day
-    ]
-    return words + (f" Never switched: the banks at bus {listed(idle)}." if idle else "")
+    for state, is_on in (("on", True), ("off", False)):
+        if idle := [
+            result.plan.banks[row].bus
+            for row, each in controls.controllers.items()
+            if not each.operations_per_day and (each.is_on == is_on).all()
+        ]:
+            words += f" At bus {listed(idle)} the banks stay {state}."
+    return words
 
 
 def control_keys(result: Result, row: int) -> dict[str, Any]:

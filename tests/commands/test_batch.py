@@ -26,6 +26,7 @@ from tests.support.running import (
     saved,
     small_case,
     strict_json,
+    switched_case,
     wait_until,
     words,
 )
@@ -89,6 +90,13 @@ def test_a_row_states_the_defaults_assumed_and_the_warnings(tmp_path):
     bare, warned = rows_of(in_a_process("batch", saved(tmp_path, small_case()), BUS70).stdout)
     assert "$0.06/kWh" in bare["notes"]
     assert "Resonance near the 7th" in warned["warnings"]
+
+
+def test_a_row_has_the_cost_under_control(tmp_path):
+    case = [saved(tmp_path, switched_case()), "--set", "banks.switched.control=kvar"]
+    (row,) = rows_of(in_a_process("batch", *case).stdout)
+    controls = result_of("allocate", *case)["controls"]
+    assert float(row["controlled_total_cost"]) == controls["total_cost"]
 
 
 def test_a_table_of_studies_replaces_only_such_a_table(tmp_path):

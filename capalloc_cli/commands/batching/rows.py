@@ -30,6 +30,8 @@ FIGURES = (
     "notes",
     "warnings",
     "currency",
+    "controlled_total_cost",
+    "controlled_feasible",
 )
 _STATUS_COLUMN = -len(FIGURES) - 3
 

@@ -66,4 +66,6 @@ def _figures(result: Result) -> dict[str, Any]:
         "notes": " | ".join(result.notes),
         "warnings": " | ".join(result.warnings),
         "currency": result.study.costs.currency,
+        "controlled_total_cost": result.controls and result.controls.total_cost,
+        "controlled_feasible": result.controls and result.controls.feasible,
     }
