@@ -1,7 +1,7 @@
 """Resonance and the voltage step in plain words, the same in the terminal and on the page."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 
 from capalloc_cli.model.bank_check import BankCheck
 from capalloc_cli.model.resonance import NEAR_SHARE, FrequencyScan, Resonance, StateScan
@@ -10,6 +10,7 @@ from capalloc_cli.model.words import listed
 from capalloc_cli.reports.wording import money, over_horizon, quantity
 
 _MAX_PLACES = 4
+_CLUSTER_RATIO = 1.06
 _LARGE_RISE_PERCENT = 3.0  # warned of where the study sets no limit of its own
 
 RESONANCE_HEADER = ("Order", "Near harmonic", "Highest at bus", "Impedance (ohm)")
@@ -29,9 +30,9 @@ def resonance_warnings(result: Result) -> list[str]:
         return []
     for harmonic in scan.harmonics:
         places = [
-            f"order {each.order:.1f} at bus {each.bus}"
-            + (f" with {quantity(state.connected_kvar)} kvar on" if len(scan.states) > 1 else "")
-            for each, state in scan.resonances
+            f"order {each.orders} at bus {each.highest.bus}"
+            + f" with {quantity(each.state.connected_kvar)} kvar on" * _banks_switch(scan)
+            for each in _clusters(scan)
             if each.near_harmonic == harmonic
         ]
         if places:
@@ -65,30 +66,64 @@ def bank_warnings(result: Result) -> list[str]:
     return [*resonance_warnings(result), *step_warnings(result)]
 
 
+@dataclass
+class _Cluster:
+    """Peaks that only taps or unequal phases set apart. People are shown them as one."""
+
+    peaks: list[Resonance]  # lowest first
+    state: StateScan
+    levels: dict[str, None]
+
+    @property
+    def near_harmonic(self) -> float | None:
+        return self.peaks[0].near_harmonic
+
+    @property
+    def orders(self) -> str:
+        return " to ".join(dict.fromkeys(f"{self.peaks[end].order:.1f}" for end in (0, -1)))
+
+    @property
+    def highest(self) -> Resonance:
+        return max(self.peaks, key=lambda each: each.impedance_ohm)
+
+
+def _clusters(scan: FrequencyScan) -> list[_Cluster]:
+    found: list[_Cluster] = []
+    last: dict[object, _Cluster] = {}
+    for each, state in scan.resonances:
+        key = state.banks, each.bus, each.near_harmonic
+        if key not in last or each.order > last[key].peaks[-1].order * _CLUSTER_RATIO:
+            last[key] = _Cluster([], state, {})
+            found.append(last[key])
+        last[key].peaks.append(each)
+        last[key].levels |= dict.fromkeys(state.levels)
+    return found
+
+
+def _banks_switch(scan: FrequencyScan) -> bool:
+    return any(state.banks for state in scan.states)
+
+
 def resonance_table(scan: FrequencyScan, room: int) -> tuple[Sequence[str], list[list[str]]]:
     """A header and rows, lowest first. If they will be cut, those near a harmonic come first."""
-    alike: dict[object, tuple[Resonance, StateScan]] = {}  # regulators' taps make near twins
-    for each, state in scan.resonances:
-        key = round(each.order, 1), each.bus, state.banks
-        first, held = alike.get(key, (each, state))
-        alike[key] = first, replace(held, levels=tuple(dict.fromkeys(held.levels + state.levels)))
-    found = list(alike.values())
+    found = _clusters(scan)
     if len(found) > room:
-        found[1:] = sorted(found[1:], key=lambda pair: pair[0].near_harmonic is None)
-        found[:room] = sorted(found[:room], key=lambda pair: pair[0].order)
-    header = RESONANCE_HEADER + (STATE_HEADER if len(scan.states) > 1 else ())
-    return header, [_resonance_row(*pair)[: len(header)] for pair in found]
+        found[1:] = sorted(found[1:], key=lambda each: each.near_harmonic is None)
+        found[:room] = sorted(found[:room], key=lambda each: each.peaks[0].order)
+    by_state = _banks_switch(scan) or (scan.load_damping and len(scan.states) > 1)
+    header = RESONANCE_HEADER + (STATE_HEADER if by_state else ())
+    return header, [_resonance_row(each)[: len(header)] for each in found]
 
 
-def _resonance_row(resonance: Resonance, state: StateScan) -> list[str]:
-    ohm = resonance.impedance_ohm
+def _resonance_row(cluster: _Cluster) -> list[str]:
+    ohm = cluster.highest.impedance_ohm
     return [
-        f"{resonance.order:.1f}",
-        ordinal(resonance.near_harmonic) if resonance.near_harmonic else "-",
-        resonance.bus,
-        f"{ohm:,.0f}" if ohm >= 100 else f"{ohm:#.3g}",
-        quantity(state.connected_kvar),
-        listed(state.levels, _MAX_PLACES),
+        cluster.orders,
+        ordinal(cluster.near_harmonic) if cluster.near_harmonic else "-",
+        cluster.highest.bus,
+        f"{ohm:,.0f}" if round(ohm, 1) >= 100 else f"{ohm:#.3g}",
+        quantity(cluster.state.connected_kvar),
+        listed(list(cluster.levels), _MAX_PLACES),
     ]
 
 

@@ -88,7 +88,8 @@ class _RadialImpedance:
     def voltages(self, sample: int, currents: Floats) -> Complexes:
         series = self._series.real + 1j * self.orders[sample] * self._series.imag
         carried = self._tree.subtree_sum(self._ratio[:, None] * currents)
-        return self._ratio[:, None] * self._tree.path_sum(series[:, None] * carried)
+        voltages: Complexes = self._ratio[:, None] * self._tree.path_sum(series[:, None] * carried)
+        return voltages
 
     def between(self, rows: Any, columns: Any) -> Complexes:
         down, across = rows.tocsc().indices, columns.tocsc().indices  # one bus a column

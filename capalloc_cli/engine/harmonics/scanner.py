@@ -43,8 +43,13 @@ class Scanner:
         self._voltages = np.zeros((len(network.impedance.orders), *currents.shape), complex)
         for sample in range(len(self._voltages) if currents.size else 0):
             self._voltages[sample] = network.impedance.voltages(sample, currents)
-        self._among_fixed: Complexes = currents.T @ self._voltages
+        self._among_fixed: Complexes = np.matmul(currents.T, self._voltages)
         self._forget()
+
+    def _forget(self) -> None:
+        self._known: Ints = np.zeros(0, np.int64)
+        self._place: Ints = np.full(len(self.network.probe), -1)
+        self._impedance: Complexes = self._among_fixed  # then among the known terminals too
 
     def response(self, state: BankState) -> Response:
         """At the buses of the banks that are on, and those where the lines alone resonate."""
@@ -81,7 +86,7 @@ class Scanner:
         squares = (existing.pattern[on] ** 2).sum(axis=1)
         on_probe = (existing.pattern[on] ** 2 * self.network.probe[existing.bus[on]]).sum(axis=1)
         balanced = np.where(buses[place] == existing.bus[on], on_probe, squares / self._width)
-        return buses, np.bincount(place, balanced, len(buses))
+        return buses, np.bincount(place, balanced, len(buses)).astype(float)
 
     def reactance(self, buses: Ints) -> Floats:
         """Among these buses, to balanced currents at the fundamental."""
@@ -114,11 +119,6 @@ class Scanner:
         added = np.concatenate([to_fixed, self.network.impedance.between(rows, columns)], axis=1)
         old = self._impedance.shape[1]
         self._impedance = np.block([[self._impedance, added[:, :old]], [added.transpose(0, 2, 1)]])
-
-    def _forget(self) -> None:
-        self._known: Ints = np.zeros(0, np.int64)
-        self._place: Ints = np.full(len(self.network.probe), -1)
-        self._impedance: Complexes = self._among_fixed  # then among the known terminals too
 
     def _among(self, rows: Ints, columns: Ints) -> Complexes:
         """Between two lists of buses, each as its terminals followed by the fixed ports."""

@@ -18,7 +18,7 @@ from capalloc_cli.model.resonance import (
 from capalloc_cli.model.study import Study
 
 _CURVE_COUNT = 4
-_CURVE_POINTS = 120
+_CURVE_POINTS = 200
 
 
 def scan_plan(study: Study, limits: BankLimits, evaluation: Evaluation) -> FrequencyScan:

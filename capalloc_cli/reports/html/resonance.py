@@ -73,7 +73,7 @@ def _scan_figure(scan: FrequencyScan) -> Markup:
         f"{', '.join(f'{each:g}' for each in scan.harmonics)}."
     )
     if len(states) < sum(bool(state.resonances) for state in scan.states):
-        caption += " Regulators' taps move the peaks a little; the table has each."
+        caption += " Regulators' taps move the peaks a little; the table has their range."
     if len(shown) < len(states):
         caption += f" {len(shown)} of {len(states)} states of the banks are shown."
     return figure(svg, caption)

@@ -108,7 +108,7 @@ class Modes:
 
     def _corrections(self, peaks: Floats) -> Floats:
         """Unequal phases, or taps, give one mode several peaks."""
-        ratios = np.full((2, len(self.values) + 2), np.nan)
+        ratios: Floats = np.full((2, len(self.values) + 2), np.nan)
         for ratio in peaks[:, None] * self.values**0.5 if len(self.values) else ():
             mode = np.abs(np.log(ratio)).argmin()
             if abs(ratio[mode] - 1) < tuning.MATCHED_SHARE:

@@ -1,6 +1,7 @@
 """The plans two moves away, ranked on a model of the costs, the limits and the resonances."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -40,8 +41,8 @@ class ClearanceModel:
         self, search: Search, reference: Reference, fits: Bools, random: np.random.Generator
     ) -> None:
         self.problem, self._reference, self._random = search.problem, reference, random
-        local, used = LocalModel(search, reference), reference.rating_pu.any(axis=1)
-        in_play = _in_play(local, used, fits.any(axis=1), random)
+        local, used = LocalModel(search, reference), reference.rating_pu.sum(axis=1) > 0
+        in_play = _in_play(local, used, fits.sum(axis=1) > 0, random)
         self.buses = np.flatnonzero(used | in_play)
         self._fits, self._in_play = fits[self.buses], in_play[self.buses]
         self._slope, self._curvature = local.slope[self.buses], local.site_curvature(self.buses)
@@ -96,7 +97,7 @@ class ClearanceModel:
         fit = (self._fits[moves.site] | ~moves.counts.any(axis=2)).all(axis=1)
         usable = np.flatnonzero(fit & self._in_play[moves.site])
         usable = self._random.permutation(usable[usable > 0])
-        in_use = held.any(axis=(1, 2))[moves.site[usable]]
+        in_use = held[moves.site[usable]].any(axis=(1, 2))
         first = usable[in_use][: tuning.MAX_FIRST_MOVES]
         second = usable[: tuning.MAX_PAIRS // max(len(first), 1)]
         rank = np.full(len(moves.site), len(first))
@@ -113,9 +114,8 @@ class ClearanceModel:
         slope = (self._slope + 2 * pull)[moves.site]
         alone = (slope + self._curvature[:, moves.site, moves.site].T * change) * change
 
-        def after(now: object, per_move: Floats | Ints) -> Floats:
-            total: Floats = now + per_move[pairs[:, 0]] + per_move[pairs[:, 1]]
-            return total
+        def after(now: Any, per_move: Any) -> Any:
+            return now + per_move[pairs[:, 0]] + per_move[pairs[:, 1]]
 
         investment = after(problem.space.site_investment(held).sum(), moves.investment_change)
         cost = after(reference.loss_cost + ((self._slope + pull) * moved).sum(), alone.sum(axis=1))

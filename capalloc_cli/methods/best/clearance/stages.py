@@ -118,7 +118,7 @@ class Clearance:
         """Of the existing banks: as in the plan, as they are, all removed, or one more removed."""
         largest_first = sorted(self._movable, key=lambda bank: -bank.kvar)
         ends = {change.name: change.to_bus for change in start.changes}
-        every = [ends, {}, {bank.name: None for bank in self._movable}]
+        every: list[dict[str, str | None]] = [ends, {}, {bank.name: None for bank in self._movable}]
         every += [ends | {bank.name: None} for bank in largest_first]
         found = dict.fromkeys(
             tuple(Change(bank.name, each[bank.name]) for bank in self._movable if bank.name in each)

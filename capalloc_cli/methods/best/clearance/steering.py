@@ -66,7 +66,7 @@ class _Steering:
         for modes in every:
             orders = modes.orders(modes.values)
             wrong = (orders < low) | (limits.order_excess(orders) > 0)
-            direction = wrong.any(axis=0) * 1.0
+            direction = np.sign(wrong.sum(axis=0))
             if modes is heaviest and len(direction) and orders[-1, 0] > high:
                 direction[0] = -1
             if len(moved := np.flatnonzero(direction)):

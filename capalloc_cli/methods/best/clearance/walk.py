@@ -63,7 +63,9 @@ class Walk:
         )
         hopeful = hopeful[np.argsort(found.cost[hopeful] + penalty * found.excess[hopeful])]
         new = (
-            each for each in map(found.counts, hopeful) if hash(each.tobytes()) not in self._scanned
+            each
+            for each in map(found.counts, hopeful.tolist())
+            if hash(each.tobytes()) not in self._scanned
         )
         for counts in islice(new, tuning.SCANNED):
             self._scanned.add(hash(counts.tobytes()))
