@@ -97,7 +97,9 @@ class _Table:
         try:
             if numbers and self.stopped == "done":
                 swept = self._sweep(numbers[-1])
-                self._search_each([sites for sites in numbers if sites not in swept])
+                self._search_each(
+                    [sites for sites in numbers if sites not in swept], 1 / len(numbers)
+                )
         except OutOfTime:
             self.stopped = "time_limit"
         except KeyboardInterrupt:
@@ -141,7 +143,7 @@ class _Table:
             if has_no_bound or (self.row(sites).gap or 0) <= ROW_GAP_FACTOR * self._gap
         }
 
-    def _search_each(self, numbers: list[int]) -> None:
+    def _search_each(self, numbers: list[int], work_share: float) -> None:
         """From the most sites down, for as long as a plan may exist."""
         for done, sites in enumerate(reversed(numbers)):
             self._progress("Frontier", done, len(numbers))
@@ -149,7 +151,7 @@ class _Table:
                 return
             left = self._budget.seconds_left()
             seconds = left / (len(numbers) - done) if self._budget.has_time_limit else None
-            plan, proof = self._search(_within(self._study, sites), seconds, 1 / len(numbers))
+            plan, proof = self._search(_within(self._study, sites), seconds, work_share)
             earlier = self._proofs.get(sites, Proof()).lower_bound
             if earlier is not None and not proof.infeasible:
                 proof = replace(proof, lower_bound=max(earlier, proof.lower_bound or 0))

@@ -11,13 +11,13 @@ from capalloc_cli.model.arrays import Ints
 from capalloc_cli.model.network import BASE_KVA
 
 
-def improve_frugally(search: Search, work_share: float = 1.0) -> None:
+def improve_frugally(search: Search) -> None:
     """Price the best plan's most hopeful neighbour, and move there if it is better. It ends when
     none can be hoped to gain enough, or the work is spent."""
     problem, incumbent, centre = search.problem, search.incumbent, None
     neighbourhood = Neighbourhood(problem, np.ones(problem.bus_count, bool))
     trials = max(tuning.FEWEST_TRIALS, tuning.FRUGAL_WORK // problem.plan_work)
-    for trial in range(round(trials * work_share)):
+    for trial in range(trials):
         search.check_in()
         if search.best is not centre:
             centre, reference = search.best, incumbent.offer_as_reference(search.best.counts)

@@ -1,5 +1,7 @@
 """Find prices on the limits at which the tree programme's plan keeps to them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from capalloc_cli.engine.pricing.violations import rule_excesses
@@ -9,7 +11,7 @@ from capalloc_cli.methods.best.search.local_model import LocalModel
 from capalloc_cli.methods.best.search.multipliers import Multipliers
 from capalloc_cli.methods.best.search.problem import PlacementProblem, Reference
 from capalloc_cli.methods.best.search.state import Search
-from capalloc_cli.methods.best.search.tree_search import best_on_model, descend_on_tree
+from capalloc_cli.methods.best.search.tree_search import best_afresh, best_on_model, descend_on_tree
 from capalloc_cli.methods.best.tuning import search as tuning
 from capalloc_cli.model.arrays import Floats, Ints
 
@@ -31,6 +33,9 @@ def price_the_limits(search: Search, reference: Reference) -> Multipliers:
     unpriced = fractional is None and not len(multipliers.rows)
     if unpriced and problem.limits.any:
         multipliers, counts, reference = _adjust(search, counts, reference, multipliers, fall=True)
+    if problem.study.banks.max_sites is not None and problem.quota.sites is None:
+        multipliers, counts = _price_the_sites(LocalModel(search, reference), multipliers)
+        reference = search.incumbent.offer_as_reference(counts) or reference
     descend_on_tree(search, counts, reference, multipliers)
     # A plan that fitted on the way, at prices too high, is no reason to stop.
     if unpriced or not search.best.feasible:
@@ -67,7 +72,8 @@ def _adjust(
             prices += growth * (prices + usual) * np.isin(rows, broken)
             used = batch.investment, batch.bank_count, batch.site_count
             over = np.ravel(rule_excesses(problem.study.banks, *used)) > 0
-            on_rules += growth * (on_rules + np.append(1, [problem.bank_price_scale] * 2)) * over
+            scale = problem.bank_price_scale
+            on_rules += growth * (on_rules + np.array([1, scale, on_rules[2] or scale])) * over
             growth = min(1.0, growth * tuning.GROWTH_STEP)
         multipliers = Multipliers(rows, prices, on_rules[0], on_rules[1], site_price=on_rules[2])
         proposed = best_on_model(model, counts, multipliers)
@@ -75,6 +81,21 @@ def _adjust(
             break
         counts, reference = proposed, moved
     return multipliers, counts, reference
+
+
+def _price_the_sites(model: LocalModel, multipliers: Multipliers) -> tuple[Multipliers, Ints]:
+    """The least price that keeps the model's plan to its sites, by bisection of its logarithm."""
+    problem = model.problem
+    most, high = problem.study.banks.max_sites or 0, model.reference.loss_cost
+    low, counts = tuning.LEAST_SITE_PRICE * high, np.zeros(problem.plan_shape, np.int64)
+    for _ in range(tuning.SITE_PRICE_ROUNDS):
+        price = float(np.sqrt(low * high))
+        plan = best_afresh(model, replace(multipliers, site_price=price))
+        sites = plan.any(axis=(1, 2)).sum()
+        low, high, counts = (price, high, counts) if sites > most else (low, price, plan)
+        if sites == most:
+            break
+    return replace(multipliers, site_price=high), counts
 
 
 def _rounded(problem: PlacementProblem, counts: Floats) -> Ints:

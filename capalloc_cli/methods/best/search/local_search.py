@@ -17,12 +17,17 @@ def improve_locally(search: Search, multipliers: Multipliers, *, patience: int) 
     problem = search.problem
     if not problem.allowed.any() or len(problem.choices.units) == 1:
         return
+    everywhere = np.ones(problem.bus_count, bool)
     if problem.solves_are_dear:
         improve_frugally(search)
+        if search.coupled:  # a binding limit leaves many local optima: walk with the work left
+            plans = tuning.FRUGAL_WORK // problem.plan_work - len(search.incumbent.priced)
+            walk = _Walk(search, multipliers, everywhere, tuning.PRICED_IF_DEAR)
+            walk.run(tuning.PATIENCE_IF_DEAR, plans // (2 * tuning.PRICED_IF_DEAR))
         return
     step_work = (problem.bus_count + tuning.STEP_OVERHEAD) * len(problem.study.points)
     steps = max(tuning.FEWEST_STEPS, tuning.WALK_WORK // step_work)
-    _Walk(search, multipliers, np.ones(problem.bus_count, bool)).run(patience, steps)
+    _Walk(search, multipliers, everywhere, tuning.PRICED_PER_STEP).run(patience, steps)
     if patience and search.best.feasible:
         _improve_regions(search, multipliers, tuning.REGION_WORK // step_work)
 
@@ -38,14 +43,16 @@ def _improve_regions(search: Search, multipliers: Multipliers, steps: int) -> No
         return
     for patience in tuning.REGION_PATIENCES:
         for region in regions:
-            steps -= _Walk(search, multipliers, region).run(patience, steps)
+            steps -= _Walk(search, multipliers, region, tuning.PRICED_IN_REGION).run(
+                patience, steps
+            )
 
 
 class _Walk:
-    def __init__(self, search: Search, multipliers: Multipliers, region: Bools) -> None:
+    def __init__(self, search: Search, multipliers: Multipliers, region: Bools, width: int) -> None:
         self._search = search
         self._neighbourhood = Neighbourhood(search.problem, region)
-        self._priced_per_step = tuning.PRICED_PER_STEP if region.all() else tuning.PRICED_IN_REGION
+        self._priced_per_step = width  # in each of its two rankings
         self._counts = search.best.counts
         self._visited = {self._counts.tobytes()}
         self._step = 0

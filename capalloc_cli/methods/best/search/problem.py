@@ -90,7 +90,7 @@ class PlacementProblem:
     def quota(self) -> Quota:
         """It holds for each period's banks in service. What it leaves out has a multiplier."""
         most = self.study.banks.max_sites
-        if most is not None and most <= tuning.MAX_QUOTA_COUNT:
+        if most is not None and most <= tuning.MAX_QUOTA_SITES:
             return self.quota_with_sites(most)
         rules = self.study.banks
         return NO_QUOTA if self.switched else quota_on_banks(rules, self.choices, self.most_units())

@@ -46,6 +46,12 @@ def best_on_model(model: LocalModel, counts: Ints, multipliers: Multipliers) -> 
     return counts
 
 
+def best_afresh(model: LocalModel, multipliers: Multipliers) -> Ints:
+    """From no banks: fixed ones, which the periods then part if they may be switched."""
+    counts = best_on_model(model, np.zeros(model.problem.plan_shape, np.int64), multipliers)
+    return best_on_model(model, counts, multipliers) if model.problem.switched else counts
+
+
 def _best_for_periods(
     model: LocalModel, counts: Ints, slope: Floats, multipliers: Multipliers, periods: Bools
 ) -> Ints:

@@ -8,7 +8,7 @@ import numpy as np
 from capalloc_cli.methods.best.search.local_model import LocalModel
 from capalloc_cli.methods.best.search.multipliers import Multipliers
 from capalloc_cli.methods.best.search.state import Search
-from capalloc_cli.methods.best.search.tree_search import best_on_model
+from capalloc_cli.methods.best.search.tree_search import best_afresh
 from capalloc_cli.model.arrays import Ints
 from capalloc_cli.model.network import BASE_KVA
 from capalloc_cli.model.plan import Plan
@@ -32,9 +32,7 @@ def plans_with_fewer_sites(
     while enough:
         many, many_loss, _ = enough[-1]
         charge = Multipliers(site_price=max(few_loss - many_loss, 0) / max(many - few, 1))
-        counts = best_on_model(model, nothing, charge)
-        if problem.switched:  # that gave fixed banks, which the periods now part
-            counts = best_on_model(model, counts, charge)
+        counts = best_afresh(model, charge)
         sites, loss = int(counts.any(axis=(1, 2)).sum()), _extra_cost(model, counts)
         if not few < sites < many:
             few, few_loss, counts = enough.pop()  # if another is asked for, this one fell short

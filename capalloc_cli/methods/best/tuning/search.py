@@ -12,7 +12,7 @@ ENUMERATION_WORK, ENUMERATION_BATCH = 2_000_000, 4096
 # The tree programme.
 MAX_UNITS_PER_BANK, GOOD_GRID_ERROR = 128, 0.005  # a finer grid is sought only for a larger error
 MAX_SIZE_RATIO, MAX_OPTIONS, MAX_TRIED = 2000, 10_000, 2_000_000  # or else it is refused
-MAX_QUOTA_COUNT = 12  # a higher limit on the number of banks or sites is left to its multiplier
+MAX_QUOTA_COUNT, MAX_QUOTA_SITES = 12, 24  # a higher limit is left to its multiplier
 MAX_BUDGET_STATES, FEWEST_BUDGET_STEPS = 3000, 20  # and so is a budget that needs more states
 MAX_JOINT_STATES = 6000  # in one table, for it to count the sites beside one of those
 MAX_QUOTA_STATES = 20_000_000  # in all tables, for them to count the sites at all
@@ -28,6 +28,7 @@ BALANCING_ROUNDS, RAISING_ROUNDS = 20, 30  # in which they rise and fall; and on
 FIRST_PRICE_SHARE = 0.05  # of the cost of losses, shared among the broken limits
 LARGEST_STEP, STEP_GROWTH, STEP_REVERSAL = math.log(2), 1.2, -0.5
 FIRST_GROWTH, GROWTH_STEP = 0.05, 1.3  # the share by which a price is raised, and how that grows
+LEAST_SITE_PRICE, SITE_PRICE_ROUNDS = 1e-8, 12  # as a share of the cost of losses; of bisection
 NEW_PRICED_ROWS = 2000  # in a round
 
 # The linear programme.
@@ -57,6 +58,7 @@ FELT_SHARE = 0.05  # which is where a bank has this share of its greatest effect
 
 # Local search where solves are dear.
 FRUGAL_WORK, FEWEST_TRIALS = 3_000_000, 20  # at most so much work, but at least so many plans
+PRICED_IF_DEAR, PATIENCE_IF_DEAR = 3, 6  # of the tabu search, where a limit binds
 WORTHWHILE_SHARE = 1e-3  # of the saving: a smaller gain is not worth a solve
 DOUBT = 2.0  # times its usual error, by which the model may underrate a plan
 LIKENESS_RANGE = 0.5  # of a priced plan's squared distance from the best: how far its error holds
