@@ -9,7 +9,6 @@ import numpy as np
 from capalloc_cli.engine.pricing.pricer import Pricer
 from capalloc_cli.engine.solvers import for_ranking
 from capalloc_cli.methods.best import BestRun
-from capalloc_cli.methods.best.circuits import TOO_MANY_PLANS
 from capalloc_cli.methods.best.existing.bound import bound_all, proved
 from capalloc_cli.methods.best.existing.choices import Changes, Choices
 from capalloc_cli.methods.best.existing.descent import Descent
@@ -29,8 +28,9 @@ from capalloc_cli.model.words import counted
 
 _CUT_SHORT = "the search ended before every way to keep, move or remove existing banks was bounded"
 _ON_A_CIRCUIT = (
-    TOO_MANY_PLANS + ". OpenDSS priced {} that a linear model put forward, with existing banks "
-    "kept, moved or removed in {:,} different ways, and this is the best of those"
+    "on an unbalanced circuit, the only proof is to price every plan. A linear model ranked new "
+    "banks and moves, OpenDSS priced {} that keep, move or remove existing banks in {}, "
+    "and this is the best of them"
 )
 
 
@@ -82,8 +82,10 @@ class JointSearch:
         trials = self._trials
         if isinstance(self._study.network, Circuit):
             self._search(self._budget)
-            plans = counted(trials.flow_count // len(self._study.points), "plan")
-            return Proof(reason=_ON_A_CIRCUIT.format(plans, len(trials.best_by_changes())))
+            plans = counted(trials.flow_count // len(trials.study.points), "plan")
+            return Proof(
+                reason=_ON_A_CIRCUIT.format(plans, counted(len(trials.best_by_changes()), "way"))
+            )
         most = min(tuning.MOST_PROOFS, tuning.MOST_PROOF_WORK // trials.plan_work)
         parts = relaxations(self._choices, max(most, 2))
         if isinstance(parts, str):
@@ -128,7 +130,7 @@ class JointSearch:
     def _descent_at(self, plan: Plan, budget: WorkBudget) -> Descent | None:
         budget.seconds_left()
         local = self._trials.solve(plan)
-        return local and Descent(PlanModel(self._choices, plan, local), budget)
+        return Descent(PlanModel(self._choices, plan, local), budget) if local else None
 
     def _correct(self, plan: Plan, budget: WorkBudget) -> None:
         """The model is only exact where it was taken."""

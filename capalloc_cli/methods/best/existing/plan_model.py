@@ -115,7 +115,7 @@ class PlanModel:
     def in_service_pu(self, bank: Bank) -> Floats:
         """Per period."""
         on = [bank.on_levels is None or name in bank.on_levels for name in self.period_names]
-        return np.array(on) * (bank.count * bank.kvar / BASE_KVA)
+        return np.where(on, bank.count * bank.kvar / BASE_KVA, 0.0)
 
     def _rating_pu(self, plan: Plan) -> tuple[Floats, Ints]:
         """What the plan adds, per bus and period; and the banks that it brings to each bus."""

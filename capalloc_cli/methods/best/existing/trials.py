@@ -95,7 +95,7 @@ class Trials:
         violation = np.inf if broken else float(prices.violation[0])
         violation += step_excess(search.problem.pricer, plan)
         self.priced[plan] = Trial(plan, float(prices.total_cost[0]) + cost, violation)
-        return reference and LocalModel(search, reference)
+        return LocalModel(search, reference) if reference else None
 
 
 def seconds_of(budget: WorkBudget, share: float = 1.0) -> float | None:
