@@ -7,6 +7,7 @@ plain subprocess, since a daemonic worker may not start one through `multiproces
 import os
 import pickle
 import queue
+import re
 import signal
 import subprocess
 import sys
@@ -28,6 +29,7 @@ SCRIPT_LIMIT_S = 300.0  # for all of them
 CALL_LIMIT_S = 900.0  # for a function, between two heartbeats
 _MEMORY_LIMIT_BYTES = 8 * 2**30
 _UNSETTLED_CONTROLS = 485  # OpenDSS's warning, after which a script goes on
+_PREAMBLE = re.compile(r"Error \d+ Reported From .*? Description: |Previous error .*? follows. ")
 _BEAT, _REPLY = b".", b"R"
 _START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import _serve; _serve()"
 
@@ -233,7 +235,11 @@ def build(dss: Any, commands: tuple[Command, ...], afresh: bool = True) -> None:
         except dss.DSSException as error:
             number, text = error.args
             if number != _UNSETTLED_CONTROLS:
-                raise _fault(command, f"OpenDSS says: {' '.join(text.split())[:300]}") from None
+                raise _fault(command, f"OpenDSS says: {_gist(text)}") from None
+
+
+def _gist(message: str) -> str:
+    return _PREAMBLE.sub("", " ".join(message.split()))[:400]
 
 
 def _serve() -> None:
@@ -253,7 +259,7 @@ def _serve() -> None:
         except Exception as error:
             failure: Exception = RuntimeError(traceback.format_exc())
             if dss is None or isinstance(error, dss.DSSException | MemoryError):
-                failure = CapallocError(f"OpenDSS failed: {' '.join(str(error).split())[:300]}")
+                failure = CapallocError(f"OpenDSS failed: {_gist(str(error))}")
             reply = pickle.dumps((None, failure))
         _write(_to_parent[0], reply, _REPLY)
 

@@ -1,6 +1,7 @@
 """Data files that a script refers to, read in so that the engine opens none."""
 
 import math
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -22,6 +23,8 @@ _COLUMNS = {
     "growthshape": ["year", "mult"],
     "spectrum": ["harmonic", "%mag", "angle"],
 }
+_SEPARATOR = re.compile(r"\s*+,\s*+|\s++")
+_DECIMAL_COMMA = re.compile(r"\s*+-?[01](,\d++)?\s*+")  # multipliers, if every line is so
 
 Columns = dict[str, list[str]]  # by property
 
@@ -73,33 +76,37 @@ def _binary(path: Path, key: str, files: Files) -> list[str]:
 def _text_columns(
     path: Path, files: Files, wanted: list[int], skipped: int, most: int | None
 ) -> list[list[str]]:
-    columns: list[list[str]] = [[] for _ in wanted]
-    for number, line in enumerate(files.lines(path)[skipped:], skipped + 1):
-        if len(columns[0]) == most:
-            break
-        if cells := line.replace(",", " ").replace('"', " ").split():
-            for column, index in zip(columns, wanted, strict=True):
-                cell = cells[index] if index < len(cells) else ""
-                if finite_number(cell) is None:
-                    message = f"expected a number in column {index + 1}, not {shown(cell)}"
-                    cure = "; correct it, or add header=yes where the script names this file"
-                    raise InputError(Problem(str(path), f"line {number}", message + cure))
-                column.append(cell)
-    if not columns[0]:
+    lines = "\n".join(files.lines(path)).rstrip().split("\n")[skipped:][:most]
+    if not any(lines):
         raise LineError(f"{path} holds no numbers; check it")
+    has_decimal_commas = all(map(_DECIMAL_COMMA.fullmatch, lines)) and wanted == [0]
+    columns: list[list[str]] = [[] for _ in wanted]
+    for number, line in enumerate(lines, skipped + 1):
+        if ";" in line or (has_decimal_commas and "," in line):
+            message = f"OpenDSS would misread {shown(line)}; use decimal points, and commas between columns"
+            raise InputError(Problem(str(path), f"line {number}", message))
+        cells = _SEPARATOR.split(line.replace('"', "").strip())
+        for column, index in zip(columns, wanted, strict=True):
+            cell = cells[index] if index < len(cells) else ""
+            if finite_number(cell) is None:
+                cure = "correct it" + ", or add header=yes in the script" * (number == 1)
+                message = f"expected a number in column {index + 1}, not {shown(cell)}; {cure}"
+                raise InputError(Problem(str(path), f"line {number}", message))
+            column.append(cell)
     return columns
 
 
-def coordinates_file(path: Path, files: Files) -> dict[str, tuple[float, float]]:
-    """By bus. Lines that give no position, such as a header, are passed over."""
-    found = {}
-    for line in files.lines(path):
+def coordinates_file(path: Path, files: Files) -> tuple[dict[str, tuple[float, float]], list[int]]:
+    """By bus; and the lines that give no position, other than a header."""
+    found, unread = {}, []
+    for number, line in enumerate(files.lines(path), 1):
         cells = [value for _, value in split(line)[0]]
-        if len(cells) >= 3:
-            x, y = finite_number(cells[1]), finite_number(cells[2])
-            if x is not None and y is not None:
-                found[cells[0].lower()] = x, y
-    return found
+        x, y = map(finite_number, [*cells, "", "", ""][1:3])
+        if x is not None and y is not None and ";" not in line:
+            found[cells[0].lower()] = x, y
+        elif cells and number > 1:
+            unread.append(number)
+    return found, unread
 
 
 def finite_number(text: str) -> float | None:

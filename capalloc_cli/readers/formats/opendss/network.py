@@ -74,6 +74,9 @@ def read_circuit(content: bytes, name: str, shapes: str | None = None) -> ReadCi
         for bus in topology.rebased
     )
     grid = _grid(survey, topology, screened.coordinates)
+    if grid.bus_count == len(grid.source_bus):
+        message = "nothing is connected to the source; check its bus1 against the first line's"
+        raise InputError(Problem(name, "", message))
     grounded = np.array([bus.is_grounded for bus in topology.buses.values()])
     in_snapshot = screened.clock.mode == "snapshot"
     return ReadCircuit(

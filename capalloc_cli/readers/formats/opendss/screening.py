@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from capalloc_cli.model.circuit import Command
 from capalloc_cli.model.errors import InputError
-from capalloc_cli.model.words import listed
+from capalloc_cli.model.words import counted, listed
 from capalloc_cli.readers.formats.opendss import rules
 from capalloc_cli.readers.formats.opendss.clock import CLOCK_OPTIONS, Clock
 from capalloc_cli.readers.formats.opendss.data_files import (
@@ -136,7 +136,13 @@ class _Screening:
                 if x is not None and y is not None:
                     coordinates[given.get("bus", "").lower()] = x, y
             elif statement.words:
-                found = coordinates_file(files.find(statement.words[0][1], statement.folder), files)
+                path = files.find(statement.words[0][1], statement.folder)
+                found, unread = coordinates_file(path, files)
+                if unread:
+                    self.result.notes.append(
+                        f"{path} has {counted(len(unread), 'line')} other than `bus, x, y`, "
+                        f"left out of the drawing: {listed(unread, 3)}."
+                    )
                 is_swapped = statement.verb == "latlongcoords"
                 coordinates |= {b: (y, x) if is_swapped else (x, y) for b, (x, y) in found.items()}
         except (LineError, InputError) as error:

@@ -118,6 +118,22 @@ def test_data_files_give_what_opendss_reads_from_them(tmp_path, shape):
     assert load_kw == pytest.approx(expected[:, 1], rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("1\n0,45\n0,9\n", "line 2: OpenDSS would misread '0,45'"),
+        ("0,4;0,3\n", "line 1: OpenDSS would misread"),
+        ("0.4\n\n0.5\n", "line 2: expected a number"),
+        ("mult\n0.5\n", "line 1: .* add header=yes"),
+    ],
+)
+def test_a_data_file_that_opendss_would_misread_is_refused(tmp_path, content, words):
+    (tmp_path / "s.csv").write_text(content)
+    script = feeder("New LoadShape.s npts=3 mult=(file=s.csv)\nLoad.c.daily=s")
+    with pytest.raises(InputError, match=f"s.csv: {words}"):
+        load_circuit(tmp_path, script, "profile.shapes=daily")
+
+
 def test_what_cannot_change_the_power_flow_may_be_broken(tmp_path):
     broken = (
         "New Monitor.one _current element=line.a\n~ mode=what\nNew Monitor element=Line.none\n"
@@ -171,6 +187,19 @@ def test_a_fault_names_its_file_and_line(tmp_path, line, words):
     write_circuit(tmp_path, f"! first\n{line}", "inner.dss")
     with pytest.raises(InputError, match=rf"inner.dss: line 2: .*{words}"):
         load_circuit(tmp_path, feeder("Redirect inner.dss"))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("bus1=head basekv", "bus1=haed basekv", "nothing is connected to the source"),
+        ("pu=1.02", "frequency=50", "runs at the solution's 60 Hz"),
+        ("linecode=tap", "phases=1 r1=0 x1=0 r0=0 x0=0", 'Line "d"'),
+    ],
+)
+def test_a_circuit_that_cannot_be_studied(tmp_path, old, new, words):
+    with pytest.raises(InputError, match=words):
+        load_circuit(tmp_path, feeder().replace(old, new))
 
 
 def test_a_file_with_no_circuit(tmp_path):
