@@ -117,7 +117,7 @@ def _completed(grid: Grid, layout: Layout, known: Bools) -> Complexes:
         for bus, neighbour in pairs:
             if np.isnan(place[bus]):
                 place[bus] = place[neighbour]
-    return np.where(np.isnan(place), np.nanmean(place), place)
+    return np.asarray(np.where(np.isnan(place), np.nanmean(place), place))
 
 
 def _are_degrees(x: Floats, y: Floats) -> bool:

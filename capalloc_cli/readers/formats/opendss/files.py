@@ -53,9 +53,9 @@ class Files:
             # A path to another computer is not tried: Windows would connect to it.
             is_here = os.path.isabs(text) and not text.startswith("//")
             tries = [(Path(Path(text).anchor), parts)] if is_here else []
-            for start in range(min(len(parts), _MAX_PATH_PARTS)):
-                tries.append((folder, parts[start:]))
-                tries += [(folder / "..", parts[start:])] * (start < len(parts) - 1)
+            for first in range(min(len(parts), _MAX_PATH_PARTS)):
+                tries.append((folder, parts[first:]))
+                tries += [(folder / "..", parts[first:])] * (first < len(parts) - 1)
         else:
             parts = [part for part in text.split("/") if part]
             tries = [(folder, parts)]

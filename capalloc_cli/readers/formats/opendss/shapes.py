@@ -30,7 +30,7 @@ class Curve(NamedTuple):
         """As OpenDSS reads it: over and over, and at the nearest point if they are even."""
         if self.is_even:
             nearest = np.rint(hours / self.hours[0]).astype(int) - 1
-            return self.values.take(nearest, mode="wrap")
+            return np.asarray(self.values.take(nearest, mode="wrap"))
         wrapped = np.where(hours > self.hours[-1], hours % (self.hours[-1] or 1), hours)
         return np.asarray(np.interp(wrapped, self.hours, self.values))
 
