@@ -84,9 +84,8 @@ def change_rows(study: Study, plan: Plan) -> list[dict[str, object]]:
 
 def work_words(plan: Plan, new_banks: str) -> str:
     """The whole plan in a line, given the words for its new banks."""
-    *first, last = [*_change_words(plan), f"install {new_banks}"]
-    if first and not plan.banks:
-        last = "install no new banks"
+    installs = [f"install {new_banks}"] if plan.banks or not plan.changes else []
+    *first, last = [*_change_words(plan), *installs]
     words = f"{', '.join(first)} and {last}" if first else last
     return words[0].upper() + words[1:]
 

@@ -131,7 +131,7 @@ def test_work_with_no_new_bank_is_still_something_to_do(rearranged, tmp_path):
     page = tmp_path / "plan.html"
     shown = capalloc("allocate", rearranged, "--method", "best", "--report", page).stdout
     for text in (words(shown), words(page.read_text(encoding="utf-8"))):
-        assert "Move 1 existing bank, remove 1 existing bank and install no new banks" in text
+        assert "Move 1 existing bank and remove 1 existing bank" in text
         assert "move to bus 3" in text
         assert "Net present value" in text
     assert "payback 1 month" in words(shown)

@@ -16,6 +16,7 @@ from capalloc_cli.methods.best.existing.enumeration import enumerate_all
 from capalloc_cli.methods.best.existing.plan_model import PlanModel
 from capalloc_cli.methods.best.existing.relaxations import relaxations
 from capalloc_cli.methods.best.existing.trials import Trials, seconds_of, stop_if_interrupted
+from capalloc_cli.methods.best.search.end_years import on_end_years
 from capalloc_cli.methods.best.search.work_budget import WorkBudget
 from capalloc_cli.methods.best.tuning import existing as tuning
 from capalloc_cli.model.circuit import Circuit
@@ -45,7 +46,8 @@ class JointSearch:
     ) -> None:
         self._study, self._gap, self._progress = study, gap, progress
         self._budget = WorkBudget(time_limit_s)
-        self._choices = Choices(for_ranking(study))
+        is_circuit = isinstance(study.network, Circuit)
+        self._choices = Choices(on_end_years(for_ranking(study)) if is_circuit else study)
         self._trials = Trials(self._choices, work_share)
         self._searched: set[Changes] = {()}
 
@@ -150,14 +152,17 @@ class JointSearch:
             stop_if_interrupted(found)
 
     def _chosen(self, kept: Plan) -> Plan:
-        """On a circuit, changes must pay with the file's own controls as well as at set points."""
-        if self._trials.study is self._study:
-            return self._trials.best.plan
-        pricer = Pricer(self._study)
-        alone = pricer.evaluate(kept)
-        for changes, trial in self._trials.best_by_changes().items():
-            if not (changes and alone.feasible) or (
-                pricer.evaluate(trial.plan).total_cost < alone.total_cost
-            ):
+        """On a circuit, a plan must also beat `kept` with the file's own controls, in all years."""
+        trials = self._trials
+        if trials.study is self._study:
+            return trials.best.plan
+        pricer, to_beat = Pricer(self._study), trials.price(kept)
+        for trial in trials.best_by_changes().values():
+            if trial.rank >= to_beat.rank:
+                break
+            if to_beat.violation > 0:
+                return trial.plan
+            found = pricer.evaluate(trial.plan)
+            if found.feasible and found.total_cost < pricer.evaluate(kept).total_cost:
                 return trial.plan
         return kept
