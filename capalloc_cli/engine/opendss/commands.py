@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from capalloc_cli.engine.opendss.file_state import FileState
-from capalloc_cli.model.circuit import Circuit, Shapes
+from capalloc_cli.model.circuit import Shapes
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.plan import Change
 from capalloc_cli.model.study import Study
@@ -39,8 +39,9 @@ class Loading:
 
 
 def connection_at(study: Study, bus: int) -> Connection:
-    assert isinstance(study.network, Circuit)
-    return study.banks.connection or ("wye" if study.network.grounded[bus] else "delta")
+    connection = study.connection_at(study.grid.bus_labels[bus])
+    assert connection is not None
+    return connection
 
 
 def new_bank(study: Study, name: str, bus: int, kvar: float) -> str:
