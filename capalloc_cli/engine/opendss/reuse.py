@@ -1,7 +1,7 @@
 """Solving many cases on one copy of a circuit, which is put back after each.
 
-A small circuit solves far sooner than it is copied. This suits only circuits whose every state
-can be put back: see `FileState.can_be_put_back`. It runs in the engine's process.
+A circuit solves sooner than it is copied and given new banks. This suits only circuits whose every
+state can be put back: see `FileState.can_be_put_back`. It runs in the engine's process.
 """
 
 from collections.abc import Sequence
@@ -48,6 +48,20 @@ def solve_on_kept_copy(
             _kept[case.setup] = copy
         else:
             release_copy(copy.dss)
+    return outcomes
+
+
+def solve_on_this_copy(
+    dss: Any, state: FileState, shapes: Shapes | None, cases: Sequence[Case], request: Request
+) -> list[Outcome]:
+    """The first case, and those after it for as long as the copy is fit."""
+    copy, outcomes = _Copy(dss, cases[0].setup, request), list[Outcome]()
+    for case in cases:
+        if outcomes and (
+            case.setup != cases[0].setup or outcomes[-1].failure or not copy.put_back()
+        ):
+            break
+        outcomes.append(copy.solve(state, shapes, case, request))
     return outcomes
 
 

@@ -19,7 +19,7 @@ from capalloc_cli.engine.opendss.commands import change_commands, load_commands,
 from capalloc_cli.engine.opendss.copies import CAN_FORK, on_copy, once_per_circuit
 from capalloc_cli.engine.opendss.file_state import file_state
 from capalloc_cli.engine.opendss.process import engine_for
-from capalloc_cli.engine.opendss.reuse import solve_on_kept_copy
+from capalloc_cli.engine.opendss.reuse import solve_on_kept_copy, solve_on_this_copy
 from capalloc_cli.engine.opendss.wiring import Wiring
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.circuit import Circuit
@@ -96,10 +96,16 @@ class SurveyedCircuit:
         return known
 
     def _on_new_copies(self, cases: list[Case], request: Request) -> Iterator[Outcome]:
-        for setup, banks, loading in cases:
-            load = load_commands(self.state, self._circuit.shapes, loading)
+        circuit, state, done = self._circuit, self.state, 0
+        while state.can_be_put_back and done < len(cases):
+            rest = cases[done:]
+            outcomes = on_copy(circuit, solve_on_this_copy, state, circuit.shapes, rest, request)
+            done += len(outcomes)
+            yield from outcomes
+        for setup, banks, loading in cases[done:]:
+            load = load_commands(state, circuit.shapes, loading)
             commands = [*setup, *(bank.command for bank in banks), *load]
-            yield on_copy(self._circuit, solve_case, commands, request)
+            yield on_copy(circuit, solve_case, commands, request)
 
     def _on_kept_copy(self, cases: list[Case], request: Request) -> list[Outcome]:
         engine, outcomes = engine_for(self._circuit), list[Outcome]()

@@ -69,16 +69,19 @@ def test_a_copy_that_is_put_back_gives_what_a_new_one_does(tmp_path, monkeypatch
         for n, (scale, sun) in enumerate(rng.uniform(0.1, 1.2, (6, 2)))
     )
     kvar, found = 300.0 * rng.integers(0, 3, (5, 2, 6)), []
-    for node_count in (0, 1000):
+    fuse = "New Fuse.f MonitoredObj=Line.a RatedCurrent=9000\n"  # whose state cannot be put back
+    for node_count, extra in ((0, fuse), (0, ""), (1000, "")):
         monkeypatch.setattr(surveyed, "SMALL_NODE_COUNT", node_count)
-        study = circuit_case(tmp_path, script(extra=CONTROLLED_BANK + solar)).study
+        study = circuit_case(tmp_path, script(extra=CONTROLLED_BANK + solar + extra)).study
         solver = solver_for(for_ranking(replace(study, levels=levels)))
         assert solver.surveyed.keeps_a_copy == bool(node_count)
+        assert solver.surveyed.state.can_be_put_back == (not extra)
         sites = np.array([study.grid.bus_index[bus] for bus in "cd"])
         (solved,) = solver.solve(PlanBatch(sites, kvar, np.zeros(5), np.zeros(5, int)))
         assert solved.converged.all() and 0 < solved.existing_on.mean() < 1
         found.append(np.vstack([solved.loss_kw, abs(solved.voltage_pu)]))
-    assert found[0] == pytest.approx(found[1], rel=2e-5)
+    assert found[1] == pytest.approx(found[0], rel=2e-5)
+    assert found[2] == pytest.approx(found[0], rel=2e-5)
 
 
 @pytest.mark.parametrize(("scale", "reactive"), [(0.8, 0.4), (0.0, 0.5)])
