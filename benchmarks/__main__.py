@@ -6,7 +6,7 @@ import sys
 
 from benchmarks.harness import Row
 
-NAMES = ("proof", "pricing", "opf", "genetic", "startup", "scale", "batch", "gaps")
+NAMES = ("proof", "pricing", "opf", "genetic", "startup", "scale", "opendss", "batch", "gaps")
 
 
 def main(names: list[str]) -> None:
