@@ -4,13 +4,21 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
+from capalloc_cli.methods.best.clearance import find_clear_plan
 from capalloc_cli.methods.best.existing import find_best_work_order
 from capalloc_cli.methods.workflows.assessor import Assessor
+from capalloc_cli.methods.workflows.finer_levels import (
+    on_rows_alone,
+    ties_rows_together,
+    violation_by_row,
+    with_finer_levels,
+)
 from capalloc_cli.methods.workflows.guard_rows import with_first_guards, with_more_guards
 from capalloc_cli.methods.workflows.studies import timed_genetic, timed_sigmoid
 from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.progress import OutOfTime, Progress, no_progress
+from capalloc_cli.model.proof import Proof
 from capalloc_cli.model.result import AllocationMethod, Command, MethodRun, Result
 from capalloc_cli.model.study import Study
 
@@ -66,13 +74,16 @@ def compare(
 ) -> Result:
     """Every method on the same study. The time limit is the best-plan search's alone."""
     assessor = Assessor(study)
-    runs = [timed_sigmoid(assessor, screen, progress)]
+    skipped = isinstance(study.network, Circuit) and not start_from_heuristic
+    runs = [] if skipped else [timed_sigmoid(assessor, screen, progress)]
     start = runs[0].evaluation.plan if start_from_heuristic else None
     runs += [
         timed_genetic(assessor, seed, population, generations, screen, start, progress)
         for population in populations
     ]
-    return _with_best_plan("compare", assessor, runs, gap, _deadline(time_limit_s), progress)
+    result = _with_best_plan("compare", assessor, runs, gap, _deadline(time_limit_s), progress)
+    note = "the sigmoid heuristic is skipped: it needs a balanced network"
+    return replace(result, notes=(*result.notes, note)) if skipped else result
 
 
 def _heuristic_then_best(
@@ -114,6 +125,57 @@ def _with_best_plan(
     deadline: float | None,
     progress: Progress,
 ) -> Result:
+    """Where switching by level leaves no plan, split the levels until one fits."""
+    level_count = len(assessor.study.levels)
+    while True:
+        study = assessor.study
+        result = _with_guards(command, assessor, earlier, gap, deadline, progress)
+        assert result.proof is not None
+        if result.feasible or not ties_rows_together(study):
+            break
+        broken = violation_by_row(study, result.plan)
+        if result.proof.infeasible and _no_plan_fits(on_rows_alone(study, broken), deadline):
+            break
+        finer = with_finer_levels(study, broken)
+        if finer is None or result.proof.stopped in ("time_limit", "interrupted"):
+            reason = f"banks were switched on {len(study.levels)} levels, and not row by row"
+            result = replace(result, proof=Proof(reason=reason, stopped=result.proof.stopped))
+            break
+        assessor = Assessor(finer)
+        earlier = [_priced_again(assessor, run) for run in earlier]
+    if len(study.levels) == level_count:
+        return result
+    note = f"no plan was found on {level_count} levels, so they were split into {len(study.levels)}"
+    return replace(result, notes=(*result.notes, note))
+
+
+def _no_plan_fits(study: Study, deadline: float | None) -> bool:
+    """Any plan that fits settles it, so no gap is asked for."""
+    run, _ = find_clear_plan(
+        find_best_work_order,
+        study,
+        gap=1.0,
+        time_limit_s=_seconds_left(deadline),
+        starts=(),
+        progress=no_progress,
+    )
+    return run.proof.infeasible
+
+
+def _priced_again(assessor: Assessor, run: MethodRun) -> MethodRun:
+    """The paper's methods place fixed banks, whose plans name no level."""
+    plan, details = run.evaluation.plan, (run.seconds, run.flow_count)
+    return assessor.run(run.method, plan, *details, sigmoid=run.sigmoid, genetic=run.genetic)
+
+
+def _with_guards(
+    command: Command,
+    assessor: Assessor,
+    earlier: Sequence[MethodRun],
+    gap: float,
+    deadline: float | None,
+    progress: Progress,
+) -> Result:
     """Search, and search again with more guards while only the full profile breaks a limit."""
     started, flow_count = time.perf_counter(), 0
     starts = [run.evaluation.plan for run in earlier]
@@ -122,8 +184,13 @@ def _with_best_plan(
         left = _seconds_left(deadline)
         if left and rounds_left and study.profile:
             left *= PROFILE_ROUND_TIME_SHARE
-        best = find_best_work_order(
-            study, gap=gap, time_limit_s=left, starts=starts, progress=progress
+        best, unrestricted = find_clear_plan(
+            find_best_work_order,
+            study,
+            gap=gap,
+            time_limit_s=left,
+            starts=starts,
+            progress=progress,
         )
         flow_count += best.flow_count
         stop = not rounds_left or best.proof.stopped == "interrupted"
@@ -134,7 +201,8 @@ def _with_best_plan(
         study = guarded
         starts.append(best.plan)
     run = assessor.run("best", best.plan, time.perf_counter() - started, flow_count)
-    return replace(assessor.recommend(command, [*earlier, run]), proof=best.proof)
+    result = assessor.recommend(command, [*earlier, run])
+    return replace(result, proof=best.proof, unrestricted=unrestricted)
 
 
 def _deadline(seconds: float | None) -> float | None:
