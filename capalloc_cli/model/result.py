@@ -141,3 +141,15 @@ class Result:
         if lower is None:
             return None
         return (total - lower) / total if total > 0 else 0.0
+
+    @property
+    def share_of_saving(self) -> float | None:
+        """(total − lower) / saving, on the levels. None unless doing nothing is a dearer option."""
+        lower, total = self.lower_bound, self.evaluation.total_cost
+        if lower is None or not (self.base.feasible and self.final_base.feasible):
+            return None
+        return (
+            (total - lower) / (self.base.total_cost - total)
+            if self.base.total_cost > total
+            else None
+        )

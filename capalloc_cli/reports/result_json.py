@@ -131,7 +131,8 @@ def _bound(result: Result) -> Document | None:
     if result.lower_bound is None:
         return None
     scope = {"scope": "reduced levels"} if result.profile else {}
-    return {"lower": result.lower_bound, "gap": result.gap, **scope}
+    shares = {"gap": result.gap, "share_of_saving": result.share_of_saving}
+    return {"lower": result.lower_bound, **shares, **scope}
 
 
 def _proof(result: Result) -> Document | None:

@@ -210,7 +210,14 @@ def _bound_words(result: Result, lower_bound: float) -> str:
     share = f"{_round_up(percent, decimals):.{decimals}f}%"
     if 0 < percent < _LEAST_PERCENT:
         share = f"under {share}"
+    if result.share_of_saving is not None:
+        of_saving = 100 * result.share_of_saving
+        decimals = 0 if of_saving >= 10 else 1 if of_saving >= 1 else 2
+        share += f" of the cost and {_round_up(of_saving, decimals):.{decimals}f}% of the saving"
     scope = " on the levels that the profile was reduced to" if result.profile else ""
+    rules = result.study.banks
+    if rules.switched_extra_cost is not None and (result.profile or rules.control):
+        scope += f"{',' if scope else ''} for banks switched on a schedule by level"
     return f"Proved{scope}: no plan can be cheaper by more than {margin_words}, {share}."
 
 
