@@ -68,6 +68,11 @@ SETTLED = {
         {"a.mat": mat_of({"L": np.array(LINE_ROWS), "B": np.array(LOAD_ROWS), "kV": 11})},
         (),
     ),
+    "loads by row": (
+        {"a.m": f"S = [{text_of((row[1:] for row in LOAD_ROWS), ' ')}];\nZ = [{LINE_TEXT}];"},
+        KV,
+    ),
+    "half a header": ({"a.m": f"% Bus bus R X\nl = [{LINE_TEXT}];\nb = [{LOAD_TEXT}];"}, KV),
     "voltage in a comment": ({"a.m": "% An 11 kV feeder\n" + PROGRAMS["above.m"]}, ()),
     "AMPL": ({"a.dat": PROGRAMS["singles.dat"] + "param Vnom := 11;"}, ()),
     "megawatts": ({"a.csv": "From,To,R,X,P,Q\n" + IN_MEGAWATTS}, KV),
@@ -118,6 +123,11 @@ OPEN = {
         ["r_pu", "x_pu"],
     ),
     "no header, MW": ({"a.csv": IN_MEGAWATTS}, KV, ["r_ohm", "x_ohm", "p_mw", "q_mvar"]),
+    "converted later": (
+        {"a.m": f"% convert to pu\nMVA = 100;\nl = [{LINE_TEXT}];\nb = [{LOAD_TEXT}];\nl = f(l);"},
+        KV,
+        ["r_ohm", "x_ohm", "p_kw", "q_kvar"],
+    ),
     "switch": ({"a.csv": with_column("Switch", [1] * 6) + "5,7,1.5,1.5,,,0\n"}, KV, ["closed"]),
     "two years": (
         {"a.m": f"l = [{LINE_TEXT}];\nnow = [{LOAD_TEXT}];\nthen = [{LOAD_TEXT}];"},

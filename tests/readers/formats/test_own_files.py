@@ -122,6 +122,10 @@ def test_one_table_with_matpowers_headers(tmp_path):
             + text_of((f"d{n}", n, p / 1e3, q / 1e3, -1.0) for n, p, q in LOAD_ROWS),
         },
         {"a.csv": CHINESE},
+        {
+            "a.csv": "首节点,末节点,支路阻抗/Ω,末节点负荷/kVA\n"
+            + text_of((a, b, f"{r}+j{x}", f"{p} + {q}i") for a, b, r, x, p, q in FEEDER)
+        },
         {"a.csv": CHINESE.encode("gbk")},
         {
             "a.csv": text_of(

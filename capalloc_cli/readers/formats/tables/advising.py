@@ -107,7 +107,8 @@ class _Draft:
                 key = (sample.sheet.file, sample.sheet.name, sample.headers)
                 table = self.tables.setdefault(key, _Renamed(sample))
                 self.own_parts = [part for part in self.own_parts if part != sample.order]
-                if not is_choice(table.names.get(answer.index, "")):
+                earlier = table.names.get(answer.index, "")
+                if not is_choice(earlier) and (earlier != "skip" or not sample.headers):
                     table.names[answer.index] = answer.name
             elif not is_choice(earlier := self.settings.get(answer.key, "")):
                 self.settings[answer.key] = answer.value

@@ -167,7 +167,11 @@ def _meaning_by_legend(header: str) -> Meaning | None:
 
 def parts_of_complex(header: str) -> tuple[str, str] | None:
     """The headers of the real and the imaginary part: "Z (ohm)" is "R (ohm)" and "X (ohm)"."""
-    terms = [term for term in plain_words(header[:_LONGEST_HEADER]) if term not in words.BRANCH]
+    terms = [
+        term
+        for term in plain_words(header[:_LONGEST_HEADER])
+        if term not in words.BRANCH | words.BUS | {"to"}
+    ]
     units = [term for term in terms if term in words.UNITS or term in words.PER]
     symbol = " ".join(term for term in terms if term not in units)
     unit = f" ({' '.join(units)})" if units else ""

@@ -123,6 +123,9 @@ def guess_lines(table: Table, *, holds_loads: bool) -> list[Naming]:
 def guess_loads(table: Table, buses: Collection[str]) -> list[Naming]:
     """Nothing, unless one of the first columns lists buses, each once."""
     columns = _columns(table)
+    if len(columns) == 2 and has_a_row_per_bus(table, buses):
+        is_sure = not columns[0].numbers[0] and not columns[1].numbers[0]  # none at the source
+        return _namings(table, _named(columns, ["p", "q"], (), is_sure=is_sure))
     fitting = [
         column
         for column in columns[: min(2, len(columns) - 2)]
@@ -147,6 +150,12 @@ def guess_loads(table: Table, buses: Collection[str]) -> list[Naming]:
     may_be_factor = rest[1].numbers.max() <= 1 and rest[0].numbers.max() > _LEAST_RATING
     is_sure = len(rest) == 2 and (is_whole or not table.sheet.name) and not may_be_factor
     return _namings(table, names | _named(rest, ["p", "q"], _EXTRAS_OF_LOADS, is_sure=is_sure))
+
+
+def has_a_row_per_bus(table: Table, buses: Collection[str]) -> bool:
+    """Whether a matrix may be indexed by bus, as a program would do."""
+    is_as_long = table.sheet.layout == "matrix" and len(table.rows) == len(buses)
+    return is_as_long and set(buses) == {str(number + 1) for number in range(len(buses))}
 
 
 def _columns(table: Table) -> list[_Values]:

@@ -19,6 +19,7 @@ from capalloc_cli.readers.formats.tables.questions import Setting, asking
 from capalloc_cli.readers.formats.tables.sheets.sheet import Sheet
 from capalloc_cli.readers.formats.tables.structure.layout import caption_words
 from capalloc_cli.readers.formats.tables.structure.table import BUS_KEYS, Table
+from capalloc_cli.readers.formats.tables.values.cells import rough_number
 from capalloc_cli.readers.formats.tables.values.quantities import Quantities
 
 _TITLES = {
@@ -95,7 +96,7 @@ def _check_capacitor_column(quantities: Quantities) -> None:
     table = quantities.table
     column = table.used[headers.CAPACITOR]
     if column.title.lower().strip(".") == "cap" and not column.is_renamed:
-        is_on_every_line = bool((quantities[headers.CAPACITOR] > 0).all())
+        is_on_every_line = all(rough_number(cell) > 0 for cell in table.cells(column))
         quantities.refuse(
             f"{column} may be a capacitor or the line's capacity; say which with --columns",
             table.naming(column, "skip" if is_on_every_line else choice("capacitor_kvar", "skip")),

@@ -4,9 +4,15 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from capalloc_cli.model.errors import InputError
-from capalloc_cli.readers.formats.tables.columns.naming import ColumnNames
+from capalloc_cli.readers.formats.tables.columns.headers import Meaning
+from capalloc_cli.readers.formats.tables.columns.naming import Column, ColumnNames
 from capalloc_cli.readers.formats.tables.columns.option import Part, parse_columns
-from capalloc_cli.readers.formats.tables.network.guessing import as_table, guess_lines, guess_loads
+from capalloc_cli.readers.formats.tables.network.guessing import (
+    as_table,
+    guess_lines,
+    guess_loads,
+    has_a_row_per_bus,
+)
 from capalloc_cli.readers.formats.tables.network.kinds import (
     guest_kinds,
     is_network_header,
@@ -21,6 +27,7 @@ from capalloc_cli.readers.formats.tables.structure.document import (
     no_header_problem,
     open_document,
 )
+from capalloc_cli.readers.formats.tables.structure.table import Table
 from capalloc_cli.readers.formats.tables.values.cells import label_of
 
 _ROLES = ("lines", "loads")  # names for the two files, unless a table has them
@@ -50,7 +57,17 @@ def open_network(
     if loads and not any(kind_of(table) == "loads" for table in documents[1].tables):
         problem = no_header_problem(documents[1], ("bus", "P", "Q"))
         raise InputError(asking(problem, *guess_among(documents[1:], "loads", buses_of(documents))))
+    for table in (table for document in documents for table in document.tables):
+        has_no_bus = not table.used.keys() & {"bus", "from", "to"}
+        if has_no_bus and has_a_row_per_bus(table, buses_of(documents)):
+            _number_rows(table)
     return documents
+
+
+def _number_rows(table: Table) -> None:
+    table.columns.append(Column(len(table.columns), "row number", Meaning("bus")))
+    table.rows = [[*row, float(number)] for number, row in enumerate(table.rows, 1)]
+    table.index_columns()
 
 
 def _role_of(order: Part) -> str:
@@ -82,7 +99,11 @@ def guess_among(documents: Sequence[Document], kind: str, buses: Collection[str]
         own = [table for table in unnamed if table.sheet.file == unnamed[0].sheet.file]
         guesses = [guess_lines(table, holds_loads=not has_loads) for table in own]
     else:
-        guesses = [guess_loads(table, buses) for table in unnamed if kind == "loads"]
+        guesses = [
+            guess_loads(table, buses)
+            for table in unnamed
+            if kind == "loads" and not guess_lines(table, holds_loads=False)
+        ]
     guesses = list(filter(None, guesses))
     if len(guesses) > 1:
         rivals = [guess[0].sample.sheet for guess in guesses]

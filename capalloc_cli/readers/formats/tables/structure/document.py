@@ -12,6 +12,7 @@ from capalloc_cli.readers.findings import Findings
 from capalloc_cli.readers.formats.tables.columns.naming import ColumnNames
 from capalloc_cli.readers.formats.tables.columns.option import Part
 from capalloc_cli.readers.formats.tables.questions import Question, Setting
+from capalloc_cli.readers.formats.tables.sheets.complex_cells import split_complex_columns
 from capalloc_cli.readers.formats.tables.sheets.delimited import rough_rows, split_text
 from capalloc_cli.readers.formats.tables.sheets.files import TableFile, names_of
 from capalloc_cli.readers.formats.tables.sheets.sheet import Sheet, looks_numeric
@@ -75,6 +76,7 @@ def open_document(
     """`parts` are of --columns. A file that `is_alone` needs no name there."""
 
     def score(sheet: Sheet) -> tuple[float, ...]:
+        sheet = split_complex_columns(sheet)
         numbers = sum(looks_numeric(cell) for row in sheet.rows[:50] for cell in row)
         tables = find_tables(sheet, _names_for([sheet], file, parts)[0], is_header)
         return (*fit_score(tables), 0 if tables and tables[0].rows else numbers)
@@ -83,7 +85,7 @@ def open_document(
         start = split_text(file.text[: file.text.find("\n", _START_CHARACTERS)], file.name, score)
         for table in find_tables(start, _names_for([start], file, parts)[0], is_header)[-1:]:
             check_bus_count(_line_ends(table, file.text), file.name)
-    sheets = file.split(score)
+    sheets = list(map(split_complex_columns, file.split(score)))
     if len(sheets) > 1 or not is_alone:
         is_named = len(sheets) > 1 or sheets[0].layout == "matrix"
         sheets = [replace(s, label=s.name if is_named else PurePath(s.file).name) for s in sheets]

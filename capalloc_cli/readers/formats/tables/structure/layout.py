@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from capalloc_cli.model.errors import InputError
 from capalloc_cli.readers.formats.tables.columns import vocabulary
 from capalloc_cli.readers.formats.tables.columns.dialects import matpower_header
-from capalloc_cli.readers.formats.tables.columns.headers import ENDS, plain_words
+from capalloc_cli.readers.formats.tables.columns.headers import ENDS, LOAD, plain_words
 from capalloc_cli.readers.formats.tables.columns.naming import Column, ColumnNames
 from capalloc_cli.readers.formats.tables.columns.stacked_headers import stacked_headers
 from capalloc_cli.readers.formats.tables.sheets.matrices import spaced_name
@@ -39,7 +39,7 @@ def find_tables(sheet: Sheet, names: ColumnNames, is_header: IsHeader) -> list[T
 def _matrix_table(sheet: Sheet, names: ColumnNames, is_header: IsHeader) -> list[Table]:
     context = sheet.context
     readings = [*context.headers, *filter(None, [matpower_header(sheet.rows)])]
-    headed = filter(is_header, map(names.columns_under, readings))
+    headed = (cs for cs in map(names.columns_under, readings) if is_header(cs) and _is_coherent(cs))
     columns = names.given_columns() or next(headed, None)
     if columns is None:
         return []
@@ -53,6 +53,14 @@ def _matrix_table(sheet: Sheet, names: ColumnNames, is_header: IsHeader) -> list
     headings = [*((0, title) for title in table.titles[-2:]), *context.remarks.items()]
     table.ties_after = next((row for row, text in headings if _announces_ties(text)), None)
     return [table]
+
+
+def _is_coherent(columns: Sequence[Column]) -> bool:
+    """A comment may have a word for each column by chance, or be half of a header."""
+    keys = [column.key for column in columns]
+    has_ends = "from" in keys or "to" in keys
+    is_cut = keys.count("bus") > 1 or keys.count(LOAD) > 1
+    return not is_cut and (has_ends or ("bus" in keys and "r_ohm" not in keys))
 
 
 def _tables_under(

@@ -46,7 +46,8 @@ class Table:
 
     def naming(self, column: Column, name: str) -> Naming:
         """The answer that calls a column `name`."""
-        headers = tuple(column.header for column in self.columns)
+        width = len(self.sheet.rows[0]) if self.sheet.layout == "matrix" else None  # as typed
+        headers = tuple(column.header for column in self.columns[:width])
         rows = self.rows[:SAMPLE_ROWS]
         if self.order:
             sample = Sample(self.sheet, (), headers, rows, self.order)

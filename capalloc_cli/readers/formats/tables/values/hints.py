@@ -28,6 +28,8 @@ _VOLTAGE_NAME = re.compile(
 _POWER_NAME = re.compile(r"s_?(?:b|base)|base_?s|.*kva.*")
 _OF_LINES = RESISTANCE | REACTANCE | {"impedance", "impedances", "impedancia", "impedancias", "ohm"}
 _OF_LOADS = LOAD | ACTIVE | REACTIVE | {"power", "powers", "kw", "kvar", "mw", "mvar", "w", "var"}
+_SHORT_CLAUSE_WORDS = 5  # "all values are in pu"
+_CONVERSION = re.compile(r"conver|convier|转换|化为|换算", re.IGNORECASE)
 # Line-to-neutral voltages of the usual systems, which files also call their base.
 _PHASE_KV = (2.4, 6.35, 7.2, 7.31, 7.62, 7.97, 12.7, 13.28, 14.4, 19.05, 19.92)
 
@@ -48,6 +50,7 @@ def unit_in_text(table: Table, usual: str) -> Hint | None:
     for terms in map(headers.plain_words, _CLAUSE_BREAK.split(table.text_around())):
         if others.intersection(terms) and not own.intersection(terms):
             continue
+        is_on_topic = len(terms) <= _SHORT_CLAUSE_WORDS or not own.isdisjoint(terms)
         is_of_voltage = bool(VOLTAGE.intersection(terms) - {"base", "nominal"})
         for before, term in pairwise(["", *terms]):
             base, factor = UNITS.get(term, ("", 1))
@@ -58,13 +61,17 @@ def unit_in_text(table: Table, usual: str) -> Hint | None:
                 term not in ("w", "var", "percent") or before in FILLERS
             ):
                 unit = term if base == "pu" else multiple(usual, factor)
-                is_of_values = not before.isdigit() and not is_of_voltage
+                is_of_values = is_on_topic and not before.isdigit() and not is_of_voltage
                 stated[unit] = stated.get(unit, False) or is_of_values
     if not stated:
         return None
     unit = min(stated, key=lambda unit: (unit != usual, UNITS[unit][0] == "pu"))
-    is_converted = unit == usual and table.sheet.context.changed_at is not None
-    return Hint(unit, stated[unit] and (len(stated) == 1 or is_converted))
+    if table.sheet.context.changed_at is not None:  # a script converts from the usual unit
+        return Hint(unit, stated[unit] and unit == usual)
+    is_converted = _CONVERSION.search(table.text_around()) or (
+        unit == "pu" and _has_base_ohm(table)
+    )
+    return Hint(unit, stated[unit] and len(stated) == 1 and not is_converted)
 
 
 def multiple(base: str, factor: float) -> str:
@@ -110,8 +117,11 @@ def may_be_per_unit(table: Table) -> bool:
     """Whether a program has a base power, but no base impedance with which to convert ohms."""
     names = _scalars(table)
     has_base = any("mva" in name or _POWER_NAME.fullmatch(name) for name in names)
-    converts = any(name.startswith("z") or name.endswith("z") for name in names)
-    return has_base and not converts and table.sheet.context.changed_at is None
+    return has_base and not _has_base_ohm(table) and table.sheet.context.changed_at is None
+
+
+def _has_base_ohm(table: Table) -> bool:
+    return any(name.startswith("z") or name.endswith("z") for name in _scalars(table))
 
 
 def _scalars(table: Table) -> Mapping[str, float]:
