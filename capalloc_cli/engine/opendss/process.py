@@ -4,6 +4,7 @@ Each thread has one child, which holds the circuit that it was last asked about.
 plain subprocess, since a daemonic worker may not start one through `multiprocessing`.
 """
 
+import gc
 import os
 import pickle
 import queue
@@ -245,6 +246,7 @@ def _gist(message: str) -> str:
 def _serve() -> None:
     _to_parent.append(open(os.dup(1), "wb", buffering=0))  # noqa: SIM115
     os.dup2(2, 1)  # the engine prints
+    gc.set_threshold(100_000)  # a survey makes many small objects and no cycles
     requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_take_requests, args=(requests,), daemon=True).start()
     dss = None
