@@ -85,6 +85,4 @@ def test_curvature_is_near_the_second_differences(tmp_path, middle):
     for direction in ([0, 1, 0], [0, 0, 1], [1, 1, 1], [0, 1, -1]):
         step = 0.1 * np.array(direction)
         up, middle_kw, down = (around.solve(each * step).loss_kw[0] for each in (1, 0, -1))
-        assert step @ curvature @ step == pytest.approx(
-            (up + down - 2 * middle_kw) / 2000, rel=0.2
-        )
+        assert step @ curvature @ step == pytest.approx((up + down - 2 * middle_kw) / 2000, rel=0.2)
