@@ -9,6 +9,8 @@ def forbid_enumeration(monkeypatch, work=1500):
     monkeypatch.setattr(best, "all_options", lambda search: None)
     monkeypatch.setattr(tuning, "WORK", work)
     monkeypatch.setattr(tuning, "CHEAPEST_PLAN_WORK", work)
+    monkeypatch.setattr(tuning, "JOINT_WORK_FACTOR", 2)
+    monkeypatch.setattr(tuning, "ROOT_ROUNDS", 2)
 
 
 def forbid_local_search(monkeypatch):

@@ -50,7 +50,8 @@ def random_network(random, *, loops):
     return network | rows | {"shunts": shunts, "generators": generators}, size
 
 
-def random_study(seed, *, loops=False):
+def random_study(seed, *, loops=False, extras=False):
+    """`extras` adds some of: a price on kVA, kvar scales, most sites, a bank at the source."""
     random = np.random.default_rng(seed)
     network, size = random_network(random, loops=loops)
     scales = [[1.0], [0.3, 1.0], [0.3, 0.8, 1.3]][random.integers(3)]
@@ -82,8 +83,22 @@ def random_study(seed, *, loops=False):
     options = len(bus_options(case_from_mapping(plain(case)).study))
     site_count = min(size - 1, int(np.log(MOST_PLANS) / np.log(options)))
     banks["candidates"] = (random.choice(size - 1, site_count, replace=False) + 2).tolist()
+    if extras:
+        add_extras(random, case)
     add_limits(random, case)
     return case_from_mapping(plain(case)).study
+
+
+def add_extras(random, case):
+    if random.random() < 0.5:
+        case["costs"]["capacity_per_kva"] = random.uniform(1, 60)
+    if random.random() < 0.5:
+        for level in case["levels"]:
+            level["reactive_scale"] = level["scale"] * random.uniform(0.5, 1.4)
+    if random.random() < 0.4:
+        case["banks"]["max_sites"] = int(random.integers(1, 3))
+    if random.random() < 0.4:
+        case["banks"]["candidates"][0] = 1
 
 
 def add_limits(random, case):

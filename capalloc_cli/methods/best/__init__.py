@@ -1,10 +1,14 @@
 """The cheapest plan that can be found, with a proof of how close it is."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 from capalloc_cli.methods.best.circuits import best_on_circuit
-from capalloc_cli.methods.best.proof.prover import Prover
+from capalloc_cli.methods.best.feeders import best_of_each, separate_feeders
+from capalloc_cli.methods.best.proof.goal import Request
+from capalloc_cli.methods.best.proof.prover import ENDED_EARLY, Prover
+from capalloc_cli.methods.best.run import BestRun, Clock
 from capalloc_cli.methods.best.search.enumeration import all_options, enumerate_plans
 from capalloc_cli.methods.best.search.limit_prices import price_the_limits
 from capalloc_cli.methods.best.search.local_search import improve_locally
@@ -20,12 +24,7 @@ from capalloc_cli.model.progress import OutOfTime, Progress, no_progress
 from capalloc_cli.model.proof import Proof, StopReason
 from capalloc_cli.model.study import Study
 
-
-@dataclass(frozen=True)
-class BestRun:
-    plan: Plan  # the least violating one if none within the limits was found
-    proof: Proof
-    flow_count: int
+__all__ = ["BestRun", "find_best_plan"]
 
 
 def find_best_plan(
@@ -42,24 +41,52 @@ def find_best_plan(
     With no time limit the proof stops after a fixed amount of work, so results repeat exactly;
     `work_share` scales that amount.
     """
-
-    def run(study: Study, time_limit_s: float | None) -> BestRun:
-        search = Search.of(study, time_limit_s)
-        return _run(search, Prover(search, gap, progress, work_share), starts, progress)
-
+    request = Request(gap, progress, work_share)
     if isinstance(study.network, Circuit):
-        return best_on_circuit(study, time_limit_s, run)
-    return run(study, time_limit_s)
+        return best_on_circuit(
+            study, time_limit_s, lambda own, seconds: _as_one(own, seconds, starts, request)
+        )
+    clock, flow_count = Clock(time_limit_s), 0
+    if study.banks.switched_extra_cost is not None and len(study.levels) > 1:
+        # Any plan of fixed banks is allowed too, so the answer must be no dearer than theirs.
+        fixed = replace(study, banks=replace(study.banks, switched_extra_cost=None))
+        own = [plan for plan in starts if not any(bank.switched for bank in plan.banks)]
+        first = _by_feeder(fixed, clock.share(tuning.FIXED_FIRST_TIME_SHARE), own, request)
+        if first.proof.stopped == "interrupted":
+            return replace(first, proof=Proof(reason=ENDED_EARLY, stopped="interrupted"))
+        starts, flow_count = [*starts, first.plan], first.flow_count
+    run = _by_feeder(study, clock.share(1), starts, request)
+    return replace(run, flow_count=run.flow_count + flow_count)
 
 
-def _run(search: Search, prover: Prover, starts: Sequence[Plan], progress: Progress) -> BestRun:
+def _by_feeder(
+    study: Study, time_limit_s: float | None, starts: Sequence[Plan], request: Request
+) -> BestRun:
+    """Separate feeders are taken apart, unless the gap is met at once with them together."""
+    feeders, clock = separate_feeders(study), Clock(time_limit_s)
+    if not feeders:
+        return _as_one(study, time_limit_s, starts, request)
+    first = _as_one(study, time_limit_s, starts, replace(request, only_if_easy=True))
+    if first.proof.stopped != "effort":
+        return first
+    starts = [*starts, first.plan]
+    run = best_of_each(study, feeders, starts, clock, partial(_as_one, request=request))
+    run = run or _as_one(study, clock.share(1), starts, request)
+    return replace(run, flow_count=run.flow_count + first.flow_count)
+
+
+def _as_one(
+    study: Study, time_limit_s: float | None, starts: Sequence[Plan], request: Request
+) -> BestRun:
+    search = Search.of(study, time_limit_s, progress=request.progress)
+    prover = Prover(search, request)
     base = search.incumbent.offer_as_reference(search.best.counts)
     if base is None:
         search.problem.pricer.evaluate(Plan())  # raises, saying where the power flow fails
     assert base is not None
     stopped: StopReason
     try:
-        stopped = _search_and_prove(search, prover, base, starts, progress)
+        stopped = _search_and_prove(search, prover, base, starts, request)
     except KeyboardInterrupt:
         stopped = "interrupted"
     except OutOfTime:
@@ -69,9 +96,9 @@ def _run(search: Search, prover: Prover, starts: Sequence[Plan], progress: Progr
 
 
 def _search_and_prove(
-    search: Search, prover: Prover, base: Reference, starts: Sequence[Plan], progress: Progress
+    search: Search, prover: Prover, base: Reference, starts: Sequence[Plan], request: Request
 ) -> StopReason:
-    progress("Searching", 0, None)
+    request.progress("Searching", 0, None)
     no_banks = search.best.counts
     for plan in starts:
         search.incumbent.offer((no_banks + search.problem.space.counts(plan))[None])
@@ -83,18 +110,22 @@ def _search_and_prove(
         return "done"
 
     search = replace(search, coupled=search.coupled or not reference.feasible)
+    if request.only_if_easy and (search.coupled or prover.obstacle):
+        return "effort"
     if search.coupled:
         multipliers = price_the_limits(search, reference)
-    _polish(search, multipliers, hard=bool(prover.obstacle))
+    # On a small network the proof finds the best plans sooner than a long local search does.
+    brief = not prover.obstacle and search.problem.bus_count <= tuning.SMALL_BUS_COUNT
+    _polish(search, multipliers, hard=bool(prover.obstacle), brief=brief and search.best.feasible)
     searched = search.best
     stopped = prover.run(search, multipliers)
-    if search.best is not searched:
-        _polish(search, multipliers, hard=prover.goal.limits_bind)
+    if not prover.is_exact and (search.best is not searched or (brief and search.coupled)):
+        _polish(search, multipliers, hard=prover.goal.limits_bind, brief=False)
     return stopped
 
 
-def _polish(search: Search, multipliers: Multipliers, *, hard: bool) -> None:
-    if hard or search.coupled:
+def _polish(search: Search, multipliers: Multipliers, *, hard: bool, brief: bool) -> None:
+    if (hard or search.coupled) and not brief:
         improve_locally(search, multipliers, patience=tuning.POLISH_PATIENCE)
     elif not search.problem.is_large:
         improve_locally(search, multipliers, patience=0)

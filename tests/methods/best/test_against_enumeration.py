@@ -5,10 +5,10 @@ import pytest
 
 from capalloc_cli.engine.pricing.pricer import Pricer
 from capalloc_cli.methods import best
+from capalloc_cli.methods.best.proof.goal import Request
 from capalloc_cli.methods.best.proof.prover import Prover
 from capalloc_cli.methods.best.search.multipliers import Multipliers
 from capalloc_cli.methods.best.search.state import Search
-from capalloc_cli.model.progress import no_progress
 from tests.support.proving import forbid_enumeration, forbid_local_search, hide_plans_below
 from tests.support.random_cases import price_everything, random_study
 
@@ -31,7 +31,7 @@ def check(study, run, *, bounded):
 def test_the_prover_bounds_every_radial_study_truly(seed, monkeypatch):
     forbid_enumeration(monkeypatch)
     forbid_local_search(monkeypatch)
-    study = random_study(seed)
+    study = random_study(seed, extras=seed % 2)
     run, least_cost = best.find_best_plan(study), price_everything(study).least_cost
     assert (run.proof.lower_bound is not None) == Pricer(study).evaluate(run.plan).feasible
     if least_cost is not None:
@@ -65,7 +65,10 @@ def test_the_bound_stays_below_plans_that_the_search_never_sees(seed, monkeypatc
     """A bound is capped at the best plan's cost, which would hide one that is too high."""
     forbid_enumeration(monkeypatch)
     forbid_local_search(monkeypatch)
-    while not (everything := price_everything(study := random_study(seed))).feasible.any():
+    while True:
+        everything = price_everything(study := random_study(seed, extras=seed % 2))
+        if everything.least_cost not in (None, everything.cost[0]):  # no banks is the fallback
+            break
         seed += 1000
     costs = everything.cost[everything.feasible]
     hide_plans_below(monkeypatch, np.quantile(costs, [0.01, 0.2, 1][seed % 3]) * (1 + 1e-6))
@@ -80,12 +83,9 @@ def test_the_bound_stays_below_plans_that_the_search_never_sees(seed, monkeypatc
 def test_branching_alone_finds_the_optimum_or_proves_there_is_none(seed):
     """It starts from no banks, so a node wrongly closed would lose the optimum."""
     study = random_study(seed)
-    while study.banks.switched_extra_cost is not None or len(study.banks.sizes) == 2:
-        seed += 1000
-        study = random_study(seed)
     search = Search.of(study)
     search.incumbent.offer_as_reference(search.best.counts)
-    prover = Prover(search, 0.0, no_progress)
+    prover = Prover(search, Request(gap=0))
     proof = prover.proof(prover.run(search, Multipliers()))
     least_cost = price_everything(study).least_cost
     assert proof.infeasible == (least_cost is None)

@@ -7,7 +7,13 @@ import pytest
 
 from capalloc_cli.engine.solver import EXCESS_TOLERANCE
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow
-from capalloc_cli.methods.best.proof.enclosure import affordable, tighten, widest
+from capalloc_cli.methods.best.proof.cost_ceiling import (
+    affordable,
+    first_enclosure,
+    least_cost,
+    within_cost,
+)
+from capalloc_cli.methods.best.proof.enclosure import tighten, widest
 from capalloc_cli.methods.best.proof.expansion import expand
 from capalloc_cli.methods.best.proof.lagrangian import lagrangian
 from capalloc_cli.methods.best.proof.relaxation import relax
@@ -19,8 +25,8 @@ from capalloc_cli.model.study import BankRules, Limits
 from tests.support.random_cases import price_everything, random_study
 
 
-def set_up(seed):
-    study = random_study(seed)
+def set_up(seed, *, extras=False):
+    study = random_study(seed, extras=extras)
     search = Search.of(study)
     flow = BranchFlow(search.problem)
     everything = price_everything(study)
@@ -41,6 +47,7 @@ def random_multipliers(random, search, reference):
         row_prices=random.random(len(rows)) * scale,
         budget_price=random.random() * (rules.budget is not None),
         count_price=random.random() * 200 * (rules.max_total is not None),
+        site_price=random.random() * 200 * (rules.max_sites is not None),
         rating_price=random.normal(1500, 1500, reference.rating_pu.shape)
         if random.random() < 0.7
         else None,
@@ -66,18 +73,20 @@ def test_no_plan_costs_less_than_its_under_estimate(seed, monkeypatch):
     random = np.random.default_rng(seed)
     if seed % 2:  # small networks seldom have loose voltages by themselves
         monkeypatch.setattr(tuning, "LOOSE_VOLTAGE", 1.0)
-    search, flow, everything, rating = set_up(seed)
+    search, flow, everything, rating = set_up(seed, extras=seed % 3 == 0)
     while not everything.feasible.any():
         seed += 1000
-        search, flow, everything, rating = set_up(seed)
+        search, flow, everything, rating = set_up(seed, extras=seed % 3 == 0)
     ceiling = np.quantile(everything.cost[everything.feasible], random.choice([0.02, 0.3, 1]))
     wanted = everything.feasible & (everything.cost <= ceiling)
     cost, rating = everything.cost[wanted], rating[wanted]
     below = units_below(search, rating)
 
-    windows = [search.problem.full_windows(ceiling)] * search.problem.period_count
-    known = tighten(flow, widest(flow, ceiling), windows)
-    windows = affordable(flow, known, windows, ceiling)
+    known, windows = first_enclosure(flow, ceiling)
+    for _ in range(random.integers(3)):
+        known = tighten(flow, within_cost(flow, known, ceiling), windows)
+        windows = affordable(flow, known, windows, ceiling)
+    assert least_cost(flow, known) <= cost.min() * (1 + 1e-8)
     assert (below <= np.column_stack([part.high for part in windows])).all()
     if random.random() < 0.6:
         windows = list(map(Windows, below.min(axis=0).T, below.max(axis=0).T))
@@ -124,8 +133,8 @@ def test_the_expansion_is_exact_and_prices_the_limits_as_the_engine_does(seed):
     )
     multipliers = random_multipliers(random, search, reference)
     then, now = flow.state(reference), flow.state(other)
-    known = widest(flow, np.inf)
-    objective = lagrangian(flow, reference, known, multipliers, 1.0)
+    known = widest(flow)
+    objective = lagrangian(flow, reference, then, known, multipliers, 1.0)
     expansion = expand(flow, then, objective)
 
     y = now.power - now.voltage2 * then.power / then.voltage2
@@ -144,7 +153,9 @@ def test_the_expansion_is_exact_and_prices_the_limits_as_the_engine_does(seed):
     # With flows unknown, a power factor is left unpriced. Other rows are the engine's, or squared.
     limits = search.problem.limits
     for row in multipliers.rows:
-        alone = lagrangian(flow, reference, known, Multipliers(np.array([row]), np.ones(1)), 0.0)
+        alone = lagrangian(
+            flow, reference, then, known, Multipliers(np.array([row]), np.ones(1)), 0.0
+        )
         value = alone.constant + alone.terms(then).sum()
         excess = search.problem.excess(reference).flat[row] - EXCESS_TOLERANCE
         terminal = limits.terminal[row // len(search.problem.study.points)]
@@ -165,6 +176,6 @@ def test_rounding_does_not_rule_out_a_plan_that_meets_a_limit_exactly(seed):
     full = search.problem.full_windows().high
     windows = [Windows(full, full)]
     reference = search.problem.reference(search.problem.allowed[:, None] * size.kvar / 1000)
-    known = tighten(flow, widest(flow, np.inf), windows)
+    known = tighten(flow, widest(flow), windows)
     for price in random.uniform(1, 1e4, 10):
         assert relax(flow, reference, known, windows, Multipliers(count_price=price), 0.0).bound < 0

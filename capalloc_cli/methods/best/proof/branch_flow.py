@@ -17,7 +17,7 @@ from capalloc_cli.engine.balanced.solver import BalancedSolver
 from capalloc_cli.engine.solver import EXCESS_TOLERANCE
 from capalloc_cli.methods.best.proof.interval import Interval
 from capalloc_cli.methods.best.search.problem import PlacementProblem, Reference
-from capalloc_cli.model.arrays import Complexes, Floats
+from capalloc_cli.model.arrays import Complexes, Floats, Ints
 from capalloc_cli.model.network import BASE_KVA
 
 # The proof covers the solutions whose voltages all lie in this range.
@@ -55,6 +55,7 @@ class BranchFlow:
         self.current, self.impedance = demand.current_pu, demand.impedance_pu
         self.impedance_banks = study.banks.model == "impedance"
         self.smallest_bank_pu = float(problem.space.size_kvar.min()) / BASE_KVA
+        self.kva_price = points.price_per_kva * BASE_KVA
         limits = self.limits
         lowest = np.where(points.limited, limits.vmin_pu[:, points.level] - EXCESS_TOLERANCE, 0)
         highest = np.where(
@@ -79,6 +80,11 @@ class BranchFlow:
         power = voltage * self.tree.subtree_sum(drawn / voltage)
         current2 = squared_magnitude(power) / voltage2
         return State(power, voltage2, current2, self.parent_voltage2(voltage2), rating)
+
+    def rating(self, units: Ints) -> Interval:
+        """Of banks that take up these units, given that sizes need not fit the grid exactly."""
+        unit_pu, error_pu = self.problem.choices.unit_pu, self.problem.choices.unit_error_pu
+        return Interval(units * (unit_pu - error_pu), units * (unit_pu + error_pu))
 
     def bank_output(self, voltage2: Floats) -> Floats:
         """What a bank gives for each unit of its rating."""

@@ -5,11 +5,11 @@ in by the enclosure. Charging does not weaken as the network grows; boxing works
 square to charge.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from capalloc_cli.methods.best.proof.bank_output import Pick
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow, State
 from capalloc_cli.methods.best.proof.drift import Drift
 from capalloc_cli.methods.best.proof.enclosure import Enclosure
@@ -27,8 +27,8 @@ class Curvature:
     dead_zone: Floats
     constant: float  # for squares of negative weight
 
-    def terms(self, change: Floats, pick: Callable[[Floats], Floats]) -> Floats:
-        """At these changes in output. `pick` lays out an array per bus and point as they are."""
+    def terms(self, change: Floats, pick: Pick) -> Floats:
+        """At these changes in output."""
         beyond = np.maximum(change - pick(self.dead_zone), 0)
         terms = np.zeros_like(beyond)
         for weight, reach in self.pieces:

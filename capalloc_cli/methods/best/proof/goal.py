@@ -7,14 +7,15 @@ import numpy as np
 from capalloc_cli.methods.best.search.state import Search
 from capalloc_cli.methods.best.tuning import proof as tuning
 from capalloc_cli.model.defaults import DEFAULT_GAP
-from capalloc_cli.model.progress import Progress
+from capalloc_cli.model.progress import Progress, no_progress
 
 
 @dataclass(frozen=True)
 class Request:
-    gap: float
-    progress: Progress
-    work_share: float  # of the usual amount
+    gap: float = DEFAULT_GAP
+    progress: Progress = no_progress
+    work_share: float = 1.0  # of the usual amount
+    only_if_easy: bool = False  # give up where it would take prices on limits, or branching
 
 
 class Goal:
@@ -23,10 +24,11 @@ class Goal:
     cost_weight = 1.0
 
     def __init__(self, search: Search, request: Request, spent_before: int) -> None:
-        self._search, self._gap, self._progress = search, request.gap, request.progress
+        self._search, self._progress = search, request.progress
+        self.gap = max(request.gap, tuning.SMALLEST_GAP)
         self._spent_before, self._work_share = spent_before, request.work_share
-        whole = tuning.LARGE_NETWORK_WORK if search.problem.is_large else tuning.WORK
-        self._allowed = int(whole * request.work_share)
+        self.has_diagram = False
+        self.only_if_easy = request.only_if_easy
         self.limits_bind = search.coupled  # or a relaxation's plan has broken one
         self.proved = -np.inf  # of all plans under the ceiling
         self.elsewhere = np.inf  # the least bound of the nodes but the one in hand
@@ -39,9 +41,9 @@ class Goal:
     def is_met_by(self, bound: float) -> bool:
         """Where a limit binds, many plans lie within the gap and branching is the surest way to
         the cheapest. So it first tries for that, unless a looser gap than usual was asked for."""
-        problem, gap = self._search.problem, self._gap
+        problem, gap = self._search.problem, self.gap
         is_early = self._spent < tuning.CHEAPEST_PLAN_WORK * self._work_share and gap <= DEFAULT_GAP
-        if self.limits_bind and is_early and not (problem.switched or problem.is_large):
+        if self.limits_bind and is_early and not problem.is_large:
             gap = tuning.SMALLEST_GAP
         return bound >= self.ceiling * (1 - gap)
 
@@ -63,12 +65,25 @@ class Goal:
         self.proved = max(self.proved, min(bound, self.elsewhere))
 
     def count_relaxation(self) -> None:
-        problem, budget = self._search.problem, self._search.budget
-        cases = problem.period_count + len(problem.study.points)
-        budget.spent += (problem.bus_count + tuning.OVERHEAD_BUSES) * cases // 2
+        problem = self._search.problem
+        further = len(problem.study.points) - problem.period_count
+        cases = problem.period_count + tuning.WORK_PER_POINT * further
+        cases += tuning.WORK_PER_FIRST_POINT * min(further, tuning.FEW_POINTS)
+        self.spend(int((problem.bus_count + tuning.OVERHEAD_BUSES) * cases))
+
+    def spend(self, work: int) -> None:
+        budget = self._search.budget
+        budget.spent += work
         total = None if budget.has_time_limit else self._allowed
         self._progress("Proving", min(self._spent, total or self._spent), total)
         budget.seconds_left()
+
+    @property
+    def _allowed(self) -> int:
+        whole = tuning.LARGE_NETWORK_WORK if self._search.problem.is_large else tuning.WORK
+        if self.has_diagram and self.proved > self.ceiling * (1 - tuning.HOPEFUL_GAP):
+            whole *= tuning.JOINT_WORK_FACTOR
+        return int(whole * self._work_share)
 
     @property
     def _spent(self) -> int:

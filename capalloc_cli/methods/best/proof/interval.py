@@ -40,6 +40,10 @@ class Interval:
         return Interval(increasing(self.low), increasing(self.high))
 
     @property
+    def width(self) -> Floats:
+        return self.high - self.low
+
+    @property
     def largest_magnitude(self) -> Floats:
         return np.maximum(self.high, -self.low)
 

@@ -34,6 +34,7 @@ class Lagrangian:
 def lagrangian(
     flow: BranchFlow,
     reference: Reference,
+    state: State,
     known: Enclosure,
     multipliers: Multipliers,
     cost_weight: float,
@@ -41,6 +42,9 @@ def lagrangian(
     problem = flow.problem
     price = problem.loss_price * cost_weight
     result = Lagrangian(flow.r * price, flow.conductance * price, np.zeros_like(flow.power))
+    if flow.kva_price.any():  # |S| is convex, so it lies above its tangent
+        sources = flow.tree.parent < 0
+        result.on_power[sources] = cost_weight * flow.kva_price * np.sign(state.power[sources])
     row, point = np.divmod(multipliers.rows, len(price))
     on_bus = flow.limits.terminal[row] < 0
     prices = multipliers.row_prices

@@ -7,7 +7,7 @@ import numpy as np
 
 from capalloc_cli.engine.balanced.solver import BalancedSolver
 from capalloc_cli.methods.best.proof.branch_flow import OPERABLE_PU, BranchFlow
-from capalloc_cli.methods.best.proof.enclosure import affordable, tighten, widest
+from capalloc_cli.methods.best.proof.cost_ceiling import first_enclosure
 from capalloc_cli.methods.best.proof.goal import Goal, Infeasibility, Request
 from capalloc_cli.methods.best.proof.node import Node
 from capalloc_cli.methods.best.proof.relaxation import NUMERICAL_MARGIN
@@ -16,18 +16,22 @@ from capalloc_cli.methods.best.proof.splitting import split
 from capalloc_cli.methods.best.search.multipliers import Multipliers
 from capalloc_cli.methods.best.search.state import Search
 from capalloc_cli.methods.best.tuning import proof as tuning
-from capalloc_cli.model.progress import Progress
 from capalloc_cli.model.proof import Proof, StopReason
+
+ENDED_EARLY = "the search ended before a bound was found"
 
 
 class Prover:
-    def __init__(
-        self, search: Search, gap: float, progress: Progress, work_share: float = 1.0
-    ) -> None:
-        self._search = search
-        self._request = Request(max(gap, tuning.SMALLEST_GAP), progress, work_share)
-        self.obstacle = _obstacle(search)
+    def __init__(self, search: Search, request: Request) -> None:
+        self._search, self._request = search, request
+        self.obstacle = obstacle(search)
         self.goal = Goal(search, self._request, 0)  # the last one pursued
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether no better plan than the best is left to look for."""
+        best, goal = self._search.best, self.goal
+        return best.feasible and goal.proved >= best.cost * (1 - tuning.SMALLEST_GAP)
 
     def accept_enumeration(self) -> None:
         """Every plan has been priced, which proves the best on any network."""
@@ -45,8 +49,8 @@ class Prover:
             return Proof(reason=reason, stopped=stopped)
         lower = min(goal.proved if goal.cost_weight else 0.0, best.cost * (1 - NUMERICAL_MARGIN))
         if not lower > 0 and best.cost > 0:
-            return Proof(reason="the search ended before a bound was found", stopped=stopped)
-        if stopped == "effort" and lower >= best.cost * (1 - self._request.gap):
+            return Proof(reason=ENDED_EARLY, stopped=stopped)
+        if stopped == "effort" and lower >= best.cost * (1 - goal.gap):
             stopped = "done"
         return Proof(lower_bound=max(0.0, lower), stopped=stopped)
 
@@ -67,26 +71,30 @@ class Prover:
         goal, order = self.goal, itertools.count()
         rounds, root = Rounds(flow, self._search, goal), self._root(flow, multipliers)
         waiting = [] if root is None else [(root.bound, next(order), root)]
-        settled = np.inf  # the least bound among the nodes that are done with
+        turns, settled = 0, np.inf  # the least bound among the nodes that are done with
         while waiting and not goal.is_moot:
             node = heapq.heappop(waiting)[2]
             goal.elsewhere = min(settled, waiting[0][0] if waiting else np.inf)
             goal.record(node.bound)
-            if node is not root and goal.is_spent and not goal.is_met_by(node.bound):
+            is_spent = not goal.may_go_on if node is root else goal.is_spent
+            if turns and is_spent and not goal.is_met_by(node.bound):
                 return "effort"
-            rounds.repeat(node, tuning.ROOT_ROUNDS if node is root else tuning.NODE_ROUNDS)
-            children = [] if goal.is_met_by(node.bound) else split(flow, node)
-            if not children and not goal.is_met_by(node.bound):
+            again = rounds.raise_bound(node, tuning.NODE_ROUNDS if turns else tuning.ROOT_ROUNDS)
+            turns += 1
+            if self._request.only_if_easy and not goal.is_met_by(node.bound):
+                return "effort"
+            parts = [] if goal.is_met_by(node.bound) else [node] if again else split(flow, node)
+            if not parts and not goal.is_met_by(node.bound):
                 rounds.settle(node)
-            for child in children:
-                heapq.heappush(waiting, (child.bound, next(order), child))
-            if not children:
+            for part in parts:
+                heapq.heappush(waiting, (part.bound, next(order), part))
+            if not parts:
                 settled = min(settled, node.bound)
             goal.record(node.bound)
         return "done"
 
     def _root(self, flow: BranchFlow, multipliers: Multipliers) -> Node | None:
-        best, problem = self._search.best, self._search.problem
+        best = self._search.best
         reference = self._search.incumbent.offer_as_reference(best.counts)
         assert reference is not None
         magnitude, (lowest, highest) = np.abs(reference.solved.voltage_pu), OPERABLE_PU
@@ -95,16 +103,12 @@ class Prover:
                 f"voltages leave {lowest} to {highest} pu, the range that the proof covers"
             )
             return None
-        ceiling = best.cost if best.feasible else np.inf
-        windows = [problem.full_windows(ceiling)] * problem.period_count
-        known = widest(flow, ceiling)
-        if best.feasible:
-            known = tighten(flow, known, windows) or known
-            windows = affordable(flow, known, windows, ceiling)
+        known, windows = first_enclosure(flow, best.cost if best.feasible else np.inf)
         return Node(windows, known, reference, multipliers)
 
 
-def _obstacle(search: Search) -> str:
+def obstacle(search: Search) -> str:
+    """Why only pricing every plan can give a bound, if so."""
     solver = search.problem.pricer.solver
     if not isinstance(solver, BalancedSolver):
         return "the network is unbalanced, and the proof needs a balanced one"

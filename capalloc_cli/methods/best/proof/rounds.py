@@ -1,5 +1,7 @@
 """Where to expand and at what prices. These choices make a bound sharp; any would make it true."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
@@ -8,6 +10,7 @@ from capalloc_cli.engine.solver import EXCESS_TOLERANCE
 from capalloc_cli.methods.best.proof.bounder import Bounder
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow
 from capalloc_cli.methods.best.proof.goal import Goal
+from capalloc_cli.methods.best.proof.joint_rounds import JointRounds
 from capalloc_cli.methods.best.proof.node import Node
 from capalloc_cli.methods.best.proof.relaxation import Relaxation
 from capalloc_cli.methods.best.search.linear_programme import solve_fractional
@@ -24,23 +27,50 @@ class Rounds:
     def __init__(self, flow: BranchFlow, search: Search, goal: Goal) -> None:
         self._search, self._problem, self._goal = search, search.problem, goal
         self._bounder = Bounder(flow, goal)
+        self._joint = JointRounds(flow, search, goal)
+        self._last: Relaxation | None = None
         self._model_at = lru_cache(maxsize=1)(partial(LocalModel, search))
 
-    def repeat(self, node: Node, most: int) -> None:
-        """For as long as they shrink the windows or raise the bound by much."""
+    def raise_bound(self, node: Node, most_rounds: int) -> bool:
+        """Returns whether another turn would be likely to pay, with the node left whole."""
+        if node.diagram is not None:
+            return self._pays(self._joint_round, node)
+        self._last = None
+        for _ in range(most_rounds):
+            if not self._pays(self._round, node):
+                break
+        if self._is_open(node) and self._last is not None and not self._goal.only_if_easy:
+            self._joint.start(node, self._last)
+        return node.diagram is not None
+
+    def _is_open(self, node: Node) -> bool:
         goal = self._goal
-        for _ in range(most):
-            if goal.is_met_by(node.bound) or not goal.may_go_on:
-                return
-            bound, state_count = node.bound, node.state_count
-            self._round(node)
-            rose = node.bound - bound > tuning.GAP_CLOSED_SHARE * (goal.ceiling - node.bound)
-            if node.state_count > tuning.STATES_LEFT_SHARE * state_count and not rose:
-                return
+        return goal.may_go_on and not (goal.is_met_by(node.bound) or goal.is_moot)
+
+    def _pays(self, one_round: Callable[[Node], None], node: Node) -> bool:
+        """Whether a round shrinks the node or raises its bound by much."""
+        if not self._is_open(node):
+            return False
+        bound, size, state_count = node.bound, node.size, node.state_count
+        one_round(node)
+        rose = node.bound - bound > tuning.GAP_CLOSED_SHARE * (self._goal.ceiling - node.bound)
+        return (
+            rose
+            or min(node.size / size, node.state_count / state_count) <= tuning.STATES_LEFT_SHARE
+        )
+
+    def _joint_round(self, node: Node) -> None:
+        if not self._bounder.enclose(node):
+            return
+        if self._joint.needs_prices:
+            self._price_the_limits(node)
+        self._joint.round(node)
 
     def settle(self, node: Node) -> None:
         """With no width left the ratings are known: expand at them, where nothing is estimated."""
         problem, rules = self._problem, self._problem.study.banks
+        if not self._bounder.enclose(node, tuning.MOST_ENCLOSURE_PASSES):
+            return
         below = np.column_stack([part.low for part in node.windows]).astype(float)
         own = np.maximum(below - problem.tree.children_sum(below), 0)
         reference = problem.reference(own * problem.choices.unit_pu)
@@ -55,14 +85,21 @@ class Rounds:
             trials.append(Multipliers(budget_price=tuning.PROHIBITIVE_PRICE))
         if rules.max_total is not None:
             trials.append(Multipliers(count_price=price))
+        if rules.max_sites is not None:
+            trials.append(Multipliers(site_price=price))
         for node.multipliers in trials:
-            self._bounder.bound(node, reference)
+            relaxation = self._bounder.bound(node, reference)
+            if relaxation is not None and node.diagram is not None:
+                self._bounder.bound_jointly(node, relaxation)
 
     def _round(self, node: Node) -> None:
+        is_poor = node.bound < self._goal.ceiling * (1 - tuning.POOR_GAP)
+        if self._goal.cost_weight and node.bound > -np.inf and is_poor:
+            self._cut_by_cost(node)
         if not self._bounder.enclose(node):
             return
         self._price_the_limits(node)
-        relaxation = self._bound_at_a_good_point(node)
+        self._last = relaxation = self._bound_at_a_good_point(node)
         if relaxation is None or self._goal.is_met_by(node.bound):
             return
         least = self._search.incumbent.offer_as_reference(relaxation.plan())
@@ -71,6 +108,16 @@ class Rounds:
             self._bounder.narrow(node, relaxation)
             self._move_reference(node, least)
 
+    def _cut_by_cost(self, node: Node) -> None:
+        """While the flows are known too loosely for an expansion to say much."""
+        for _ in range(tuning.COST_CUTS):
+            before = node.state_count, node.known.voltage2.width.sum()
+            if not self._bounder.cut_by_cost(node):
+                return
+            after = node.state_count, node.known.voltage2.width.sum()
+            if min(np.divide(after, before)) > tuning.STATES_LEFT_SHARE:
+                return
+
     def _price_the_limits(self, node: Node) -> None:
         if self._goal.limits_bind and node.fractional is None:
             model = self._model_at(node.reference)
@@ -78,6 +125,17 @@ class Rounds:
             if fractional is not None:
                 node.multipliers = fractional.multipliers
                 node.fractional = self._problem.units_below(fractional.rating_pu)
+        if self._problem.switched and node.multipliers.rating_price is None:
+            node.multipliers = replace(node.multipliers, rating_price=self._usual_rating_price())
+
+    def _usual_rating_price(self) -> Floats:
+        """Where the linear programme is too large: a bank's price shared by what it can save."""
+        problem = self._problem
+        saving = problem.loss_price * problem.study.points.scale**tuning.SAVING_BY_SCALE
+        weights = problem.by_period(saving) + np.finfo(float).tiny
+        price = self._goal.cost_weight * problem.study.costs.ownership_factor
+        price *= problem.lowest_price_per_pu
+        return np.tile(price * weights / weights.sum(), (problem.bus_count, 1))
 
     def _move_reference(self, node: Node, least: Reference | None) -> None:
         """To the relaxation's plan, if that is the best or the windows have left the old one."""
@@ -95,24 +153,23 @@ class Rounds:
             plain = self._bounder.bound(node, node.reference)
             if plain is None or not self._is_worth_centring(node, plain):
                 return plain
-            kept = plain.kept_curvature
+            kept = plain.branches.kept_curvature()
         centre = self._centre(node, kept)
         centred = None if centre is None else self._bounder.bound(node, centre)
         if centred is None or (plain is not None and plain.bound > centred.bound):
             node.kept_curvature = None
             return plain
         pays = centred.bound > before or self._is_worth_centring(node, centred)
-        node.kept_curvature = centred.kept_curvature if pays else None
+        node.kept_curvature = centred.branches.kept_curvature() if pays else None
         return centred
 
     def _is_worth_centring(self, node: Node, relaxation: Relaxation) -> bool:
         return (
             self._goal.cost_weight > 0
-            and (node.multipliers.rating_price is not None or not self._problem.switched)
             and len(self._problem.choices.units) > 1
             and not self._goal.is_met_by(node.bound)
             and node.bound < self._goal.ceiling * (1 - tuning.WIDE_GAP)
-            and float(np.median(relaxation.kept_curvature)) < tuning.POOR_CURVATURE
+            and float(np.median(relaxation.branches.kept_curvature())) < tuning.POOR_CURVATURE
         )
 
     def _centre(self, node: Node, kept_curvature: Floats) -> Reference | None:

@@ -11,7 +11,8 @@ def split(flow: BranchFlow, node: Node) -> list[Node]:
     """Two nodes that share out this one's plans, or none if its windows have no width left.
 
     It cuts where the relaxed optimum has a fraction of a bank, in a feeder's total if it can;
-    failing that, where the windows are widest.
+    in a diagram, where the rival plans differ most; failing those, where the windows
+    are widest.
     """
     low = np.column_stack([part.low for part in node.windows])
     high = np.column_stack([part.high for part in node.windows])
@@ -19,7 +20,9 @@ def split(flow: BranchFlow, node: Node) -> list[Node]:
         return []
     weight = np.abs(flow.z) + np.finfo(float).eps
     hints = [((high - low) * weight, (low + high) / 2)]
-    if node.fractional is not None:
+    if node.doubt is not None:
+        hints.append((node.doubt, flow.problem.units_below(node.reference.rating_pu)))
+    elif node.fractional is not None:
         fraction = np.abs(node.fractional - np.rint(node.fractional))
         doubt = (fraction > tuning.WHOLE_UNIT_TOLERANCE) * fraction
         hints.append((doubt * weight, node.fractional))

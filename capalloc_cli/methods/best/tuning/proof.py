@@ -1,14 +1,19 @@
 """Values that set how tight the bound is and how long it takes, never whether it holds."""
 
-# Work is counted in buses: for each relaxation, those of the network and this overhead, times the
-# mean of its periods and operating points.
+# Work is counted in buses: for each relaxation, those of the network and this overhead, times its
+# periods. Each further operating point adds a share of one: the first few more than the rest.
 OVERHEAD_BUSES = 100
+FEW_POINTS, WORK_PER_FIRST_POINT, WORK_PER_POINT = 2, 0.45, 0.05
 WORK = 100_000
 LARGE_NETWORK_WORK = 40_000
-CHEAPEST_PLAN_WORK = 50_000  # spent aiming at SMALLEST_GAP where a limit binds on fixed banks
+JOINT_WORK_FACTOR, HOPEFUL_GAP = 5, 0.15  # so much more with a diagram, once the gap is under this
+CHEAPEST_PLAN_WORK = 60_000  # spent aiming at SMALLEST_GAP where a limit binds or banks switch
 SMALLEST_GAP = 1e-6
 FAIR_GAP = 0.005  # with the work spent, the root's rounds still go on down to this
 POLISH_PATIENCE = 45  # steps of local search with no gain, where the tree programme is not enough
+SMALL_BUS_COUNT = 300  # up to which that search comes after the proof, and only if a gap is left
+FIXED_FIRST_TIME_SHARE = 0.3  # of a time limit, for fixed banks alone where switched are allowed
+SAVING_BY_SCALE = 1.5  # the power of a level's load that a bank's saving there about follows
 
 # A node has more rounds while each leaves at most this share of its states, or closes this share
 # of its gap.
@@ -20,11 +25,14 @@ PROHIBITIVE_PRICE = 1e6  # times the best cost: any excess over a limit then out
 WHOLE_UNIT_TOLERANCE = 1e-3  # a relaxed total nearer than this to a whole unit is not split at
 
 # The enclosure.
-ENCLOSURE_PASSES = 2  # in each round
+ENCLOSURE_PASSES = 2  # in each round; more, up to a limit, while each leaves at most this share
+MOST_ENCLOSURE_PASSES, WIDTH_LEFT_SHARE = 20, 0.9
 INDUCTION_STEPS = 40
 INDUCTION_MARGIN = 1e-3  # lets the iteration for the currents' upper ends overtake its limit
 REACTANCE_RATIOS = (0.0, 0.5, 1.0, 2.0, 4.0, 16.0, 64.0)  # x/r, tried in bounding Σ x·l by Σ r·l
 TRIED_RATINGS = 24  # in ruling out ratings that are too dear
+LOSS_CAP_SHARE = 1.3  # there, of what the ceiling leaves: the cap on a period's losses
+POOR_GAP, COST_CUTS = 0.05, 8  # past this gap, a round starts by ruling them out up to so often
 ADJOINT_STEPS = 400
 
 # Centring is tried when less of the curvature than this is kept and the gap is over this.
@@ -43,3 +51,17 @@ USUAL_REACH_IN_BANKS = 3
 LEAST_REACH = 0.1  # a branch that would cut every reach to less of the usual is boxed
 HARMLESS_DRIFT_IN_BANKS = 1e-4  # so is one that can move the reactive flows by no more
 LEAST_SCALE_IN_BANKS = 1e-6
+
+# The joint programme. Its work is counted in pairs of states.
+MAX_SCHEDULES = 5000  # of one bus, before those of equal ratings are merged
+MAX_BUDGET_STEPS = 1000  # for a budget to be counted in the states and not priced
+MAX_PAIRS = 12_000_000  # in one pass
+RETRY_SHARE = 0.6  # of the size at which a pass took more
+PAIRS_PER_WORK, EDGES_PER_PAIR, WORK_PER_BUS = 200, 3, 3
+LABELS_PER_TABLE = 600
+FINEST_NEED = 1e-7  # labels that differ by less in v are merged
+STEEPEST_DROP_FALL = 0.9  # past this, a branch's drop is taken from the enclosure
+SWEPT_POINTS = 3  # in one round
+PLANS_PER_ROUND, NEAR_BEST = 12, 0.003  # so many are priced if the first is within this of the best
+MOST_RIVALS, MIXING_STEPS = 20, 30
+MOSTLY_LOST = 0.6  # of the curvature

@@ -1,0 +1,103 @@
+"""What holds for every plan that costs no more than a ceiling, without any expansion."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from capalloc_cli.methods.best.proof.bank_output import BankOutput
+from capalloc_cli.methods.best.proof.branch_flow import BranchFlow
+from capalloc_cli.methods.best.proof.enclosure import (
+    Enclosure,
+    demand_below,
+    most_absorbed,
+    tighten,
+    widest,
+)
+from capalloc_cli.methods.best.proof.interval import Interval
+from capalloc_cli.methods.best.tree.windows import Windows
+from capalloc_cli.methods.best.tuning import proof as tuning
+from capalloc_cli.model.arrays import Floats
+
+_ROUNDING = 1e-6
+_HUGE = 1e100
+
+
+def first_enclosure(flow: BranchFlow, ceiling: float) -> tuple[Enclosure, list[Windows]]:
+    known, windows = widest(flow), [flow.problem.full_windows(ceiling)] * flow.problem.period_count
+    if ceiling == np.inf:
+        return known, windows
+    known = within_cost(flow, known, ceiling)
+    known = tighten(flow, known, windows) or known
+    return known, affordable(flow, known, windows, ceiling)
+
+
+def least_cost(flow: BranchFlow, known: Enclosure) -> float:
+    """Of the losses and the sources' capacity."""
+    lost = (known.current2 * flow.r).low + (known.voltage2 * flow.conductance).low
+    supplied = known.active.least_magnitude[flow.tree.parent < 0]
+    return float(lost.sum(axis=0) @ flow.problem.loss_price + supplied.sum(axis=0) @ flow.kva_price)
+
+
+def within_cost(flow: BranchFlow, known: Enclosure, ceiling: float) -> Enclosure:
+    """No operating point loses more than the ceiling leaves for it."""
+    return _losing_at_most(
+        flow, known, _over(_spare(flow, known, ceiling), flow.problem.loss_price)
+    )
+
+
+def affordable(
+    flow: BranchFlow, known: Enclosure, windows: list[Windows], ceiling: float
+) -> list[Windows]:
+    """Drop ratings whose reverse flow along the path to the source would alone pass the ceiling.
+
+    Any one point could lose so much that its voltages say nothing. So each is given a cap: either
+    it loses that much more than its least, or the enclosure under the cap holds for it.
+    """
+    problem, choices = flow.problem, flow.problem.choices
+    spare, period_price = _spare(flow, known, ceiling), problem.by_period(problem.loss_price)
+    cap = _over(tuning.LOSS_CAP_SHARE * spare, period_price[problem.period_of_point])
+    capped = _losing_at_most(flow, known, cap)
+    absorbed = most_absorbed(flow, capped.current2.high, capped.most_lost)
+    absorbed += demand_below(flow, capped.voltage2)[1].high
+    unit_output = BankOutput(flow, capped.voltage2, capped.drop, windows).per_rating_below.low
+    unit_output = unit_output * (choices.unit_pu - choices.unit_error_pu)
+    counted = known.current2.low * capped.voltage2.high - known.active.least_magnitude**2
+    weight = np.maximum(flow.r, 0) / capped.voltage2.high
+    unit_price = min(choices.investment[1:] / choices.units[1:], default=0.0)
+
+    narrowed = []
+    for period, part in enumerate(windows):
+        units = np.geomspace(1, max(part.high.max(), 0) + 1, tuning.TRIED_RATINGS)
+        units = np.unique(units.astype(np.int64))
+        cost = np.zeros((flow.tree.size, 1)) + unit_price * units
+        for point in np.flatnonzero(problem.period_of_point == period).tolist():
+            at = np.s_[:, point, None]
+            reverse = np.maximum(units * unit_output[at] - absorbed[at], 0)
+            lost = flow.tree.path_sum(weight[at] * np.maximum(reverse**2 - counted[at], 0))
+            cost += problem.loss_price[point] * np.minimum(lost, cap[point])
+        too_dear = cost > spare
+        high = np.where(too_dear.any(axis=1), units[too_dear.argmax(axis=1)] - 1, part.high)
+        narrowed.append(Windows(part.low, np.minimum(part.high, high)))
+    return narrowed
+
+
+def _spare(flow: BranchFlow, known: Enclosure, ceiling: float) -> float:
+    return max(ceiling - least_cost(flow, known), 0) + _ROUNDING * (abs(ceiling) + 1)
+
+
+def _over(cost: float, price: Floats) -> Floats:
+    return np.divide(cost, price, out=np.full_like(price, _HUGE), where=price > 0)
+
+
+def _losing_at_most(flow: BranchFlow, known: Enclosure, extra: Floats) -> Enclosure:
+    """If the positive resistances lose at most this much more than their least, per point."""
+    resistance, least = np.maximum(flow.r, 0), known.current2.low
+    most_lost = np.minimum((resistance * least).sum(axis=0) + extra, known.most_lost)
+    most = least + np.divide(extra, resistance, out=np.full_like(least, _HUGE), where=flow.r > 0)
+    current2 = Interval(least, np.minimum(most, known.current2.high))
+    # By Cauchy and Schwarz, (Σ |z|·|I|)² ≤ Σ |z|²/r · Σ r·l along the path from the source.
+    per_loss = np.divide(flow.z2, flow.r, out=np.where(flow.z2 > 0, _HUGE, 0), where=flow.r > 0)
+    reach = np.sqrt(flow.tree.path_sum(per_loss) * most_lost) + _ROUNDING
+    source = np.sqrt(flow.source_voltage2)
+    voltage2 = known.voltage2 & Interval(np.maximum(source - reach, 0) ** 2, (source + reach) ** 2)
+    return replace(known, voltage2=voltage2, current2=current2, most_lost=most_lost)
