@@ -136,10 +136,11 @@ def _bound(result: Result, row: FrontierRow) -> Document | None:
 
 def _share_words(share: float) -> str:
     """Rounded down, so that only the whole saving reads as 100%."""
-    return f"{math.floor(share * 1000) / 10:g}%"
+    return f"{math.floor(share * 1000) / 10:.1f}%"
 
 
 def _plan_words(plan: Plan) -> str:
     buses = list(dict.fromkeys(bank.bus for bank in plan.banks))
-    where = ", ".join(buses) if len(buses) <= _MAX_NAMED_SITES else f"{len(buses):,} buses"
+    named = f"{'bus' if len(buses) == 1 else 'buses'} {', '.join(buses)}"
+    where = named if len(buses) <= _MAX_NAMED_SITES else f"{len(buses):,} buses"
     return plan_words(plan, f"{quantity(plan.total_kvar)} kvar at {where}" if buses else "no banks")
