@@ -3,7 +3,8 @@
 import numpy as np
 
 from capalloc_cli.methods.best.proof.branch_flow import BranchFlow
-from capalloc_cli.methods.best.proof.enclosure import Enclosure, tighten, widest
+from capalloc_cli.methods.best.proof.cost_ceiling import first_enclosure
+from capalloc_cli.methods.best.proof.enclosure import Enclosure, tighten
 from capalloc_cli.methods.best.proof.relaxation import NUMERICAL_MARGIN, relax
 from capalloc_cli.methods.best.search.multipliers import Multipliers
 from capalloc_cli.methods.best.search.problem import Reference
@@ -16,8 +17,9 @@ def bounds_by_sites(
 ) -> dict[int, float]:
     """For fixed banks, and a quota that counts the sites. The windows and the enclosure hold every
     plan within the limits that costs no more than the ceiling, so no bound may pass that."""
-    flow, windows = BranchFlow(search.problem), [search.problem.full_windows(ceiling)]
-    known: Enclosure | None = widest(flow, ceiling)
+    flow = BranchFlow(search.problem)
+    known: Enclosure | None
+    known, windows = first_enclosure(flow, ceiling)
     bounds = dict.fromkeys(numbers, 0.0)
     for rounds_left in reversed(range(tuning.SWEEP_BOUND_ROUNDS)):
         search.check_in()

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from capalloc_cli.engine.solver import Solver
-from capalloc_cli.methods.best.proof.prover import Prover
+from capalloc_cli.methods.best.proof.prover import obstacle
 from capalloc_cli.methods.best.search.incumbent import Incumbent
 from capalloc_cli.methods.best.search.local_model import LocalModel
 from capalloc_cli.methods.best.search.multipliers import Multipliers
@@ -20,7 +20,6 @@ from capalloc_cli.methods.best.tree.quota import Quota
 from capalloc_cli.methods.best.tuning import search as tuning
 from capalloc_cli.model.arrays import Ints
 from capalloc_cli.model.plan import Plan
-from capalloc_cli.model.progress import no_progress
 from capalloc_cli.model.study import Study
 
 
@@ -52,11 +51,7 @@ def sweep_sites(
         rules = replace(study.banks, candidates=candidates, max_sites=most)
         problem = _CountingSites(replace(study, banks=rules), solver)
         search = Search(problem, Incumbent(problem), budget, coupled=False)
-        if (
-            problem.switched
-            or problem.quota.sites is None
-            or Prover(search, 0, no_progress).obstacle
-        ):
+        if problem.switched or problem.quota.sites is None or obstacle(search):
             return
         numbers = range(most, int(most * tuning.SWEEP_RANGE), -1)
         counts = problem.space.counts(best) if counts is None else counts
