@@ -83,7 +83,7 @@ def _text_columns(
     columns: list[list[str]] = [[] for _ in wanted]
     for number, line in enumerate(lines, skipped + 1):
         if ";" in line or (has_decimal_commas and "," in line):
-            message = f"OpenDSS would misread {shown(line)}; use decimal points, and commas between columns"
+            message = f"OpenDSS would misread {shown(line)}; write numbers as 0.5, 0.75"
             raise InputError(Problem(str(path), f"line {number}", message))
         cells = _SEPARATOR.split(line.replace('"', "").strip())
         for column, index in zip(columns, wanted, strict=True):
