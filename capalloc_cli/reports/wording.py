@@ -110,7 +110,7 @@ def cost_rows(result: Result) -> list[tuple[str, float, float]]:
 
 def connection_words(study: Study, bus: str) -> str:
     """To follow the words for a bank's operation."""
-    return {"wye": ", grounded wye", "delta": ", delta", None: ""}[study.connection_at(bus)]
+    return {"wye": "; grounded wye", "delta": "; delta", None: ""}[study.connection_at(bus)]
 
 
 def operation_words(bank: Bank) -> str:
