@@ -72,6 +72,13 @@ SETTLED = {
         {"a.m": f"S = [{text_of((row[1:] for row in LOAD_ROWS), ' ')}];\nZ = [{LINE_TEXT}];"},
         KV,
     ),
+    "loads per unit": (
+        {
+            "a.m": f"MVAb = 100;\n% from to R(ohm) X(ohm)\nl = [{LINE_TEXT}];\n"
+            f"b = [{text_of(((n, p / 1e5, q / 1e5) for n, p, q in LOAD_ROWS), ' ')}];"
+        },
+        KV,
+    ),
     "half a header": ({"a.m": f"% Bus bus R X\nl = [{LINE_TEXT}];\nb = [{LOAD_TEXT}];"}, KV),
     "voltage in a comment": ({"a.m": "% An 11 kV feeder\n" + PROGRAMS["above.m"]}, ()),
     "AMPL": ({"a.dat": PROGRAMS["singles.dat"] + "param Vnom := 11;"}, ()),

@@ -56,6 +56,7 @@ SAME_FEEDER = {
     "merged header": "Bus,,Impedance (ohm),,Load,\nFrom,To,R,X,kW,kvar\n" + text_of(ROWS),
     "bus and parent": TABLE.replace("From,To", "Parent,Bus"),
     "thousands": TABLE.replace("1200", '"1,200"'),
+    "full-width digits": TABLE.replace("0.25", "０．２５"),
     "units in cells": TABLE.replace("1200", "1200 kW"),
     "buses as floats": text_of([HEADER, *([float(cell) for cell in row] for row in ROWS)]),
     "index column": text_of([("", *HEADER), *((i, *row) for i, row in enumerate(ROWS))]),

@@ -50,7 +50,7 @@ _BUS_KEYS = ("bus", "from", "to")
 
 
 def validate(mapping: dict[str, Any], findings: Findings) -> Case | None:
-    """The case. After faults, a stand-in without the bad values, good only for finding more."""
+    """The case. After errors, a stand-in without the bad values, good only for finding more."""
     try:
         return Case.model_validate(mapping)
     except ValidationError as error:

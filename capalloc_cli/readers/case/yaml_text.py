@@ -40,7 +40,7 @@ def without_pasting_marks(text: str) -> str:
 
 
 def parse_yaml(text: str, name: str, problems: list[Problem]) -> Any:
-    """The document's data. Repeated keys are added to `problems`; worse faults are raised."""
+    """The document's data. Repeated keys are added to `problems`; worse errors are raised."""
     if len(text) > MAX_VALUES and _least_values(text) > MAX_VALUES:
         raise InputError(Problem(name, "", f"more than the limit of {MAX_VALUES:,} values"))
     if may_be_over_limit(text, "from"):

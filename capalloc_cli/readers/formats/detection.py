@@ -64,7 +64,8 @@ def network_format(content: bytes, name: str, options: NetworkFile) -> Format:
         return file_format
     from capalloc_cli.readers.formats.matpower import is_meant_for_matpower
 
-    is_case = not (options.sheet or options.columns) and is_meant_for_matpower(content, name)
+    is_picked = options.sheet or any(mark in (options.columns_text or "") for mark in "=:")
+    is_case = not is_picked and is_meant_for_matpower(content, name)
     return "matpower" if is_case else "table"
 
 

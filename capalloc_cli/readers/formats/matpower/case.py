@@ -94,9 +94,9 @@ def _checked(fields: Struct, name: str, place_of: Callable[[str], str]) -> Matpo
         message = "holds no MATPOWER case: it must set mpc.baseMVA, mpc.bus, mpc.gen and mpc.branch"
         raise InputError(Problem(name, "", message))
     problems = [
-        Problem(name, place_of(field), f"mpc.{field} {fault}")
+        Problem(name, place_of(field), f"mpc.{field} {error}")
         for field in ("baseMVA", *_LEAST_COLUMNS, *_NOT_MODELLED)
-        if (fault := _fault(field, fields))
+        if (error := _error_in(field, fields))
     ]
     if problems:
         raise InputError(*problems)
@@ -107,7 +107,7 @@ def _checked(fields: Struct, name: str, place_of: Callable[[str], str]) -> Matpo
     return MatpowerCase(np.asarray(fields["baseMVA"], float).item(), **matrices)
 
 
-def _fault(field: str, fields: Struct) -> str | None:
+def _error_in(field: str, fields: Struct) -> str | None:
     value = fields.get(field)
     if field in _NOT_MODELLED:
         if value is None or (isinstance(value, np.ndarray) and not value.size):

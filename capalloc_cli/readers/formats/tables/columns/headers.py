@@ -49,8 +49,6 @@ _PHASES = {
 # Symbols of shunts, injections and load models: Bsh, Yc, Qinj, B/2, kp.
 _WEIGHTY_SYMBOL = re.compile(r"[pqbgyc]_?(?:s|sh|c|ch|comp|inj|per_2)|y|k[zipq][pq]?|n[pq]")
 _LEGEND = re.compile(r"\b([01])\s*+[-=:]\s*+([^\W\d]++)|([^\W\d]++)\s*+=\s*+([01])\b")
-_COMPLEX_IMPEDANCE = re.compile(r"r(?:ij)? [ij] ?x(?:ij)?|z(?:ij)?|impedance|impedancia")
-_COMPLEX_POWER = re.compile(r"p[ld]? [ij] ?q[ld]?|s[ld]?|load|demand|power|carga|demanda")
 _POWER_KEYS = {"kw": "p_kw", "kwh": "p_kw", "kvar": "q_kvar", "kva": APPARENT_POWER}
 _ONE_WORD_QUANTITIES = (
     (words.RESISTANCE, "r_ohm", ("ohm", "pu")),
@@ -163,29 +161,6 @@ def _meaning_by_legend(header: str) -> Meaning | None:
     if len(closed_digits) != 1:
         return None
     return Meaning("closed" if closed_digits == {1} else OPEN)
-
-
-def parts_of_complex(header: str) -> tuple[str, str] | None:
-    """The headers of the real and the imaginary part: "Z (ohm)" is "R (ohm)" and "X (ohm)"."""
-    terms = [
-        term
-        for term in plain_words(header[:_LONGEST_HEADER])
-        if term not in words.BRANCH | words.BUS | {"to"}
-    ]
-    units = [term for term in terms if term in words.UNITS or term in words.PER]
-    symbol = " ".join(term for term in terms if term not in units)
-    unit = f" ({' '.join(units)})" if units else ""
-    if _COMPLEX_IMPEDANCE.fullmatch(symbol):
-        return f"R{unit}", f"X{unit}"
-    if _COMPLEX_POWER.fullmatch(symbol.removeprefix("load ")):
-        real = re.sub(r"\b([km]?)(?:va|w)\b", r"\1w", re.sub(r" [km]?var\b", "", unit))
-        reactive = re.sub(r"\b([km]?)w\b", r"\1var", real)
-        return f"P{_cased(real)}", f"Q{_cased(reactive)}"
-    return None
-
-
-def _cased(text: str) -> str:
-    return re.sub(r"\w+", lambda word: words.SYMBOLS.get(word[0], word[0]), text)
 
 
 def phases_in(terms: list[str]) -> int | None:

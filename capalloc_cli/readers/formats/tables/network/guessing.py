@@ -98,7 +98,7 @@ def guess_lines(table: Table, *, holds_loads: bool) -> list[Naming]:
     rest = [column for column in rest if column.index not in names]
     if len(rest) < 2:
         return []
-    if len(rest) == (5 if holds_loads else 3) and _is_rating(rest[-1]):
+    if len(rest) == (5 if holds_loads else 3) and _is_rating(rest[-1], rest[0]):
         rest.pop()
     order, is_sure = ["r", "x"], len(rest) == 2
     if holds_loads and len(rest) >= 4:
@@ -181,7 +181,10 @@ def _is_open(values: _Values, table: Table) -> bool:
     return values.is_numeric and not values.is_among(0) and not values.is_among(1)
 
 
-def _is_rating(column: _Values) -> bool:
+def _is_rating(column: _Values, resistance: _Values) -> bool:
+    """Beside a few resistances, which would be per km, round numbers may be lengths."""
+    if len(set(resistance.cells)) <= len(resistance.cells) // 2:
+        return False
     is_round = bool(column.labels) and column.numbers.min() >= _LEAST_RATING
     return is_round and len(set(column.labels)) <= max(len(column.labels) // 4, 2)
 

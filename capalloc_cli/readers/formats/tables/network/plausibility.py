@@ -6,13 +6,13 @@ from itertools import product
 from typing import Any
 
 from capalloc_cli.model.errors import InputError, Problem
-from capalloc_cli.readers.advice import choice
+from capalloc_cli.readers.advice import choice, is_choice
 from capalloc_cli.readers.formats.feeder_size import FeederSize, estimate_size
 from capalloc_cli.readers.formats.tables.columns.naming import Column
 from capalloc_cli.readers.formats.tables.columns.vocabulary import UNITS
 from capalloc_cli.readers.formats.tables.questions import Naming, asking
 from capalloc_cli.readers.formats.tables.structure.table import Table
-from capalloc_cli.readers.formats.tables.values.hints import multiple
+from capalloc_cli.readers.formats.tables.values.hints import likely_base_mva, multiple
 from capalloc_cli.readers.formats.tables.values.quantities import (
     IMPEDANCES,
     LOADS,
@@ -45,9 +45,9 @@ def check_plausible(network: Mapping[str, Any], tables: Sequence[Quantities]) ->
     if may_be_swapped and size.resistance_ohm > size.load_kw and size.drop_pu:
         answers = [table.naming(table.used[key], name) for key, name in _SWAPPED.items()]
     else:
-        base_mva = tables[0].options.base_mva
-        base_ohm = network["base_kv"] ** 2 / base_mva if base_mva else None
-        answers = _other_units(size, impedances, loads, base_ohm)
+        stated = likely_base_mva(quantities.table for quantities in tables)
+        base_mva = tables[0].options.base_mva or (math.nan if is_choice(stated) else float(stated))
+        answers = _other_units(size, impedances, loads, network["base_kv"], base_mva)
     message = (
         f"read this way at {network['base_kv']:g} kV, {symptom}; check the voltage, and the units "
         "and order of the columns, or confirm them with --set network.confirmed=true"
@@ -86,11 +86,16 @@ def _symptom(size: FeederSize) -> str | None:
 
 
 def _other_units(
-    size: FeederSize, impedances: _Doubts, loads: _Doubts, base_ohm: float | None
+    size: FeederSize, impedances: _Doubts, loads: _Doubts, base_kv: float, base_mva: float
 ) -> list[Naming]:
     """The drop is in proportion to both the impedances and the loads."""
-    ohms = {"ohm": 1.0, "pu": base_ohm or math.nan, "mohm": 1e-3}
-    kilowatts = {"kw": 1.0, "mw": 1e3, "w": 1e-3, "pu": math.nan}
+    ohms = {"ohm": 1.0, "pu": base_kv**2 / base_mva, "mohm": 1e-3}
+    kilowatts = {
+        "kw": 1.0,
+        "mw": 1e3,
+        "w": 1e-3,
+        "pu": 1e3 * base_mva if base_mva != 1 else math.nan,
+    }
     low, high = USUAL_DROP_PU
     fitting = [
         units

@@ -79,7 +79,11 @@ def read_records(
         quantities.refuse_rows(quantities["r_ohm"] < 0, f"{table.used['r_ohm']} is negative")
     if any(table.used[key].meaning.per_length for key in keys_read):
         keys_read.add(headers.LENGTH)
-    titles = {key: str(table.used[source]) for key, source in sources.items()}
+    titles = {
+        key: str(table.used[source])
+        for key, source in sources.items()
+        if table.used[source].title != key
+    }
     return Records(rows, places, frozenset(keys_read), titles)
 
 

@@ -3,11 +3,14 @@
 import re
 from dataclasses import replace
 
-from capalloc_cli.readers.formats.tables.columns.headers import parts_of_complex
+from capalloc_cli.readers.formats.tables.columns import vocabulary as words
+from capalloc_cli.readers.formats.tables.columns.headers import plain_words
 from capalloc_cli.readers.formats.tables.sheets.sheet import Cell, Row, Sheet, looks_numeric
 
 _NUMBER = r"[0-9]++(?:[.,][0-9]++)?+(?:[eE][-+]?[0-9]++)?+"
 _COMPLEX = re.compile(rf"(-?{_NUMBER}) ?([-+]) ?(?:[ij] ?({_NUMBER})|({_NUMBER}) ?[ij])")
+_COMPLEX_IMPEDANCE = re.compile(r"r(?:ij)? [ij] ?x(?:ij)?|z(?:ij)?|impedance|impedancia")
+_COMPLEX_POWER = re.compile(r"p[ld]? [ij] ?q[ld]?|s[ld]?|load|demand|power|carga|demanda")
 _ROWS_LOOKED_AT = 50
 
 
@@ -34,3 +37,24 @@ def _parts(cell: Cell) -> tuple[Cell, Cell]:
     if match := _COMPLEX.fullmatch(str(cell)):
         return match[1], match[2] + (match[3] or match[4])
     return parts_of_complex(str(cell)) or (cell, "")
+
+
+def parts_of_complex(header: str) -> tuple[str, str] | None:
+    """The headers of the real and the imaginary part: "Z (ohm)" is "R (ohm)" and "X (ohm)"."""
+    terms = [
+        term for term in plain_words(header[:200]) if term not in words.BRANCH | words.BUS | {"to"}
+    ]
+    units = [term for term in terms if term in words.UNITS or term in words.PER]
+    symbol = " ".join(term for term in terms if term not in units)
+    unit = f" ({' '.join(units)})" if units else ""
+    if _COMPLEX_IMPEDANCE.fullmatch(symbol):
+        return f"R{unit}", f"X{unit}"
+    if _COMPLEX_POWER.fullmatch(symbol.removeprefix("load ")):
+        real = re.sub(r"\b([km]?)(?:va|w)\b", r"\1w", re.sub(r" [km]?var\b", "", unit))
+        reactive = re.sub(r"\b([km]?)w\b", r"\1var", real)
+        return f"P{_cased(real)}", f"Q{_cased(reactive)}"
+    return None
+
+
+def _cased(text: str) -> str:
+    return re.sub(r"\w+", lambda word: words.SYMBOLS.get(word[0], word[0]), text)

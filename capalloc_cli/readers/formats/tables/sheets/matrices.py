@@ -7,7 +7,8 @@ import numpy as np
 
 from capalloc_cli.readers.formats.matpower.matrices import Matrix
 from capalloc_cli.readers.formats.tables.columns.dialects import matpower_header
-from capalloc_cli.readers.formats.tables.columns.headers import meaning_of, parts_of_complex
+from capalloc_cli.readers.formats.tables.columns.headers import meaning_of
+from capalloc_cli.readers.formats.tables.sheets.complex_cells import parts_of_complex
 from capalloc_cli.readers.formats.tables.sheets.sheet import Context, Row, Sheet, check_size
 
 _WORD_START = re.compile(r"(?<=[a-z]{2})(?=[A-Z])")

@@ -25,6 +25,7 @@ _OTHER_MARK = {".": ",", ",": "."}
 _AMBIGUOUS = r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}(?![0-9.,eE])"
 _NUMBER_AND_UNIT = re.compile(r"([-+]?[0-9.,'’\s]*[0-9][.,]?(?:[eE][-+]?[0-9]+)?)\s*(.*)", re.S)
 _WHOLE_WITH_MARK = re.compile(r"[0-9]{1,15}[.,]0+|[0-9]\.[0-9]{1,20}[eE]\+[0-9]{1,2}")
+_PLAIN_CHARACTERS = str.maketrans("−–－０１２３４５６７８９．", "---0123456789.")
 _LONGEST_NUMBER = 100
 T = TypeVar("T")
 
@@ -146,7 +147,7 @@ class CellReader:
 
     def _parse(self, cell: str, column: Column) -> float:
         unit = column.meaning.unit
-        text = cell.lstrip("'").replace("−", "-").replace("–", "-")
+        text = cell.lstrip("'").translate(_PLAIN_CHARACTERS)
         match = _NUMBER_AND_UNIT.fullmatch(text) if len(text) < _LONGEST_NUMBER else None
         if not match:
             raise CellError(f"{cell[:40]!r}, which is not a number")
