@@ -47,7 +47,7 @@ class SourceRow(TypedDict):
     bus: Label
     voltage_pu: NotRequired[Annotated[Setpoint | None, about("Default 1.")]]
     angle_deg: NotRequired[Annotated[Number | None, about("Default 0.")]]
-    short_circuit_mva: NotRequired[Annotated[Positive | None, about("For the resonance screen.")]]
+    short_circuit_mva: NotRequired[Annotated[Positive | None, about("For the frequency scan.")]]
     x_over_r: NotRequired[Annotated[NonNegative | None, about("Of the source; default 10.")]]
 
 
