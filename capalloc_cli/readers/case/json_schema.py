@@ -22,6 +22,7 @@ def case_schema_text() -> str:
     sections["profile"]["anyOf"] += [_PATH, definitions["ProfileSection"]["properties"]["rows"]]
     for key in ("costs", "banks", "limits"):
         sections[key] = {"anyOf": [sections[key], _NULL]}
+    del schema["required"]  # a study, for --study, has no network
     header = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "capalloc case"}
     return json.dumps(header | _tidied(schema), indent=1) + "\n"
 

@@ -20,6 +20,13 @@ def notes(grid: Grid, survey: Survey, topology: Topology) -> list[str]:
             f"The script sets {lack} voltage base for {counted(len(rebased), 'bus')} "
             f"({listed(rebased, 3)}); the rated voltage of what feeds each is used."
         )
+    # Single-phase units side by side, as in a bank of regulators, make no loop.
+    joined = np.unique(np.sort([grid.from_bus, grid.to_bus], axis=0), axis=1).shape[1]
+    if (loops := joined - grid.bus_count + len(set(grid.source_bus))) > 0:
+        found.append(
+            f"The circuit is not radial: its buses form {counted(loops, 'loop')}. "
+            "Open any tie that should be open."
+        )
     if survey.load_multiplier != 1:
         found.append(f"The load includes the script's LoadMult of {survey.load_multiplier:g}.")
     if fixed := [load for load in survey.loads if load.is_fixed]:

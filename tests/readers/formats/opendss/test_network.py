@@ -134,3 +134,9 @@ def test_fifty_hertz(tmp_path):
 def test_public_run_files(name, expected_kw):
     circuit = api.load_case(public_circuit(name)).study.network
     assert engine_for(circuit).call(loss_kw) == pytest.approx(expected_kw, rel=1e-5)
+
+
+@pytest.mark.parametrize(("part", "noted"), [(LOOP, True), (REGULATOR, False)])
+def test_a_loop_is_noted(tmp_path, part, noted):
+    notes = " ".join(load_circuit(tmp_path, feeder(part)).notes)
+    assert ("its buses form 1 loop" in notes) == noted
