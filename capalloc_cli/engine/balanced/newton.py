@@ -9,6 +9,7 @@ hold a voltage. With currents as unknowns no impedance is inverted, so zero ones
 """
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -16,22 +17,37 @@ from scipy.sparse.linalg import splu
 
 from capalloc_cli.engine.balanced.fixed_point import iterate
 from capalloc_cli.engine.balanced.flow import VOLTAGE_TOLERANCE_PU, Demand, Flow
-from capalloc_cli.model.arrays import Complexes, Floats
+from capalloc_cli.model.arrays import Complexes, Floats, Ints
 from capalloc_cli.model.network import Network
 
 _MAX_NEWTON_STEPS = 15
+_REUSE_ORDER_BUSES = 5000
+_column_orders: WeakKeyDictionary[Network, Ints] = WeakKeyDictionary()
 
 
 class Jacobian:
     """Factorised once. Vectors are complex: V, then I, then the generators' (real) unknowns."""
 
-    def __init__(self, matrix: Any, complex_count: int) -> None:
-        self._factors = splu(matrix, panel_size=1, relax=1)
-        self._complex_count = complex_count
+    def __init__(self, matrix: Any, complex_count: int, order: Ints | None = None) -> None:
+        """Finding the `order` of the columns is half the work, so an earlier one may be given."""
+        self._given_order, self._complex_count = order, complex_count
+        if order is None:
+            self._factors = splu(matrix, panel_size=1, relax=1)
+        else:
+            self._factors = splu(matrix[:, order], "NATURAL", panel_size=1, relax=1)
+
+    @property
+    def order(self) -> Ints:
+        return np.argsort(self._factors.perm_c) if self._given_order is None else self._given_order
 
     def solve(self, right_side: Complexes, *, transposed: bool = False) -> Complexes:
         stacked = np.vstack([right_side.real, right_side.imag[: self._complex_count]])
-        solution = self._factors.solve(stacked, "T" if transposed else "N")
+        order = slice(None) if self._given_order is None else self._given_order
+        if transposed:
+            solution = self._factors.solve(stacked[order], "T")
+        else:
+            solution = np.empty_like(stacked)
+            solution[order] = self._factors.solve(stacked)
         result: Complexes = solution[: len(right_side)].astype(complex, order="C")
         result.imag[: self._complex_count] = solution[len(right_side) :]
         return result
@@ -43,6 +59,7 @@ class Equations:
         self.bus_count = buses = network.bus_count
         self.complex_count = buses + network.branch_count + len(sources.bus)
         self._held = network.held_buses
+        self._network = network
         self._held_voltage = network.buses.held_voltage_pu[self._held, None]
         self.size = self.complex_count + len(self._held)
 
@@ -130,7 +147,10 @@ class Equations:
         matrix = sparse.csc_matrix(
             (values[used], (all_rows[used], all_columns[used])), (size, size)
         )
-        return Jacobian(matrix, self.complex_count)
+        jacobian = Jacobian(matrix, self.complex_count, _column_orders.get(self._network))
+        if self.bus_count > _REUSE_ORDER_BUSES:
+            _column_orders[self._network] = jacobian.order
+        return jacobian
 
     def _residual(self, demand: Demand, state: Complexes) -> Complexes:
         voltage = state[: self.bus_count]
