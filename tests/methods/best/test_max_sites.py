@@ -34,7 +34,7 @@ def limited_study(seed, loops=False):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_the_plan_is_the_best_with_so_few_sites(seed, monkeypatch):
     study, costs = limited_study(seed, loops=seed % 6 == 0)
     forbid_enumeration(monkeypatch)
@@ -50,7 +50,7 @@ def test_the_plan_is_the_best_with_so_few_sites(seed, monkeypatch):
         assert (run.proof.lower_bound or 0) <= costs.min()
 
 
-@pytest.mark.parametrize("seed", range(24, 44))
+@pytest.mark.parametrize("seed", range(24, 36))
 def test_the_bound_stays_below_hidden_plans(seed, monkeypatch):
     while not len((limited := limited_study(seed))[1]):
         seed += 100

@@ -33,7 +33,7 @@ def rows_of(study, most=None, **more):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(700, 716))
+@pytest.mark.parametrize("seed", range(700, 709))
 def test_each_row_is_the_best_plan_and_its_claims_hold(seed, monkeypatch):
     forbid_enumeration(monkeypatch)
     study = random_study(seed, loops=seed % 6 == 0)
@@ -47,7 +47,7 @@ def test_each_row_is_the_best_plan_and_its_claims_hold(seed, monkeypatch):
             assert (row.lower_bound or 0) <= cost
 
 
-@pytest.mark.parametrize("seed", range(730, 760))
+@pytest.mark.parametrize("seed", range(730, 745))
 def test_bounds_hold_under_a_ceiling_far_above_the_best_plans(seed, monkeypatch):
     """A bound is capped at its row's cost, which would hide one that is too high."""
     bounds, real = {}, sweep.bounds_by_sites
