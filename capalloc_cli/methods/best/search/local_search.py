@@ -21,7 +21,7 @@ def improve_locally(search: Search, multipliers: Multipliers, *, patience: int) 
     if problem.solves_are_dear:
         improve_frugally(search)
         if search.coupled:  # a binding limit leaves many local optima: walk with the work left
-            plans = tuning.FRUGAL_WORK // problem.plan_work - len(search.incumbent.priced)
+            plans = tuning.WORK_IF_DEAR // problem.plan_work - len(search.incumbent.priced)
             walk = _Walk(search, multipliers, everywhere, tuning.PRICED_IF_DEAR)
             walk.run(tuning.PATIENCE_IF_DEAR, plans // (2 * tuning.PRICED_IF_DEAR))
         return

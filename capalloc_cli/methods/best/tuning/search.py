@@ -58,7 +58,7 @@ FELT_SHARE = 0.05  # which is where a bank has this share of its greatest effect
 
 # Local search where solves are dear.
 FRUGAL_WORK, FEWEST_TRIALS = 3_000_000, 20  # at most so much work, but at least so many plans
-PRICED_IF_DEAR, PATIENCE_IF_DEAR = 3, 6  # of the tabu search, where a limit binds
+WORK_IF_DEAR, PRICED_IF_DEAR, PATIENCE_IF_DEAR = 6_000_000, 2, 20  # of the tabu search after it
 WORTHWHILE_SHARE = 1e-3  # of the saving: a smaller gain is not worth a solve
 DOUBT = 2.0  # times its usual error, by which the model may underrate a plan
 LIKENESS_RANGE = 0.5  # of a priced plan's squared distance from the best: how far its error holds
