@@ -1,5 +1,6 @@
 """The best plan with its proof, against SCIP stopped at the same gap."""
 
+import time
 from functools import partial
 
 from benchmarks.harness import Row, best_time, require
@@ -8,6 +9,7 @@ from capalloc_cli.methods.best import find_best_plan
 from capalloc_cli.model.defaults import DEFAULT_GAP
 from tests.support.conic_scip import solve_conic
 from tests.support.networks import matpower_study
+from tests.support.utility import utility_study
 
 CASES = ("case69", "case85", "case118zh", "case141")
 EMPHASES = ("DEFAULT", "EASYCIP", "FEASIBILITY")
@@ -15,7 +17,30 @@ TIME_LIMIT_S = 40.0
 
 
 def rows() -> list[Row]:
-    return [_row(name) for name in CASES]
+    return [*(_row(name) for name in CASES), _utility_row("case33bw", 0.93)]
+
+
+def _utility_row(name: str, vmin_pu: float) -> Row:
+    """SCIP does not finish this study, so it is stopped, and its gap by then is given."""
+    study = utility_study(name, f"limits.vmin_pu={vmin_pu}")
+    start = time.perf_counter()
+    ours = find_best_plan(study)
+    ours_s, pricer = time.perf_counter() - start, Pricer(study)
+    cost = pricer.evaluate(ours.plan).total_cost
+    gap = 1 - ours.proof.lower_bound / cost
+    peer = solve_conic(study, gap=DEFAULT_GAP, time_limit_s=TIME_LIMIT_S)
+    require(peer.lower_bound <= cost * (1 + 1e-5), f"{name}: SCIP's bound is above our plan")
+    found = pricer.evaluate(peer.plan) if peer.plan else None
+    plan_words = "no plan"
+    if found and found.feasible:
+        require(ours.proof.lower_bound <= found.total_cost, f"{name}: our bound is above a plan")
+        plan_words = f"a plan ${found.total_cost - cost:,.0f} dearer"
+    note = (
+        f"ours proved {gap:.3%}; SCIP{'' if peer.finished else ', stopped unfinished,'} had "
+        f"{plan_words} and a bound {1 - max(peer.lower_bound, 0) / cost:.1%} below our plan"
+    )
+    work = f"the utility's study, {name} at {vmin_pu} pu"
+    return Row(work, "SCIP", ours_s, peer.seconds, "a gap of 0.5%", gap <= 0.005, note)
 
 
 def _row(name: str) -> Row:

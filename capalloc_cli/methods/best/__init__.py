@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+from capalloc_cli.engine.pricing.pricer import Pricer
 from capalloc_cli.methods.best.circuits import best_on_circuit
 from capalloc_cli.methods.best.feeders import best_of_each, separate_feeders
+from capalloc_cli.methods.best.levels_alone import with_bound_by_level
 from capalloc_cli.methods.best.proof.goal import Request
 from capalloc_cli.methods.best.proof.prover import ENDED_EARLY, Prover
 from capalloc_cli.methods.best.run import BestRun, Clock
@@ -46,17 +48,30 @@ def find_best_plan(
         return best_on_circuit(
             study, time_limit_s, lambda own, seconds: _as_one(own, seconds, starts, request)
         )
-    clock, flow_count = Clock(time_limit_s), 0
     if study.banks.switched_extra_cost is not None and len(study.levels) > 1:
-        # Any plan of fixed banks is allowed too, so the answer must be no dearer than theirs.
-        fixed = replace(study, banks=replace(study.banks, switched_extra_cost=None))
-        own = [plan for plan in starts if not any(bank.switched for bank in plan.banks)]
-        first = _by_feeder(fixed, clock.share(tuning.FIXED_FIRST_TIME_SHARE), own, request)
-        if first.proof.stopped == "interrupted":
-            return replace(first, proof=Proof(reason=ENDED_EARLY, stopped="interrupted"))
-        starts, flow_count = [*starts, first.plan], first.flow_count
-    run = _by_feeder(study, clock.share(1), starts, request)
-    return replace(run, flow_count=run.flow_count + flow_count)
+        return _with_switching(study, Clock(time_limit_s), starts, request)
+    return _by_feeder(study, time_limit_s, starts, request)
+
+
+def _with_switching(
+    study: Study, clock: Clock, starts: Sequence[Plan], request: Request
+) -> BestRun:
+    """Any plan of fixed banks is allowed too, so the answer must be no dearer than theirs."""
+    fixed = replace(study, banks=replace(study.banks, switched_extra_cost=None))
+    own = [plan for plan in starts if not any(bank.switched for bank in plan.banks)]
+    first = _by_feeder(fixed, clock.share(tuning.FIXED_FIRST_TIME_SHARE), own, request)
+    if first.proof.stopped == "interrupted":
+        return replace(first, proof=Proof(reason=ENDED_EARLY, stopped="interrupted"))
+    is_large = study.grid.bus_count > tuning.SMALL_BUS_COUNT
+    seconds = clock.share(tuning.TOGETHER_TIME_SHARE if is_large else 1)
+    run = _by_feeder(study, seconds, [*starts, first.plan], request)
+    run, lower = replace(run, flow_count=run.flow_count + first.flow_count), run.proof.lower_bound
+    if not is_large or lower is None or run.proof.stopped in ("done", "interrupted"):
+        return run
+    if lower >= Pricer(study).evaluate(run.plan).total_cost * (1 - tuning.FAIR_GAP):
+        return run
+    brief = replace(request, gap=max(request.gap, tuning.FAIR_GAP / 2))
+    return with_bound_by_level(study, run, clock, partial(_by_feeder, starts=(), request=brief))
 
 
 def _by_feeder(

@@ -38,6 +38,14 @@ class JointRounds:
 
     def start(self, node: Node, relaxation: Relaxation) -> None:
         """Give the node a diagram, if that can do better than prices and is small enough."""
+        problem, slack = self._problem, self._goal.ceiling - node.bound
+        # With many banks' worth of slack in all, nothing is ruled out in any part of a network.
+        few_banks = tuning.SLACK_IN_BANKS * min(problem.choices.investment[1:], default=0)
+        if (
+            problem.bus_count > tuning.SMALL_BUS_COUNT
+            and not slack < few_banks * self._goal.cost_weight
+        ):
+            return
         if node.state_count > tuning.RETRY_SHARE * self._too_many_states or self._options is None:
             return
         if self._bounder.join_periods(node, relaxation, self._options):

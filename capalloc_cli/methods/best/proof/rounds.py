@@ -125,17 +125,22 @@ class Rounds:
             if fractional is not None:
                 node.multipliers = fractional.multipliers
                 node.fractional = self._problem.units_below(fractional.rating_pu)
-        if self._problem.switched and node.multipliers.rating_price is None:
-            node.multipliers = replace(node.multipliers, rating_price=self._usual_rating_price())
+        if self._problem.switched:
+            node.multipliers = replace(
+                node.multipliers, rating_price=self._in_full(node.multipliers)
+            )
 
-    def _usual_rating_price(self) -> Floats:
-        """Where the linear programme is too large: a bank's price shared by what it can save."""
-        problem = self._problem
+    def _in_full(self, multipliers: Multipliers) -> Floats:
+        """The periods can be charged a bank's whole price. What the linear programme leaves of it,
+        as it does where it builds nothing, is shared by what a bank can save in each."""
+        problem, paid = self._problem, multipliers.rating_price
+        if paid is None:
+            paid = np.zeros((problem.bus_count, problem.period_count))
         saving = problem.loss_price * problem.study.points.scale**tuning.SAVING_BY_SCALE
         weights = problem.by_period(saving) + np.finfo(float).tiny
         price = self._goal.cost_weight * problem.study.costs.ownership_factor
-        price *= problem.lowest_price_per_pu
-        return np.tile(price * weights / weights.sum(), (problem.bus_count, 1))
+        left = np.maximum(price * problem.lowest_price_per_pu - np.maximum(paid, 0).sum(axis=1), 0)
+        return paid + np.outer(left, weights / weights.sum())
 
     def _move_reference(self, node: Node, least: Reference | None) -> None:
         """To the relaxation's plan, if that is the best or the windows have left the old one."""

@@ -13,6 +13,7 @@ FAIR_GAP = 0.005  # with the work spent, the root's rounds still go on down to t
 POLISH_PATIENCE = 45  # steps of local search with no gain, where the tree programme is not enough
 SMALL_BUS_COUNT = 300  # up to which that search comes after the proof, and only if a gap is left
 FIXED_FIRST_TIME_SHARE = 0.3  # of a time limit, for fixed banks alone where switched are allowed
+TOGETHER_TIME_SHARE = 0.7  # of the rest, on a large network; then each level is bounded alone
 SAVING_BY_SCALE = 1.5  # the power of a level's load that a bank's saving there about follows
 
 # A node has more rounds while each leaves at most this share of its states, or closes this share
@@ -53,11 +54,12 @@ HARMLESS_DRIFT_IN_BANKS = 1e-4  # so is one that can move the reactive flows by 
 LEAST_SCALE_IN_BANKS = 1e-6
 
 # The joint programme. Its work is counted in pairs of states.
+SLACK_IN_BANKS = 8  # above SMALL_BUS_COUNT, it is used only once the gap is this many banks' price
 MAX_SCHEDULES = 5000  # of one bus, before those of equal ratings are merged
 MAX_BUDGET_STEPS = 1000  # for a budget to be counted in the states and not priced
 MAX_PAIRS = 12_000_000  # in one pass
 RETRY_SHARE = 0.6  # of the size at which a pass took more
-PAIRS_PER_WORK, EDGES_PER_PAIR, WORK_PER_BUS = 200, 3, 3
+PAIRS_PER_WORK, EDGES_PER_PAIR, WORK_PER_BUS = 100, 6, 3
 LABELS_PER_TABLE = 600
 FINEST_NEED = 1e-7  # labels that differ by less in v are merged
 STEEPEST_DROP_FALL = 0.9  # past this, a branch's drop is taken from the enclosure
