@@ -107,7 +107,7 @@ class JointSearch:
             self._progress("Trying moves of existing banks", done, None)
             before = trials.best
             for start in starts:
-                self._explore(start, budget)
+                self._explore(start, budget, far=start is not starts[0])
             if not trials.best.gains_on(before) or done == tuning.ROUNDS - 1:
                 ranked = list(trials.best_by_changes().values())
                 # One that breaks a limit may only need its new banks mended.
@@ -119,10 +119,11 @@ class JointSearch:
                 return
             starts = [trials.best.plan]
 
-    def _explore(self, start: Plan, budget: WorkBudget) -> None:
+    def _explore(self, start: Plan, budget: WorkBudget, *, far: bool) -> None:
+        """Far from the best plan the model is poorer, and a circuit is slower to solve."""
         count = int(np.clip(tuning.TRIAL_WORK // self._trials.plan_work, *tuning.TRIALS))
         if descent := self._descent_at(start, budget):
-            for plan in descent.explore(start)[:count]:
+            for plan in descent.explore(start)[: count - far * tuning.FEWER_FAR_TRIALS]:
                 self._correct(plan, budget)
         if self._study.limits.avoid_harmonics:  # of which the model knows nothing
             for name in self._choices.banks:

@@ -22,6 +22,7 @@ LEAST_GAIN = 1e-9  # relative
 # Power flows. Between the two numbers, as many are run as the work allows.
 ROUNDS, ROUND_GAIN = 6, 1e-6  # each from the best plan so far, while they gain this share
 TRIAL_WORK, TRIALS = 1_500_000, (3, 10)  # sets of changes priced in a round
+FEWER_FAR_TRIALS = 2  # from the start with every bank removed
 CORRECTIONS = 3  # of each, by the model taken at that plan
 FULL_SEARCH_WORK, FULL_SEARCHES = 8000, (1, 4)  # sets whose new banks get the full search
 QUICK_GAP, QUICK_SHARE = 0.5, 0.05  # its gap and share of the usual work, so that it proves little
