@@ -1,7 +1,7 @@
 """The frontier and the few-sites line, against brute force and against one search a row."""
 
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import pytest
@@ -13,6 +13,7 @@ from capalloc_cli.methods.best.sites import sweep
 from capalloc_cli.methods.best.tuning import search as tuning
 from capalloc_cli.methods.workflows.frontier import frontier
 from capalloc_cli.model.defaults import DEFAULT_GAP
+from capalloc_cli.model.plan import Bank, Plan
 from tests.support.circuits import LOOP, REGULATOR, feeder, load_circuit
 from tests.support.networks import matpower_study
 from tests.support.proving import forbid_enumeration
@@ -62,7 +63,7 @@ def test_bounds_hold_under_a_ceiling_far_above_the_best_plans(seed, monkeypatch)
         if study.banks.switched_extra_cost is None:
             least = least_costs(study)
             budget = sweep.WorkBudget()
-            list(sweep.sweep_sites(study, Pricer(study).solver, sweep.Plan(), len(least), budget))
+            list(sweep.sweep_sites(study, Pricer(study).solver, Plan(), len(least), budget))
     assert all(bound <= least[sites - 1] for sites, bound in bounds.items())
 
 
@@ -126,3 +127,21 @@ def test_the_few_sites_plan_is_really_priced_and_as_few_as_the_frontier_needs():
 def test_a_plan_of_few_sites_gets_no_such_line():
     case = api.load_case(CASES / "33bus.yaml", overrides=["banks.max_sites=3"])
     assert api.allocate(case, method="best").few_sites is None
+
+
+@pytest.mark.slow
+def test_a_step_limit_gets_the_small_banks_that_the_tree_programme_passes_over():
+    sizes = "sizes: [{kvar: 300, cost_per_kvar: 5}, {kvar: 600, cost_per_kvar: 3}]"
+    rules = f"banks={{{sizes}, max_per_bus: 2, candidates: [14, 30]}}"
+    study = matpower_study("case33bw", rules, "limits.max_voltage_step_percent=1.15")
+    pricer, holdings = Pricer(study), [(), (300,), (600,), (300, 300), (300, 600), (600, 600)]
+    plans = [
+        Plan((*(Bank("14", kvar) for kvar in far), *(Bank("30", kvar) for kvar in near)))
+        for far, near in product(holdings, repeat=2)
+    ]
+    priced = [each for each in map(pricer.evaluate, plans) if each.feasible]
+    assert all(bank.kvar == 300 for each in priced for bank in each.plan.banks)
+    for row in rows_of(study, 2):
+        least = min(each.total_cost for each in priced if len(each.plan.sites) <= row.most_sites)
+        assert row.best.total_cost == pytest.approx(least)
+        assert (row.lower_bound or 0) <= least
