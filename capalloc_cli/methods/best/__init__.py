@@ -136,6 +136,8 @@ def _search_and_prove(
     stopped = prover.run(search, multipliers)
     if not prover.is_exact and (search.best is not searched or (brief and search.coupled)):
         _polish(search, multipliers, hard=prover.goal.limits_bind, brief=False)
+    if search.best.feasible and not prover.goal.cost_weight:  # only that found a plan to bound
+        return prover.run(search, Multipliers())
     return stopped
 
 

@@ -30,8 +30,8 @@ class Bounder:
             if known is None:
                 node.bound = np.inf
                 return False
-            before, node.known = node.known.voltage2.width.sum(), known
-            settled = known.voltage2.width.sum() >= tuning.WIDTH_LEFT_SHARE * before
+            before, node.known = node.known.voltage2.width.sum(axis=0), known
+            settled = (known.voltage2.width.sum(axis=0) >= tuning.WIDTH_LEFT_SHARE * before).all()
             if done >= least_passes and (settled or node.bound == -np.inf):
                 break
         if self._goal.cost_weight:

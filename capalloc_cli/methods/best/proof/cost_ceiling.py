@@ -59,26 +59,49 @@ def affordable(
     capped = _losing_at_most(flow, known, cap)
     absorbed = most_absorbed(flow, capped.current2.high, capped.most_lost)
     absorbed += demand_below(flow, capped.voltage2)[1].high
-    unit_output = BankOutput(flow, capped.voltage2, capped.drop, windows).per_rating_below.low
-    unit_output = unit_output * (choices.unit_pu - choices.unit_error_pu)
+    at_least = BankOutput(flow, capped.voltage2, capped.drop, windows).per_rating_below.low
+    with_none, rise = _output_by_rise(flow, capped, absorbed)
     counted = known.current2.low * capped.voltage2.high - known.active.least_magnitude**2
     weight = np.maximum(flow.r, 0) / capped.voltage2.high
     unit_price = min(choices.investment[1:] / choices.units[1:], default=0.0)
 
     narrowed = []
     for period, part in enumerate(windows):
-        units = np.geomspace(1, max(part.high.max(), 0) + 1, tuning.TRIED_RATINGS)
-        units = np.unique(units.astype(np.int64))
+        count = tuning.TRIED_RATINGS * (1 + flow.impedance_banks)
+        units = np.unique(np.geomspace(1, max(part.high.max(), 0) + 1, count).astype(np.int64))
+        outputs = rating = flow.rating(units).low
+        if flow.impedance_banks:
+            outputs = np.append(0, np.geomspace(rating[0] / 2, rating[-1], 2 * count))
         cost = np.zeros((flow.tree.size, 1)) + unit_price * units
         for point in np.flatnonzero(problem.period_of_point == period).tolist():
             at = np.s_[:, point, None]
-            reverse = np.maximum(units * unit_output[at] - absorbed[at], 0)
+            reverse = np.maximum(outputs - absorbed[at], 0)
             lost = flow.tree.path_sum(weight[at] * np.maximum(reverse**2 - counted[at], 0))
+            if flow.impedance_banks:
+                output = rating * at_least[at]
+                for _ in range(tuning.RISE_STEPS):
+                    output = np.maximum(output, rating * (with_none[at] + rise[:, None] * output))
+                lost = np.take_along_axis(lost, np.searchsorted(outputs, output, "right") - 1, 1)
             cost += problem.loss_price[point] * np.minimum(lost, cap[point])
         too_dear = cost > spare
         high = np.where(too_dear.any(axis=1), units[too_dear.argmax(axis=1)] - 1, part.high)
         narrowed.append(Windows(part.low, np.minimum(part.high, high)))
     return narrowed
+
+
+def _output_by_rise(flow: BranchFlow, known: Enclosure, absorbed: Floats) -> tuple[Floats, Floats]:
+    """If the banks below a bus give g in all, each gives at least the first + the second·g for its
+    rating, since g raises the voltage along the path. `absorbed` is the most Q with no banks."""
+    tree = flow.tree
+    if not flow.impedance_banks or min(flow.r.min(), flow.x.min()) < 0:
+        return np.zeros_like(absorbed), np.zeros(tree.size)
+    active = demand_below(flow, known.voltage2)[0].high + known.most_lost
+    per_loss = np.divide(flow.z2, flow.r, out=np.zeros_like(flow.z2), where=flow.r > 0)
+    by_current = -tree.path_minimum(-per_loss[:, 0])[:, None] * known.most_lost
+    drop = 2 * (flow.r * active + flow.x * absorbed) + (flow.r == 0) * flow.z2 * known.current2.high
+    lowest = tree.subtree_minimum(flow.source_voltage2 - tree.path_sum(drop) - by_current)
+    ratio2 = tree.subtree_minimum(flow.ratio2)
+    return ratio2 * lowest, 2 * (ratio2 * tree.path_sum(flow.x))[:, 0]
 
 
 def _spare(flow: BranchFlow, known: Enclosure, ceiling: float) -> float:

@@ -23,11 +23,11 @@ class Goal:
 
     cost_weight = 1.0
 
-    def __init__(self, search: Search, request: Request, spent_before: int) -> None:
+    def __init__(self, search: Search, request: Request) -> None:
         self._search, self._progress = search, request.progress
         self.gap = max(request.gap, tuning.SMALLEST_GAP)
-        self._spent_before, self._work_share = spent_before, request.work_share
-        self.has_diagram = False
+        self._spent_before, self._work_share = search.budget.spent, request.work_share
+        self.uses_diagram = False
         self.only_if_easy = request.only_if_easy
         self.limits_bind = search.coupled  # or a relaxation's plan has broken one
         self.proved = -np.inf  # of all plans under the ceiling
@@ -81,7 +81,7 @@ class Goal:
     @property
     def _allowed(self) -> int:
         whole = tuning.LARGE_NETWORK_WORK if self._search.problem.is_large else tuning.WORK
-        if self.has_diagram and self.proved > self.ceiling * (1 - tuning.HOPEFUL_GAP):
+        if self.uses_diagram and self.proved > self.ceiling * (1 - tuning.HOPEFUL_GAP):
             whole *= tuning.JOINT_WORK_FACTOR
         return int(whole * self._work_share)
 

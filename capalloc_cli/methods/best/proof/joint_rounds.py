@@ -48,8 +48,8 @@ class JointRounds:
             return
         if node.state_count > tuning.RETRY_SHARE * self._too_many_states or self._options is None:
             return
+        self._goal.uses_diagram = True
         if self._bounder.join_periods(node, relaxation, self._options):
-            self._goal.has_diagram = True
             priced = node.multipliers.rows[node.multipliers.row_prices > 0]
             self.needs_prices |= not self._is_lowest_voltage(priced).all()
         else:

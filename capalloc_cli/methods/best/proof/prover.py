@@ -25,7 +25,7 @@ class Prover:
     def __init__(self, search: Search, request: Request) -> None:
         self._search, self._request = search, request
         self.obstacle = obstacle(search)
-        self.goal = Goal(search, self._request, 0)  # the last one pursued
+        self.goal = Goal(search, self._request)  # the last one pursued
 
     @property
     def is_exact(self) -> bool:
@@ -57,14 +57,14 @@ class Prover:
     def run(self, search: Search, multipliers: Multipliers) -> StopReason:
         if self.obstacle:
             return "done"
-        flow, spent = BranchFlow(search.problem), search.budget.spent
+        flow = BranchFlow(search.problem)
         if not search.best.feasible:
-            self.goal = Infeasibility(search, self._request, spent)
+            self.goal = Infeasibility(search, self._request)
             stopped = self._branch_and_bound(flow, multipliers)
             if not search.best.feasible:
                 return stopped
             multipliers = Multipliers()
-        self.goal = Goal(search, self._request, spent)
+        self.goal = Goal(search, self._request)
         return self._branch_and_bound(flow, multipliers)
 
     def _branch_and_bound(self, flow: BranchFlow, multipliers: Multipliers) -> StopReason:

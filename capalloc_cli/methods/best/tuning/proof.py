@@ -23,15 +23,17 @@ STATES_LEFT_SHARE, GAP_CLOSED_SHARE = 0.85, 0.2
 # Tables of few states are worked out even if the bound without them will do; too many, never.
 FEW_STATES, MAX_STATES = 2_000_000, 60_000_000
 PROHIBITIVE_PRICE = 1e6  # times the best cost: any excess over a limit then outweighs the costs
+COLLAPSED_PU = 0.6  # an enclosure that reaches below this has its widest window cut first
 WHOLE_UNIT_TOLERANCE = 1e-3  # a relaxed total nearer than this to a whole unit is not split at
 
 # The enclosure.
 ENCLOSURE_PASSES = 2  # in each round; more, up to a limit, while each leaves at most this share
-MOST_ENCLOSURE_PASSES, WIDTH_LEFT_SHARE = 20, 0.9
+# of the voltages' range at some operating point.
+MOST_ENCLOSURE_PASSES, WIDTH_LEFT_SHARE = 20, 0.95
 INDUCTION_STEPS = 40
 INDUCTION_MARGIN = 1e-3  # lets the iteration for the currents' upper ends overtake its limit
 REACTANCE_RATIOS = (0.0, 0.5, 1.0, 2.0, 4.0, 16.0, 64.0)  # x/r, tried in bounding Σ x·l by Σ r·l
-TRIED_RATINGS = 24  # in ruling out ratings that are too dear
+TRIED_RATINGS, RISE_STEPS = 24, 3  # in ruling out ratings that are too dear
 LOSS_CAP_SHARE = 1.3  # there, of what the ceiling leaves: the cap on a period's losses
 POOR_GAP, COST_CUTS = 0.05, 8  # past this gap, a round starts by ruling them out up to so often
 ADJOINT_STEPS = 400

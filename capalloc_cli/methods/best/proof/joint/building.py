@@ -60,6 +60,11 @@ class Builder:
         self._join(below[-1], -1)
         return Diagram(self._options, self._steps)
 
+    def _count(self, pairs: int) -> None:
+        self.pairs += pairs
+        if self.pairs > tuning.MAX_PAIRS:
+            raise TooLarge
+
     def _join(self, tables: list[_Table], bus: int) -> _Table:
         tables = sorted(tables, key=lambda table: len(table.code))
         joined = tables[0] if tables else _Table(EMPTY, np.zeros(1, np.int64), np.zeros(1))
@@ -69,10 +74,9 @@ class Builder:
 
     def _step(self, one: _Table, other: _Table, bus: int, options: Ints | None) -> _Table:
         """With `options`, the other table is theirs. Bus -1 stands above the sources."""
-        self.pairs += len(one.code) * len(other.code)
-        if self.pairs > tuning.MAX_PAIRS:
-            raise TooLarge
-        first, second = np.nonzero(one.surplus[:, None] + other.surplus <= self._slack)
+        self._count(len(one.code) * len(other.code) // tuning.EDGES_PER_PAIR)
+        first, second = np.nonzero(one.surplus[:, None] <= self._slack - other.surplus)
+        self._count(len(first))
         code, periods = one.code[first] + other.code[second], self._high.shape[1]
         if bus < 0:  # no branch is left for the units to bear on
             code -= code % self._base[:periods].prod()
