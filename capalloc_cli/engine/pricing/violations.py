@@ -29,7 +29,7 @@ def rule_excesses(
 
 
 def rule_excess(
-    rules: BankRules, investment: Floats, bank_count: Ints, site_count: Ints | int = 0
+    rules: BankRules, investment: Floats, bank_count: Ints, site_count: Ints | int
 ) -> Floats:
     over_budget, over_count, over_sites = rule_excesses(rules, investment, bank_count, site_count)
     return over_budget + over_count + over_sites
