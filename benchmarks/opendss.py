@@ -123,7 +123,7 @@ def _watched(arguments: list[str], output: Path) -> tuple[float, float]:
             with suppress(psutil.Error):
                 family = [process, *process.children(recursive=True)]
                 peak = max(peak, sum(map(_bytes_held, family)))
-            time.sleep(0.05)
+            time.sleep(0.5)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, arguments)
     return time.perf_counter() - start, peak / 1e6
