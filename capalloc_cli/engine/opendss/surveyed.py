@@ -26,7 +26,7 @@ from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.plan import Change
 
 SMALL_NODE_COUNT = 1500
-_KEPT_NODES = 150_000  # nodes times cases: some 60 MB
+_KEPT_NODES = 75_000  # nodes times cases: some 30 MB
 _NODES_OF_OVERHEAD = 20
 _KEPT_VARIANTS = 4
 _DEAD_PU = 0.02
