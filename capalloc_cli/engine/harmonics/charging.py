@@ -8,12 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capalloc_cli.engine.harmonics.network import HarmonicNetwork
+from capalloc_cli.engine.harmonics.network import HarmonicNetwork, in_parts
 from capalloc_cli.model.arrays import Floats, Ints
 
 _KEPT_ABOVE_SCAN = 6.0  # modes are kept up to this many times the highest order scanned
 _LEAST_ABOVE_SCAN = 2.0  # where there are too many for that, the scan ends this far below them
 _BLOCKS = (8, 32, 128, 400)
+_MOST_VALUES = 2_000_000  # nodes times modes, for memory's sake
 _ITERATIONS = 3
 _RANK_TOLERANCE = 1e-13
 
@@ -26,13 +27,15 @@ class Charging:
 
 
 def reduced_charging(network: HarmonicNetwork, highest_order: float) -> Charging:
-    impedance, size = network.impedance, network.charging.shape[0]
+    size = network.charging.shape[0]
     currents, orders = np.zeros((size, 0)), np.zeros(0)
-    for block in _BLOCKS if network.charging.count_nonzero() else ():
+    most = int(np.clip(_MOST_VALUES // max(size, 1), _BLOCKS[1], _BLOCKS[-1]))
+    blocks = [*(block for block in _BLOCKS if block < most), most]
+    for block in blocks if network.charging.count_nonzero() else ():
         currents, orders = _lowest_modes(network, min(block, size))
         if len(orders) < block or orders[-1] > _KEPT_ABOVE_SCAN * highest_order:
             break
-    if len(orders) == _BLOCKS[-1] < size:
+    if len(orders) == most < size:
         highest_order = min(highest_order, float(orders[-1]) / _LEAST_ABOVE_SCAN)
     kept = orders <= _KEPT_ABOVE_SCAN * highest_order
     currents = currents[:, kept]
@@ -40,15 +43,23 @@ def reduced_charging(network: HarmonicNetwork, highest_order: float) -> Charging
     if not within.size:
         return Charging(currents, np.zeros(0, np.int64), highest_order)
     # Among buses with charging of their own: an unloaded spur would only repeat their voltage.
-    shapes = network.terminals.T @ impedance.voltages(0, within).imag
+    shapes = network.terminals.T @ _reactive_voltages(network, within)
     shapes *= network.terminals.T @ within != 0
     strength = (shapes**2).reshape(*network.probe.shape, -1).sum(axis=1)
     return Charging(currents, np.unique(network.watched_at[strength.argmax(axis=0)]), highest_order)
 
 
+def _reactive_voltages(network: HarmonicNetwork, currents: Floats) -> Floats:
+    """The reactance at the fundamental, times the currents."""
+    voltages, impedance = np.empty_like(currents), network.impedance
+    for part, given in in_parts(currents):
+        voltages[:, part] = impedance.voltages(0, given).imag / impedance.orders[0]
+    return voltages
+
+
 def _lowest_modes(network: HarmonicNetwork, count: int) -> tuple[Floats, Floats]:
     """Their currents and orders, by subspace iteration on reactance times susceptance."""
-    impedance, charging = network.impedance, network.charging
+    charging = network.charging
     voltages = np.random.default_rng(0).standard_normal((charging.shape[0], count))
     for _ in range(_ITERATIONS):
         currents = charging @ voltages
@@ -56,7 +67,7 @@ def _lowest_modes(network: HarmonicNetwork, count: int) -> tuple[Floats, Floats]
         size, axes = np.linalg.eigh((voltages / scale).T @ (currents / scale))
         kept = size > _RANK_TOLERANCE * size.max(initial=0)
         currents = (currents / scale) @ (axes[:, kept] / np.sqrt(size[kept]))
-        voltages = impedance.voltages(0, currents).imag / impedance.orders[0]
+        voltages = _reactive_voltages(network, currents)
         values, axes = np.linalg.eigh(currents.T @ voltages)
         axes, values = axes[:, values > 0][:, ::-1], values[values > 0][::-1]
         currents, voltages = currents @ axes, voltages @ axes

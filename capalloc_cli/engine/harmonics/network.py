@@ -7,6 +7,7 @@ A bus has a fixed number of *terminals*: patterns of current into its nodes. A b
 one. A three-phase bus has three, its Clarke components α, β and 0.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -33,6 +34,14 @@ def sample_orders(limits: Limits) -> Floats:
     place = (1 - np.cos(np.pi * (np.arange(_SAMPLE_COUNT) + 0.5) / _SAMPLE_COUNT)) / 2
     orders: Floats = LOWEST_ORDER * (highest_order(limits) / LOWEST_ORDER) ** place
     return orders
+
+
+def in_parts(currents: Any) -> Iterator[tuple[slice, Floats]]:
+    """A few columns at a time, dense, so that a large network's voltages fit in memory."""
+    width = max(1, _SOLVE_VALUES // max(currents.shape[0], 1))
+    for start in range(0, currents.shape[1], width):
+        part = slice(start, start + width)
+        yield part, currents[:, part].toarray() if sparse.issparse(currents) else currents[:, part]
 
 
 class Interpolation:
@@ -127,11 +136,9 @@ class NodalImpedance:
     def between(self, rows: Any, columns: Any) -> Complexes:
         left, right = (rows.T @ self._to_nodes).tocsr(), (self._to_nodes.T @ columns).tocsc()
         found = np.zeros((len(self.orders), left.shape[0], right.shape[1]), complex)
-        width = max(1, _SOLVE_VALUES // max(right.shape[0], 1))
-        for start in range(0, right.shape[1], width):
-            currents = right[:, start : start + width].toarray()
+        for part, currents in in_parts(right):
             for sample in range(len(self.orders)):
-                found[sample, :, start : start + width] = left @ self._solve(sample, currents)
+                found[sample, :, part] = left @ self._solve(sample, currents)
         return found
 
     def _solve(self, sample: int, currents: Floats) -> Complexes:

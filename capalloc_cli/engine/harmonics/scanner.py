@@ -1,11 +1,12 @@
 """A network reduced to the buses that hold banks, from which any state of them is scanned."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from capalloc_cli.engine.harmonics.charging import reduced_charging
-from capalloc_cli.engine.harmonics.network import HarmonicNetwork, Interpolation
+from capalloc_cli.engine.harmonics.network import HarmonicNetwork, Interpolation, in_parts
 from capalloc_cli.engine.harmonics.response import Response
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.control_state import ControlState
@@ -40,11 +41,19 @@ class Scanner:
         self._line_count = currents.shape[1]
         if taps is not None:
             currents = np.hstack([currents, np.arange(len(currents))[:, None] == taps.nodes])
-        self._voltages = np.zeros((len(network.impedance.orders), *currents.shape), complex)
-        for sample in range(len(self._voltages) if currents.size else 0):
-            self._voltages[sample] = network.impedance.voltages(sample, currents)
-        self._among_fixed: Complexes = np.matmul(currents.T, self._voltages)
+        self._fixed_currents = currents
+        self._among_fixed = self._to_fixed(currents)
         self._forget()
+
+    def _to_fixed(self, currents: Any) -> Complexes:
+        """Per sample, the impedance between the fixed ports and these patterns of current."""
+        impedance, fixed = self.network.impedance, self._fixed_currents
+        found = np.zeros((len(impedance.orders), fixed.shape[1], currents.shape[1]), complex)
+        for part, given in in_parts(currents) if fixed.size else ():
+            for sample, block in enumerate(found):
+                voltages = impedance.voltages(sample, given)
+                block[:, part] = fixed.T @ voltages.real + 1j * (fixed.T @ voltages.imag)
+        return found
 
     def _forget(self) -> None:
         self._known: Ints = np.zeros(0, np.int64)
@@ -91,7 +100,7 @@ class Scanner:
     def reactance(self, buses: Ints) -> Floats:
         """Among these buses, to balanced currents at the fundamental."""
         self.reduce_to(np.unique(buses))
-        first = self._voltages.shape[2] + self._width * self._place[buses]
+        first = self._fixed_currents.shape[1] + self._width * self._place[buses]
         reactance = np.zeros((len(buses), len(buses)))
         for terminal, weight in enumerate(np.sqrt(self.network.probe[buses]).T):
             among = self._impedance[0][np.ix_(first + terminal, first + terminal)].imag
@@ -115,7 +124,7 @@ class Scanner:
         self._place[new] = len(self._known) + np.arange(len(new))
         self._known = np.append(self._known, new)
         rows, columns = (self.network.terminals[:, self._terminals(b)] for b in (self._known, new))
-        to_fixed = np.array([(columns.T @ each).T for each in self._voltages])
+        to_fixed = self._to_fixed(columns)
         added = np.concatenate([to_fixed, self.network.impedance.between(rows, columns)], axis=1)
         old = self._impedance.shape[1]
         self._impedance = np.block([[self._impedance, added[:, :old]], [added.transpose(0, 2, 1)]])
@@ -123,7 +132,7 @@ class Scanner:
     def _among(self, rows: Ints, columns: Ints) -> Complexes:
         """Between two lists of buses, each as its terminals followed by the fixed ports."""
         self.reduce_to(columns)
-        fixed = np.arange(self._voltages.shape[2])
+        fixed = np.arange(self._fixed_currents.shape[1])
         down, across = (
             np.append(len(fixed) + self._terminals(self._place[buses]), fixed)
             for buses in (rows, columns)
