@@ -59,11 +59,11 @@ def test_payback(investment, savings, years):
 @pytest.mark.parametrize(
     ("margin", "stopped", "expected"),
     [
-        (11.01, "done", "by more than $12, 0.06%."),
-        (0.001, "done", "by more than $0.01, under 0.001%."),
-        (0.21, "done", ", 0.002%."),
-        (0, "done", "by more than $0.00, 0.00%."),
-        (500.2, "effort", "$501, 2.45%. The default work budget ran out first; --time-limit"),
+        (11.01, "done", "by more than $12, 0.06% of the cost and 0.13% of the saving."),
+        (0.001, "done", "by more than $0.01, under 0.001% of the cost and 0.01% of the saving."),
+        (0.21, "done", ", 0.002% of the cost"),
+        (0, "done", "by more than $0.00, 0.00% of the cost and 0.00% of the saving."),
+        (500.2, "effort", "$501, 2.45% of the cost and 5.9% of the saving. The default work"),
         (None, "done", "No bound is proved: the network has loops."),
     ],
 )

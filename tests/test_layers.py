@@ -26,6 +26,7 @@ MAY_IMPORT = {
     "methods.best.tree": f"{BOUNDARY} methods.best.tuning",
     "methods.best.search": f"{BOUNDARY} methods.best.tree methods.best.tuning",
     "methods.best.proof": f"{BOUNDARY} engine.balanced methods.best",
+    "methods.best.feeders": f"{BOUNDARY} engine.balanced methods.best",  # proved apart
     "methods.paper": f"{BOUNDARY} engine.balanced",
     "methods.checks": BOUNDARY,
     # These three describe the network's own elements to a crew or to another program.

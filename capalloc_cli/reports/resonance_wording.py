@@ -28,6 +28,12 @@ def resonance_warnings(result: Result) -> list[str]:
     scan, warnings = result.scan, []
     if scan is None or result.plan.is_empty:
         return []
+    if unseen := [h for h in scan.harmonics if h * (1 + NEAR_SHARE) > scan.highest_order]:
+        warnings.append(
+            "The lines have too many resonances of their own to scan above order "
+            f"{scan.highest_order:.1f}, so nothing is known near the "
+            f"{listed([*map(ordinal, unseen)])}."
+        )
     for harmonic in scan.harmonics:
         places = [
             f"order {each.orders} at bus {each.highest.bus}"

@@ -2,6 +2,7 @@
 
 import pytest
 
+from capalloc_cli import load_case
 from capalloc_cli.model.evaluation import Violation
 from capalloc_cli.reports.wording import violation_words
 from tests.support.running import (
@@ -38,7 +39,8 @@ def test_a_plan_outside_the_limits_promises_no_saving(tmp_path, command, status)
     ],
 )
 def test_a_violation_never_prints_as_its_limit(kind, value, limit, expected):
-    assert violation_words(Violation(kind, "7", None, value, limit, True)).endswith(expected)
+    violation, study = Violation(kind, "7", None, value, limit, True), load_case(small_case()).study
+    assert violation_words(violation, study).endswith(expected)
 
 
 def test_the_terminal_states_every_price_behind_the_investment(tmp_path):
@@ -83,7 +85,8 @@ def test_a_case_written_as_json_is_json_and_the_same_case(tmp_path):
     capalloc("convert", case, "--output", output)
     assert strict_json(output.read_text(encoding="utf-8"))["network"]["sources"][0]["bus"] == "010"
     assert result_of("basecase", output)["levels"] == result_of("basecase", case)["levels"]
-    for name in strict_json(capalloc("example", "--format", "json").stdout):
+    names = strict_json(capalloc("example", "--format", "json").stdout)
+    for name in sorted(set(names) - {"unbalanced", "utility"}):  # a script and a study
         as_json, as_yaml = (capalloc("example", name, f"--format={f}") for f in ("json", "yaml"))
         first, second = (result_of("basecase", "-", stdin=x.stdout) for x in (as_json, as_yaml))
         assert first["provenance"]["input_hash"] == second["provenance"]["input_hash"]

@@ -129,6 +129,7 @@ def test_net_present_value_and_payback(tmp_path):
             "net_present_value": yearly * annuity - 1200,
             "payback_years": 1200 / yearly,
             "horizon_years": 10,
+            "released_kva": result["base"]["peak_source_kva"] - result["peak_source_kva"],
         }
     )
 
@@ -214,8 +215,8 @@ def test_every_command_has_csv_and_tables_within_80_columns(command, column, val
 def test_every_example_pipes_into_allocate(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = [line.split()[0] for line in capalloc("example").stdout.splitlines()]
-    assert {"14bus", "70bus"} < set(names)
-    for name in names:
+    assert {"14bus", "70bus", "unbalanced", "utility"} < set(names)
+    for name in sorted(set(names) - {"utility"}):  # a study, which has no network
         case = capalloc("example", name).stdout
         assert result_of("allocate", "-", "--method", "best", "--gap", "5%", stdin=case)["feasible"]
 
