@@ -5,7 +5,7 @@ from capalloc_cli.methods.best.search.incumbent import PricedPlan
 from capalloc_cli.methods.best.tuning import proof as tuning
 
 
-def forbid_enumeration(monkeypatch, work=1500):
+def forbid_enumeration(monkeypatch, work=700):
     monkeypatch.setattr(best, "all_options", lambda search: None)
     monkeypatch.setattr(tuning, "WORK", work)
     monkeypatch.setattr(tuning, "CHEAPEST_PLAN_WORK", work)

@@ -1,5 +1,6 @@
 """The cheapest plan that can be found, with a proof of how close it is."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,7 +10,7 @@ from capalloc_cli.methods.best.circuits import best_on_circuit
 from capalloc_cli.methods.best.feeders import best_of_each, separate_feeders
 from capalloc_cli.methods.best.levels_alone import with_bound_by_level
 from capalloc_cli.methods.best.proof.goal import Request
-from capalloc_cli.methods.best.proof.prover import ENDED_EARLY, Prover
+from capalloc_cli.methods.best.proof.prover import Prover
 from capalloc_cli.methods.best.run import BestRun, Clock
 from capalloc_cli.methods.best.search.enumeration import all_options, enumerate_plans
 from capalloc_cli.methods.best.search.limit_prices import price_the_limits
@@ -23,7 +24,7 @@ from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.progress import OutOfTime, Progress, no_progress
-from capalloc_cli.model.proof import Proof, StopReason
+from capalloc_cli.model.proof import StopReason
 from capalloc_cli.model.study import Study
 
 __all__ = ["BestRun", "find_best_plan"]
@@ -56,21 +57,32 @@ def find_best_plan(
 def _with_switching(
     study: Study, clock: Clock, starts: Sequence[Plan], request: Request
 ) -> BestRun:
-    """Any plan of fixed banks is allowed too, so the answer must be no dearer than theirs."""
+    """Unless its plan is proved the very best, two more searches may improve it or its bound."""
+    run = _by_feeder(study, clock.share(tuning.SWITCHED_TIME_SHARE), starts, request)
+    if run.proof.infeasible or run.proof.stopped == "interrupted":
+        return run
+    pricer, lower = Pricer(study), run.proof.lower_bound
+    found = pricer.evaluate(run.plan)
+    cost = found.total_cost if found.feasible else math.inf
+    if lower is not None and lower >= cost * (1 - tuning.SMALLEST_GAP):
+        return run
+
+    # Any plan of fixed banks is allowed too, so the answer must be no dearer than theirs.
     fixed = replace(study, banks=replace(study.banks, switched_extra_cost=None))
     own = [plan for plan in starts if not any(bank.switched for bank in plan.banks)]
-    first = _by_feeder(fixed, clock.share(tuning.FIXED_FIRST_TIME_SHARE), own, request)
-    if first.proof.stopped == "interrupted":
-        return replace(first, proof=Proof(reason=ENDED_EARLY, stopped="interrupted"))
     is_large = study.grid.bus_count > tuning.SMALL_BUS_COUNT
-    seconds = clock.share(tuning.TOGETHER_TIME_SHARE if is_large else 1)
-    run = _by_feeder(study, seconds, [*starts, first.plan], request)
-    run, lower = replace(run, flow_count=run.flow_count + first.flow_count), run.proof.lower_bound
-    if not is_large or lower is None or run.proof.stopped in ("done", "interrupted"):
+    seconds = clock.share(1 / (1 + is_large))
+    other = _by_feeder(fixed, seconds, own, replace(request, of_interest_below=cost))
+    run = replace(run, flow_count=run.flow_count + other.flow_count)
+    if (rival := pricer.evaluate(other.plan)).feasible and rival.total_cost < cost:
+        if not found.feasible:  # there was no plan to bound
+            return _by_feeder(study, clock.share(1), [other.plan], request)
+        run, cost = replace(run, plan=other.plan), rival.total_cost
+    if other.proof.stopped == "interrupted":
+        return replace(run, proof=replace(run.proof, stopped="interrupted"))
+    if not is_large or lower is None or lower >= cost * (1 - max(request.gap, tuning.FAIR_GAP)):
         return run
-    if lower >= Pricer(study).evaluate(run.plan).total_cost * (1 - tuning.FAIR_GAP):
-        return run
-    brief = replace(request, gap=max(request.gap, tuning.FAIR_GAP / 2))
+    brief = replace(request, gap=tuning.FAIR_GAP / 2)
     return with_bound_by_level(study, run, clock, partial(_by_feeder, starts=(), request=brief))
 
 

@@ -1,4 +1,4 @@
-"""Feeders solved apart, levels bounded alone, and fixed banks searched first."""
+"""Feeders solved apart, levels bounded alone, and fixed banks searched too."""
 
 from dataclasses import replace
 

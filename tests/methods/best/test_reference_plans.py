@@ -10,6 +10,8 @@ from capalloc_cli.model.errors import InputError
 from capalloc_cli.readers.case.loading import load_case
 from tests.support.conic_scip import solve_conic
 from tests.support.networks import matpower_study
+from tests.support.proving import forbid_enumeration
+from tests.support.utility import utility_study
 
 CASES = Path(__file__).parents[3] / "cases"
 THREE = "levels=[{name: a, scale: 0.5, hours: 1000}, {name: b}, {name: c, scale: 1.6, hours: 1000}]"
@@ -83,6 +85,16 @@ def test_no_dearer_than_the_best_known_plan(network, overrides, best_cost, prove
     assert cost * (1 - 1e-3) <= lower <= cost
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("overrides", "best_cost"), [([], 478646.98), (["limits.vmin_pu=0.93"], 483388.12)]
+)
+def test_the_gap_closes_on_a_utilitys_study(overrides, best_cost):
+    """The costs are those of version 1.0's tabu search, which had no bound within 7%."""
+    cost, lower = solved(utility_study("case33bw", *overrides))
+    assert cost * (1 - 1e-3) <= lower <= cost <= best_cost + 0.05
+
+
 def test_a_voltage_out_of_reach_is_proved_so():
     run = find_best_plan(matpower_study("case10ba", VMIN))
     assert run.proof.infeasible
@@ -122,7 +134,8 @@ def test_scip_agrees(network, overrides):
 
 
 @pytest.mark.parametrize(("network", "cause"), [("case30", "loop"), ("case4_dist", "generator")])
-def test_without_its_conditions_there_is_no_bound_but_a_reason(network, cause):
+def test_without_its_conditions_there_is_no_bound_but_a_reason(network, cause, monkeypatch):
+    forbid_enumeration(monkeypatch)
     proof = find_best_plan(matpower_study(network)).proof
     assert proof.lower_bound is None
     assert cause in proof.reason

@@ -44,21 +44,22 @@ class BankOutput:
         """In the rating below each bus."""
         return (self.rating - self._flow.tree.subtree_sum(state.rating)).largest_magnitude
 
-    def least_change(self, state: State) -> Callable[[Interval, Pick], Floats]:
-        """From the rating below a bus to the least that the output there has changed."""
+    def least_change(self, state: State) -> Callable[[Interval, Pick], list[Floats]]:
+        """From the rating below a bus to the least that the output there has changed. For impedance
+        banks a second follows: the least at the bus's lowest v, which grows in step with that v."""
         flow, tree = self._flow, self._flow.tree
         rating_then = tree.subtree_sum(state.rating)
         output_then = tree.subtree_sum(state.rating * flow.bank_output(state.voltage2))
         if flow.impedance_banks:
             error = tree.descendants_sum(self.largest_change(state) * self.step.largest_magnitude)
 
-        def least(rating: Interval, pick: Pick) -> Floats:
+        def least(rating: Interval, pick: Pick) -> list[Floats]:
             moved = (rating - pick(rating_then)).least_magnitude
             if not flow.impedance_banks:
-                return moved
+                return [moved]
             below = self.per_rating_below.map(pick)
             output = Interval(rating.low * below.low, rating.high * below.high)
             by_parts = moved * pick(self.per_rating.low) - pick(error)
-            return np.maximum((output - pick(output_then)).least_magnitude, by_parts)
+            return [np.maximum((output - pick(output_then)).least_magnitude, by_parts), by_parts]
 
         return least

@@ -50,10 +50,10 @@ class BranchTerms:
         at_a_time = max(_VALUES_AT_A_TIME // len(cost), 1)
         for some in np.split(points, range(at_a_time, len(points), at_a_time)):
             pick = partial(_at_states, block, some)
-            change = self._least_change(per_state, pick)
+            changes = self._least_change(per_state, pick)
             if self._remainder_drift is not None:
-                change = change - pick(self._remainder_drift)
-            cost += self._curvature.terms(change, pick).sum(axis=1)
+                changes = [change - pick(self._remainder_drift) for change in changes]
+            cost += self._curvature.terms(pick, *changes).sum(axis=1)
             if self._kva_price[some].any():
                 cost += self._beyond_tangent(per_state, pick) @ self._kva_price[some]
         if self._flow.impedance_banks:
@@ -71,7 +71,7 @@ class BranchTerms:
     def kept_curvature(self) -> Floats:
         """Per bus, the share of its branch's square that is kept at a change of one small bank."""
         bank_pu = self._flow.smallest_bank_pu
-        terms = self._curvature.terms(np.full_like(self._full_weight, bank_pu), lambda own: own)
+        terms = self._curvature.terms(lambda own: own, np.full_like(self._full_weight, bank_pu))
         kept, full = terms.sum(axis=1), self._full_weight.sum(axis=1) * bank_pu**2
         share: Floats = np.divide(kept, full, out=np.ones_like(kept), where=full > 0)
         return share

@@ -24,14 +24,21 @@ class Curvature:
     pieces: weight·d² up to d = reach, and its tangent from there on."""
 
     pieces: list[tuple[Floats, Floats]]  # weight and reach
+    # For a change that grows in step with the v that divides its square, the lowest v is the worst.
+    piece_at_lowest: tuple[Floats, Floats]
     dead_zone: Floats
     constant: float  # for squares of negative weight
 
-    def terms(self, change: Floats, pick: Pick) -> Floats:
-        """At these changes in output."""
+    def terms(self, pick: Pick, change: Floats, change_at_lowest: Floats | None = None) -> Floats:
+        terms = self._largest(self.pieces, change, pick)
+        if change_at_lowest is None:
+            return terms
+        return np.maximum(terms, self._largest([self.piece_at_lowest], change_at_lowest, pick))
+
+    def _largest(self, pieces: list[tuple[Floats, Floats]], change: Floats, pick: Pick) -> Floats:
         beyond = np.maximum(change - pick(self.dead_zone), 0)
         terms = np.zeros_like(beyond)
-        for weight, reach in self.pieces:
+        for weight, reach in pieces:
             within = np.minimum(beyond, pick(reach))
             np.maximum(terms, pick(weight) * within * (2 * beyond - within), out=terms)
         return terms
@@ -65,7 +72,10 @@ def separable_curvature(
         squares.box_reactive * reactive_boxed,
         squares.box_square * square_boxed,
     )
-    return Curvature(pieces, dead_zone, float((np.minimum(mu, 0) * squares.box_square).sum()))
+    lowest = known.voltage2.low
+    at_lowest = kept / (lowest + spread * kept), reach * lowest / highest
+    constant = float((np.minimum(mu, 0) * squares.box_square).sum())
+    return Curvature(pieces, at_lowest, dead_zone, constant)
 
 
 class _Squares:

@@ -15,6 +15,7 @@ class Request:
     gap: float = DEFAULT_GAP
     progress: Progress = no_progress
     work_share: float = 1.0  # of the usual amount
+    of_interest_below: float = np.inf  # a bound this high will do, whatever the gap
     only_if_easy: bool = False  # give up where it would take prices on limits, or branching
 
 
@@ -28,7 +29,7 @@ class Goal:
         self.gap = max(request.gap, tuning.SMALLEST_GAP)
         self._spent_before, self._work_share = search.budget.spent, request.work_share
         self.uses_diagram = False
-        self.only_if_easy = request.only_if_easy
+        self.only_if_easy, self._of_interest_below = request.only_if_easy, request.of_interest_below
         self.limits_bind = search.coupled  # or a relaxation's plan has broken one
         self.proved = -np.inf  # of all plans under the ceiling
         self.elsewhere = np.inf  # the least bound of the nodes but the one in hand
@@ -45,7 +46,7 @@ class Goal:
         is_early = self._spent < tuning.CHEAPEST_PLAN_WORK * self._work_share and gap <= DEFAULT_GAP
         if self.limits_bind and is_early and not problem.is_large:
             gap = tuning.SMALLEST_GAP
-        return bound >= self.ceiling * (1 - gap)
+        return bound >= min(self.ceiling * (1 - gap), self._of_interest_below)
 
     @property
     def is_moot(self) -> bool:

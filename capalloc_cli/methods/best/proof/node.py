@@ -28,7 +28,7 @@ class Node:
     fractional: Floats | None = None  # the units below each bus that the linear programme chose
     rivals: tuple[Rival, ...] = ()  # the diagram's plans of least under-estimate so far
     lost_share: float = 0.0  # of the curvature, as the last of them showed
-    doubt: Floats | None = None  # per bus and period, what their differences take off the bound
+    doubt: Floats | None = None  # per bus and period, how much a cut there would gain
 
     def holds(self, units_below: Floats) -> bool:
         return all(

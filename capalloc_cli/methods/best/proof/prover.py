@@ -18,8 +18,6 @@ from capalloc_cli.methods.best.search.state import Search
 from capalloc_cli.methods.best.tuning import proof as tuning
 from capalloc_cli.model.proof import Proof, StopReason
 
-ENDED_EARLY = "the search ended before a bound was found"
-
 
 class Prover:
     def __init__(self, search: Search, request: Request) -> None:
@@ -31,7 +29,10 @@ class Prover:
     def is_exact(self) -> bool:
         """Whether no better plan than the best is left to look for."""
         best, goal = self._search.best, self.goal
-        return best.feasible and goal.proved >= best.cost * (1 - tuning.SMALLEST_GAP)
+        if not best.feasible:
+            return goal.proved > 0 and self._request.of_interest_below < np.inf
+        least = min(best.cost * (1 - tuning.SMALLEST_GAP), self._request.of_interest_below)
+        return goal.proved >= least
 
     def accept_enumeration(self) -> None:
         """Every plan has been priced, which proves the best on any network."""
@@ -49,7 +50,7 @@ class Prover:
             return Proof(reason=reason, stopped=stopped)
         lower = min(goal.proved if goal.cost_weight else 0.0, best.cost * (1 - NUMERICAL_MARGIN))
         if not lower > 0 and best.cost > 0:
-            return Proof(reason=ENDED_EARLY, stopped=stopped)
+            return Proof(reason="the search ended before a bound was found", stopped=stopped)
         if stopped == "effort" and lower >= best.cost * (1 - goal.gap):
             stopped = "done"
         return Proof(lower_bound=max(0.0, lower), stopped=stopped)

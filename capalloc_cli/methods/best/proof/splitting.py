@@ -10,9 +10,8 @@ from capalloc_cli.methods.best.tuning import proof as tuning
 def split(flow: BranchFlow, node: Node) -> list[Node]:
     """Two nodes that share out this one's plans, or none if its windows have no width left.
 
-    It cuts where the relaxed optimum has a fraction of a bank, in a feeder's total if it can;
-    in a diagram, where the rival plans differ most; failing those, where the windows
-    are widest.
+    In a diagram it cuts where that best parts the rival plans. Otherwise it cuts where the relaxed
+    optimum has a fraction of a bank, in a feeder's total if it can, or where windows are widest.
     """
     low = np.column_stack([part.low for part in node.windows])
     high = np.column_stack([part.high for part in node.windows])

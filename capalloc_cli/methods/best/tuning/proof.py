@@ -12,8 +12,7 @@ SMALLEST_GAP = 1e-6
 FAIR_GAP = 0.005  # with the work spent, the root's rounds still go on down to this
 POLISH_PATIENCE = 45  # steps of local search with no gain, where the tree programme is not enough
 SMALL_BUS_COUNT = 300  # up to which that search comes after the proof, and only if a gap is left
-FIXED_FIRST_TIME_SHARE = 0.3  # of a time limit, for fixed banks alone where switched are allowed
-TOGETHER_TIME_SHARE = 0.7  # of the rest, on a large network; then each level is bounded alone
+SWITCHED_TIME_SHARE = 0.7  # of a time limit; the rest is for fixed banks alone, and levels alone
 SAVING_BY_SCALE = 1.5  # the power of a level's load that a bank's saving there about follows
 
 # A node has more rounds while each leaves at most this share of its states, or closes this share
@@ -68,4 +67,5 @@ STEEPEST_DROP_FALL = 0.9  # past this, a branch's drop is taken from the enclosu
 SWEPT_POINTS = 3  # in one round
 PLANS_PER_ROUND, NEAR_BEST = 12, 0.003  # so many are priced if the first is within this of the best
 MOST_RIVALS, MIXING_STEPS = 20, 30
+LEAST_PART = 1e-3  # of the mix, for a cut to count as parting it
 MOSTLY_LOST = 0.6  # of the curvature

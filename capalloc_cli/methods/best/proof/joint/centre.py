@@ -19,7 +19,7 @@ class Rival:
 
 
 def best_mix(rivals: list[Rival], shortfall: Floats) -> tuple[Floats, Floats]:
-    """The mix's units below each bus, and what the plans' differences there take off the bound.
+    """The mix's units below each bus, and how much a cut there would raise the bound.
 
     `shortfall` is the curvature that the under-estimate loses, per bus and period.
     """
@@ -39,4 +39,11 @@ def best_mix(rivals: list[Rival], shortfall: Floats) -> tuple[Floats, Floats]:
         weights[to] += moved
         weights[source] -= moved
     mix = np.tensordot(weights, units, 1)
-    return mix, shortfall * np.tensordot(weights, (units - mix) ** 2, 1)
+    # A cut at the mix parts the plans in two, and removes the variance between the parts.
+    above = (units > mix).reshape(len(rivals), -1).T * weights
+    share = above.sum(axis=1, keepdims=True)
+    contrast = above - share * weights
+    between = ((contrast @ gram) * contrast).sum(axis=1, keepdims=True)
+    between /= np.maximum(share * (1 - share), tuning.LEAST_PART)
+    own = shortfall * np.tensordot(weights, (units - mix) ** 2, 1)
+    return mix, between.reshape(mix.shape) + own
