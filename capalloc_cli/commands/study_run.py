@@ -30,7 +30,7 @@ _NO_ATTACHMENTS = Attachments(report=None, exports=(), export_level=None)
 
 
 class StudyRun:
-    """Making one reads the inputs and tries the outputs, so that a fault costs no waiting."""
+    """Making one reads the inputs and tries the outputs, so that an error costs no waiting."""
 
     def __init__(
         self,

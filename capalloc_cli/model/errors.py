@@ -9,7 +9,7 @@ class CapallocError(Exception):
 
 @dataclass(frozen=True)
 class Problem:
-    """One fault in the input. The message gives the value and the cure."""
+    """One error in the input. The message gives the value and the cure."""
 
     file: str
     place: str
@@ -20,7 +20,7 @@ class Problem:
 
 
 class InputError(CapallocError):
-    """Bad input or usage, with every fault that was found."""
+    """Bad input or usage, with every error that was found."""
 
     def __init__(self, *problems: Problem) -> None:
         super().__init__(*problems)

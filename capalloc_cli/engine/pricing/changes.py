@@ -21,7 +21,7 @@ _RULES_WITH_MOVED_BANKS = ("candidates", "max_per_bus", "max_sites", "budget")
 def fitting_buses(study: Study, bank: ExistingBank) -> Bools:
     """Per bus, whether it has the voltage, the phases and the grounding of the bank's own."""
     grid, home = study.grid, study.grid.bus_index[bank.bus]
-    fits = np.isclose(grid.base_kv, grid.base_kv[home], rtol=_SAME_VOLTAGE_SHARE)
+    fits: Bools = np.isclose(grid.base_kv, grid.base_kv[home], rtol=_SAME_VOLTAGE_SHARE)
     for phase in bank.phases:
         fits &= np.bincount(grid.node_bus, grid.node_phase == phase, grid.bus_count) > 0
     if isinstance(study.network, Circuit):
@@ -72,9 +72,9 @@ def with_checked_changes(study: Study, plan: Plan) -> Plan:
     for change in plan.changes:
         name = grid.spelt(change.name)
         bus = None if change.to_bus is None else grid.spelt(change.to_bus)
-        fault = "it is named twice; give it one action" if name in to_bus else None
-        if fault := fault or _fault(study, banks.get(name), bus):
-            problems.append(Problem("plan", f"existing bank {change.name!r}", fault))
+        flaw = "it is named twice; give it one action" if name in to_bus else None
+        if flaw := flaw or _flaw(study, banks.get(name), bus):
+            problems.append(Problem("plan", f"existing bank {change.name!r}", flaw))
         to_bus[name] = bus
     if problems:
         raise InputError(*problems)
@@ -83,7 +83,7 @@ def with_checked_changes(study: Study, plan: Plan) -> Plan:
     return Plan(new, tuple(Change(name, to_bus[name]) for name in changed))
 
 
-def _fault(study: Study, bank: ExistingBank | None, to_bus: str | None) -> str | None:
+def _flaw(study: Study, bank: ExistingBank | None, to_bus: str | None) -> str | None:
     grid = study.grid
     if bank is None:
         names = listed([each.name for each in grid.existing_banks], 20)

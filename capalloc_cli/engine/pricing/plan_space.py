@@ -141,17 +141,17 @@ def _check_names(study: Study, plan: Plan) -> None:
     names = [level.name for level in study.levels]
     problems = []
     for bank in plan.banks:
-        faults = [
+        flaws = [
             f"there is no level {name!r}; use {', '.join(names)}"
             for name in bank.on_levels or ()
             if name not in names
         ]
         if bank.bus not in study.grid.bus_index:
-            faults.append(f"the network has no bus {bank.bus!r}; use a label as the case spells it")
+            flaws.append(f"the network has no bus {bank.bus!r}; use a label as the case spells it")
         if not (0 < bank.kvar < np.inf and bank.count >= 1 and bank.count % 1 == 0):
-            faults.append(
+            flaws.append(
                 f"{bank.count} of {bank.kvar:g} kvar; give a size and a whole count above 0"
             )
-        problems += [Problem("plan", f"bus {bank.bus}", fault) for fault in faults]
+        problems += [Problem("plan", f"bus {bank.bus}", flaw) for flaw in flaws]
     if problems:
         raise InputError(*problems)

@@ -126,7 +126,7 @@ def _check_settings(seed: int, population: int, generations: int) -> None:
 
 def _check_start(pricer: Pricer, start: Plan) -> None:
     offered = {size.kvar for size in pricer.study.banks.sizes}
-    faults = [
+    flaws = [
         f"the bank at bus {bank.bus} is switched or not in banks.sizes"
         for bank in start.banks
         if bank.switched or bank.kvar not in offered
@@ -136,8 +136,8 @@ def _check_start(pricer: Pricer, start: Plan) -> None:
         if violation.level is None
     ]
     cure = "start from fixed banks that keep to the study's rules"
-    if faults:
-        raise InputError(*(Problem("plan", "start", f"{fault}; {cure}") for fault in faults))
+    if flaws:
+        raise InputError(*(Problem("plan", "start", f"{flaw}; {cure}") for flaw in flaws))
 
 
 def _spin_roulette(order: Ints, unmutated_share: float, random: np.random.Generator) -> Ints:

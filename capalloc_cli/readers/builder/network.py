@@ -20,7 +20,7 @@ _DEFAULT_X_OVER_R = 10.0
 def build_network(
     topology: Topology, default_kv: float | None, findings: Findings
 ) -> Network | None:
-    """The supplied part of the network; None after a fault."""
+    """The supplied part of the network; None after an error."""
     base_kv = base_voltages(topology, default_kv, findings)
     with np.errstate(all="ignore"):  # dead buses may have no base voltage
         sections = pi_sections(topology, base_kv, findings)

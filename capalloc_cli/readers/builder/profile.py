@@ -15,7 +15,7 @@ from capalloc_cli.readers.findings import Findings
 def profile_levels(
     section: ProfileSection, load: float, generation: float, findings: Findings
 ) -> tuple[tuple[Level, ...], Profile | None]:
-    """The network's powers at scale 1 are in any one unit. No levels after a fault."""
+    """The network's powers at scale 1 are in any one unit. No levels after an error."""
     from capalloc_cli.readers.formats.profile import reduce_profile, row_hours
 
     rows = Columns([dict(row) for row in section.rows])

@@ -26,7 +26,7 @@ from capalloc_cli.readers.findings import Findings, KeyPath, shown
 
 
 def build_study(case: Case, name: str, findings: Findings) -> Study | None:
-    """None after a fault. With faults already found, only names and connections are checked."""
+    """None after an error. With errors already found, only names and connections are checked."""
     values_are_sound = not findings.failed
     check_levels_and_sizes(case, findings)
     topology = build_topology(case.network, findings)

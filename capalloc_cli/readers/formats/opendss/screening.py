@@ -165,7 +165,7 @@ class _Screening:
                 f"Skipped the script's solutions in other modes than snapshot: {listed(solves)}. "
                 "Taps, capacitors and storage start as they were before."
             )
-        for statements, fault, cure in (
+        for statements, flaw, cure in (
             (
                 filter(self._is_element, objects.redefined),
                 "Defined twice, so that the second definition changes the first and adds nothing",
@@ -183,7 +183,7 @@ class _Screening:
             ),
         ):
             if named := [f"{s.kind}.{s.name} ({s.place})" for s in statements]:
-                warnings.append(f"{fault}: {listed(named, 3)}. {cure}.")
+                warnings.append(f"{flaw}: {listed(named, 3)}. {cure}.")
 
     def _is_element(self, statement: Statement) -> bool:
         """Libraries often repeat their line codes and curves, to no harm."""

@@ -31,7 +31,7 @@ class CircuitStudy:
 def build_circuit_study(
     request: CircuitRequest, case: Case, findings: Findings
 ) -> CircuitStudy | None:
-    """None after a fault in the case. Raises InputError for one in the circuit."""
+    """None after an error in the case. Raises InputError for one in the circuit."""
     check_levels_and_sizes(case, findings)
     if "model" in case.banks.model_fields_set and case.banks.model != "impedance":
         message = "banks on an OpenDSS circuit are of constant impedance; write impedance"

@@ -70,7 +70,7 @@ def read_profile(content: bytes, name: str, **keys: Any) -> ProfileTable:
     try:
         read = _Reader(table, roles, options, doubts).read()
     except InputError:
-        if not is_guess:  # faults in a column that was only guessed at would mislead
+        if not is_guess:  # flaws in a column that was only guessed at would mislead
             raise
     if doubts.reasons:
         raise doubts.error(table, roles.columns)
@@ -82,14 +82,14 @@ def row_hours(row_count: int, hours_per_row: float | None, file: str) -> float:
     if hours_per_row is not None:
         if 0 < row_count * hours_per_row <= LEAP_YEAR_HOURS * (1 + 1e-4):
             return hours_per_row
-        fault = f"{row_count:,} rows of {hours_per_row:g} hours do not fit in a year"
+        flaw = f"{row_count:,} rows of {hours_per_row:g} hours do not fit in a year"
     else:
         for per_hour in ROWS_PER_HOUR:
             if row_count in (YEAR_HOURS * per_hour, LEAP_YEAR_HOURS * per_hour):
                 return 1 / per_hour
-        fault = f"has {row_count:,} rows, and a year of hours has {YEAR_HOURS} or {LEAP_YEAR_HOURS}"
+        flaw = f"has {row_count:,} rows, and a year of hours has {YEAR_HOURS} or {LEAP_YEAR_HOURS}"
     cure = f"set profile.hours_per_row to {YEAR_HOURS / max(row_count, 1):.6g} to make them a year"
-    raise InputError(Problem(file, "", f"{fault}; mend the rows, or {cure}"))
+    raise InputError(Problem(file, "", f"{flaw}; mend the rows, or {cure}"))
 
 
 class _Reader:
@@ -226,8 +226,8 @@ class _Reader:
                         False,
                     )
                 scales[role], how = scales_of(own, base, intervals, peak)
-            except UnusableColumn as fault:
-                raise InputError(self._table.header_problem(f"{own.column} {fault}")) from None
+            except UnusableColumn as flaw:
+                raise InputError(self._table.header_problem(f"{own.column} {flaw}")) from None
             added = "".join(f" plus {column}" for column in self._roles.columns[role][1:])
             self._note(
                 f"{own.column}{added}, the {'reactive load' if role == REACTIVE else role}, {how}."
