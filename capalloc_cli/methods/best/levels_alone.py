@@ -19,8 +19,8 @@ def with_bound_by_level(
 ) -> BestRun:
     """The run, with that bound if it is higher."""
     points, lower, flow_count = study.points, 0.0, run.flow_count
-    saving = np.bincount(points.level, points.price_per_kw * points.scale**tuning.SAVING_BY_SCALE)
-    saving += np.finfo(float).tiny
+    by_point = points.price_per_kw * points.scale**tuning.SAVING_BY_SCALE + np.finfo(float).tiny
+    saving = np.bincount(points.level, by_point)
     for level, share in enumerate((saving / saving.sum()).tolist()):
         own = search(_alone(study, level, share), clock.share(1 / (len(saving) - level)))
         flow_count += own.flow_count

@@ -84,7 +84,9 @@ class BranchFlow:
     def rating(self, units: Ints) -> Interval:
         """Of banks that take up these units, given that sizes need not fit the grid exactly."""
         unit_pu, error_pu = self.problem.choices.unit_pu, self.problem.choices.unit_error_pu
-        return Interval(units * (unit_pu - error_pu), units * (unit_pu + error_pu))
+        return Interval(
+            *(units.astype(float) * (unit_pu + error) for error in (-error_pu, error_pu))
+        )
 
     def bank_output(self, voltage2: Floats) -> Floats:
         """What a bank gives for each unit of its rating."""

@@ -107,7 +107,8 @@ class BranchTerms:
         reactive = known.without_banks.map(pick) - rating * self._output.per_rating_below.map(pick)
         across = reactive * pick(direction.real) - active * pick(direction.imag)
         most = np.hypot(active.largest_magnitude, reactive.largest_magnitude)
-        return across.least_magnitude**2 / (2 * most + np.finfo(float).tiny)
+        beyond: Floats = across.least_magnitude**2 / (2 * most + np.finfo(float).tiny)
+        return beyond
 
 
 def _at_states(block: Block, which: Ints | int, values: Floats) -> Floats:

@@ -138,6 +138,8 @@ class JointRounds:
         # Where most is lost, expanding nearer to the far plans rules them out.
         share = node.lost_share * (2 if node.lost_share > tuning.MOSTLY_LOST else 1)
         units, node.doubt = best_mix(rivals, share * self._curvature)
+        if self.needs_prices and not problem.switched:  # the gap is then the prices', not theirs
+            node.doubt[:] = 0
         own = np.maximum(units - problem.tree.children_sum(units), 0)
         node.reference = problem.reference(own * problem.choices.unit_pu) or node.reference
 

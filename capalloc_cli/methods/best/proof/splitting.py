@@ -19,13 +19,13 @@ def split(flow: BranchFlow, node: Node) -> list[Node]:
         return []
     weight = np.abs(flow.z) + np.finfo(float).eps
     hints = [((high - low) * weight, (low + high) / 2)]
-    if node.doubt is not None:
-        hints.append((node.doubt, flow.problem.units_below(node.reference.rating_pu)))
-    elif node.fractional is not None:
+    if node.fractional is not None:
         fraction = np.abs(node.fractional - np.rint(node.fractional))
         doubt = (fraction > tuning.WHOLE_UNIT_TOLERANCE) * fraction
         hints.append((doubt * weight, node.fractional))
         hints.append((doubt * (flow.tree.parent < 0)[:, None], node.fractional))
+    if node.doubt is not None:
+        hints.append((node.doubt, flow.problem.units_below(node.reference.rating_pu)))
     # Where voltages may have collapsed for all that is known, the far ends of the windows are why.
     collapsed = (node.known.voltage2.low * flow.ratio2 < tuning.COLLAPSED_PU**2).any(axis=0)
     if collapsed.any() and flow.impedance_banks:

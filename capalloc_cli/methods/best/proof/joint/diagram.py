@@ -201,7 +201,8 @@ def expand_runs(starts: Ints, total: int, runs: Ints) -> tuple[Ints, Ints]:
 
 
 def _less(whole: Floats, part: Floats) -> Floats:
-    return np.subtract(whole, part, out=np.full(len(whole), np.inf), where=part < np.inf)
+    rest: Floats = np.subtract(whole, part, out=np.full(len(whole), np.inf), where=part < np.inf)
+    return rest
 
 
 def _least_few(values: Floats, count: int) -> Ints:
