@@ -34,7 +34,7 @@ class Wiring:
 
     @cached_property
     def is_radial(self) -> bool:
-        """Whether its three-phase part is. Other loops carry next to nothing of a bank's current."""
+        """Whether its three-phase part is. Other loops carry little of a bank's current."""
         first, second, parent = self.grid.from_bus, self.grid.to_bus, self.tree.parent
         in_tree = (parent[first] == second) | (parent[second] == first)
         return bool((in_tree | ~(self.three_phase[first] & self.three_phase[second])).all())
