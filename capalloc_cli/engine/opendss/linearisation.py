@@ -50,8 +50,9 @@ class CircuitLinearisation:
         volts = np.abs(self._flow.volts[wiring.phase_nodes])
         squared_pu = (volts**2).sum(axis=1) / (wiring.grid.base_kv * 1000) ** 2
         impedance = wiring.feeding_impedance_pu
-        curvature = impedance.real * (squared_pu + per_load) - impedance.imag * per_bank
-        return np.maximum(curvature, _LEAST_CURVATURE_SHARE * impedance.real * squared_pu)
+        curvature: Floats = impedance.real * (squared_pu + per_load) - impedance.imag * per_bank
+        curvature = np.maximum(curvature, _LEAST_CURVATURE_SHARE * impedance.real * squared_pu)
+        return curvature
 
     def loss_curvature(self, buses: Ints) -> Floats:
         """With loops, that of the currents in the series elements alone."""
@@ -217,12 +218,13 @@ class CircuitLinearisation:
             wiring.source_of[:, sources.spread(np.arange(len(sources.names)))] * weights[:, None]
         )
         per_volt = wiring.source_admittance
-        functionals = np.zeros((len(weights), self._size), complex)
+        functionals = np.zeros((len(weights), self._size), np.complex128)
         functionals[:, : self._node_count] = (
             -(weight * self._flow.volts[sources.node]).conj() @ per_volt
         )
         np.add.at(functionals.T, sources.node, -(weight * self._flow.source_amperes.conj()).T)
-        return functionals / 1000
+        functionals /= 1000
+        return functionals
 
     @cached_property
     def _limits(self) -> Any:

@@ -112,7 +112,8 @@ class Taps:
         reach = np.array(
             [max(each.band_v, each.tap_step * each.set_point_v) for each in self._regulators]
         )
-        return (np.abs(self._error_v()) <= 0.55 * reach) | ~self.between_stops()
+        regulating: Bools = (np.abs(self._error_v()) <= 0.55 * reach) | ~self.between_stops()
+        return regulating
 
     def between_stops(self) -> Bools:
         room: Floats = np.minimum(self.ratio - self._lowest, self._highest - self.ratio)

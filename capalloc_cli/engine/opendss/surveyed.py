@@ -78,7 +78,7 @@ class SurveyedCircuit:
             for case, outcome in zip(missing, solving(missing, request), strict=True):
                 found[case] = outcome
                 _keep(self._solved, (at_set_points, case), outcome, most)
-        return [outcome for case in cases if (outcome := found[case])]
+        return [known for case in cases if (known := found[case])]
 
     @property
     def keeps_a_copy(self) -> bool:
