@@ -50,8 +50,9 @@ class CircuitLinearisation:
         volts = np.abs(self._flow.volts[wiring.phase_nodes])
         squared_pu = (volts**2).sum(axis=1) / (wiring.grid.base_kv * 1000) ** 2
         impedance = wiring.feeding_impedance_pu
-        curvature: Floats = impedance.real * (squared_pu + per_load) - impedance.imag * per_bank
-        curvature = np.maximum(curvature, _LEAST_CURVATURE_SHARE * impedance.real * squared_pu)
+        carried = impedance.real * (squared_pu + per_load) - impedance.imag * per_bank
+        least = _LEAST_CURVATURE_SHARE * impedance.real * squared_pu
+        curvature: Floats = np.maximum(carried, least)
         return curvature
 
     def loss_curvature(self, buses: Ints) -> Floats:
