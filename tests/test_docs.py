@@ -57,6 +57,7 @@ def check_transcript(transcript, folder):
             assert words(part) in words(done.stdout), f"{command}\n{done.stdout}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path):
     shutil.copytree(ROOT / "cases", tmp_path / "cases")

@@ -33,6 +33,7 @@ def as_git_url(source):
     return f"git+{source.as_uri()}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("packaged", [as_wheel, as_git_url])
 def test_an_installed_copy_pipes_an_example_into_allocate(tmp_path, packaged):
     source, home = tmp_path / "source", tmp_path / "venv"

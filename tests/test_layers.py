@@ -103,6 +103,7 @@ def test_nothing_below_the_commands_prints_or_exits():
     assert found == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "unwanted"),
     [

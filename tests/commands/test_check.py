@@ -12,6 +12,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 QUICK_GA = ("--population", "10", "--generations", "5")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [
@@ -99,6 +100,7 @@ def test_files_of_format_1_still_open_and_give_the_same_figures():
     assert "check passed" in capalloc("evaluate", case, "--plan", plan, "--check", file).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "file", sorted(FIXTURES.glob("release-*/**/*.*.json")), ids=lambda file: file.stem
 )

@@ -41,6 +41,7 @@ def on_a_terminal(command, **env):
     return shown.decode()
 
 
+@pytest.mark.slow
 def test_colour_only_on_a_terminal_and_without_no_color():
     command = [*PROGRAM, "basecase", str(BUS14)]
     assert "\x1b[" in on_a_terminal(command)
@@ -50,6 +51,7 @@ def test_colour_only_on_a_terminal_and_without_no_color():
     assert piped.stderr.startswith("note: ")
 
 
+@pytest.mark.slow
 def test_progress_shows_on_a_terminal_unless_quiet():
     start = (
         "from capalloc_cli.commands import streams; streams.QUIET_SECONDS = 0\n"
@@ -60,6 +62,7 @@ def test_progress_shows_on_a_terminal_unless_quiet():
     assert "/7" not in on_a_terminal([*command, "--quiet"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command", [["basecase", BUS14], ["example", "70bus"], ["batch", BUS14], ["--help"]]
 )
@@ -72,6 +75,7 @@ def test_a_closed_pipe_ends_quietly(command):
     assert [line for line in done.stderr.splitlines() if not line.startswith(b"note")] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("redirection", "status", "lines"),
     [("> /dev/full", 2, 0), (">&-", 0, 0), ("--format csv 2>&-", 0, 4)],

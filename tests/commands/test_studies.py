@@ -212,6 +212,7 @@ def test_every_command_has_csv_and_tables_within_80_columns(command, column, val
     assert tables.isascii()
 
 
+@pytest.mark.slow
 def test_every_example_pipes_into_allocate(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = [line.split()[0] for line in capalloc("example").stdout.splitlines()]

@@ -67,6 +67,7 @@ SOLVERS = {"matpower": solve_in_pypower, "pandapower": solve_in_pandapower}
 every_network_format = pytest.mark.parametrize("target", SOLVERS)
 
 
+@pytest.mark.slow
 @every_network_format
 @pytest.mark.parametrize(
     ("model", "level", "awkward"),
@@ -89,6 +90,7 @@ def test_a_network_solves_to_our_losses_and_voltages(target, model, level, awkwa
         assert (words in str(export.notes)) == awkward
 
 
+@pytest.mark.slow
 @every_network_format
 @pytest.mark.parametrize("case", ["case16am", "case18", "case4_dist"])
 def test_matpowers_own_cases_export(target, case):
@@ -126,6 +128,7 @@ def own_file(tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 @every_model
 def test_the_users_own_pandapower_network_survives(model, own_file):
     changes = [f"levels={LEVELS}", f"banks.model={model}", "banks.switched={extra_cost: 1}"]
@@ -188,6 +191,7 @@ def test_opendss_carries_out_a_balanced_work_order(tmp_path):
     assert dss.Circuit.Losses()[0] / 1000 == pytest.approx(expected_kw, abs=0.002)
 
 
+@pytest.mark.slow
 def test_the_users_own_shunts_are_changed_and_kvar_is_scaled_apart(own_file, tmp_path):
     net = pp.from_json(own_file)
     pp.create_shunt(net, 121, -0.2, step=2, max_step=3)

@@ -148,6 +148,7 @@ def test_the_missing_extra_is_named(monkeypatch):
         require_plotting()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "reach"), [(3, 1), (60, 4), (250, None), (2000, 9), (5000, 1)])
 @pytest.mark.parametrize("seed", range(4))
 def test_no_lines_of_the_layout_cross(size, reach, seed):

@@ -104,6 +104,7 @@ def strong_second_source(study):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("limit", [None, *BINDING])
 def test_the_optimum_is_ipopts(model, limit):

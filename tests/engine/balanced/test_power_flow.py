@@ -46,6 +46,7 @@ def test_sums_along_a_tree(size, reach):
     assert np.array_equal(tree.subtree_minimum(values.real), lowest)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(60))
 def test_power_balances_and_the_solvers_agree(seed):
     study = random_study(seed, loops=seed % 2 == 0)
@@ -62,6 +63,7 @@ def test_power_balances_and_the_solvers_agree(seed):
     assert (supplied - drawn).real + no_load == pytest.approx(losses_pu(network, flow)[0], abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(60))
 def test_sensitivities_match_finite_differences(seed):
     study = random_study(seed, loops=seed % 2 == 0)

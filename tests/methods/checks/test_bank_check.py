@@ -111,6 +111,7 @@ def test_the_rise_is_that_of_a_power_flow_at_light_load(case):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Calculation does not support")  # of results not used here
 @pytest.mark.parametrize("meshed", [False, True])
 def test_the_impedance_is_pandapowers(meshed, tmp_path):

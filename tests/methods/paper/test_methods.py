@@ -188,6 +188,7 @@ def test_no_reactive_load(method, active_share):
     assert "zero at every allowed bus" in run.notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [screen, run_sigmoid, small_genetic])
 def test_a_network_with_no_power_flow_says_so(method):
     with pytest.raises(NoSolutionError, match="fails at about"):
@@ -206,6 +207,7 @@ def test_the_levels_costs_add_up_to_the_studys():
     assert total == pytest.approx(Pricer(study).evaluate(Plan()).total_cost)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40))
 def test_random_studies_keep_the_rules_and_never_get_worse(seed):
     study = random_study(seed, loops=seed % 3 == 0)
@@ -241,6 +243,7 @@ def test_matpower_networks(name):
     assert_both_methods_run(load_case(MATPOWER_CASES / f"{name}.m").study)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["create_cigre_network_mv", "mv_oberrhein"])
 def test_pandapower_networks(name, tmp_path):
     pandapower.to_json(getattr(pandapower.networks, name)(), str(tmp_path / "net.json"))

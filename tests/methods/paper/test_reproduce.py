@@ -1,9 +1,12 @@
 import subprocess
 import sys
 
+import pytest
+
 from tests.support.running import ROOT
 
 
+@pytest.mark.slow
 def test_only_the_figure_that_moved_is_reported(tmp_path):
     """Passes only if every other figure in docs/theory/paper.md is what a run gives."""
     page = tmp_path / "paper.md"

@@ -48,6 +48,7 @@ def test_each_row_is_the_best_plan_and_its_claims_hold(seed, monkeypatch):
             assert (row.lower_bound or 0) <= cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(730, 745))
 def test_bounds_hold_under_a_ceiling_far_above_the_best_plans(seed, monkeypatch):
     """A bound is capped at its row's cost, which would hide one that is too high."""

@@ -192,6 +192,7 @@ def test_a_profile_inline_or_in_a_file(tmp_path):
     assert "hours_per_row" in refusal(load_text, tmp_path, FEEDER + "profile: [0.5, 1]")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path",
     [
@@ -235,6 +236,7 @@ _VALUES = [None, True, 0, -1, 1, 1e-300, 1e15, 1e300, 10**400, float("nan"), "",
 _VALUES += [[], {}, [1], [[]], [{}], {"file": 1}, {"file": ""}, {1: 2}, {"bus": "a"}, "inf", b"1"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_fuzzed_values_raise_only_input_errors():
     generator = random.Random(2)

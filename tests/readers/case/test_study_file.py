@@ -50,6 +50,7 @@ def test_a_bad_study_is_refused_by_name(tmp_path, text, expected):
     assert "study.yaml" in done.stderr and expected in words(done.stderr)
 
 
+@pytest.mark.slow
 def test_the_bundled_study_serves_a_batch(tmp_path):
     study = tmp_path / "utility.yaml"
     capalloc("example", "utility", "-o", study)

@@ -94,6 +94,7 @@ SUBJECTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("subject", SUBJECTS)
 def test_only_our_errors_come_out(subject):
     read, damage, samples, share = SUBJECTS[subject]

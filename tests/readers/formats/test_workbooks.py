@@ -139,6 +139,7 @@ def test_strict_open_xml():
     assert read(content).network["lines"] == LINES
 
 
+@pytest.mark.slow
 def test_limits():
     content = xlsx_of(S=[HEADER, *ROWS])
     wide_rows = b"".join(b'<row r="%d"><c r="XFD%d"/></row>' % (n, n) for n in range(5, 5000))
