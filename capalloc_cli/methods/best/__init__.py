@@ -141,20 +141,22 @@ def _search_and_prove(
         return "effort"
     if search.coupled:
         multipliers = price_the_limits(search, reference)
-    # On a small network the proof finds the best plans sooner than a long local search does.
+    full = tuning.POLISH_PATIENCE
+    # Where each plan is slow to price, a small network's proof finds the best ones sooner.
     brief = not prover.obstacle and search.problem.bus_count <= tuning.SMALL_BUS_COUNT
-    _polish(search, multipliers, hard=bool(prover.obstacle), brief=brief and search.best.feasible)
+    brief &= len(search.problem.study.points) > 1
+    hard = search.coupled or bool(prover.obstacle)
+    _polish(search, multipliers, 0 if not hard or (brief and search.best.feasible) else full)
     searched = search.best
     stopped = prover.run(search, multipliers)
     if not prover.is_exact and (search.best is not searched or (brief and search.coupled)):
-        _polish(search, multipliers, hard=prover.goal.limits_bind, brief=False)
+        patience = tuning.BRIEF_PATIENCE if prover.goal.uses_diagram else full
+        _polish(search, multipliers, patience if prover.goal.limits_bind else 0)
     if search.best.feasible and not prover.goal.cost_weight:  # only that found a plan to bound
         return prover.run(search, Multipliers())
     return stopped
 
 
-def _polish(search: Search, multipliers: Multipliers, *, hard: bool, brief: bool) -> None:
-    if (hard or search.coupled) and not brief:
-        improve_locally(search, multipliers, patience=tuning.POLISH_PATIENCE)
-    elif not search.problem.is_large:
-        improve_locally(search, multipliers, patience=0)
+def _polish(search: Search, multipliers: Multipliers, patience: int) -> None:
+    if patience or not search.problem.is_large:
+        improve_locally(search, multipliers, patience=patience)

@@ -103,12 +103,12 @@ class Bounder:
             node.diagram = maker.diagram()
         except NoPlan:
             node.bound = np.inf
-        except TooLarge:
+        except TooLarge:  # which should leave work for other ways
+            self._spend(tuning.MAX_PAIRS // tuning.JOINT_WORK_FACTOR)
             return False
-        finally:
-            self._spend(maker.pairs)
+        self._spend(maker.pairs)
         return True
 
     def _spend(self, pairs: int) -> None:
         steps = tuning.WORK_PER_BUS * (self._flow.tree.size + tuning.OVERHEAD_BUSES)
-        self._goal.spend(steps + min(pairs, tuning.MAX_PAIRS) // tuning.PAIRS_PER_WORK)
+        self._goal.spend(steps + pairs // tuning.PAIRS_PER_WORK)

@@ -43,7 +43,10 @@ class Goal:
         """Where a limit binds, many plans lie within the gap and branching is the surest way to
         the cheapest. So it first tries for that, unless a looser gap than usual was asked for."""
         problem, gap = self._search.problem, self.gap
-        is_early = self._spent < tuning.CHEAPEST_PLAN_WORK * self._work_share and gap <= DEFAULT_GAP
+        early = tuning.CHEAPEST_PLAN_WORK * self._work_share
+        if self.uses_diagram and not problem.switched:
+            early *= tuning.JOINT_WORK_FACTOR
+        is_early = self._spent < early and gap <= DEFAULT_GAP
         if self.limits_bind and is_early and not problem.is_large:
             gap = tuning.SMALLEST_GAP
         return bound >= min(self.ceiling * (1 - gap), self._of_interest_below)

@@ -38,22 +38,23 @@ class JointRounds:
 
     def start(self, node: Node, relaxation: Relaxation) -> None:
         """Give the node a diagram, if that can do better than prices and is small enough."""
-        problem, slack = self._problem, self._goal.ceiling - node.bound
-        # With many banks' worth of slack in all, nothing is ruled out in any part of a network.
-        few_banks = tuning.SLACK_IN_BANKS * min(problem.choices.investment[1:], default=0)
-        if (
-            problem.bus_count > tuning.SMALL_BUS_COUNT
-            and not slack < few_banks * self._goal.cost_weight
-        ):
+        if not self._is_promising(node) or self._options is None:
             return
-        if node.state_count > tuning.RETRY_SHARE * self._too_many_states or self._options is None:
-            return
-        self._goal.uses_diagram = True
         if self._bounder.join_periods(node, relaxation, self._options):
+            self._goal.uses_diagram = True
             priced = node.multipliers.rows[node.multipliers.row_prices > 0]
             self.needs_prices |= not self._is_lowest_voltage(priced).all()
         else:
             self._too_many_states = node.state_count
+
+    def _is_promising(self, node: Node) -> bool:
+        """With many banks' worth of slack, nothing is ruled out in any part of a large network."""
+        problem, goal = self._problem, self._goal
+        if node.state_count > tuning.RETRY_SHARE * self._too_many_states:
+            return False
+        few_banks = tuning.SLACK_IN_BANKS * min(problem.choices.investment[1:], default=0)
+        is_near = goal.ceiling - node.bound < few_banks * goal.cost_weight
+        return problem.bus_count <= tuning.SMALL_BUS_COUNT or (is_near and goal.limits_bind)
 
     def round(self, node: Node) -> None:
         if node.rivals and node.doubt is None:
@@ -121,7 +122,7 @@ class JointRounds:
         """The plan becomes a rival, and shows how much of the curvature is lost."""
         problem, multipliers = self._problem, costed.relaxation.multipliers
         cost = self._goal.cost_weight * least.total_cost
-        cost += multipliers.row_prices @ problem.excess(least).flat[multipliers.rows]
+        cost += float(multipliers.row_prices @ problem.excess(least).flat[multipliers.rows])
         rival = Rival(problem.units_below(least.rating_pu), cost)
         apart = rival.units_below - problem.units_below(node.reference.rating_pu)
         distance = float((self._curvature * apart**2).sum())

@@ -140,7 +140,8 @@ class Rounds:
         weights = problem.by_period(saving) + np.finfo(float).tiny
         price = self._goal.cost_weight * problem.study.costs.ownership_factor
         left = np.maximum(price * problem.lowest_price_per_pu - np.maximum(paid, 0).sum(axis=1), 0)
-        return paid + np.outer(left, weights / weights.sum())
+        in_full: Floats = paid + np.outer(left, weights / weights.sum())
+        return in_full
 
     def _move_reference(self, node: Node, least: Reference | None) -> None:
         """To the relaxation's plan, if that is the best or the windows have left the old one."""

@@ -30,8 +30,9 @@ def split(flow: BranchFlow, node: Node) -> list[Node]:
     collapsed = (node.known.voltage2.low * flow.ratio2 < tuning.COLLAPSED_PU**2).any(axis=0)
     if collapsed.any() and flow.impedance_banks:
         centre = np.clip(flow.problem.units_below(node.reference.rating_pu), low, high)
-        doubt = flow.tree.path_sum(weight) * (high - centre) ** 2
-        hints.append((doubt * (flow.problem.by_period(collapsed * 1.0) > 0), (centre + high) / 2))
+        reach = flow.tree.path_sum(weight) * (high - centre) ** 2
+        in_period = flow.problem.by_period(np.asarray(collapsed, float)) > 0
+        hints.append((reach * in_period, (centre + high) / 2))
     doubt, cut = next(hint for hint in reversed(hints) if hint[0][low < high].max() > 0)
     bus, period = np.unravel_index(np.argmax(np.where(low < high, doubt, -1)), low.shape)
     last = int(np.clip(np.floor(cut[bus, period]), low[bus, period], high[bus, period] - 1))

@@ -11,6 +11,7 @@ CHEAPEST_PLAN_WORK = 60_000  # spent aiming at SMALLEST_GAP where a limit binds 
 SMALLEST_GAP = 1e-6
 FAIR_GAP = 0.005  # with the work spent, the root's rounds still go on down to this
 POLISH_PATIENCE = 45  # steps of local search with no gain, where the tree programme is not enough
+BRIEF_PATIENCE = 8  # after a diagram, whose own plans leave it little to find
 SMALL_BUS_COUNT = 300  # up to which that search comes after the proof, and only if a gap is left
 SWITCHED_TIME_SHARE = 0.7  # of a time limit; the rest is for fixed banks alone, and levels alone
 SAVING_BY_SCALE = 1.5  # the power of a level's load that a bank's saving there about follows
