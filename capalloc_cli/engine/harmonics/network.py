@@ -22,7 +22,8 @@ LOWEST_ORDER = 1.5
 _USUAL_HIGHEST_ORDER = 25.0
 _ROOM_ABOVE_AVOIDED = 1.25
 _SAMPLE_COUNT = 6
-_SOLVE_VALUES = 1_000_000
+_SOLVE_VALUES = 250_000
+_LARGE_NODE_COUNT = 20_000  # above it only one factorisation is kept, for memory's sake
 
 
 def highest_order(limits: Limits) -> float:
@@ -126,6 +127,7 @@ class NodalImpedance:
     def __init__(self, orders: Floats, admittances: list[Any], to_nodes: Any = None) -> None:
         """`to_nodes` gives the nodes' voltages from the unknowns, where those are fewer."""
         self.orders, self._admittances = orders, admittances
+        self._factors: dict[int, Any] = {}
         size = admittances[0].shape[0]
         self._to_nodes = sparse.identity(size, format="csr") if to_nodes is None else to_nodes
 
@@ -136,20 +138,21 @@ class NodalImpedance:
     def between(self, rows: Any, columns: Any) -> Complexes:
         left, right = (rows.T @ self._to_nodes).tocsr(), (self._to_nodes.T @ columns).tocsc()
         found = np.zeros((len(self.orders), left.shape[0], right.shape[1]), complex)
-        for part, currents in in_parts(right):
-            for sample in range(len(self.orders)):
+        for sample in range(len(self.orders)):
+            for part, currents in in_parts(right):
                 found[sample, :, part] = left @ self._solve(sample, currents)
         return found
 
     def _solve(self, sample: int, currents: Floats) -> Complexes:
         given = currents.astype(complex)
-        return self._factors[sample].solve(given) if len(given) else given
+        return self._factorised(sample).solve(given) if len(given) else given
 
-    @cached_property
-    def _factors(self) -> list[Any]:
+    def _factorised(self, sample: int) -> Any:
         from scipy.sparse.linalg import splu  # radial networks seldom need it
 
-        return [
-            splu(each.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
-            for each in self._admittances
-        ]
+        if sample not in self._factors:
+            admittance = self._admittances[sample].tocsc()
+            if admittance.shape[0] > _LARGE_NODE_COUNT:
+                self._factors.clear()
+            self._factors[sample] = splu(admittance, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+        return self._factors[sample]

@@ -49,8 +49,8 @@ class Scanner:
         """Per sample, the impedance between the fixed ports and these patterns of current."""
         impedance, fixed = self.network.impedance, self._fixed_currents
         found = np.zeros((len(impedance.orders), fixed.shape[1], currents.shape[1]), complex)
-        for part, given in in_parts(currents) if fixed.size else ():
-            for sample, block in enumerate(found):
+        for sample, block in enumerate(found if fixed.size else ()):
+            for part, given in in_parts(currents):
                 voltages = impedance.voltages(sample, given)
                 block[:, part] = fixed.T @ voltages.real + 1j * (fixed.T @ voltages.imag)
         return found
