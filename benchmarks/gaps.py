@@ -51,12 +51,13 @@ UTILITY_LARGE = {
     "case136ma": 0.94,
     "case141": 0.93,
 }
+ONLY_WITH_A_LIMIT = ("case94pi", "case118zh")  # they use all their work either way
 UTILITY = "utility"
 
 
 def _with_and_without(vmin_pu: dict[str, float]) -> list[tuple[str, ...]]:
     limited = [(name, UTILITY, f"limits.vmin_pu={vmin}") for name, vmin in vmin_pu.items()]
-    return [*limited, *((name, UTILITY) for name in vmin_pu)]
+    return [*limited, *((name, UTILITY) for name in vmin_pu if name not in ONLY_WITH_A_LIMIT)]
 
 
 def _on_each_feeder(*overrides: str) -> list[tuple[str, ...]]:

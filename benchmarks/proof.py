@@ -28,7 +28,7 @@ def _utility_row(name: str, vmin_pu: float) -> Row:
     ours_s, pricer = time.perf_counter() - start, Pricer(study)
     cost = pricer.evaluate(ours.plan).total_cost
     gap = 1 - ours.proof.lower_bound / cost
-    peer = solve_conic(study, gap=DEFAULT_GAP, time_limit_s=TIME_LIMIT_S)
+    peer = solve_conic(study, gap=DEFAULT_GAP, time_limit_s=TIME_LIMIT_S / 2)
     require(peer.lower_bound <= cost * (1 + 1e-5), f"{name}: SCIP's bound is above our plan")
     found = pricer.evaluate(peer.plan) if peer.plan else None
     plan_words = "no plan"

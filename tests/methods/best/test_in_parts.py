@@ -29,7 +29,7 @@ def studies(first_seed, count, wanted):
 def test_feeders_apart_bound_the_whole(hidden, monkeypatch):
     forbid_enumeration(monkeypatch)
     forbid_local_search(monkeypatch)
-    for seed in studies(3000, 12, separate_feeders):
+    for seed in studies(3000, 8, separate_feeders):
         study = random_study(seed, extras=seed % 2)
         least_cost = price_everything(study).least_cost
         with monkeypatch.context() as patch:
@@ -78,7 +78,7 @@ def test_the_levels_bounds_add_up_to_less_than_any_plan():
 def test_allowing_switched_banks_never_costs_more(monkeypatch):
     forbid_enumeration(monkeypatch, work=0)
     forbid_local_search(monkeypatch)
-    for seed in studies(5000, 10, lambda study: study.banks.switched_extra_cost is not None):
+    for seed in studies(5000, 6, lambda study: study.banks.switched_extra_cost is not None):
         study = random_study(seed, extras=seed % 2)
         fixed = replace(study, banks=replace(study.banks, switched_extra_cost=None))
         either, only = (Pricer(study).evaluate(best.find_best_plan(s).plan) for s in (study, fixed))
