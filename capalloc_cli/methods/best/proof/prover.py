@@ -48,8 +48,10 @@ class Prover:
         if not best.feasible:
             reason = "it was not settled whether any plan meets the limits"
             return Proof(reason=reason, stopped=stopped)
-        lower = min(goal.proved if goal.cost_weight else 0.0, best.cost * (1 - NUMERICAL_MARGIN))
-        if not lower > 0 and best.cost > 0:
+        lower = min(
+            goal.proved if goal.cost_weight else -np.inf, best.cost * (1 - NUMERICAL_MARGIN)
+        )
+        if lower < 0 < best.cost:
             return Proof(reason="the search ended before a bound was found", stopped=stopped)
         if stopped == "effort" and lower >= best.cost * (1 - goal.gap):
             stopped = "done"
