@@ -1,6 +1,7 @@
 """A switched bank is on or off for a whole level, so a profile's levels can be too coarse for any
 plan to fit, though the rows themselves have one."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -52,8 +53,27 @@ def with_finer_levels(study: Study, violation: Floats) -> Study | None:
     mixed = [level for level in range(len(study.levels)) if _is_mixed(profile, level)]
     broken = [level for level in mixed if violation[profile.level == level].any()]
     halved = (broken or mixed)[: max(MOST_LEVELS - len(study.levels), 0)]
-    if not halved:
-        return None
+    return _halved(study, halved) if halved else None
+
+
+def with_levels_of(study: Study, plan: Plan) -> Study:
+    """The levels split as they were for this plan: a half is named after its level, plus a or b."""
+    names = {name for bank in plan.banks for name in bank.on_levels or ()}
+    while (profile := study.profile) and (
+        halved := [
+            number
+            for number, level in enumerate(study.levels)
+            if any(re.fullmatch(re.escape(level.name) + "[ab]+", name) for name in names)
+            and _is_mixed(profile, number)
+        ]
+    ):
+        study = _halved(study, halved)
+    return study
+
+
+def _halved(study: Study, halved: list[int]) -> Study:
+    profile = study.profile
+    assert profile is not None
     levels: list[Level] = []
     level_of_row = np.empty_like(profile.level)
     for number, level in enumerate(study.levels):

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from capalloc_cli.engine.pricing.changes import with_checked_changes
 from capalloc_cli.methods.workflows.assessor import Assessor
+from capalloc_cli.methods.workflows.finer_levels import with_levels_of
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.progress import Progress, no_progress
 from capalloc_cli.model.result import MethodRun, Result
@@ -19,7 +20,7 @@ def base_case(study: Study) -> Result:
 
 
 def evaluate_plan(study: Study, plan: Plan) -> Result:
-    plan = with_checked_changes(study, plan)
+    study, plan = with_levels_of(study, plan), with_checked_changes(study, plan)
     result = Assessor(study).result("evaluate", plan)
     unlisted = {bank.kvar for bank in plan.banks} - {size.kvar for size in study.banks.sizes}
     warnings = tuple(

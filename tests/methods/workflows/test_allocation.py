@@ -127,3 +127,15 @@ def test_a_limit_broken_only_between_the_levels_is_met_in_the_end(tmp_path, monk
     assert unrefined["bound"] is None
     assert max(level["vmax_pu"] for level in unrefined["levels"]) <= 1.005
     assert (unrefined["feasible"], unrefined["violations"][0]["kind"]) == (False, "vmax_pu")
+
+
+def test_a_plan_on_split_levels_can_be_priced_again(tmp_path):
+    profile = {"rows": [1.0, 0.9, 0.8, 0.6, 0.5, 0.3], "hours_per_row": 1460, "levels": 3}
+    case = saved(tmp_path, small_case(profile=profile, banks={"switched": {"extra_cost": 10}}))
+    half = result_of("evaluate", case, "--plan", "3:300@peak+mid1a")
+    assert [level["name"] for level in half["levels"]] == ["peak", "mid1a", "mid1b", "low"]
+    assert [level["hours"] for level in half["levels"]] == [1460, 2920, 2920, 1460]
+    both, whole = (
+        result_of("evaluate", case, "--plan", f"3:300@{on}") for on in ("mid1a+mid1b", "mid1")
+    )
+    assert both["profile"]["cost"] == pytest.approx(whole["profile"]["cost"])
