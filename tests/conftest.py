@@ -1,5 +1,9 @@
-"""The tests compute as the program does: on one thread."""
+"""The tests compute as the program does, on one thread, and can be interrupted."""
+
+import signal
 
 from capalloc_cli.commands.process import use_one_thread
 
 use_one_thread()
+# A shell's background job inherits SIGINT as ignored, and so would every process that it starts.
+signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -47,12 +47,7 @@ def line_count(path):
 
 @contextmanager
 def started(command, **options):
-    # A shell's background job inherits SIGINT as ignored; a handler is reset by exec instead.
-    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        process = subprocess.Popen(list(map(str, command)), text=True, **options)
-    finally:
-        signal.signal(signal.SIGINT, inherited)
+    process = subprocess.Popen(list(map(str, command)), text=True, **options)
     with process:
         try:
             yield process
