@@ -20,6 +20,7 @@ from capalloc_cli.methods.best.search.problem import Reference
 from capalloc_cli.methods.best.search.state import Search
 from capalloc_cli.methods.best.search.tree_search import descend_on_tree
 from capalloc_cli.methods.best.tuning import proof as tuning
+from capalloc_cli.methods.best.tuning.search import LARGE_BUS_COUNT
 from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.plan import Plan
@@ -93,13 +94,16 @@ def _by_feeder(
     feeders, clock = separate_feeders(study), Clock(time_limit_s)
     if not feeders:
         return _as_one(study, time_limit_s, starts, request)
-    first = _as_one(study, time_limit_s, starts, replace(request, only_if_easy=True))
-    if first.proof.stopped != "effort":
-        return first
-    starts = [*starts, first.plan]
+    flow_count = 0
+    # Together saves each feeder's overhead, which is nothing beside a large feeder's own work.
+    if max(buses.sum() for buses in feeders) <= LARGE_BUS_COUNT:
+        first = _as_one(study, time_limit_s, starts, replace(request, only_if_easy=True))
+        if first.proof.stopped != "effort":
+            return first
+        starts, flow_count = [*starts, first.plan], first.flow_count
     run = best_of_each(study, feeders, starts, clock, partial(_as_one, request=request))
     run = run or _as_one(study, clock.share(1), starts, request)
-    return replace(run, flow_count=run.flow_count + first.flow_count)
+    return replace(run, flow_count=run.flow_count + flow_count)
 
 
 def _as_one(
