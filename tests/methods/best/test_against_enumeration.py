@@ -27,6 +27,7 @@ def check(study, run, *, bounded):
         assert (run.proof.lower_bound is not None) == bounded
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(300))
 def test_the_prover_bounds_every_radial_study_truly(seed, monkeypatch):
     forbid_enumeration(monkeypatch)
@@ -60,6 +61,7 @@ def test_pricing_every_plan_leaves_no_gap_even_with_loops(seed):
     assert run.proof.lower_bound == (least_cost and pytest.approx(least_cost, rel=1e-7))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(330, 390))
 def test_the_bound_stays_below_plans_that_the_search_never_sees(seed, monkeypatch):
     """A bound is capped at the best plan's cost, which would hide one that is too high."""
@@ -79,6 +81,7 @@ def test_the_bound_stays_below_plans_that_the_search_never_sees(seed, monkeypatc
     assert (run.proof.lower_bound or 0) <= costs.min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(420, 445))
 def test_branching_alone_finds_the_optimum_or_proves_there_is_none(seed):
     """It starts from no banks, so a node wrongly closed would lose the optimum."""

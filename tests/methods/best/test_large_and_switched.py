@@ -20,12 +20,14 @@ def gap_of(study, run):
     return 1 - run.proof.lower_bound / Pricer(study).evaluate(run.plan).total_cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["deep", "bushy"])
 def test_ten_thousand_buses(shape):
     study = case_from_mapping(radial_feeder(10_000, shape)).study
     assert gap_of(study, find_best_plan(study)) <= 0.005
 
 
+@pytest.mark.slow
 def test_simbench_needs_the_centred_expansion(tmp_path):
     import simbench
 
@@ -34,11 +36,13 @@ def test_simbench_needs_the_centred_expansion(tmp_path):
     assert gap_of(study, find_best_plan(study)) <= 0.005
 
 
+@pytest.mark.slow
 def test_centring_goes_on_until_the_gap_is_met():
     study = matpower_study("case1197", "banks.sizes=[{kvar: 10}]")
     assert gap_of(study, find_best_plan(study)) <= 0.001
 
 
+@pytest.mark.slow
 def test_feeders_on_one_busbar_cost_about_what_they_cost_apart(monkeypatch):
     def cost_and_bound(seeds):
         study = case_from_mapping(substation(seeds), overrides=["limits.vmin_pu=0.96"]).study
@@ -56,6 +60,7 @@ def test_feeders_on_one_busbar_cost_about_what_they_cost_apart(monkeypatch):
     assert together <= 1.005 * apart
 
 
+@pytest.mark.slow
 def test_coarse_grids_and_narrow_windows_lead_to_as_good_a_plan(monkeypatch):
     overrides = ["banks.sizes=[{kvar: 2}]", "banks.max_per_bus=10"]
     study = case_from_mapping(radial_feeder(300, "deep"), overrides=overrides).study
@@ -79,6 +84,7 @@ def test_ctrl_c_in_the_proof_keeps_the_plan_and_a_true_bound():
     assert 0.001 < gap_of(study, run) < 0.2
 
 
+@pytest.mark.slow
 def test_light_load_overvoltage_is_what_makes_a_mix_best():
     assert find_best_plan(
         load_case(SWITCHED, overrides=["banks.switched=null"]).study
@@ -87,6 +93,7 @@ def test_light_load_overvoltage_is_what_makes_a_mix_best():
     assert not any(bank.switched for bank in free.plan.banks)
 
 
+@pytest.mark.slow
 def test_pandapower_confirms_the_mixed_plan():
     study = load_case(SWITCHED).study
     plan = find_best_plan(study).plan
@@ -111,6 +118,7 @@ def test_pandapower_confirms_the_mixed_plan():
         assert net.res_bus.vm_pu.between(0.97, 1.05).all()
 
 
+@pytest.mark.slow
 def test_a_mean_of_a_profiles_rows_is_not_held_to_the_limits():
     """Forward and reverse flow average to no flow at all, whose power factor is zero."""
     network = {

@@ -54,6 +54,7 @@ TREE = "a prototype tree programme's plan; the bound of SCIP, stopped at 40 s"
 ALL = "every plan priced"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("network", "overrides", "best_cost", "proved_lower", "source"),
     [
@@ -95,16 +96,19 @@ def test_the_gap_closes_on_a_utilitys_study(overrides, best_cost):
     assert cost * (1 - 1e-3) <= lower <= cost <= best_cost + 0.05
 
 
+@pytest.mark.slow
 def test_a_voltage_out_of_reach_is_proved_so():
     run = find_best_plan(matpower_study("case10ba", VMIN))
     assert run.proof.infeasible
     assert run.plan.bank_count == 27  # the least violating plan fills every bus
 
 
+@pytest.mark.slow
 def test_too_few_banks_for_a_voltage_are_proved_too_few():
     assert find_best_plan(matpower_study("case33bw", VMIN, "banks.max_total=10")).proof.infeasible
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [
@@ -121,6 +125,7 @@ def test_the_gap_closes_with_each_kind_of_rule(overrides):
     assert cost * (1 - 1e-3) <= lower <= cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("network", "overrides"),
     [("case22", []), ("case28da", ["banks.max_total=2"]), ("case15da", ["limits.vmin_pu=0.97"])],

@@ -68,6 +68,7 @@ def units_below(search, rating):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(1000, 1200))
 def test_no_plan_costs_less_than_its_under_estimate(seed, monkeypatch):
     random = np.random.default_rng(seed)
