@@ -88,6 +88,13 @@ class Pricer:
             violation[solved.point] = np.where(solved.converged, excess, np.inf)
         return violation
 
+    def violation_by_row(self, plan: Plan) -> Floats:
+        """On a full profile: each row's, in its worst year."""
+        assert self.study.hourly and self.study.profile is not None
+        by_year = self.violation_by_point(plan).reshape(-1, len(self.study.profile.level))
+        worst: Floats = by_year.max(axis=0)
+        return worst
+
     def after(self, plan: Plan) -> "Pricer":
         """For the network that the plan's changes leave."""
         study = self.study.after(plan.changes)

@@ -4,13 +4,13 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
+from capalloc_cli.engine.pricing.pricer import Pricer
 from capalloc_cli.methods.best.clearance import find_clear_plan
 from capalloc_cli.methods.best.existing import find_best_work_order
 from capalloc_cli.methods.workflows.assessor import Assessor
 from capalloc_cli.methods.workflows.finer_levels import (
     on_rows_alone,
     ties_rows_together,
-    violation_by_row,
     with_finer_levels,
 )
 from capalloc_cli.methods.workflows.guard_rows import with_first_guards, with_more_guards
@@ -133,7 +133,7 @@ def _with_best_plan(
         assert result.proof is not None
         if result.feasible or not ties_rows_together(study):
             break
-        broken = violation_by_row(study, result.plan)
+        broken = Pricer(study.on_full_profile()).violation_by_row(result.plan)
         if result.proof.infeasible and _no_plan_fits(on_rows_alone(study, broken), deadline):
             break
         finer = with_finer_levels(study, broken)

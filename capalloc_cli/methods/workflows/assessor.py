@@ -44,14 +44,11 @@ class Assessor:
 
     def violation_between_levels(self, plan: Plan) -> Floats | None:
         """Per row of the profile, if only those rows show that the plan breaks a limit."""
-        profile = self.study.profile
-        if profile is None or self._full_pricer is None:
+        if self._full_pricer is None:
             return None
         if not self._on_levels(plan).feasible or self._exactly(plan).feasible:
             return None
-        by_year = self._full_pricer.violation_by_point(plan).reshape(-1, len(profile.level))
-        worst: Floats = by_year.max(axis=0)
-        return worst
+        return self._full_pricer.violation_by_row(plan)
 
     def run(
         self,

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from capalloc_cli.engine.pricing.pricer import Pricer
 from capalloc_cli.model.arrays import Floats, Ints
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.study import Level, Profile, Study
@@ -19,14 +18,6 @@ def ties_rows_together(study: Study) -> bool:
     if study.profile is None or study.banks.switched_extra_cost is None:
         return False
     return any(_is_mixed(study.profile, level) for level in range(len(study.levels)))
-
-
-def violation_by_row(study: Study, plan: Plan) -> Floats:
-    """In the row's worst year."""
-    assert study.profile is not None
-    by_point = Pricer(study.on_full_profile()).violation_by_point(plan)
-    worst: Floats = by_point.reshape(-1, len(study.profile.level)).max(axis=0)
-    return worst
 
 
 def on_rows_alone(study: Study, violation: Floats) -> Study:

@@ -1,7 +1,5 @@
 """Price every plan, when there are few enough for that to take a moment."""
 
-import itertools
-
 import numpy as np
 
 from capalloc_cli.methods.best.search.state import Search
@@ -12,23 +10,14 @@ from capalloc_cli.model.arrays import Ints
 def all_options(search: Search) -> Ints | None:
     """All that a bus can hold, as counts[option, size, period]; None if too many plans result."""
     problem = search.problem
-    rules, periods = problem.study.banks, problem.period_count
+    rules = problem.study.banks
     most_plans = tuning.ENUMERATION_WORK / problem.plan_work
     if not 0 < len(rules.candidates) <= np.log2(most_plans):
         return None
     most_options = most_plans ** (1 / len(rules.candidates))
-    options = problem.choices.counts[:, :, None]
     if problem.switched:
-        if (rules.max_per_bus + 1) ** periods > min(most_options, tuning.ENUMERATION_BATCH):
-            return None
-        schedules = np.array(list(itertools.product(range(rules.max_per_bus + 1), repeat=periods)))
-        options = np.zeros((1, 0, periods), np.int64)
-        for _ in rules.sizes:
-            held = options.max(axis=2).sum(axis=1)
-            old, new = np.nonzero(held[:, None] + schedules.max(axis=1) <= rules.max_per_bus)
-            if len(old) > min(most_options, tuning.ENUMERATION_BATCH):
-                return None
-            options = np.concatenate([options[old], schedules[new, None]], axis=1)
+        return problem.bus_schedules(min(most_options, tuning.ENUMERATION_BATCH))
+    options = problem.choices.counts[:, :, None]
     return options if len(options) <= most_options else None
 
 

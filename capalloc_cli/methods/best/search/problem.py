@@ -3,6 +3,7 @@
 A *period* has the same banks in service throughout: a level if they are switched, else all time.
 """
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -119,6 +120,21 @@ class PlacementProblem:
         cost = investment * (self.study.costs.ownership_factor + multipliers.budget_price)
         cost += bank_count * self.price_per_bank(multipliers)
         return cost + (bank_count > 0) * self.price_per_site(multipliers)
+
+    def bus_schedules(self, most: float) -> Ints | None:
+        """All that a bus can hold, as counts[option, size, period]; None if more than `most`."""
+        rules, periods = self.study.banks, self.period_count
+        if (rules.max_per_bus + 1) ** periods > most:
+            return None
+        one_size = np.array(list(itertools.product(range(rules.max_per_bus + 1), repeat=periods)))
+        counts = np.zeros((1, 0, periods), np.int64)
+        for _ in rules.sizes:
+            held = counts.max(axis=2).sum(axis=1)
+            old, new = np.nonzero(held[:, None] + one_size.max(axis=1) <= rules.max_per_bus)
+            if len(old) > most:
+                return None
+            counts = np.concatenate([counts[old], one_size[new, None]], axis=1)
+        return counts
 
     def most_units(self, investment: float = np.inf) -> int:
         """The most that can be installed in all, within the rules and for this investment."""

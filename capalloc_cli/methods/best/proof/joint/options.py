@@ -1,6 +1,5 @@
 """What one bus can hold, with its schedule, and the rules on banks that the states count."""
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,17 +65,9 @@ class Options:
 def _schedules(problem: PlacementProblem) -> Ints | None:
     """The cheapest banks for each set of ratings in service, and each number of banks if that is
     limited."""
-    rules, periods = problem.study.banks, problem.period_count
-    if (rules.max_per_bus + 1) ** periods > tuning.MAX_SCHEDULES:
+    rules, counts = problem.study.banks, problem.bus_schedules(tuning.MAX_SCHEDULES)
+    if counts is None:
         return None
-    of_one_size = np.array(list(itertools.product(range(rules.max_per_bus + 1), repeat=periods)))
-    counts = np.zeros((1, 0, periods), np.int64)
-    for _ in rules.sizes:
-        held = counts.max(axis=2).sum(axis=1)
-        old, new = np.nonzero(held[:, None] + of_one_size.max(axis=1) <= rules.max_per_bus)
-        if len(old) > tuning.MAX_SCHEDULES:
-            return None
-        counts = np.concatenate([counts[old], of_one_size[new, None]], axis=1)
     counts = counts[np.argsort(problem.space.site_investment(counts), kind="stable")]
     limited = counts.max(axis=2).sum(axis=1) * (rules.max_total is not None)
     kinds = np.column_stack([problem.space.kvar(counts), limited])
