@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.methods.best.driver import find_best_plan
 from capalloc_cli.readers.case.loading import case_from_mapping
 from tests.support.feeders import substation
@@ -119,4 +119,6 @@ def _gap_and_seconds(network: str | int, *overrides: str) -> tuple[float, float]
     start = time.perf_counter()
     run = find_best_plan(study)
     seconds = time.perf_counter() - start
-    return 1 - (run.proof.lower_bound or 0) / Pricer(study).evaluate(run.plan).total_cost, seconds
+    return 1 - (run.proof.lower_bound or 0) / Evaluator(study).evaluate(
+        run.plan
+    ).total_cost, seconds

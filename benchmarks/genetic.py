@@ -9,8 +9,8 @@ import pandapower as pp
 
 from benchmarks.harness import Row, best_time, require
 from benchmarks.opf import CASE
-from capalloc_cli.engine.pricing.plan_space import PlanSpace
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
+from capalloc_cli.engine.plan_space import PlanSpace
 from capalloc_cli.methods.paper.genetic import run_genetic
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.readers.case.loading import load_case
@@ -31,7 +31,7 @@ def rows() -> list[Row]:
     sites = np.array([study.network.bus_index[bus] for bus in run.candidates])
     counts = np.random.default_rng(0).binomial(3, 0.06, (SAMPLE, len(sites), 1, 1))
     batch = PlanSpace(study, sites).batch(counts)
-    ours_kw = Pricer(study).price(batch).loss_cost / study.points.price_per_kw[0]
+    ours_kw = Evaluator(study).costs(batch).loss_cost / study.points.price_per_kw[0]
     numba = importlib.util.find_spec("numba") is not None
     times = {}
     for name, settings in PANDAPOWER_SETTINGS.items():

@@ -9,9 +9,9 @@ from scipy.sparse import csr_matrix
 
 from benchmarks.harness import Row, best_time, require
 from capalloc_cli.engine.balanced.flow import Demand
-from capalloc_cli.engine.balanced.opf import FREE, Opf, Switches
 from capalloc_cli.engine.balanced.power_flow import PowerFlow
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
+from capalloc_cli.methods.paper.opf import FREE, Opf, Switches
 from capalloc_cli.methods.paper.screening import search_space
 from capalloc_cli.model.arrays import Ints
 from capalloc_cli.model.network import BASE_KVA
@@ -44,7 +44,7 @@ def rows() -> list[Row]:
 
 
 def _build(study: Study, buses: Ints) -> Opf:
-    return Opf(Pricer(study), buses, tolerance=TOLERANCE)
+    return Opf(Evaluator(study), buses, tolerance=TOLERANCE)
 
 
 def _against_pypower(study: Study, buses: Ints, switches: Switches) -> Row:

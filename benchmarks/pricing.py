@@ -4,8 +4,8 @@ import numpy as np
 from power_grid_model import CalculationMethod, PowerGridModel, initialize_array
 
 from benchmarks.harness import Row, best_time, require
-from capalloc_cli.engine.pricing.plan_space import PlanBatch, PlanSpace
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
+from capalloc_cli.engine.plan_space import PlanBatch, PlanSpace
 from capalloc_cli.model.network import BASE_KVA, Network
 from tests.support.networks import matpower_study
 
@@ -26,12 +26,12 @@ def _row(name: str, bank_kvar: float, allowed: float) -> Row:
     sites = np.sort(random.choice(study.banks.candidates, SITE_COUNT, replace=False))
     counts = random.binomial(3, 0.15, (PLAN_COUNT, SITE_COUNT, 1, 1))
     batch = PlanSpace(study, sites).batch(counts)
-    pricer = Pricer(study)
+    evaluator = Evaluator(study)
     peer_losses_kw = _peer(study.network, batch)
 
-    ours_kw = pricer.price(batch).loss_cost / study.points.price_per_kw[0]
+    ours_kw = evaluator.costs(batch).loss_cost / study.points.price_per_kw[0]
     require(np.allclose(ours_kw, peer_losses_kw(), rtol=1e-5), f"losses on {name}")
-    ours_s = best_time(lambda: pricer.price(batch), 7) / PLAN_COUNT
+    ours_s = best_time(lambda: evaluator.costs(batch), 7) / PLAN_COUNT
     peer_s = best_time(peer_losses_kw, 7) / PLAN_COUNT
     target = "no slower" if allowed == 1 else f"within {allowed} times"
     note = f"{PLAN_COUNT:,} plans; iterative current, only the source's power written out"

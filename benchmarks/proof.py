@@ -4,7 +4,7 @@ import time
 from functools import partial
 
 from benchmarks.harness import Row, best_time, require
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.methods.best.driver import find_best_plan
 from capalloc_cli.model.defaults import DEFAULT_GAP
 from tests.support.conic_scip import solve_conic
@@ -25,12 +25,12 @@ def _utility_row(name: str, vmin_pu: float) -> Row:
     study = utility_study(name, f"limits.vmin_pu={vmin_pu}")
     start = time.perf_counter()
     ours = find_best_plan(study)
-    ours_s, pricer = time.perf_counter() - start, Pricer(study)
-    cost = pricer.evaluate(ours.plan).total_cost
+    ours_s, evaluator = time.perf_counter() - start, Evaluator(study)
+    cost = evaluator.evaluate(ours.plan).total_cost
     gap = 1 - ours.proof.lower_bound / cost
     peer = solve_conic(study, gap=DEFAULT_GAP, time_limit_s=TIME_LIMIT_S / 2)
     require(peer.lower_bound <= cost * (1 + 1e-5), f"{name}: SCIP's bound is above our plan")
-    found = pricer.evaluate(peer.plan) if peer.plan else None
+    found = evaluator.evaluate(peer.plan) if peer.plan else None
     plan_words = "no plan"
     if found and found.feasible:
         require(ours.proof.lower_bound <= found.total_cost, f"{name}: our bound is above a plan")
@@ -47,8 +47,8 @@ def _row(name: str) -> Row:
     study = matpower_study(name)
     ours = find_best_plan(study)
     ours_s = best_time(partial(find_best_plan, study), 15)
-    pricer = Pricer(study)
-    cost = pricer.evaluate(ours.plan).total_cost
+    evaluator = Evaluator(study)
+    cost = evaluator.evaluate(ours.plan).total_cost
     gap = 1 - ours.proof.lower_bound / cost
 
     peer, fastest, limit_s = None, "", TIME_LIMIT_S
@@ -56,7 +56,7 @@ def _row(name: str) -> Row:
         run = solve_conic(study, gap=DEFAULT_GAP, time_limit_s=limit_s, emphasis=emphasis)
         if peer is None or (run.finished and run.seconds < peer.seconds):
             peer, fastest, limit_s = run, emphasis, run.seconds
-    peer_cost = pricer.evaluate(peer.plan).total_cost
+    peer_cost = evaluator.evaluate(peer.plan).total_cost
     require(peer.lower_bound <= cost * (1 + 1e-5), f"{name}: SCIP's bound is above our plan")
     require(ours.proof.lower_bound <= peer_cost, f"{name}: our bound is above SCIP's plan")
     met = peer.seconds >= 50 * ours_s and gap <= DEFAULT_GAP and cost <= peer_cost + 0.005

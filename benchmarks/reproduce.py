@@ -14,10 +14,10 @@ import click
 import numpy as np
 import yaml
 
-from capalloc_cli.engine.balanced.opf import FREE, Opf, Switches
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.methods.best.driver import find_best_plan
 from capalloc_cli.methods.paper.genetic import run_genetic
+from capalloc_cli.methods.paper.opf import FREE, Opf, Switches
 from capalloc_cli.methods.paper.screening import screen
 from capalloc_cli.methods.paper.sigmoid import run_sigmoid
 from capalloc_cli.model.evaluation import LevelState
@@ -51,7 +51,7 @@ TABLE_7 = {50: "12,895.36", 100: "12,672.38", 150: "12,401.92", 200: "12,401.92"
 def fourteen_bus() -> Iterator[Figure]:
     study = load_case(ROOT / "cases" / "14bus.yaml").study
     _, medium, heavy = map(study.level_alone, study.levels)
-    for level in Pricer(study).evaluate(Plan()).levels:
+    for level in Evaluator(study).evaluate(Plan()).levels:
         loss_kw, cost = TABLE_1[level.name]
         yield "Table 1", f"base losses, {level.name}, kW", loss_kw, f"{level.loss_kw:,.3f}", "1"
         yield "Table 1", f"base cost, {level.name}, $", cost, f"{level.loss_cost:,.2f}", "1"
@@ -133,7 +133,7 @@ def seventy_bus_methods() -> Iterator[Figure]:
 
 
 def _state(study: Study, plan: Plan | None = None) -> LevelState:
-    return Pricer(study).evaluate(plan or Plan()).levels[0]
+    return Evaluator(study).evaluate(plan or Plan()).levels[0]
 
 
 def _loss(study: Study, plan: Plan | None = None) -> str:
@@ -141,7 +141,7 @@ def _loss(study: Study, plan: Plan | None = None) -> str:
 
 
 def _cost(study: Study, plan: Plan) -> str:
-    return f"{Pricer(study).evaluate(plan).total_cost:,.2f}"
+    return f"{Evaluator(study).evaluate(plan).total_cost:,.2f}"
 
 
 def _buses(plan: Plan) -> str:
@@ -154,7 +154,7 @@ def _least_loss_kw(study: Study) -> float:
     switches = Switches(
         np.full(len(buses), 1000.0), np.zeros(len(buses)), np.tile(FREE, (len(buses), 1))
     )
-    solution = Opf(Pricer(study), buses).solve(switches)
+    solution = Opf(Evaluator(study), buses).solve(switches)
     if solution.solver.status != "optimal":
         raise SystemExit(f"the OPF with free banks ended {solution.solver.status}")
     return solution.loss_kw

@@ -140,7 +140,7 @@ def recorded(result: Result, case: Case, **settings: Any) -> Result:
     """The result with its provenance, the case's notes and the warnings on its figures."""
     options = {**case.options, **settings}
     if not result.plan.is_fixed:
-        from capalloc_cli.methods.checks.controls.design import with_controls
+        from capalloc_cli.methods.checks.control_design import with_controls
 
         result = with_controls(result)
     doubts = cautions(result)

@@ -10,7 +10,7 @@ from typing import Protocol
 
 from capalloc_cli.engine.harmonics.network import HarmonicNetwork
 from capalloc_cli.engine.numerics.tree import Tree
-from capalloc_cli.engine.pricing.plan_space import PlanBatch
+from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.evaluation import ViolationKind
 

@@ -11,8 +11,8 @@ from capalloc_cli.model.study import Study
 
 def solver_for(study: Study) -> Solver:
     if isinstance(study.network, Circuit):
-        from capalloc_cli.engine.opendss.equivalent.parts import NotModelled
-        from capalloc_cli.engine.opendss.equivalent.solver import EquivalentSolver
+        from capalloc_cli.engine.equivalent.parts import NotModelled
+        from capalloc_cli.engine.equivalent.solver import EquivalentSolver
         from capalloc_cli.engine.opendss.solver import CircuitSolver
 
         if study.on_equivalent and not (study.hourly and study.profile):
@@ -44,6 +44,6 @@ def for_search(study: Study) -> Study:
 
 def why_no_equivalent(study: Study) -> str | None:
     """Of a circuit: why OpenDSS has to price every plan of a search itself."""
-    from capalloc_cli.engine.opendss.equivalent.solver import obstacle
+    from capalloc_cli.engine.equivalent.solver import obstacle
 
     return obstacle(for_ranking(study))

@@ -7,7 +7,7 @@ import matplotlib
 import numpy as np
 import pytest
 
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.methods.workflows.allocation import allocate
 from capalloc_cli.methods.workflows.loss_curve import loss_curve
 from capalloc_cli.methods.workflows.studies import evaluate_plan
@@ -178,7 +178,7 @@ def test_the_loss_curve_of_many_banks_goes_in_groups():
     plan = Plan(tuple(Bank(str(bus), 1, 2) for bus in range(1, 90)))
     curve = loss_curve(study, plan)
     assert len(curve) == 21
-    assert curve[-1].total_cost == pytest.approx(Pricer(study).evaluate(plan).total_cost)
+    assert curve[-1].total_cost == pytest.approx(Evaluator(study).evaluate(plan).total_cost)
 
 
 @pytest.mark.slow

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from capalloc_cli.engine.pricing.plan_space import PlanBatch
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
+from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.readers.case.loading import case_from_mapping
 from tests.support.random_cases import plain, random_network
@@ -40,7 +40,7 @@ def random_case(seed, *, candidates=3):
             banks[key] = value
     costs = {"energy_per_kwh": random.uniform(0.05, 0.3), "upkeep_share": random.choice([0, 0.1])}
     case = plain({"network": network, "levels": levels, "costs": costs, "banks": banks})
-    base = Pricer(case_from_mapping(case).study).evaluate(Plan()).levels
+    base = Evaluator(case_from_mapping(case).study).evaluate(Plan()).levels
     case["limits"] = limits = {}
     if random.random() < 0.3:
         limits["vmin_pu"] = min(level.vmin_pu for level in base) + random.uniform(-0.005, 0.012)
@@ -72,7 +72,7 @@ def least_cost(case):
         study = case_from_mapping(case | {"network": network, "banks": free}).study
         buses = np.array([study.grid.bus_index[str(bus)] for bus in sites])
         batch = PlanBatch(buses, kvar[fits], bought[fits], count[fits].sum(axis=1))
-        prices = Pricer(study).price(batch)
+        prices = Evaluator(study).costs(batch)
         least = min(least, work + prices.total_cost.min(where=prices.feasible, initial=np.inf))
     return least
 

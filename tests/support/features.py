@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from capalloc_cli import Bank, Change, Plan, evaluate, load_case
-from capalloc_cli.engine.pricing.plan_space import PlanBatch
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
+from capalloc_cli.engine.plan_space import PlanBatch
 from tests.support.random_cases import bus_options, plain
 
 MOST_PLANS = 3000
@@ -177,10 +177,10 @@ def least_costs(case, study):
         after = replace(study.after(changes), banks=free)
         batch = PlanBatch(rules.candidates, kvar[picks[fits]], bought[fits], used[fits])
         if len(batch):
-            prices = Pricer(after).price(batch)
+            prices = Evaluator(after).costs(batch)
             cost = np.where(prices.feasible, prices.total_cost + work, np.inf)
             if study.profile:
-                cost[~Pricer(after.on_full_profile()).price(batch).feasible] = np.inf
+                cost[~Evaluator(after.on_full_profile()).costs(batch).feasible] = np.inf
             np.minimum.at(least, used[fits], cost)
     return np.minimum.accumulate(least)
 
@@ -200,7 +200,7 @@ def _largest_kvar(case, bus):
         return np.inf
     size = case.study.banks.sizes[0].kvar
     tight = replace(case.study, limits=replace(case.study.limits, max_voltage_step_percent=1e-9))
-    broken = Pricer(tight).evaluate(Plan((Bank(bus, size),))).violations
+    broken = Evaluator(tight).evaluate(Plan((Bank(bus, size),))).violations
     return size * limit / next(at.value for at in broken if "step" in at.kind)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandapower as pp
 import pytest
 
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.model.errors import InputError
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.readers.case.loading import load_case
@@ -39,7 +39,7 @@ def refusal(function, *arguments, **options):
 
 
 def base_state(loaded):
-    return Pricer(loaded.study).evaluate(Plan()).levels[0]
+    return Evaluator(loaded.study).evaluate(Plan()).levels[0]
 
 
 def pandapower_loss_kw(net):

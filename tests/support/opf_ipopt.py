@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from capalloc_cli.engine.balanced.opf import Switches
+from capalloc_cli.methods.paper.opf import Switches
 from capalloc_cli.model.arrays import Complexes, Floats, Ints
 from capalloc_cli.model.network import BASE_KVA
 from capalloc_cli.model.study import Study

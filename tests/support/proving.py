@@ -2,9 +2,10 @@
 
 from dataclasses import replace
 
-from capalloc_cli.methods.best import bounds, improve, settings
-from capalloc_cli.methods.best.proof import settings as proof_settings
-from capalloc_cli.methods.best.search import Search
+from capalloc_cli.methods.best import bounds, improve
+from capalloc_cli.methods.proof import settings as proof_settings
+from capalloc_cli.methods.search import settings
+from capalloc_cli.methods.search.search import Search
 
 
 def forbid_enumeration(monkeypatch, work=700):

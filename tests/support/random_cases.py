@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capalloc_cli.engine.pricing.plan_space import PlanBatch
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
+from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.readers.case.loading import case_from_mapping
 
@@ -119,7 +119,7 @@ def add_bill(random, case):
 
 def add_limits(random, case):
     """Limits a little beyond the base case's values, so that they often bind."""
-    base = Pricer(case_from_mapping(plain(case)).study).evaluate(Plan()).levels
+    base = Evaluator(case_from_mapping(plain(case)).study).evaluate(Plan()).levels
     limits = case["limits"] = {}
     if random.random() < 0.4:
         limits["vmin_pu"] = min(level.vmin_pu for level in base) + random.uniform(0, 0.02)
@@ -132,7 +132,7 @@ def add_limits(random, case):
         line = case["network"]["lines"][0]
         key = str(random.choice(["max_a", "max_kva", "max_kw"]))
         line[key] = 1e-3
-        broken = Pricer(case_from_mapping(plain(case)).study).evaluate(Plan()).violations
+        broken = Evaluator(case_from_mapping(plain(case)).study).evaluate(Plan()).violations
         used = max([found.value for found in broken if found.kind == key], default=1)
         line[key] = used * random.uniform(0.998 if key == "max_kw" else 0.88, 1.01)
 
@@ -188,5 +188,5 @@ def price_everything(study):
     batch = PlanBatch(
         sites, kvar[choices], investment[choices].sum(axis=1), count[choices].sum(axis=1)
     )
-    prices = Pricer(study).price(batch)
+    prices = Evaluator(study).costs(batch)
     return Everything(batch, prices.total_cost, prices.feasible)

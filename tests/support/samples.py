@@ -7,7 +7,7 @@ from pathlib import Path
 import openpyxl
 import xlwt
 
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.readers.case.loading import load_case
 
@@ -80,4 +80,4 @@ def saved(book):
 def solve(path, **options):
     """The network and its state with no banks."""
     study = load_case(path, **options).study
-    return study.network, Pricer(study).evaluate(Plan()).levels[0]
+    return study.network, Evaluator(study).evaluate(Plan()).levels[0]

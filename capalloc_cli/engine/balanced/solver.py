@@ -14,7 +14,7 @@ from capalloc_cli.engine.balanced.sensitivity import Sensitivity
 from capalloc_cli.engine.balanced.short_circuit import thevenin_impedance_pu
 from capalloc_cli.engine.harmonics.network import HarmonicNetwork
 from capalloc_cli.engine.numerics.tree import Tree
-from capalloc_cli.engine.pricing.plan_space import PlanBatch
+from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.network import BASE_KVA
 from capalloc_cli.model.study import Study

@@ -21,7 +21,7 @@ from capalloc_cli.engine.opendss.harmonics import CircuitHarmonics
 from capalloc_cli.engine.opendss.limits import CircuitLimits
 from capalloc_cli.engine.opendss.linearisation import CircuitLinearisation
 from capalloc_cli.engine.opendss.surveyed import SurveyedCircuit, surveyed
-from capalloc_cli.engine.pricing.plan_space import PlanBatch
+from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.errors import InputError, Problem

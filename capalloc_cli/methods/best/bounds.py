@@ -11,13 +11,13 @@ from typing import Protocol
 
 import numpy as np
 
-from capalloc_cli.engine.pricing.constraints import BUDGET_TOLERANCE
-from capalloc_cli.methods.best import settings
+from capalloc_cli.engine.evaluation.constraints import BUDGET_TOLERANCE
 from capalloc_cli.methods.best.improve import first_plans, has_large_feeder, polish
-from capalloc_cli.methods.best.proof.goal import Request
-from capalloc_cli.methods.best.proof.prover import Prover, why_no_proof
-from capalloc_cli.methods.best.search import Search
-from capalloc_cli.methods.best.tabu import tabu_search
+from capalloc_cli.methods.proof.goal import Request
+from capalloc_cli.methods.proof.prover import Prover, why_no_proof
+from capalloc_cli.methods.search import settings
+from capalloc_cli.methods.search.search import Search
+from capalloc_cli.methods.search.tabu import tabu_search
 from capalloc_cli.model.errors import InputError, NoSolutionError
 from capalloc_cli.model.plan import Change, Changes
 from capalloc_cli.model.study import BankSize, Study
@@ -286,7 +286,7 @@ class _EachSetOfChanges:
         """New banks may share a moved one's site. Then they are charged for it, and it is not."""
         study, rules = self._study, replace(self._study.banks, existing=None)
         work = self._search.problem.space.batch(self._search.no_banks[None], changes)
-        if self._search.problem.pricer.rule_excess(work).any():
+        if self._search.problem.evaluator.rule_excess(work).any():
             return None
         floor = float(work.bank_cost(study)[0])
         held = np.bincount(work.arrivals, minlength=study.grid.bus_count)[rules.candidates]

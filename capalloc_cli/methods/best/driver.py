@@ -8,15 +8,16 @@ from itertools import islice
 
 import numpy as np
 
-from capalloc_cli.engine.pricing.pricer import Judge, Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator, Judge
 from capalloc_cli.engine.solvers import why_no_equivalent
-from capalloc_cli.methods.best import refine, settings
+from capalloc_cli.methods.best import refine
 from capalloc_cli.methods.best.bounds import Bound
-from capalloc_cli.methods.best.exhaustive import search_exhaustively
 from capalloc_cli.methods.best.improve import first_plans, polish
-from capalloc_cli.methods.best.proof.goal import Request
-from capalloc_cli.methods.best.proof.prover import why_no_proof
-from capalloc_cli.methods.best.search import Budget, Search
+from capalloc_cli.methods.proof.goal import Request
+from capalloc_cli.methods.proof.prover import why_no_proof
+from capalloc_cli.methods.search import settings
+from capalloc_cli.methods.search.exhaustive import search_exhaustively
+from capalloc_cli.methods.search.search import Budget, Search
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.errors import NoSolutionError
@@ -60,7 +61,7 @@ def optimise(judge: Judge, budget: Budget, request: Request, starts: Sequence[Pl
         driver.run()
         while refine.ties_rows_together(judge.study) and not driver.fits(plan := driver.choice()):
             is_too_coarse = True
-            broken = Pricer(judge.study.on_full_profile()).violation_by_row(plan)
+            broken = Evaluator(judge.study.on_full_profile()).violation_by_row(plan)
             if driver.lower == np.inf and _fits_no_row(judge.study, broken, budget):
                 is_too_coarse = False
                 break
@@ -169,7 +170,7 @@ class _Driver:
         last, gap = self._stages[-1], self._request.gap
         if not refine.is_exact(last.problem.study) and not self._in_full:
             whole = replace(self._study, guard_rows=last.problem.study.guard_rows)
-            solver = None if whole.guard_rows else self._judge.pricer.solver
+            solver = None if whole.guard_rows else self._judge.evaluator.solver
             self._in_full = Search(whole, self._budget, solver)
             search_exhaustively(self._in_full, self._exhaustive_work)
         self.can_prove_more &= not last.is_settled_by(self.lower, gap)

@@ -1,13 +1,13 @@
 """The steps that look for cheaper plans, in their order. None of them proves anything but the
 exhaustive search."""
 
-from capalloc_cli.methods.best import settings
-from capalloc_cli.methods.best.descent import descend
-from capalloc_cli.methods.best.exhaustive import search_exhaustively
-from capalloc_cli.methods.best.multipliers import find_multipliers
-from capalloc_cli.methods.best.proof.prover import why_no_proof
-from capalloc_cli.methods.best.search import Search
-from capalloc_cli.methods.best.tabu import tabu_search, walk_from_afar
+from capalloc_cli.methods.proof.prover import why_no_proof
+from capalloc_cli.methods.search import settings
+from capalloc_cli.methods.search.descent import descend
+from capalloc_cli.methods.search.exhaustive import search_exhaustively
+from capalloc_cli.methods.search.multipliers import find_multipliers
+from capalloc_cli.methods.search.search import Search
+from capalloc_cli.methods.search.tabu import tabu_search, walk_from_afar
 from capalloc_cli.model.plan import Plan
 
 
@@ -22,7 +22,7 @@ def first_plans(search: Search) -> None:
         return
     search.descended = search.solve(search.no_banks)
     if search.descended is None:
-        search.problem.pricer.evaluate(Plan())  # raises, saying where the power flow fails
+        search.problem.evaluator.evaluate(Plan())  # raises, saying where the power flow fails
     assert search.descended is not None
     if has_large_feeder(search):
         for part in search.parts:

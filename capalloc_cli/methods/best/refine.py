@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from capalloc_cli.engine.pricing.constraints import sum_limits
-from capalloc_cli.engine.pricing.plan_space import PlanBatch
-from capalloc_cli.engine.pricing.pricer import Judge, Pricer
+from capalloc_cli.engine.evaluation.constraints import sum_limits
+from capalloc_cli.engine.evaluation.evaluator import Evaluator, Judge
+from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solvers import for_search
-from capalloc_cli.methods.best import settings
-from capalloc_cli.methods.best.problem import PlacementProblem
+from capalloc_cli.methods.search import settings
+from capalloc_cli.methods.search.problem import PlacementProblem
 from capalloc_cli.model.arrays import Floats, Ints
 from capalloc_cli.model.errors import NoSolutionError
 from capalloc_cli.model.plan import Plan
@@ -37,7 +37,7 @@ def first_stage(study: Study, judge: Judge, starts: Sequence[Plan], *, in_band: 
         stage = replace(stage, in_band=True, allowances=judge.in_band_allowances)
     # A switched bank is on or off for all of a level's hours, so each level's ends matter.
     profile = study.profile
-    if profile and study.has_schedules and judge.pricer.solver.limits.any:
+    if profile and study.has_schedules and judge.evaluator.solver.limits.any:
         stage = _with_highest(_with_highest(stage, profile.scale), -profile.scale)
     return with_broken_rules(stage, study, starts)
 
@@ -98,7 +98,7 @@ def _with_broken_points(stage: Study, study: Study, plan: Plan) -> Study:
     if not (stage.years or study.profile):
         return stage
     full = study.on_full_profile() if study.profile else study
-    violation = Pricer(full).violation_by_point(plan).reshape(int(full.points.year.max()), -1)
+    violation = Evaluator(full).violation_by_point(plan).reshape(int(full.points.year.max()), -1)
     by_year, by_row, stricter = violation.max(axis=1), violation.max(axis=0), stage
     if stage.years and by_year.any() and not by_year[np.array(stage.years) - 1].any():
         stricter = replace(stage, years=tuple(sorted([*stage.years, int(by_year.argmax()) + 1])))

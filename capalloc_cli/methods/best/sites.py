@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from capalloc_cli.engine.solver import Solver
-from capalloc_cli.methods.best import settings
-from capalloc_cli.methods.best.descent import best_afresh, model_programme
-from capalloc_cli.methods.best.problem import Multipliers, Reference
-from capalloc_cli.methods.best.proof.branch_flow import BranchFlow
-from capalloc_cli.methods.best.proof.cost_ceiling import first_enclosure
-from capalloc_cli.methods.best.proof.enclosure import Enclosure, tighten
-from capalloc_cli.methods.best.proof.prover import why_no_proof
-from capalloc_cli.methods.best.proof.relaxation import relax
-from capalloc_cli.methods.best.search import Budget, Search
-from capalloc_cli.methods.best.settings import NUMERICAL_MARGIN
-from capalloc_cli.methods.best.surrogate import Surrogate
+from capalloc_cli.methods.proof.branch_flow import BranchFlow
+from capalloc_cli.methods.proof.cost_ceiling import first_enclosure
+from capalloc_cli.methods.proof.enclosure import Enclosure, tighten
+from capalloc_cli.methods.proof.prover import why_no_proof
+from capalloc_cli.methods.proof.relaxation import relax
+from capalloc_cli.methods.search import settings
+from capalloc_cli.methods.search.descent import best_afresh, model_programme
+from capalloc_cli.methods.search.problem import Multipliers, Reference
+from capalloc_cli.methods.search.search import Budget, Search
+from capalloc_cli.methods.search.settings import NUMERICAL_MARGIN
+from capalloc_cli.methods.search.surrogate import Surrogate
 from capalloc_cli.model.arrays import Ints
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.study import Study

@@ -16,10 +16,10 @@ from capalloc_cli.engine.balanced.short_circuit import (
     fed_by_ideal_source,
     joined_nodes,
 )
+from capalloc_cli.engine.evaluation.resonance import BankLimits, bank_state
 from capalloc_cli.engine.harmonics.network import LOWEST_ORDER
 from capalloc_cli.engine.harmonics.scanner import BankState, Peak, Scanner
-from capalloc_cli.engine.pricing.plan_space import PlanBatch
-from capalloc_cli.engine.pricing.resonance import BankLimits, bank_state
+from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solver import Solver
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 from capalloc_cli.model.evaluation import Evaluation

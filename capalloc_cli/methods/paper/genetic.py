@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from capalloc_cli.engine.pricing.constraints import BUDGET_TOLERANCE, rule_excess
-from capalloc_cli.engine.pricing.plan_space import PlanSpace
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.evaluation.constraints import BUDGET_TOLERANCE, rule_excess
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
+from capalloc_cli.engine.plan_space import PlanSpace
 from capalloc_cli.engine.solvers import solver_for
 from capalloc_cli.methods.paper.screening import search_space
 from capalloc_cli.model.arrays import Bools, Floats, Ints
@@ -112,15 +112,15 @@ def run_genetic(
 ) -> GeneticRun:
     """The best plan met, priced over all levels. `start` joins the first generation."""
     _check_settings(seed, population, generations)
-    pricer = Pricer(study)
-    pricer.evaluate(Plan())  # raises if the network has no power flow
+    evaluator = Evaluator(study)
+    evaluator.evaluate(Plan())  # raises if the network has no power flow
     sites, notes = search_space(study, screened=screen)
     if start is not None:
-        _check_start(pricer, start)
+        _check_start(evaluator, start)
         started = [study.grid.bus_index[bank.bus] for bank in start.banks]
         sites = np.union1d(sites, np.array(started, np.int64))
     space = PlanSpace(study, sites)
-    coding, fitness = Coding(space), _Fitness(pricer, space)
+    coding, fitness = Coding(space), _Fitness(evaluator, space)
     random = np.random.default_rng(seed)
 
     set_share, mutation_rate = _bit_rates(study, coding)
@@ -141,7 +141,7 @@ def run_genetic(
     # A random start can leave every individual worse than doing nothing.
     finalists = np.stack([np.zeros_like(best), best])
     winner = finalists[np.lexsort(fitness.of(finalists)[::-1])[0]]
-    evaluation = pricer.evaluate(space.plan(winner[..., None]))
+    evaluation = evaluator.evaluate(space.plan(winner[..., None]))
     if not evaluation.feasible and len(sites) < len(study.banks.candidates):
         notes += (
             "The genetic algorithm found no plan within the limits on the screened buses; "
@@ -158,7 +158,7 @@ def run_genetic(
         generations=generations,
         evaluations=population * generations,
         candidates=tuple(study.grid.bus_labels[bus] for bus in sites),
-        flow_count=pricer.flow_count,
+        flow_count=evaluator.flow_count,
         notes=notes,
     )
 
@@ -202,15 +202,15 @@ def _check_settings(seed: int, population: int, generations: int) -> None:
         raise InputError(*problems)
 
 
-def _check_start(pricer: Pricer, start: Plan) -> None:
-    offered = {size.kvar for size in pricer.study.banks.sizes}
+def _check_start(evaluator: Evaluator, start: Plan) -> None:
+    offered = {size.kvar for size in evaluator.study.banks.sizes}
     flaws = [
         f"the bank at bus {bank.bus} is switched or not in banks.sizes"
         for bank in start.banks
         if bank.switched or bank.kvar not in offered
     ] or [
         f"it breaks banks.{violation.kind}"
-        for violation in pricer.evaluate(start).violations
+        for violation in evaluator.evaluate(start).violations
         if violation.level is None
     ]
     cure = "start from fixed banks that keep to the study's rules"
@@ -249,8 +249,8 @@ def _offspring(parents: Bools, mutation_rate: float, random: np.random.Generator
 class _Fitness:
     """Prices counts[plan, site, size], each distinct plan once."""
 
-    def __init__(self, pricer: Pricer, space: PlanSpace) -> None:
-        self._pricer, self._space = pricer, space
+    def __init__(self, evaluator: Evaluator, space: PlanSpace) -> None:
+        self._evaluator, self._space = evaluator, space
         self._known: dict[bytes, tuple[float, float]] = {}
 
     def of(self, counts: Ints) -> tuple[Floats, Floats]:
@@ -259,7 +259,7 @@ class _Fitness:
         keys = [plan.tobytes() for plan in compact]
         new = {key: index for index, key in enumerate(keys) if key not in self._known}
         if new:
-            prices = self._pricer.price(self._space.batch(counts[list(new.values())][..., None]))
+            prices = self._evaluator.costs(self._space.batch(counts[list(new.values())][..., None]))
             priced = zip(prices.violation.tolist(), prices.total_cost.tolist(), strict=True)
             self._known.update(zip(new, priced, strict=True))
         violation, cost = np.array([self._known[key] for key in keys]).T

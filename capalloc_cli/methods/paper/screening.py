@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from capalloc_cli.engine.balanced.opf import Opf, Switches
-from capalloc_cli.engine.pricing.plan_space import PlanBatch
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
+from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solvers import for_ranking, solver_for
+from capalloc_cli.methods.paper.opf import Opf, Switches
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 from capalloc_cli.model.errors import NoSolutionError
 from capalloc_cli.model.grid import Grid
@@ -63,7 +63,7 @@ def _base_case(study: Study, level: Level) -> tuple[Floats, Floats, Floats]:
         alone, banks=unpriced, costs=Costs(energy_per_kwh=1.0), limits=Limits(enforce=False)
     )
     no_switches = Switches(np.zeros(0), np.zeros(0), np.zeros((0, 2)))
-    solution = Opf(Pricer(alone), np.zeros(0, np.int64)).solve(no_switches)
+    solution = Opf(Evaluator(alone), np.zeros(0, np.int64)).solve(no_switches)
     if solution.solver.status != "optimal":
         raise NoSolutionError(
             f"the base-case OPF at level {level.name!r} did not converge, so the buses cannot be "

@@ -5,11 +5,11 @@ from functools import reduce
 
 import numpy as np
 
-from capalloc_cli.engine.balanced.opf import CLOSED, FREE, OPEN, Opf, OpfSolution, Switches
-from capalloc_cli.engine.pricing.constraints import rule_excess
-from capalloc_cli.engine.pricing.cost_terms import cost_terms
-from capalloc_cli.engine.pricing.plan_space import PlanSpace
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.evaluation.constraints import rule_excess
+from capalloc_cli.engine.evaluation.cost_terms import cost_terms
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
+from capalloc_cli.engine.plan_space import PlanSpace
+from capalloc_cli.methods.paper.opf import CLOSED, FREE, OPEN, Opf, OpfSolution, Switches
 from capalloc_cli.methods.paper.screening import search_space
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 from capalloc_cli.model.errors import InputError, Problem
@@ -39,7 +39,7 @@ def run_sigmoid(
         construction = _Construction(_alone(study, level), sites)
         levels.append(construction.run(progress))
         opf_count += construction.opf_count
-        flow_count += construction.pricer.flow_count
+        flow_count += construction.evaluator.flow_count
         notes += construction.notes
     adopted = levels[study.levels.index(study.longest_level)]
     return SigmoidRun(
@@ -114,15 +114,17 @@ class _Construction:
     """
 
     def __init__(self, study: Study, sites: Ints) -> None:
-        self.pricer = Pricer(study)
+        self.evaluator = Evaluator(study)
         self.opf_count = 0
         self.notes: tuple[str, ...] = ()
         self._study, self._sites = study, sites
         self._space = PlanSpace(study, sites)
         self._counts = np.zeros((len(sites), len(study.banks.sizes), 1), np.int64)
-        self._base = self.pricer.evaluate(Plan())
+        self._base = self.evaluator.evaluate(Plan())
         self._held = self._best_of(self._counts[None])
-        self._opf = Opf(self.pricer, np.tile(sites, 2), soft_limits=True, tolerance=OPF_TOLERANCE)
+        self._opf = Opf(
+            self.evaluator, np.tile(sites, 2), soft_limits=True, tolerance=OPF_TOLERANCE
+        )
         self._solution: OpfSolution | None = None
         self._reactive_load = np.maximum(study.balanced.load_pu.imag[sites], 0)
         self._given_up = np.zeros(len(sites), bool)
@@ -151,7 +153,7 @@ class _Construction:
         return self._result()
 
     def _result(self) -> SigmoidLevel:
-        final = self.pricer.evaluate(self._space.plan(self._counts))
+        final = self.evaluator.evaluate(self._space.plan(self._counts))
         return SigmoidLevel(
             name=final.levels[0].name,
             plan=final.plan,
@@ -210,8 +212,8 @@ class _Construction:
     def _other_slope(self) -> Floats:
         """Per site, what a kvar adds to the costs other than losses, which the OPF lacks."""
         slope = np.zeros(self._study.grid.bus_count)
-        if terms := [each for each in self.pricer.cost_terms if each.name != "losses"]:
-            solved = self.pricer.price_solved(self._space.batch(self._counts[None]))[1]
+        if terms := [each for each in self.evaluator.cost_terms if each.name != "losses"]:
+            solved = self.evaluator.costs_and_flows(self._space.batch(self._counts[None]))[1]
             for point in solved.point.tolist():
                 at = solved.linearise(point)
                 slope += sum(term.slope(solved, point, at) for term in terms)
@@ -255,7 +257,7 @@ class _Construction:
 
     def _best_of(self, options: Ints) -> _Trial:
         losses_kw: list[float] = []  # every option's first year comes first
-        prices = self.pricer.price(
+        prices = self.evaluator.costs(
             self._space.batch(options), lambda solved: losses_kw.extend(solved.loss_kw.tolist())
         )
         violation, cost = prices.violation.tolist(), prices.total_cost.tolist()

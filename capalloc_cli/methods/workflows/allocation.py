@@ -4,10 +4,10 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
-from capalloc_cli.engine.pricing.pricer import Judge
+from capalloc_cli.engine.evaluation.evaluator import Judge
 from capalloc_cli.methods.best.driver import optimise
-from capalloc_cli.methods.best.proof.goal import Request
-from capalloc_cli.methods.best.search import Budget
+from capalloc_cli.methods.proof.goal import Request
+from capalloc_cli.methods.search.search import Budget
 from capalloc_cli.methods.workflows.assessor import Assessor
 from capalloc_cli.methods.workflows.studies import timed_genetic, timed_sigmoid
 from capalloc_cli.model.defaults import DEFAULT_GAP

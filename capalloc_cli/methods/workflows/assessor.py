@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from capalloc_cli.engine.pricing.pricer import Judge, Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator, Judge
 from capalloc_cli.methods.checks.resonance import check_banks, scan_plan
 from capalloc_cli.model.arrays import Floats, Ints
 from capalloc_cli.model.errors import NoSolutionError
@@ -99,12 +99,12 @@ def voltage_reduction(
     def lowered(shares: Floats) -> Evaluation:
         pairs = zip(study.levels, shares.tolist(), strict=True)
         levels = tuple(replace(level, set_point_scale=1 - share) for level, share in pairs)
-        return Pricer(replace(first_year, levels=levels)).evaluate(evaluation.plan)
+        return Evaluator(replace(first_year, levels=levels)).evaluate(evaluation.plan)
 
     def lowest_pu(each: Evaluation) -> Floats:
         return np.array([state.vmin_pu for state in each.levels])
 
-    today_pu = lowest_pu(Pricer(first_year).evaluate(base.plan))
+    today_pu = lowest_pu(Evaluator(first_year).evaluate(base.plan))
     floor_pu = np.maximum(today_pu, study.voltage_limits_pu[0] if limits.enforce else 0)
     floor_pu = today_pu if study.allowances else floor_pu
     # Each level's share lies between one that was solved and holds, and one that does not.
@@ -228,7 +228,7 @@ class Assessor:
 
     def result(self, command: Command, plan: Plan) -> Result:
         final, final_base = self._exactly(plan), self._exactly(Plan())
-        profile, after = self.study.profile, self.judge.pricer.after(plan.changes)
+        profile, after = self.study.profile, self.judge.evaluator.after(plan.changes)
         return Result(
             command=command,
             study=self.study,
@@ -237,7 +237,7 @@ class Assessor:
             economics=appraise(final, final_base, self.study.costs),
             set_point_saving=self._set_point_saving(plan),
             base_violations=base_violations(
-                self.study, final_base, self.judge.pricer.solver.tree.parent
+                self.study, final_base, self.judge.evaluator.solver.tree.parent
             ),
             voltage_reduction=voltage_reduction(self.study, self._on_levels(plan), self._base),
             profile=FullProfile(final, final_base, len(profile.level)) if profile else None,
@@ -245,7 +245,10 @@ class Assessor:
             scan=None
             if command == "screen"
             else scan_plan(
-                after.study, after.bank_limits, final, (self.judge.pricer.bank_limits, final_base)
+                after.study,
+                after.bank_limits,
+                final,
+                (self.judge.evaluator.bank_limits, final_base),
             ),
         )
 

@@ -8,13 +8,13 @@ from itertools import islice
 
 import numpy as np
 
-from capalloc_cli.engine.pricing.pricer import Judge, Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator, Judge
 from capalloc_cli.engine.solvers import for_ranking
 from capalloc_cli.methods.best.driver import optimise
-from capalloc_cli.methods.best.proof.goal import Request
-from capalloc_cli.methods.best.search import Budget, Search
-from capalloc_cli.methods.best.settings import FEW_CANDIDATES
 from capalloc_cli.methods.best.sites import plans_with_fewer_sites, sweep_sites
+from capalloc_cli.methods.proof.goal import Request
+from capalloc_cli.methods.search.search import Budget, Search
+from capalloc_cli.methods.search.settings import FEW_CANDIDATES
 from capalloc_cli.methods.workflows.allocation import split_note, with_best_plan
 from capalloc_cli.methods.workflows.assessor import Assessor
 from capalloc_cli.model.defaults import MAX_FRONTIER_ROWS
@@ -151,7 +151,9 @@ class _Table:
         is_small = len(study.banks.candidates) <= FEW_CANDIDATES  # each row may then be settled
         if is_small or study.banks.existing or best.lower_bound is None:
             return set()
-        for swept in sweep_sites(study, self._judge.pricer.solver, best.plan, most, self._budget):
+        for swept in sweep_sites(
+            study, self._judge.evaluator.solver, best.plan, most, self._budget
+        ):
             self._progress("Frontier", most - swept.most_sites, most)
             self._proofs[swept.most_sites] = Proof(lower_bound=swept.lower_bound)
             if self._offer(swept.plan):
@@ -233,9 +235,9 @@ def _few_sites(result: Result, saving: float) -> PricedSites | None:
         candidates = np.unique([study.grid.bus_index[bank.bus] for bank in plan.banks]).astype(int)
     rules = replace(after.banks, candidates=candidates, max_sites=None, existing=None)
     search = Search(replace(after, banks=rules), Budget())
-    pricer = Pricer(study, search.problem.pricer.solver if after is study else None)
+    evaluator = Evaluator(study, search.problem.evaluator.solver if after is study else None)
     for fewer in islice(plans_with_fewer_sites(search, plan, saving, NEARLY_ALL), MAX_PRICED):
-        priced = pricer.evaluate(fewer)
+        priced = evaluator.evaluate(fewer)
         kept = result.base.total_cost - priced.total_cost
         if priced.feasible and kept >= NEARLY_ALL * saving and len(fewer.sites) < len(plan.sites):
             return PricedSites(fewer, priced.total_cost, kept, kept / saving, priced.gross_cost)

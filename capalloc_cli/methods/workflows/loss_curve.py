@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from capalloc_cli.engine.pricing.plan_space import PlanBatch
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
+from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.model.errors import NoSolutionError
 from capalloc_cli.model.evaluation import Evaluation
 from capalloc_cli.model.plan import Bank, Plan
@@ -23,14 +23,14 @@ def loss_curve(study: Study, plan: Plan) -> tuple[CurvePoint, ...]:
 
     Existing banks stand throughout where the plan leaves them.
     """
-    pricer = Pricer(study.after(plan.changes))
+    evaluator = Evaluator(study.after(plan.changes))
     points = []
     installed: tuple[Bank, ...] = ()
     shown = 0
-    for step in [Plan(), *_most_useful_first(pricer, _steps(study, plan))]:
+    for step in [Plan(), *_most_useful_first(evaluator, _steps(study, plan))]:
         installed += step.banks
         try:
-            evaluation = pricer.evaluate(Plan(installed, plan.changes))
+            evaluation = evaluator.evaluate(Plan(installed, plan.changes))
         except NoSolutionError:
             continue
         points.append(_point(study, evaluation, installed[shown:]))
@@ -48,13 +48,13 @@ def _steps(study: Study, plan: Plan) -> list[Plan]:
     return [Plan(plan.banks[run[0] : run[-1] + 1]) for run in runs]
 
 
-def _most_useful_first(pricer: Pricer, steps: list[Plan]) -> list[Plan]:
+def _most_useful_first(evaluator: Evaluator, steps: list[Plan]) -> list[Plan]:
     """Each next step is the one that saves most losses per kvar, given those before it."""
     if len(steps) < 2:
         return steps
-    alone = [PlanBatch.of(pricer.study, step) for step in steps]
+    alone = [PlanBatch.of(evaluator.study, step) for step in steps]
     sites = np.unique(np.concatenate([batch.sites for batch in alone]))
-    kvar = np.zeros((len(steps), len(sites), len(pricer.study.levels)))
+    kvar = np.zeros((len(steps), len(sites), len(evaluator.study.levels)))
     for row, batch in zip(kvar, alone, strict=True):
         row[np.searchsorted(sites, batch.sites)] = batch.kvar[0]
     size_kvar = np.array([step.total_kvar for step in steps])
@@ -63,7 +63,7 @@ def _most_useful_first(pricer: Pricer, steps: list[Plan]) -> list[Plan]:
         trials = kvar[order].sum(axis=0) + np.concatenate([0 * kvar[:1], kvar[waiting]])
         count = len(trials)
         batch = PlanBatch(sites, trials, np.zeros(count), np.zeros(count, np.int64))
-        cost = np.nan_to_num(pricer.price(batch).loss_cost, posinf=1e100)
+        cost = np.nan_to_num(evaluator.costs(batch).loss_cost, posinf=1e100)
         order.append(waiting[np.argmin((cost[1:] - cost[0]) / size_kvar[waiting])])
     return [steps[step] for step in order]
 

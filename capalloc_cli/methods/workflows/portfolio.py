@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from capalloc_cli.engine.pricing.constraints import BUDGET_TOLERANCE
-from capalloc_cli.engine.pricing.pricer import Judge
-from capalloc_cli.methods.best.proof.goal import Request
-from capalloc_cli.methods.best.search import Budget
+from capalloc_cli.engine.evaluation.constraints import BUDGET_TOLERANCE
+from capalloc_cli.engine.evaluation.evaluator import Judge
+from capalloc_cli.methods.proof.goal import Request
+from capalloc_cli.methods.search.search import Budget
 from capalloc_cli.methods.workflows.allocation import with_best_plan
 from capalloc_cli.methods.workflows.assessor import Assessor
 from capalloc_cli.model.arrays import Bools, Floats, Ints

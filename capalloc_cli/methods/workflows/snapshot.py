@@ -5,7 +5,7 @@ from itertools import count
 
 import numpy as np
 
-from capalloc_cli.engine.pricing.plan_space import PlanBatch
+from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solver import Solved
 from capalloc_cli.engine.solvers import solver_for
 from capalloc_cli.model.circuit import Circuit

@@ -4,8 +4,8 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
-from capalloc_cli.engine.pricing.plan_space import with_checked_changes
-from capalloc_cli.engine.pricing.pricer import Judge
+from capalloc_cli.engine.evaluation.evaluator import Judge
+from capalloc_cli.engine.plan_space import with_checked_changes
 from capalloc_cli.methods.best.refine import with_levels_of
 from capalloc_cli.methods.workflows.assessor import Assessor
 from capalloc_cli.model.plan import Plan

@@ -157,7 +157,7 @@ def _load(
         limits = case.limits.model_copy(update={"enforce_network": not imported})
         case = case.model_copy(update={"limits": limits})
     if file and resolver.network_format is OPENDSS:
-        from capalloc_cli.readers.formats.opendss.study import build_circuit_study
+        from capalloc_cli.readers.opendss.study import build_circuit_study
 
         built = build_circuit_study(file, resolver.shapes, case, findings)
         if built is None:

@@ -63,7 +63,7 @@ Value = Matrix | str | Unknown | dict[str, "Value"]
 Struct = dict[str, Value]
 
 
-class Evaluator:
+class Interpreter:
     def __init__(self, scanner: Scanner, *, reads_complex: bool = False) -> None:
         self.scanner = scanner
         self.row_offsets: list[int] = []  # of the matrix that was closed last

@@ -7,7 +7,7 @@ import numpy as np
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.readers.formats.matlab import (
     MAX_NESTING,
-    Evaluator,
+    Interpreter,
     Struct,
     Unknown,
     Value,
@@ -46,7 +46,7 @@ class Script:
 
     def __init__(self, source: str, name: str, used_fields: frozenset[str]) -> None:
         self._scanner = Scanner(source)
-        self._evaluator = Evaluator(self._scanner)
+        self._interpreter = Interpreter(self._scanner)
         self._name = name
         self._used_fields = used_fields
         self._errors: list[ScriptError] = []
@@ -67,7 +67,7 @@ class Script:
         self._check_own_functions()
         if self._errors:
             raise InputError(*map(self._problem, dict.fromkeys(self._errors)))
-        variables = self._evaluator.variables
+        variables = self._interpreter.variables
         case = variables.get(self._outputs[0] if self._outputs else "mpc")
         if isinstance(case, dict):
             return case
@@ -89,7 +89,7 @@ class Script:
 
     def _statement(self) -> bool:
         """Run one statement; False at the end of the case."""
-        scanner, variables = self._scanner, self._evaluator.variables
+        scanner, variables = self._scanner, self._interpreter.variables
         word = scanner.token.text
         if word == "" and self._open_ifs:
             raise FatalScriptError("an `if` has no `end`")
@@ -169,7 +169,7 @@ class Script:
         return True
 
     def _condition(self) -> bool:
-        value = numeric(self._evaluator.expression())
+        value = numeric(self._interpreter.expression())
         self._expect_statement_end()
         if np.isnan(value).any():
             raise ScriptError("the condition is NaN")
@@ -223,7 +223,7 @@ class Script:
         if not path or path[0] in self._used_fields or path[0] in (*self._outputs, "mpc"):
             return False
         if path[0] in ("clear", "clearvars"):
-            variables = self._evaluator.variables.values()
+            variables = self._interpreter.variables.values()
             return all(isinstance(value, Unknown) for value in variables)
         _, is_assignment, value = read_so_far.partition("=")
         if not is_assignment:
@@ -241,10 +241,10 @@ class Script:
         if self._scanner.accept("("):
             self._scanner.expect(")")
         self._expect_statement_end()
-        self._evaluator.variables.update(zip(names, map(scalar, values), strict=False))
+        self._interpreter.variables.update(zip(names, map(scalar, values), strict=False))
 
     def _assign(self, path: list[str]) -> None:
-        scanner, evaluator = self._scanner, self._evaluator
+        scanner, evaluator = self._scanner, self._interpreter
         target = self._fetch(path) if scanner.token.text != "=" else None
         if scanner.token.text in STATEMENT_ENDS and target is not None:
             return  # the statement only displays a variable
@@ -273,7 +273,7 @@ class Script:
             raise ScriptError(f"{self._scanner.token} is not understood here: {_CURE}")
 
     def _fetch(self, path: list[str]) -> Value | None:
-        value: Value = self._evaluator.variables
+        value: Value = self._interpreter.variables
         for key in path:
             if not isinstance(value, dict) or key not in value:
                 return None
@@ -281,14 +281,14 @@ class Script:
         return value
 
     def _store(self, path: list[str], value: Value) -> None:
-        struct = self._evaluator.variables
+        struct = self._interpreter.variables
         for key in path[:-1]:
             inner = struct.get(key)
             if isinstance(inner, Unknown):
                 return
             # Another variable may share the struct.
             copy = dict(inner) if isinstance(inner, dict) else {}
-            self._evaluator.calculator.spend(len(copy))
+            self._interpreter.calculator.spend(len(copy))
             struct[key] = copy
             struct = copy
         struct[path[-1]] = value

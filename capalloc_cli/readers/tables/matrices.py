@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from capalloc_cli.model.errors import InputError, Problem
-from capalloc_cli.readers.formats.matlab import Evaluator, Struct, read_mat_file
+from capalloc_cli.readers.formats.matlab import Interpreter, Struct, read_mat_file
 from capalloc_cli.readers.formats.matlab_values import (
     STATEMENT_ENDS,
     FatalScriptError,
@@ -163,7 +163,7 @@ class _Reader:
     def __init__(self, text: str, file: str) -> None:
         self._file = file
         self._scanner = Scanner(text)
-        self._evaluator = Evaluator(self._scanner, reads_complex=True)
+        self._interpreter = Interpreter(self._scanner, reads_complex=True)
         self._scalars: dict[str, float] = {}
         self._latest: dict[str, str] = {}  # each variable's newest entry in `matrices`
         self._opening: list[str] = []  # the comments before the first matrix, which may be of all
@@ -197,7 +197,7 @@ class _Reader:
         name = ".".join(path)
         if scanner.token.text not in ("=", "("):
             return
-        self._evaluator.variables.pop(name, None)
+        self._interpreter.variables.pop(name, None)
         if scanner.accept("="):
             factor = _LEADING_FACTOR.match(scanner.source, scanner.token.start)
             if factor:
@@ -213,10 +213,10 @@ class _Reader:
 
     def _scalar(self, name: str) -> None:
         with suppress(ScriptError, TypeError):  # the latter where a complex number does not fit
-            value = self._evaluator.expression()
+            value = self._interpreter.expression()
             is_whole = self._scanner.token.text in STATEMENT_ENDS
             if is_whole and isinstance(value, np.ndarray) and value.size == 1:
-                self._evaluator.variables[name] = value
+                self._interpreter.variables[name] = value
                 self._scalars.setdefault(name, float(value.real.item()))
 
     def _matrix(self, name: str, start: int, *, is_scaled: bool) -> bool:
@@ -224,7 +224,7 @@ class _Reader:
         scanner = self._scanner
         opening = scanner.token.start
         try:
-            matrix = self._evaluator.matrix()
+            matrix = self._interpreter.matrix()
         except (ScriptError, TypeError) as error:
             cause = error if isinstance(error, ScriptError) else ScriptError("is not understood")
             cause.offset = cause.offset or scanner.token.start
@@ -253,7 +253,7 @@ class _Reader:
         self.matrices[entry] = (matrix, context)
 
     def _context(self, start: int, opening: int, inside: str, width: int) -> Context:
-        source, offsets = self._scanner.source, self._evaluator.row_offsets
+        source, offsets = self._scanner.source, self._interpreter.row_offsets
         above: list[str] = []
         for line in reversed(source[max(start - 4000, 0) : start].split("\n")[:-1]):
             if line.strip() and not _COMMENT.match(line.lstrip()):

@@ -7,9 +7,9 @@ import pytest
 
 from capalloc_cli.engine.balanced.flow import losses_pu
 from capalloc_cli.engine.balanced.sensitivity import Sensitivity
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.engine.numerics.tree import Tree
-from capalloc_cli.engine.pricing.plan_space import PlanBatch, PlanSpace
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.plan_space import PlanBatch, PlanSpace
 from capalloc_cli.model.errors import InputError, NoSolutionError
 from capalloc_cli.model.plan import Bank, Plan
 from tests.support.networks import matpower_study
@@ -18,11 +18,11 @@ from tests.support.random_cases import random_study
 FIRST = np.zeros(1, np.int64)
 
 
-def solved(pricer, rating_kvar):
+def solved(evaluator, rating_kvar):
     sites = np.arange(len(rating_kvar))
     batch = PlanBatch(sites, rating_kvar[None, :, None], np.zeros(1), FIRST)
-    demand = pricer.solver.demand(batch, FIRST, FIRST)
-    return demand, pricer.solver.power_flow.solve(demand)
+    demand = evaluator.solver.demand(batch, FIRST, FIRST)
+    return demand, evaluator.solver.power_flow.solve(demand)
 
 
 @pytest.mark.parametrize("size", [1, 40, 300, 5000])
@@ -50,9 +50,9 @@ def test_sums_along_a_tree(size, reach):
 @pytest.mark.parametrize("seed", range(60))
 def test_power_balances_and_the_solvers_agree(seed):
     study = random_study(seed, loops=seed % 2 == 0)
-    network, pricer = study.network, Pricer(study)
-    demand, flow = solved(pricer, np.full(network.bus_count, 100.0))
-    equations = pricer.solver.power_flow.equations
+    network, evaluator = study.network, Evaluator(study)
+    demand, flow = solved(evaluator, np.full(network.bus_count, 100.0))
+    equations = evaluator.solver.power_flow.equations
     newton = equations.newton(demand, equations.no_load_flow())
     assert np.allclose(newton.voltage_pu, flow.voltage_pu, rtol=0, atol=1e-8)
 
@@ -67,13 +67,13 @@ def test_power_balances_and_the_solvers_agree(seed):
 @pytest.mark.parametrize("seed", range(60))
 def test_sensitivities_match_finite_differences(seed):
     study = random_study(seed, loops=seed % 2 == 0)
-    network, pricer = study.network, Pricer(study)
-    rows = pricer.solver.reported_limits
+    network, evaluator = study.network, Evaluator(study)
+    rows = evaluator.solver.reported_limits
     rating = np.full(network.bus_count, 70.0)
     step = np.random.default_rng(seed).normal(size=network.bus_count) * 0.1
-    demand, flow = solved(pricer, rating)
-    more, less = solved(pricer, rating + step)[1], solved(pricer, rating - step)[1]
-    sensitivity = Sensitivity(pricer.solver, demand, flow)
+    demand, flow = solved(evaluator, rating)
+    more, less = solved(evaluator, rating + step)[1], solved(evaluator, rating - step)[1]
+    sensitivity = Sensitivity(evaluator.solver, demand, flow)
     change = (losses_pu(network, more) - losses_pu(network, less))[0] / 2
     assert sensitivity.loss_gradient() @ step / 1000 == pytest.approx(change, rel=1e-4, abs=1e-10)
 
@@ -88,12 +88,12 @@ def test_sensitivities_match_finite_differences(seed):
 @pytest.mark.parametrize("seed", range(30))
 def test_a_batch_prices_each_plan_as_evaluate_does(seed):
     study = random_study(seed, loops=seed % 2 == 0)
-    space, pricer = PlanSpace(study, study.banks.candidates), Pricer(study)
+    space, evaluator = PlanSpace(study, study.banks.candidates), Evaluator(study)
     columns = 1 if study.banks.switched_extra_cost is None else len(study.levels)
     shape = (5, len(space.sites), len(study.banks.sizes), columns)
     counts = np.random.default_rng(seed).binomial(2, 0.2, shape)
-    for own, cost in zip(counts, pricer.price(space.batch(counts)).total_cost, strict=True):
-        assert pricer.evaluate(space.plan(own)).total_cost == pytest.approx(cost, rel=1e-8)
+    for own, cost in zip(counts, evaluator.costs(space.batch(counts)).total_cost, strict=True):
+        assert evaluator.evaluate(space.plan(own)).total_cost == pytest.approx(cost, rel=1e-8)
         assert (space.counts(space.plan(own)) == own).all()
 
 
@@ -103,8 +103,8 @@ def test_costs_over_a_horizon_are_those_of_its_years():
     expected = 1800.0
     for year in (1, 2, 3):
         alone = matpower_study("case33bw", f"levels=[{{scale: {1.05 ** (year - 1)}}}]")
-        expected += (Pricer(alone).evaluate(plan).loss_cost + 0.02 * 1800) / 1.1**year
-    total = Pricer(matpower_study("case33bw", costs)).evaluate(plan).total_cost
+        expected += (Evaluator(alone).evaluate(plan).loss_cost + 0.02 * 1800) / 1.1**year
+    total = Evaluator(matpower_study("case33bw", costs)).evaluate(plan).total_cost
     assert total == pytest.approx(expected, rel=1e-8)
 
 
@@ -112,14 +112,14 @@ def test_costs_over_a_horizon_are_those_of_its_years():
 def test_collapse_is_placed(scale):
     """The 33-bus feeder's nose lies at 3.62 times its load."""
     with pytest.raises(NoSolutionError, match="units") as error:
-        Pricer(matpower_study("case33bw", f"levels=[{{scale: {scale}}}]")).evaluate(Plan())
+        Evaluator(matpower_study("case33bw", f"levels=[{{scale: {scale}}}]")).evaluate(Plan())
     percent = float(re.search(r"about ([\d.]+)%", str(error.value))[1])
     assert percent == pytest.approx(362 / scale, rel=0.03)
 
 
 def test_just_short_of_collapse_the_upper_solution_is_found():
     lowest = [
-        Pricer(matpower_study("case33bw", f"levels=[{{scale: {scale}}}]"))
+        Evaluator(matpower_study("case33bw", f"levels=[{{scale: {scale}}}]"))
         .evaluate(Plan())
         .levels[0]
         .vmin_pu
@@ -131,14 +131,14 @@ def test_just_short_of_collapse_the_upper_solution_is_found():
 def test_every_fault_of_a_plan_is_named():
     plan = Plan((Bank("nowhere", 150), Bank("3", 150, 1, ("noon",)), Bank("4", -1)))
     with pytest.raises(InputError) as error:
-        Pricer(matpower_study("case33bw")).evaluate(plan)
+        Evaluator(matpower_study("case33bw")).evaluate(plan)
     assert [problem.place for problem in error.value.problems] == ["bus nowhere", "bus 3", "bus 4"]
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_the_load_is_what_the_buses_draw_at_their_voltages(seed):
     study = random_study(seed, loops=seed % 2 == 0)
-    flows = Pricer(study).solver.solve_plan(PlanBatch.of(study, Plan()))
+    flows = Evaluator(study).solver.solve_plan(PlanBatch.of(study, Plan()))
     buses, voltage = study.network.buses, abs(flows.voltage_pu)
     drawn = buses.power_load_pu.sum() + buses.current_load_pu @ voltage
     drawn = (drawn + buses.impedance_load_pu @ voltage**2) * study.points.scale

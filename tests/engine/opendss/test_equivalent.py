@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from capalloc_cli import load_case
-from capalloc_cli.engine.opendss.equivalent import network
-from capalloc_cli.engine.opendss.equivalent.solver import EquivalentSolver
-from capalloc_cli.engine.pricing.plan_space import PlanBatch
+from capalloc_cli.engine.equivalent import network
+from capalloc_cli.engine.equivalent.solver import EquivalentSolver
+from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solvers import for_ranking, for_search, solver_for, why_no_equivalent
 from capalloc_cli.model.network import BASE_KVA
 from capalloc_cli.model.plan import Change

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from capalloc_cli.engine.pricing.plan_space import PlanBatch
+from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solvers import for_ranking, solver_for
 from tests.support.unbalanced import MIDDLES, circuit_case, script
 

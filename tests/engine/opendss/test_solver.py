@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from capalloc_cli import evaluate
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.engine.opendss import copies, surveyed
-from capalloc_cli.engine.pricing.plan_space import PlanBatch
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solvers import for_ranking, solver_for
 from capalloc_cli.model.errors import InputError, NoSolutionError
 from capalloc_cli.model.plan import Bank, Change, Plan
@@ -36,7 +36,7 @@ def either_copy(request, monkeypatch):
 
 
 def losses(study, plan=PLAN):
-    return [level.loss_kw for level in Pricer(study).evaluate(plan).levels]
+    return [level.loss_kw for level in Evaluator(study).evaluate(plan).levels]
 
 
 @pytest.mark.parametrize("connection", ["wye", "delta"])
@@ -254,7 +254,7 @@ def test_set_points_are_what_opendss_gives_with_very_fine_taps(tmp_path, middle)
 def test_limits_at_set_points_are_held_on_the_solution_with_the_files_controls(tmp_path):
     limits = {"vmin_pu": 0.99, "vmax_pu": 1.02, "min_power_factor": 0.99}
     study = circuit_case(tmp_path, script(), limits=limits).study
-    plain, ranked = (Pricer(each).evaluate(PLAN) for each in (study, for_ranking(study)))
+    plain, ranked = (Evaluator(each).evaluate(PLAN) for each in (study, for_ranking(study)))
     assert plain.violations and ranked.violations == plain.violations
     assert ranked.loss_cost != pytest.approx(plain.loss_cost, rel=1e-4)
 

@@ -7,7 +7,7 @@ import pandapower.networks
 import pandapower.shortcircuit
 import pytest
 
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.engine.solvers import solver_for
 from capalloc_cli.methods.checks.resonance import check_banks
 from capalloc_cli.methods.workflows.studies import evaluate_plan
@@ -101,12 +101,12 @@ def test_infinite_power_leaves_every_number_finite(x_ohm, loop):
 def test_the_rise_is_that_of_a_power_flow_at_light_load(case):
     study = load_case(CASES / case).study
     study = study.level_alone(replace(study.levels[0], scale=0.1))
-    pricer, kvar = Pricer(study), study.banks.sizes[0].kvar
-    before = pricer.evaluate(Plan()).levels[0].voltage_pu
+    evaluator, kvar = Evaluator(study), study.banks.sizes[0].kvar
+    before = evaluator.evaluate(Plan()).levels[0].voltage_pu
     for bus in study.banks.candidates[::3]:
         plan = Plan((Bank(study.network.buses.labels[bus], kvar),))
-        rise = 100 * (pricer.evaluate(plan).levels[0].voltage_pu - before)[bus]
-        assert check_banks(study, pricer.solver, plan)[0].voltage_rise_percent == pytest.approx(
+        rise = 100 * (evaluator.evaluate(plan).levels[0].voltage_pu - before)[bus]
+        assert check_banks(study, evaluator.solver, plan)[0].voltage_rise_percent == pytest.approx(
             rise, rel=0.06
         )
 

@@ -8,7 +8,7 @@ import opendssdirect
 import pytest
 
 from capalloc_cli import api
-from capalloc_cli.engine.pricing.plan_space import PlanBatch
+from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solvers import solver_for
 from capalloc_cli.model.plan import Bank, Plan
 from tests.support.circuits import DAILY_SHAPES, EXISTING_BANK, REGULATOR, feeder, write_circuit

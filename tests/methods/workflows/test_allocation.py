@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import capalloc_cli
-from capalloc_cli.methods.best import settings
 from capalloc_cli.methods.paper import sigmoid
+from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.workflows import allocation
 from tests.support.feeders import radial_feeder
 from tests.support.running import BUS14, BUS70, capalloc, result_of, saved, small_case, words

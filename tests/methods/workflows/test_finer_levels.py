@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from capalloc_cli.methods.best import settings
-from capalloc_cli.methods.best.proof import settings as proof_settings
+from capalloc_cli.methods.proof import settings as proof_settings
+from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.workflows.allocation import allocate
 from capalloc_cli.readers.case.loading import case_from_mapping
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from capalloc_cli import api
-from capalloc_cli.engine.pricing.pricer import Pricer
-from capalloc_cli.methods.best import settings
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.methods.best import sites as sweep
 from capalloc_cli.methods.best.driver import find_best_plan
+from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.workflows.frontier import frontier
 from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.plan import Bank, Plan
@@ -64,7 +64,7 @@ def test_bounds_hold_under_a_ceiling_far_above_the_best_plans(seed, monkeypatch)
         if study.banks.switched_extra_cost is None:
             least = least_costs(study)
             budget = sweep.Budget()
-            list(sweep.sweep_sites(study, Pricer(study).solver, Plan(), len(least), budget))
+            list(sweep.sweep_sites(study, Evaluator(study).solver, Plan(), len(least), budget))
     assert all(bound <= least[sites - 1] for sites, bound in bounds.items())
 
 
@@ -78,7 +78,7 @@ def test_a_standard_feeder_has_the_plans_of_separate_searches_and_narrow_gaps():
     assert max(row.gap for row in rows) <= 3 * DEFAULT_GAP
     for row in rows[:4]:
         limited = replace(study, banks=replace(study.banks, max_sites=row.most_sites))
-        cost = Pricer(limited).evaluate(find_best_plan(limited, gap=0).plan).total_cost
+        cost = Evaluator(limited).evaluate(find_best_plan(limited, gap=0).plan).total_cost
         assert row.lower_bound <= cost == pytest.approx(row.best.total_cost, rel=1e-4)
 
 
@@ -135,12 +135,12 @@ def test_a_step_limit_gets_the_small_banks_that_the_tree_programme_passes_over()
     sizes = "sizes: [{kvar: 300, cost_per_kvar: 5}, {kvar: 600, cost_per_kvar: 3}]"
     rules = f"banks={{{sizes}, max_per_bus: 2, candidates: [14, 30]}}"
     study = matpower_study("case33bw", rules, "limits.max_voltage_step_percent=1.15")
-    pricer, holdings = Pricer(study), [(), (300,), (600,), (300, 300), (300, 600), (600, 600)]
+    evaluator, holdings = Evaluator(study), [(), (300,), (600,), (300, 300), (300, 600), (600, 600)]
     plans = [
         Plan((*(Bank("14", kvar) for kvar in far), *(Bank("30", kvar) for kvar in near)))
         for far, near in product(holdings, repeat=2)
     ]
-    priced = [each for each in map(pricer.evaluate, plans) if each.feasible]
+    priced = [each for each in map(evaluator.evaluate, plans) if each.feasible]
     assert all(bank.kvar == 300 for each in priced for bank in each.plan.banks)
     for row in rows_of(study, 2):
         least = min(each.total_cost for each in priced if len(each.plan.sites) <= row.most_sites)

@@ -9,7 +9,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.model.errors import InputError
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.readers.findings import first_choice
@@ -168,7 +168,7 @@ def test_a_reactive_column_scales_kvar_apart(tmp_path):
     loaded = load_text(tmp_path, FEEDER + "profile: meter.csv\n")
 
     def cost(loaded):
-        return Pricer(loaded.study).evaluate(Plan()).loss_cost
+        return Evaluator(loaded.study).evaluate(Plan()).loss_cost
 
     half_kvar = FEEDER.replace("250", "125").replace("450", "225") + "levels: [{hours: 3000}]"
     half_kw = FEEDER.replace("400", "200").replace("600", "300") + "levels: [{hours: 5000}]"

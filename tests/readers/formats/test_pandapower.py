@@ -12,7 +12,7 @@ import pytest
 import simbench
 from pandapower.control import ConstControl
 
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.model.errors import InputError
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.readers.case.loading import load_case
@@ -211,7 +211,7 @@ def test_ratings_are_reported_as_pandapower_loads_them(tmp_path, net):
     net.line.loc[0, ["df", "parallel"]] = [0.4, 2]
     net.trafo.loc[0, "df"] = 0.9
     pp.runpp(net, numba=False)
-    violations = Pricer(read(tmp_path, net).study).evaluate(Plan()).violations
+    violations = Evaluator(read(tmp_path, net).study).evaluate(Plan()).violations
     loading = {v.element: 100 * v.value / v.limit for v in violations if not v.enforced}
     assert loading["line 0"] == pytest.approx(net.res_line.loading_percent[0])
     assert loading["trafo 0"] == pytest.approx(net.res_trafo.loading_percent[0])

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from capalloc_cli.engine.pricing.pricer import Pricer
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.model.errors import InputError
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.readers.builder.levels import reduce_profile
@@ -142,6 +142,6 @@ def test_levels_cost_what_the_hours_do(tmp_path):
         "network: {file: f.m, generators: [{bus: 3, p_kw: 1500}]}\nprofile: {file: year.csv}\n"
     )
     study = load_case(tmp_path / "case.yaml").study
-    reduced, full = (Pricer(replace(study, hourly=h)).evaluate(Plan()) for h in (False, True))
+    reduced, full = (Evaluator(replace(study, hourly=h)).evaluate(Plan()) for h in (False, True))
     assert reduced.loss_cost == pytest.approx(full.loss_cost, rel=1e-3)
     assert reduced.loss_cost != full.loss_cost

@@ -1,0 +1,221 @@
+"""The one function that prices plans, for every method and report."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+
+import numpy as np
+
+from capalloc_cli.engine.evaluation.constraints import constraints_of, with_allowances
+from capalloc_cli.engine.evaluation.cost_terms import cost_terms
+from capalloc_cli.engine.evaluation.resonance import BankLimits
+from capalloc_cli.engine.evaluation.summary import PlanSummary
+from capalloc_cli.engine.plan_space import PlanBatch
+from capalloc_cli.engine.solver import Solved, Solver
+from capalloc_cli.engine.solvers import for_ranking, solver_for
+from capalloc_cli.model.arrays import Bools, Floats
+from capalloc_cli.model.errors import NoSolutionError
+from capalloc_cli.model.evaluation import Evaluation, Violation
+from capalloc_cli.model.plan import Changes, Plan
+from capalloc_cli.model.progress import Progress, no_progress
+from capalloc_cli.model.study import LimitKey, Study
+
+Observer = Callable[[Solved], None]
+_PRICING = "Solving each operating point"
+SOLVERS_KEPT = 6  # one for each set of changes to the existing banks
+
+
+@dataclass(frozen=True, eq=False)
+class PlanCosts:
+    """Per plan. Costs and violations are inf where a power flow has no solution."""
+
+    level_cost: Floats  # per plan and level, of all the cost terms
+    level_violation: Floats  # likewise, the summed excess over the limits
+    bank_cost: Floats
+    rule_excess: Floats  # over the rules on banks, which need no power flow
+    excess: Floats  # per constraint and plan
+    earned: Floats  # by the terms that are negative
+
+    @property
+    def loss_cost(self) -> Floats:
+        """With every other cost that follows the flows."""
+        cost: Floats = self.level_cost.sum(axis=1)
+        return cost
+
+    @property
+    def total_cost(self) -> Floats:
+        return self.loss_cost + self.bank_cost
+
+    @property
+    def violation(self) -> Floats:
+        violation: Floats = self.rule_excess + self.level_violation.sum(axis=1)
+        return violation
+
+    @property
+    def violation_within_rules(self) -> Floats:
+        """Inf for a plan that breaks a rule on banks, so that no search ever ends on one."""
+        return np.where(self.rule_excess > 0, np.inf, self.violation)
+
+    @property
+    def feasible(self) -> Bools:
+        return ~(self.violation > 0)
+
+
+class Evaluator:
+    def __init__(self, study: Study, solver: Solver | None = None) -> None:
+        self.study = study
+        self.solver = solver or solver_for(study)
+        self.bank_limits = BankLimits(study, self.solver)
+        self.cost_terms = cost_terms(study)
+        self.constraints = constraints_of(study, self.solver, self.bank_limits)
+        self.flow_count = 0
+        self._after: dict[Changes, Evaluator] = {}
+
+    def costs(
+        self, batch: PlanBatch, observe: Observer | None = None, *, thorough: bool = False
+    ) -> PlanCosts:
+        """By an AC power flow at every operating point."""
+        after = self.after(batch.changes)
+        self.flow_count += len(batch) * len(self.study.points)
+        return after._costs(batch, after.solver.solve(batch, thorough=thorough), observe)
+
+    def costs_and_flows(self, batch: PlanBatch) -> tuple[PlanCosts, Solved]:
+        """For a batch of one plan: its price, and a solved case for each operating point."""
+        after = self.after(batch.changes)
+        self.flow_count += len(self.study.points)
+        solved = after.solver.solve_plan(batch)
+        return after._costs(batch, [solved]), solved
+
+    def rule_excess(self, batch: PlanBatch) -> Floats:
+        excesses = (each.plan_excess(batch) for each in self.after(batch.changes).constraints)
+        return np.zeros(len(batch)) + sum(excesses)
+
+    def evaluate(self, plan: Plan, progress: Progress = no_progress) -> Evaluation:
+        """The price of one plan, with its voltages and every limit that it breaks."""
+        after, batch = self.after(plan.changes), PlanBatch.of(self.study, plan)
+        summary = PlanSummary(after.study, after.solver, self.cost_terms)
+
+        def observe(solved: Solved) -> None:
+            if not solved.converged.all():
+                raise after._no_solution(batch, int(solved.point[np.argmin(solved.converged)]))
+            summary.add(solved)
+            if len(solved.point) < len(self.study.points):  # it takes long enough to show
+                progress(_PRICING, int(solved.point[-1]) + 1, len(self.study.points))
+
+        prices = self.costs(batch, observe, thorough=True)
+        priced = summary.evaluation(plan, batch, float(prices.bank_cost[0]))
+        found = (broken for each in after.constraints for broken in each.violations(batch, priced))
+        return replace(priced, violations=tuple(sorted(found, key=lambda at: not at.enforced)))
+
+    def violation_by_point(self, plan: Plan) -> Floats:
+        after, batch = self.after(plan.changes), PlanBatch.of(self.study, plan)
+        violation = np.zeros(len(self.study.points))
+        for solved in after.solver.solve(batch, thorough=True):
+            excess = sum(own for _, own in after._case_excesses(batch, solved))
+            violation[solved.point] = np.where(solved.converged, excess, np.inf)
+        return violation
+
+    def violation_by_row(self, plan: Plan) -> Floats:
+        """On a full profile: each row's, in its worst year."""
+        assert self.study.hourly and self.study.profile is not None
+        by_year = self.violation_by_point(plan).reshape(-1, len(self.study.profile.level))
+        worst: Floats = by_year.max(axis=0)
+        return worst
+
+    def after(self, changes: Changes) -> "Evaluator":
+        """For the network that these changes leave."""
+        if not changes or changes == self.study.network.changes:
+            return self
+        known = self._after.pop(changes, None)  # the one used last goes last
+        self._after[changes] = known or Evaluator(self.study.after(changes))
+        self._after[changes].cost_terms = self.cost_terms  # so that the base case is solved once
+        if len(self._after) > SOLVERS_KEPT:
+            del self._after[next(iter(self._after))]
+        return self._after[changes]
+
+    def _costs(
+        self, batch: PlanBatch, chunks: Iterable[Solved], observe: Observer | None = None
+    ) -> PlanCosts:
+        study = self.study
+        cost, violation = np.zeros((2, len(batch), len(study.levels)))
+        excess = np.array([np.zeros(len(batch)) + at.plan_excess(batch) for at in self.constraints])
+        rule_excess, by_term = excess.sum(axis=0), np.zeros((len(self.cost_terms), len(batch)))
+        for solved in chunks:
+            at = solved.plan, study.points.level[solved.point]
+            with np.errstate(all="ignore"):
+                terms = [each.cost(solved, solved.point) for each in self.cost_terms]
+                np.add.at(cost, at, np.where(solved.converged, sum(terms), np.inf))
+                for total, term in zip(by_term, terms, strict=True):
+                    np.add.at(total, solved.plan, term)
+            for place, own in self._case_excesses(batch, solved):
+                np.add.at(violation, at, own)
+                np.add.at(excess[place], solved.plan, own)
+            if observe:
+                observe(solved)
+        violation[np.isinf(cost)] = np.inf
+        earned = -by_term.sum(axis=0, where=by_term < 0)
+        return PlanCosts(cost, violation, batch.bank_cost(study), rule_excess, excess, earned)
+
+    def _case_excesses(self, batch: PlanBatch, solved: Solved) -> list[tuple[int, Floats]]:
+        """Of the constraints that some solved case breaks, each with its place in the list."""
+        with np.errstate(all="ignore"):
+            every = enumerate(each.case_excess(batch, solved) for each in self.constraints)
+            return [(at, np.where(solved.converged, own, 0)) for at, own in every if np.any(own)]
+
+    def _no_solution(self, batch: PlanBatch, point: int) -> NoSolutionError:
+        points = self.study.points
+        where = f"level {self.study.levels[points.level[point]].name!r}"
+        if self.study.costs.load_growth:
+            where += f", year {points.year[point]}"
+        cause = self.solver.why_unsolved(batch, point)
+        return NoSolutionError(f"the power flow has no solution at {where}: {cause}")
+
+
+class Judge:
+    """The figures that are reported. Each plan is priced once in each way.
+
+    Making one solves the base case, so that a network with no solution fails before any search.
+    """
+
+    def __init__(self, study: Study, progress: Progress = no_progress) -> None:
+        self.study = study = with_allowances(study)
+        self.evaluator, self.progress = Evaluator(study), progress
+        self.on_levels = self.exactly = self._remembering(self.evaluator)
+        if study.profile:
+            self.exactly = self._remembering(Evaluator(study.on_full_profile()))
+        self.base = self.on_levels(Plan())
+        self.ranking_study = for_ranking(study)
+        lowest, highest = study.voltage_limits_pu
+        is_limited = study.limits.enforce and (any(lowest) or min(highest) < np.inf)
+        self.depends_on_taps = self.ranking_study.at_set_points and is_limited
+
+    @cached_property
+    def ranked(self) -> Callable[[Plan], Evaluation]:
+        """With the costs by which plans are compared."""
+        same = self.ranking_study is self.study
+        return self.on_levels if same else self._remembering(Evaluator(self.ranking_study))
+
+    def tap_luck(self, plan: Plan) -> Violation | None:
+        """For a plan within the limits, the worst that it could break within the taps' bands."""
+        found = self._in_band(plan).violations if self.depends_on_taps else ()
+        return next((each for each in found if each.enforced), None)
+
+    @cached_property
+    def _in_band(self) -> Callable[[Plan], Evaluation]:
+        limits, allowances = replace(self.study.limits, avoid_harmonics=()), self.in_band_allowances
+        study = replace(self.study, in_band=True, limits=limits, allowances=allowances)
+        return self._remembering(Evaluator(study))
+
+    @cached_property
+    def in_band_allowances(self) -> Mapping[LimitKey, float] | None:
+        """What is outside a limit today is held to its own worst within the taps' bands."""
+        if not (allowed := self.study.allowances):
+            return allowed
+        wider = with_allowances(replace(self.study, in_band=True, allowances=None)).allowances or {}
+        return {key: wider.get(key, own) for key, own in allowed.items()}
+
+    def _remembering(self, evaluator: Evaluator) -> Callable[[Plan], Evaluation]:
+        return cache(partial(evaluator.evaluate, progress=self.progress))
+
+    def is_feasible(self, plan: Plan) -> bool:
+        return self.on_levels(plan).feasible and self.exactly(plan).feasible

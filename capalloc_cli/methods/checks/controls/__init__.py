@@ -1,1 +1,0 @@
-"""Settings for the controllers of a plan's switched banks, and what they then reach."""

@@ -1,0 +1,1 @@
+"""Finds cheap plans: descents on a surrogate, tabu search and enumeration."""

@@ -1,0 +1,304 @@
+"""Dynamic programming over the reactive power installed below each branch of a tree."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import TypeVar
+
+import numpy as np
+
+from capalloc_cli.engine.numerics.tree import Tree
+from capalloc_cli.methods.search.bus_choices import NO_QUOTA, BusChoices, Quota
+from capalloc_cli.model.arrays import Bools, Floats, Ints
+
+# Past this many pairs, only finite entries are paired, and this many at a time.
+_MAX_PAIRS = 1 << 14
+_least = np.minimum.reduce
+
+
+def convolve(first: Floats, second: Floats) -> Floats:
+    """result[k] = min over i + j = k of first[i] + second[j]."""
+    if len(first) > len(second):
+        first, second = second, first
+    short, long = len(first), len(second)
+    if short == 1:
+        shifted: Floats = second + first[0]
+        return shifted
+    if short * long > _MAX_PAIRS:
+        result = np.full(short + long - 1, np.inf)
+        for i, j in _finite_pairs(first, second):
+            np.minimum.at(result, (i + j).ravel(), (first[i] + second[j]).ravel())
+        return result
+    # Read with rows one shorter than they were written, row i lies shifted by i.
+    pairs = np.empty((short, long + short))
+    pairs.fill(np.inf)
+    np.add(first[:, None], second, out=pairs[:, :long])
+    least: Floats = _least(pairs.ravel()[:-short].reshape(short, -1))
+    return least
+
+
+def correlate(whole: Floats, part: Floats, other: Floats) -> Floats:
+    """result[j] = min over i of whole[i + j] + part[i], wherever other[j] is finite."""
+    length = len(other)
+    padded = whole
+    if len(whole) < length + len(part) - 1:
+        padded = np.append(whole, np.full(length + len(part) - 1 - len(whole), np.inf))
+    if len(part) * length > _MAX_PAIRS:
+        result = np.full(length, np.inf)
+        for i, j in _finite_pairs(part, other):
+            result[j] = np.minimum(result[j], _least(padded[i + j] + part[i]))
+        return result
+    shifts = np.ndarray((len(part), length), float, padded, 0, padded.strides * 2)
+    least: Floats = _least(shifts + part[:, None])
+    return least
+
+
+def split(first: Floats, second: Floats, total: int) -> int:
+    """The j at which first[total − j] + second[j] is least."""
+    low, high = max(0, total - len(first) + 1), min(total, len(second) - 1)
+    if low == high:
+        return low
+    sums = first[total - high : total - low + 1][::-1] + second[low : high + 1]
+    return low + int(sums.argmin())
+
+
+def _finite_pairs(first: Floats, second: Floats) -> Iterator[tuple[Ints, Ints]]:
+    """Positions in the first table, as a column, against those in the second, as a row."""
+    rows, columns = np.flatnonzero(first < np.inf), np.flatnonzero(second < np.inf)
+    step = max(1, _MAX_PAIRS // max(len(columns), 1))
+    for start in range(0, len(rows), step):
+        yield rows[start : start + step, None], columns
+
+
+Values = TypeVar("Values", Ints, Floats)
+
+_BLOCK_STATES = 1 << 15  # worked on at a time, to keep temporaries small
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The states of a run of buses."""
+
+    buses: slice
+    widths: Ints
+    place: slice  # in a table
+    units: Ints
+
+    def spread(self, per_bus: Values) -> Values:
+        return np.repeat(per_bus[self.buses], self.widths)
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """Both ends included. A table over windows is flat: bus 0's states, then bus 1's, and so on."""
+
+    low: Ints
+    high: Ints
+
+    @cached_property
+    def widths(self) -> Ints:
+        return np.maximum(self.high - self.low + 1, 0)
+
+    @cached_property
+    def starts(self) -> Ints:
+        starts: Ints = np.cumsum(self.widths) - self.widths
+        return starts
+
+    @property
+    def state_count(self) -> int:
+        return int(self.widths.sum())
+
+    @property
+    def empty(self) -> bool:
+        return not self.widths.all()
+
+    def tabulate(self, values_of: Callable[[Block], Floats]) -> Floats:
+        table = np.empty(self.state_count)
+        for block in self._blocks():
+            table[block.place] = values_of(block)
+        return table
+
+    def within_parents(self, tree: Tree) -> "Windows":
+        """No subtree holds more than one that contains it."""
+        return Windows(self.low, tree.path_minimum(self.high))
+
+    def where(self, table: Floats, at_most: float) -> "Windows":
+        """The narrowest windows that keep every state whose value is at most this."""
+        low, high, beyond = self.low.copy(), self.high.copy(), self.high.max() + 1
+        for block in self._blocks():
+            kept = table[block.place] <= at_most
+            starts = self.starts[block.buses] - block.place.start
+            low[block.buses] = np.minimum.reduceat(np.where(kept, block.units, beyond), starts)
+            high[block.buses] = np.maximum.reduceat(np.where(kept, block.units, -1), starts)
+        return Windows(low, high)
+
+    def split(self, bus: int, last_of_lower: int) -> tuple["Windows", "Windows"]:
+        high, low = self.high.copy(), self.low.copy()
+        high[bus], low[bus] = last_of_lower, last_of_lower + 1
+        return Windows(self.low, high), Windows(low, self.high)
+
+    def _blocks(self) -> Iterator[Block]:
+        cuts = np.searchsorted(self.starts, np.arange(0, self.state_count, _BLOCK_STATES))
+        for first, last in pairwise(sorted({*cuts.tolist(), len(self.low)})):
+            buses, start = slice(first, last), int(self.starts[first])
+            widths = self.widths[buses]
+            place = slice(start, start + int(widths.sum()))
+            offsets = np.repeat(self.low[buses] - self.starts[buses], widths)
+            yield Block(buses, widths, place, np.arange(place.start, place.stop) + offsets)
+
+
+class Skeleton:
+    """Each edge stands for a run of branches that all have the same banks below them."""
+
+    def __init__(self, tree: Tree, allowed: Bools) -> None:
+        live = tree.subtree_sum(allowed * 1.0) > 0
+        kept = allowed | (tree.children_sum(live * 1.0) > 1)
+        kept[tree.order[0]] = True  # so that it is never empty
+        self._whole, self.buses = tree, tree.order[kept[tree.order]]
+        place = np.full(tree.size, -1)
+        place[self.buses] = order = np.arange(len(self.buses))
+        nearest = -tree.path_minimum(-place)  # at or above each bus
+        self.tree = Tree(tree.at_parent(nearest + 1)[self.buses] - 1, order)
+
+    def along_edges(self, per_branch: Floats) -> Floats:
+        from_source = self._whole.path_sum(per_branch)[self.buses]
+        return from_source - self.tree.at_parent(from_source)
+
+
+class DynamicProgramme:
+    """Minimises Σ option_cost[bus, option] + Σ branch_cost[bus, units at and below it], exactly.
+
+    A table's index is (units − its first units)·stride + use of the quota. The stride is the number
+    of uses: 1 without a quota.
+    """
+
+    def __init__(
+        self,
+        tree: Tree,
+        choices: BusChoices,
+        windows: Windows,
+        *,
+        option_cost: Floats,
+        branch_cost: Floats,
+        total_units: int,
+        quota: Quota = NO_QUOTA,
+    ) -> None:
+        self._windows, self.option_cost = windows, option_cost
+        self.branch_cost = branch_cost
+        self._sites = quota.sites
+        self._stride = stride = len(quota.over)
+        self._option_state = np.broadcast_to(choices.units * stride + quota.use, option_cost.shape)
+        self._branch_cost = branch_cost if stride == 1 else np.repeat(branch_cost, stride)
+        self._over_quota = np.tile(quota.over, max(total_units, int(windows.high.max())) + 1)
+        np.copyto(option_cost, np.inf, where=quota.over[quota.use])
+        self._starts = (windows.starts * self._stride).tolist()
+
+        # Subtrees that can hold nothing add a constant. One extra node stands above the roots.
+        idle = windows.high == 0
+        self._idle_cost = float(np.sum(option_cost[idle, 0] + branch_cost[windows.starts[idle]]))
+        self._top = tree.size
+        self._order: list[int] = tree.order[~idle[tree.order]].tolist()
+        self._parent: list[int] = np.where(tree.parent < 0, self._top, tree.parent).tolist()
+        self._low: list[int] = windows.low.tolist()
+        self._high: list[int] = [*windows.high.tolist(), total_units]
+        # Per node: each child with the table before it was merged in; then all merged together.
+        self._merges: dict[int, list[tuple[int, Floats]]] = defaultdict(list)
+        self._merged: dict[int, Floats] = dict(zip(self._order, self._site_tables(), strict=True))
+        self._merged[self._top] = np.zeros(1)
+        self._first_units = [0] * (self._top + 1)
+        self._table: dict[int, Floats] = {}  # per bus: merged, cut to its window, with its branch
+        self._cut: dict[int, int] = {}
+        self.value = self._ascend() + self._idle_cost
+
+    def value_within(self, most_sites: int) -> float:
+        """The least value with no more sites than this. The quota must count them."""
+        if self.value == np.inf:
+            return np.inf
+        return float(self._top_table(most_sites).min()) + self._idle_cost
+
+    def options(self, most_sites: int | None = None) -> Ints:
+        """Each bus's option in a cheapest plan. The value must be finite."""
+        site_state = np.zeros(self._top + 1, np.int64)
+        state = {self._top: int(self._top_table(most_sites).argmin())}
+        for bus in (self._top, *self._order):
+            left = state[bus]
+            for child, before in reversed(self._merges[bus]):
+                share = split(before, self._table[child], left) if left else 0
+                state[child] = share + self._cut[child]
+                left -= share
+            site_state[bus] = left
+        used = np.flatnonzero(site_state)
+        fitting = self._option_state[used] == site_state[used, None]
+        options = np.zeros(self._top, np.int64)
+        options[used] = np.where(fitting, self.option_cost[used], np.inf).argmin(axis=1)
+        return options
+
+    def min_marginals(self) -> Floats:
+        """A table over the windows: the least total among plans in each state."""
+        stride = self._stride
+        marginals = np.full(len(self._branch_cost), np.inf)
+        marginals[self._windows.starts[self._windows.high == 0] * stride] = self.value
+        # Per node and state of its merged table, the least cost of everything else.
+        outside = {self._top: np.full(len(self._merged[self._top]), self._idle_cost)}
+        for bus in (self._top, *self._order):
+            rest = outside.pop(bus)
+            merges = self._merges[bus]
+            for child, before in reversed(merges):
+                self._apply_quota(rest)
+                table, cut = self._table[child], self._cut[child]
+                beyond = correlate(rest, before, table)
+                start = self._window_start(child)
+                np.add(beyond, table, out=marginals[start : start + len(table)])
+                if self._merges[child]:
+                    beyond += self._branch_cost[start : start + len(table)]
+                outside[child] = np.concatenate([np.full(cut, np.inf), beyond]) if cut else beyond
+                if child != merges[0][0]:
+                    rest = correlate(rest, table, before)
+        least: Floats = marginals.reshape(-1, stride).min(axis=1) if stride > 1 else marginals
+        return least
+
+    def _top_table(self, most_sites: int | None) -> Floats:
+        table = self._merged[self._top]
+        if most_sites is None:
+            return table
+        assert self._sites is not None
+        return np.where(np.resize(self._sites, len(table)) <= most_sites, table, np.inf)
+
+    def _site_tables(self) -> list[Floats]:
+        states, costs = self._option_state[self._order], self.option_cost[self._order]
+        tables = np.full((len(states), states.max(initial=0) + 1), np.inf)
+        places = states + np.arange(len(states))[:, None] * tables.shape[1]
+        np.minimum.at(tables.ravel(), places.ravel(), costs.ravel())
+        last = tables.shape[1] - np.argmax(tables[:, ::-1] < np.inf, axis=1)
+        lengths = np.minimum(last, (self._windows.high[self._order] + 1) * self._stride)
+        return [table[:length] for table, length in zip(tables, lengths.tolist(), strict=True)]
+
+    def _ascend(self) -> float:
+        stride, first_units, merged = self._stride, self._first_units, self._merged
+        for bus in reversed(self._order):
+            cut = max(0, self._low[bus] - first_units[bus])
+            first_units[bus] += cut
+            self._cut[bus] = cut * stride
+            table = merged.pop(bus)[cut * stride :]
+            start = self._window_start(bus)
+            self._table[bus] = table = table + self._branch_cost[start : start + len(table)]
+            parent = self._parent[bus]
+            first_units[parent] += first_units[bus]
+            room = (self._high[parent] - first_units[parent] + 1) * stride
+            if room <= 0 or not len(table):
+                return np.inf
+            self._merges[parent].append((bus, merged[parent]))
+            merged[parent] = convolve(merged[parent], table)[:room]
+            self._apply_quota(merged[parent])
+        return float(merged[self._top].min())
+
+    def _window_start(self, bus: int) -> int:
+        """Where the bus's own table starts in a table over the windows."""
+        start: int = self._starts[bus] + (self._first_units[bus] - self._low[bus]) * self._stride
+        return start
+
+    def _apply_quota(self, table: Floats) -> None:
+        if self._stride > 1:
+            table[self._over_quota[: len(table)]] = np.inf

@@ -1,0 +1,316 @@
+"""Lagrange multipliers on the limits, from a linear programme or by steps, and plans at them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from capalloc_cli.engine.evaluation.constraints import over_limit
+from capalloc_cli.engine.solver import EXCESS_TOLERANCE
+from capalloc_cli.methods.search import settings
+from capalloc_cli.methods.search.descent import best_afresh, best_on_model, descend
+from capalloc_cli.methods.search.dynamic_programme import Windows
+from capalloc_cli.methods.search.problem import Multipliers, PlacementProblem, Reference
+from capalloc_cli.methods.search.search import Search
+from capalloc_cli.methods.search.surrogate import Surrogate
+from capalloc_cli.model.arrays import Floats, Ints
+from capalloc_cli.model.network import BASE_KVA
+
+
+@dataclass(frozen=True, eq=False)
+class Fractional:
+    counts: Floats  # in service, per bus, size and period
+    rating_pu: Floats
+    multipliers: Multipliers
+
+
+def solve_fractional(model: Surrogate, windows: list[Windows], rows: Ints) -> Fractional | None:
+    """Starts from these limit rows and adds those found broken. None if too large or unsolved."""
+    problem = model.problem
+    per_bus = 2 * len(settings.KNOTS) + len(problem.space.size_kvar)
+    if (
+        not 0
+        < per_bus * np.count_nonzero([part.high for part in windows])
+        <= settings.MAX_VARIABLES
+    ):
+        return None
+    rows = np.union1d(rows, model.worst_rows(0, settings.NEW_ROWS))
+    programme, solution = _Programme(model, windows), None
+    for _ in range(settings.ROW_ROUNDS):
+        solution = programme.solve(rows)
+        if solution is None or not problem.limits.any:
+            break
+        excess = model.predicted_excess(solution.rating_pu)
+        excess.flat[rows] = -np.inf
+        most = settings.NEW_ROWS + len(rows) // 2
+        if not len(broken := model.worst_rows(settings.BROKEN_EXCESS, most, excess=excess)):
+            break
+        rows = np.append(rows, broken)
+    return solution
+
+
+class _Programme:
+    """Variables: fixed banks, switched banks and those in service, ratings, pieces of parabolas."""
+
+    def __init__(self, model: Surrogate, windows: list[Windows]) -> None:
+        self._model, problem = model, model.problem
+        self._buses = np.flatnonzero(np.max([part.high for part in windows], axis=0))
+        self._unit_pu = problem.choices.unit_pu
+        self._costs: list[Floats] = []
+        self._upper: list[Floats] = []
+        self._equal, self._at_most = _Rows(), _Rows()
+        rules, space = problem.study.banks, problem.space
+        buses, sizes, periods = len(self._buses), len(space.size_kvar), problem.period_count
+        most = max(1, int(problem.choices.bank_count.max()))
+        room = np.where(problem.size_fits[self._buses], float(most), 0.0)
+
+        self._rating = self._variables(model.slope[self._buses] * self._unit_pu, np.inf)
+        self._defining = self._equal.new(np.zeros((buses, periods)))
+        self._equal.put(self._defining, self._rating, 1)
+        size_units = space.size_kvar / BASE_KVA / self._unit_pu
+        price = space.size_price + rules.site_cost / most
+        prices = [price]
+        if problem.switched:  # the bound charges the periods for anything above the lowest price
+            price = problem.lowest_price_per_pu * space.size_kvar / BASE_KVA
+            prices = [price, price + space.switch_price]
+        banks = [
+            self._variables(part * problem.study.costs.ownership_factor, room) for part in prices
+        ]
+        self._in_service = [banks[0][:, :, None]]
+        if problem.switched:
+            on = self._variables(np.zeros((buses, sizes, periods)), np.inf)
+            installed = self._at_most.new(np.zeros(on.shape))
+            self._at_most.put(installed, on, 1)
+            self._at_most.put(installed, banks[1][:, :, None], -1)
+            self._in_service.append(on)
+        for part in self._in_service:
+            self._equal.put(self._defining[:, None], part, -size_units[:, None])
+
+        self._elastic_price = settings.ELASTIC_PRICE * max(
+            abs(model.reference.loss_cost), price.max(), 1
+        )
+        per_bus = self._at_most.new(np.full(buses, float(most)))
+        self._budget, self._count = self._rule(rules.budget), self._rule(rules.max_total)
+        self._sites = self._rule(rules.max_sites)
+        for part, part_price in zip(banks, prices, strict=True):
+            self._at_most.put(per_bus[:, None], part, 1)
+            self._at_most.put(self._budget[:, None, None], part, part_price)
+            self._at_most.put(self._count[:, None, None], part, 1)
+            self._at_most.put(self._sites[:, None, None], part, 1 / most)
+        for period, own in enumerate(windows):
+            self._add_tree(period, own)
+        self._limit_rows: dict[int, int] = {}
+        kinks = model.kinks
+        self._kink_rows = self._linear_rows(kinks.excess, kinks.slopes, kinks.period)
+        slack = self._variables(kinks.price / settings.ROW_SCALE, np.inf)
+        self._at_most.put(self._kink_rows, slack, -1)
+
+    def solve(self, rows: Ints) -> Fractional | None:
+        from scipy.optimize import linprog  # slow to import, and most studies never need it
+
+        search, problem = self._model.search, self._model.problem
+        self._add_limits(rows[~np.isin(rows, list(self._limit_rows))])
+        costs, upper = np.concatenate(self._costs), np.concatenate(self._upper)
+        result = linprog(
+            costs,
+            *self._at_most.system(len(costs)),
+            *self._equal.system(len(costs)),
+            bounds=np.column_stack([np.zeros(len(costs)), upper]),
+            method="highs-ds",
+            options={"time_limit": search.budget.seconds_left(), "presolve": False},
+        )
+        search.proof_work += (
+            len(costs) * (result.nit + settings.SETUP_PIVOTS) // settings.PIVOTS_PER_WORK
+        )
+        if result.status != 0:
+            return None
+        prices = np.maximum(-result.ineqlin.marginals, 0)
+        placed = list(self._limit_rows.values())
+        kept = result.ineqlin.residual[placed] < settings.NEAR_BINDING
+        counts, rating_price = np.zeros(problem.plan_shape), np.zeros(problem.plan_shape[::2])
+        counts[self._buses] = sum(result.x[part] for part in self._in_service)
+        rating_price[self._buses] = -result.eqlin.marginals[self._defining] / self._unit_pu
+        multipliers = Multipliers(
+            rows=np.array(list(self._limit_rows), np.int64)[kept],
+            row_prices=prices[placed][kept] * settings.ROW_SCALE,
+            budget_price=float(prices[self._budget].sum()),
+            count_price=float(prices[self._count].sum()),
+            site_price=float(prices[self._sites].sum()),
+            rating_price=rating_price if problem.switched else None,
+            paid_share=self._model.kinks.paid_share(prices[self._kink_rows] * settings.ROW_SCALE),
+        )
+        return Fractional(counts, problem.space.kvar(counts) / BASE_KVA, multipliers)
+
+    def _variables(self, cost: Floats, upper: Floats | float) -> Ints:
+        cost, upper = np.broadcast_arrays(cost, upper)
+        first = sum(map(len, self._costs))
+        self._costs.append(cost.ravel())
+        self._upper.append(upper.ravel())
+        return first + np.arange(cost.size).reshape(cost.shape)
+
+    def _rule(self, most: float | None) -> Ints:
+        rows = self._at_most.new(np.array([] if most is None else [most]))
+        self._soften(rows, 1 / max(most or 0, 1))
+        return rows
+
+    def _soften(self, rows: Ints, weight: float) -> None:
+        slack = self._variables(np.full(len(rows), self._elastic_price * weight), np.inf)
+        self._at_most.put(rows, slack, -1)
+
+    def _add_tree(self, period: int, windows: Windows) -> None:
+        """Units below a bus = its window's low end + its pieces = its own + its children's."""
+        model, problem, buses = self._model, self._model.problem, self._buses
+        centre = model.installed_below_pu[buses, period, None] / self._unit_pu
+        knots = np.rint(centre) + np.sort([0, *settings.KNOTS, *np.negative(settings.KNOTS)])
+        knots = np.clip(knots, windows.low[buses, None], windows.high[buses, None])
+        owner, piece = np.nonzero(np.diff(knots))
+        start, end = knots[owner, piece], knots[owner, piece + 1]
+        curvature = model.branch_curvature[buses[owner], period] * self._unit_pu**2
+        pieces = self._variables(curvature * (start + end - 2 * centre[owner, 0]), end - start)
+
+        low = windows.low.astype(float)
+        row_of_bus = np.full(problem.bus_count, -1)
+        row_of_bus[buses] = self._equal.new((problem.tree.children_sum(low) - low)[buses])
+        self._equal.put(row_of_bus[buses], self._rating[:, period], -1)
+        self._equal.put(row_of_bus[buses[owner]], pieces, 1)
+        parent = problem.tree.parent[buses[owner]]
+        self._equal.put(row_of_bus[parent[parent >= 0]], pieces[parent >= 0], -1)
+
+    def _add_limits(self, rows: Ints) -> None:
+        model = self._model
+        excess = model.excess.flat[rows] if len(rows) else np.zeros(0)
+        placed = self._linear_rows(excess, model.row_slopes(rows), model.row_periods(rows))
+        self._soften(placed, 1 / settings.ROW_SCALE)
+        self._limit_rows.update(zip(rows.tolist(), placed.tolist(), strict=True))
+
+    def _linear_rows(self, excess: Floats, slopes: Floats, periods: Ints) -> Ints:
+        """That each excess, as its slopes predict it, be at most zero."""
+        at_reference = (slopes * self._model.reference.rating_pu[:, periods].T).sum(axis=1)
+        placed = self._at_most.new((at_reference - excess) * settings.ROW_SCALE)
+        slopes = slopes[:, self._buses] * self._unit_pu * settings.ROW_SCALE
+        self._at_most.put(placed[:, None], self._rating[:, periods].T, slopes)
+        return placed
+
+
+class _Rows:
+    """Constraints of one sense, gathered as sparse entries."""
+
+    def __init__(self) -> None:
+        self._right_side: list[Floats] = []
+        self._entries: list[list[Any]] = []
+
+    def new(self, right_side: Floats) -> Ints:
+        first = sum(map(len, self._right_side))
+        self._right_side.append(right_side.ravel())
+        return first + np.arange(right_side.size).reshape(right_side.shape)
+
+    def put(self, rows: Ints, variables: Ints, values: Floats | float) -> None:
+        self._entries.append(list(map(np.ravel, np.broadcast_arrays(rows, variables, values))))
+
+    def system(self, variable_count: int) -> tuple[Any, Floats]:
+        rows, variables, values = map(np.concatenate, zip(*self._entries, strict=True))
+        right_side = np.concatenate(self._right_side)
+        used = values != 0
+        entries = (values[used], (rows[used], variables[used]))
+        return sparse.coo_matrix(entries, (len(right_side), variable_count)), right_side
+
+
+def find_multipliers(search: Search, reference: Reference) -> Multipliers:
+    """Follow the fractional optimum until it settles, then turn it into real plans."""
+    problem, multipliers, counts, change = search.problem, Multipliers(), search.best.counts, np.inf
+    changes = reference.changes
+    windows = [problem.full_windows()] * problem.period_count
+    for _ in range(settings.FRACTIONAL_ROUNDS):
+        model = Surrogate(search, reference)
+        fractional = solve_fractional(model, windows, multipliers.rows)
+        if fractional is None:
+            break
+        multipliers, counts = fractional.multipliers, _rounded(problem, fractional.counts)
+        search.offer(counts[None], changes)
+        if problem.study.on_equivalent and not search.best.feasible:
+            excess = model.predicted_excess(fractional.rating_pu).flat[multipliers.rows]
+            if (excess > settings.HOPELESS_EXCESS).any():  # no price would cure it
+                return multipliers
+        last, reference = reference, problem.reference(fractional.rating_pu, changes) or reference
+        last_change, change = change, abs(last.loss_cost - reference.loss_cost)
+        if not settings.FRACTIONAL_SETTLED * abs(reference.loss_cost) < change < last_change / 2:
+            break
+    unpriced = fractional is None and not len(multipliers.rows)
+    if unpriced and problem.limits.any:
+        multipliers, counts, reference = _adjust(search, counts, reference, multipliers, fall=True)
+    if problem.study.banks.max_sites is not None and problem.quota.sites is None:
+        multipliers, counts = _price_the_sites(Surrogate(search, reference), multipliers)
+        reference = search.solve(counts, changes) or reference
+    descend(search, counts, reference, multipliers)
+    # A plan that fitted on the way, at prices too high, is no reason to stop.
+    if unpriced or not search.best.feasible:
+        start = search.solve(counts, changes) or reference
+        _adjust(search, counts, start, multipliers, fall=False)
+    return multipliers
+
+
+def _adjust(
+    search: Search, counts: Ints, reference: Reference, multipliers: Multipliers, *, fall: bool
+) -> tuple[Multipliers, Ints, Reference]:
+    """Raise the price of whatever is broken, until nothing is. If prices may also `fall`, each has
+    a step of its own that shrinks whenever it turns back, and they go on seeking a balance."""
+    problem, growth, steps = search.problem, settings.FIRST_GROWTH, dict[int, float]()
+    rules = problem.study.banks
+    for _ in range(settings.BALANCING_ROUNDS if fall else settings.RAISING_ROUNDS):
+        model, batch = Surrogate(search, reference), reference.batch
+        broken = model.worst_rows(EXCESS_TOLERANCE, settings.NEW_PRICED_ROWS, peaks_only=True)
+        rows = np.union1d(multipliers.rows, broken)
+        used: list[Any] = [batch.investment, batch.bank_count, batch.site_count]
+        mosts = rules.budget, rules.max_total, rules.max_sites
+        over = np.ravel(list(map(over_limit, used, mosts))) > 0
+        if not (len(rows) if fall else len(broken) or over.any()):
+            break
+        prices = multipliers.prices_for(rows)
+        usual = abs(reference.loss_cost) + problem.bank_price_scale
+        on_rules = np.array(
+            [multipliers.budget_price, multipliers.count_price, multipliers.site_price]
+        )
+        if fall:
+            prices[prices == 0] = settings.FIRST_PRICE_SHARE * (usual / len(rows))
+            step = np.array([steps.get(row, settings.LARGEST_STEP) for row in rows.tolist()])
+            goes_on = (model.excess.flat[rows] > EXCESS_TOLERANCE) == (step > 0)
+            step *= np.where(goes_on, settings.STEP_GROWTH, settings.STEP_REVERSAL)
+            step = np.clip(step, -settings.LARGEST_STEP, settings.LARGEST_STEP)
+            prices, steps = prices * np.exp(step), dict(zip(rows.tolist(), step, strict=True))
+        else:
+            usual = float(np.median(prices[prices > 0])) if prices.any() else usual
+            prices += growth * (prices + usual) * np.isin(rows, broken)
+            scale = problem.bank_price_scale
+            on_rules += growth * (on_rules + np.array([1, scale, on_rules[2] or scale])) * over
+            growth = min(1.0, growth * settings.GROWTH_STEP)
+        multipliers = Multipliers(rows, prices, on_rules[0], on_rules[1], site_price=on_rules[2])
+        proposed = best_on_model(model, counts, multipliers)
+        if (moved := search.solve(proposed, batch.changes)) is None:
+            break
+        counts, reference = proposed, moved
+    return multipliers, counts, reference
+
+
+def _price_the_sites(model: Surrogate, multipliers: Multipliers) -> tuple[Multipliers, Ints]:
+    """The least price that keeps the model's plan to its sites, by bisection of its logarithm."""
+    problem = model.problem
+    most, high = problem.study.banks.max_sites or 0, model.search.cost_scale
+    low, counts = settings.LEAST_SITE_PRICE * high, np.zeros(problem.plan_shape, np.int64)
+    for _ in range(settings.SITE_PRICE_ROUNDS):
+        price = float(np.sqrt(low * high))
+        plan = best_afresh(model, replace(multipliers, site_price=price))
+        sites = plan.any(axis=(1, 2)).sum()
+        low, high, counts = (price, high, counts) if sites > most else (low, price, plan)
+        if sites == most:
+            break
+    return replace(multipliers, site_price=high), counts
+
+
+def _rounded(problem: PlacementProblem, counts: Floats) -> Ints:
+    """Whole banks, with the running total rounded so that fractions spread over buses add up."""
+    total = np.floor(np.cumsum(counts, axis=0) + 0.5 + 1e-9)  # a half rounds up
+    whole = np.maximum(np.diff(total, axis=0, prepend=0), 0).astype(np.int64)
+    whole *= problem.size_fits[:, :, None]
+    whole[whole.max(axis=2).sum(axis=1) > problem.study.banks.max_per_bus] = 0
+    return whole

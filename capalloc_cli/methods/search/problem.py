@@ -1,0 +1,277 @@
+"""A study as the search and the proof see it. Nothing here changes while they run.
+
+A *period* has the same banks in service throughout: a level if any may be switched, else all time.
+"""
+
+import itertools
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from capalloc_cli.engine.evaluation.constraints import (
+    BUDGET_TOLERANCE,
+    Resonance,
+    SumLimit,
+    VoltageStep,
+)
+from capalloc_cli.engine.evaluation.evaluator import Evaluator, PlanCosts
+from capalloc_cli.engine.plan_space import PlanBatch, PlanSpace
+from capalloc_cli.engine.solver import LimitTable, Solved, Solver
+from capalloc_cli.methods.search import settings
+from capalloc_cli.methods.search.bus_choices import (
+    NO_QUOTA,
+    ROUNDING,
+    BusChoices,
+    Quota,
+    quota_on_banks,
+)
+from capalloc_cli.methods.search.dynamic_programme import DynamicProgramme, Skeleton, Windows
+from capalloc_cli.methods.search.existing import ExistingBanks
+from capalloc_cli.model.arrays import Bools, Floats, Ints
+from capalloc_cli.model.network import BASE_KVA
+from capalloc_cli.model.plan import Changes, Plan
+from capalloc_cli.model.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A plan, as arrays."""
+
+    counts: Ints  # new banks in service, per bus, size and period
+    changes: Changes
+
+    @cached_property
+    def key(self) -> tuple[bytes, bytes, Changes]:
+        used = np.flatnonzero(self.counts)
+        return used.tobytes(), self.counts.flat[used].tobytes(), self.changes
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """Solved power flows to expand around. The ratings need not be those of a real plan."""
+
+    rating_pu: Floats  # of the new banks in service, per bus and period
+    batch: PlanBatch
+    solved: Solved  # a case for each operating point
+    limits: LimitTable
+    prices: PlanCosts
+
+    @property
+    def changes(self) -> Changes:
+        return self.batch.changes
+
+    @property
+    def loss_cost(self) -> float:
+        return float(self.prices.loss_cost[0])
+
+    @property
+    def total_cost(self) -> float:
+        return float(self.prices.total_cost[0])
+
+    @property
+    def feasible(self) -> bool:
+        return bool(self.prices.feasible[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Multipliers:
+    """On the constraints that tie the buses together. Any that are not negative give a bound."""
+
+    rows: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # limit row·points + point
+    row_prices: Floats = field(default_factory=lambda: np.zeros(0))
+    budget_price: float = 0.0
+    count_price: float = 0.0
+    # Switched banks only, of either sign: what each period pays a bus for 1 pu in service.
+    rating_price: Floats | None = None
+    site_price: float = 0.0
+    # Of a price that is paid only above zero, per source and operating point: from 0 to 1.
+    paid_share: Floats | None = None
+
+    def prices_for(self, rows: Ints) -> Floats:
+        """For ascending rows that include these multipliers' own."""
+        prices = np.zeros(len(rows))
+        prices[np.searchsorted(rows, self.rows)] = self.row_prices
+        return prices
+
+
+class PlacementProblem:
+    def __init__(self, study: Study, solver: Solver | None = None) -> None:
+        self.study, rules = study, study.banks
+        self.evaluator = Evaluator(study, solver)
+        self.tree, self.limits = self.evaluator.solver.tree, self.evaluator.solver.limits
+        self.bus_count = study.grid.bus_count
+        self.is_large = self.bus_count > settings.LARGE_BUS_COUNT
+        self.has_few_candidates = len(rules.candidates) <= settings.FEW_CANDIDATES
+        self.space = PlanSpace(study, np.arange(self.bus_count))
+        step_kvar = np.full(self.bus_count, np.inf)
+        self.avoids_harmonics = self.has_sum_limit = False
+        for constraint in self.evaluator.constraints:
+            self.has_sum_limit |= isinstance(constraint, SumLimit)
+            self.avoids_harmonics |= isinstance(constraint, Resonance) and study.limits.enforce
+            if isinstance(constraint, VoltageStep) and study.limits.enforce:
+                step_kvar = constraint.largest_kvar
+        self.largest_kvar = np.zeros(self.bus_count)  # per bus, of a new or moved bank
+        self.largest_kvar[rules.candidates] = step_kvar[rules.candidates]
+        self.size_fits = self.space.size_kvar <= self.largest_kvar[:, None]
+        self.allowed = self.size_fits[:, 0]
+        self.choices = BusChoices.of(self.space, self.size_fits.sum(axis=1))
+        self.switched = rules.switched_extra_cost is not None and len(study.levels) > 1
+        self.existing = ExistingBanks(self.evaluator, self.largest_kvar, step_kvar)
+        self.period_count = len(study.levels) if self.switched or self.existing.may_retune else 1
+        self.period_of_point = study.points.level * (self.period_count > 1)
+        self.loss_price = study.points.price_per_kw * BASE_KVA  # per point, for 1 pu of losses
+        self.plan_work = self.evaluator.solver.case_work * len(study.points)  # of pricing one plan
+        self.solves_are_slow = (
+            self.evaluator.solver.case_work > settings.SLOW_SOLVE * self.bus_count
+        )
+        self.solves_are_slow |= study.on_equivalent
+        self.plan_shape = (self.bus_count, len(rules.sizes), self.period_count)
+
+    def design(self, plan: Plan) -> Design:
+        return Design(np.zeros(self.plan_shape, np.int64) + self.space.counts(plan), plan.changes)
+
+    def plan(self, design: Design) -> Plan:
+        return self.space.plan(design.counts, design.changes)
+
+    def fitting(self, counts: Ints) -> Bools:
+        """Per bus and option of counts[option, size, period], whether its banks may go there."""
+        return self.space.largest_kvar(counts) <= self.largest_kvar[:, None]
+
+    @cached_property
+    def barred(self) -> Floats:
+        """Per bus and choice: inf where its banks may not go there, and otherwise 0."""
+        return np.where(self.fitting(self.choices.counts[:, :, None]), 0, np.inf)
+
+    def reference(self, rating_pu: Floats, changes: Changes = ()) -> Reference | None:
+        used = np.flatnonzero(rating_pu.any(axis=1))
+        batch = PlanBatch(used, rating_pu[None, used] * BASE_KVA, np.zeros(1), np.zeros(1, int))
+        return self.solve(batch.with_changes(self.study, changes))[1]
+
+    def excess(self, reference: Reference) -> Floats:
+        """Per limit row and operating point."""
+        return reference.limits.excess(reference.solved)
+
+    @cached_property
+    def source_of_bus(self) -> Ints:
+        """Per bus, the place among the sources of the one that the tree hangs it from."""
+        place, sources = np.zeros(self.bus_count), self.study.grid.source_bus
+        place[sources] = np.arange(len(sources))
+        return np.rint(self.tree.path_sum(place)).astype(np.int64)
+
+    def units_below(self, rating_pu: Floats) -> Floats:
+        return self.tree.subtree_sum(rating_pu) / self.choices.unit_pu
+
+    def by_period(self, per_point: Floats) -> Floats:
+        """Sum the last axis over the operating points of each period."""
+        total: Floats = per_point @ np.eye(self.period_count)[self.period_of_point]
+        return total
+
+    @cached_property
+    def lowest_price_per_pu(self) -> float:
+        return min(size.cost_per_kvar for size in self.study.banks.sizes) * BASE_KVA
+
+    @cached_property
+    def bank_price_scale(self) -> float:
+        """About the dearest bank's price, and positive even if banks are free."""
+        return float(self.space.size_price.max()) + 1
+
+    @cached_property
+    def skeleton(self) -> Skeleton:
+        return Skeleton(self.tree, self.allowed)
+
+    @cached_property
+    def quota(self) -> Quota:
+        """It holds for each period's banks in service. What it leaves out has a multiplier."""
+        return self.quota_beside(np.zeros(1, bool), 0.0)
+
+    def quota_beside(self, in_use: Bools, invested: float, *, any_sites: bool = False) -> Quota:
+        """With these buses of the skeleton already sites, and so much of the budget spent.
+
+        It counts the sites and the banks if there is room; else the sites, or else the banks.
+        """
+        rules, units = self.study.banks, self.most_units()
+        rules = replace(rules, budget=rules.budget and max(rules.budget - invested, 0))
+        on_banks = NO_QUOTA if self.switched else quota_on_banks(rules, self.choices, units)
+        if rules.max_sites is None or (
+            rules.max_sites > settings.MAX_QUOTA_SITES and not any_sites
+        ):
+            return on_banks
+        most, opens_site = max(rules.max_sites - int(in_use.sum()), 0), self.choices.units > 0
+        if in_use.any():
+            opens_site = np.outer(~in_use, opens_site)
+        both, alone = (each.and_sites(most, opens_site) for each in (on_banks, NO_QUOTA))
+        if len(both.over) * units <= settings.MAX_JOINT_STATES:
+            alone = both
+        states = len(alone.over) * units * len(self.skeleton.buses)
+        return alone if states <= settings.MAX_QUOTA_STATES else on_banks
+
+    def price_per_bank(self, multipliers: Multipliers) -> float:
+        """None is needed where the dynamic programme counts the banks itself."""
+        return 0.0 if self.quota.counts_banks else multipliers.count_price
+
+    def price_per_site(self, multipliers: Multipliers) -> float:
+        return multipliers.site_price if self.quota.sites is None else 0.0
+
+    def bank_cost(self, investment: Floats, bank_count: Ints, multipliers: Multipliers) -> Floats:
+        """Of what one bus holds, with the prices on the rules."""
+        cost = investment * (self.study.costs.ownership_factor + multipliers.budget_price)
+        cost += bank_count * self.price_per_bank(multipliers)
+        return cost + (bank_count > 0) * self.price_per_site(multipliers)
+
+    def bus_schedules(self, periods: int, most: float) -> Ints | None:
+        """All that a bus can hold, as counts[option, size, period]; None if more than `most`."""
+        rules = self.study.banks
+        if (rules.max_per_bus + 1) ** periods > most:
+            return None
+        one_size = np.array(list(itertools.product(range(rules.max_per_bus + 1), repeat=periods)))
+        counts = np.zeros((1, 0, periods), np.int64)
+        for _ in rules.sizes:
+            held = counts.max(axis=2).sum(axis=1)
+            old, new = np.nonzero(held[:, None] + one_size.max(axis=1) <= rules.max_per_bus)
+            if len(old) > most:
+                return None
+            counts = np.concatenate([counts[old], one_size[new, None]], axis=1)
+        return counts
+
+    def most_units(self, investment: float = np.inf) -> int:
+        """The most that can be installed in all, within the rules and for this investment."""
+        rules, choices = self.study.banks, self.choices
+        most = float(choices.units.max() * len(rules.candidates))
+        if rules.budget is not None:
+            investment = min(investment, rules.budget + BUDGET_TOLERANCE)
+        if most and choices.investment[1:].min() > 0:
+            units_per_invested = (choices.units[1:] / choices.investment[1:]).max()
+            most = min(most, investment * units_per_invested * (1 + ROUNDING))
+        if most and rules.max_total is not None:
+            most = min(most, rules.max_total * choices.units[choices.bank_count == 1].max())
+        if rules.max_sites is not None:
+            most = min(most, rules.max_sites * int(choices.units.max()))
+        return int(most)
+
+    def full_windows(self, investment: float = np.inf) -> Windows:
+        capacity = np.rint(self.tree.subtree_sum(self.allowed * float(self.choices.units.max())))
+        high = np.minimum(capacity.astype(np.int64), self.most_units(investment))
+        return Windows(np.zeros_like(high), high)
+
+    def programme(
+        self, windows: Windows, option_cost: Floats, branch_cost: Floats
+    ) -> DynamicProgramme:
+        return DynamicProgramme(
+            self.tree,
+            self.choices,
+            windows,
+            option_cost=option_cost,
+            branch_cost=branch_cost,
+            total_units=self.most_units(),
+            quota=self.quota,
+        )
+
+    def solve(self, batch: PlanBatch) -> tuple[PlanCosts, Reference | None]:
+        prices, solved = self.evaluator.costs_and_flows(batch)
+        if not solved.converged.all():
+            return prices, None
+        rating_pu = np.zeros((self.bus_count, self.period_count))
+        rating_pu[batch.sites] = batch.kvar[0] / BASE_KVA
+        limits = self.evaluator.after(batch.changes).solver.limits
+        return prices, Reference(rating_pu, batch, solved, limits, prices)

@@ -1,0 +1,228 @@
+"""What every step of a search shares: the problem, the best plans so far, and the clock."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from time import monotonic
+from typing import Any
+
+import numpy as np
+
+from capalloc_cli.engine.evaluation.constraints import NetworkLimits
+from capalloc_cli.engine.evaluation.evaluator import Evaluator, PlanCosts
+from capalloc_cli.engine.plan_space import PlanBatch
+from capalloc_cli.engine.solver import Solver
+from capalloc_cli.engine.solvers import solver_for
+from capalloc_cli.methods.search import settings
+from capalloc_cli.methods.search.feeders import feeder_study, separate_feeders
+from capalloc_cli.methods.search.problem import Design, Multipliers, PlacementProblem, Reference
+from capalloc_cli.model.arrays import Bools, Ints
+from capalloc_cli.model.plan import Changes, Plan
+from capalloc_cli.model.progress import FINISHING, OutOfTime, Progress, no_progress
+from capalloc_cli.model.study import Study
+
+
+class Budget:
+    """One for a whole command. Without a time limit, work is counted, so results repeat."""
+
+    def __init__(self, time_limit_s: float | None = None, progress: Progress = no_progress) -> None:
+        self._deadline = None if time_limit_s is None else monotonic() + time_limit_s
+        self.progress = progress
+        self.plan_count = self.flow_count = 0
+
+    @property
+    def has_time_limit(self) -> bool:
+        return self._deadline is not None
+
+    def part(self, share: float, *, shown: bool = True) -> "Budget":
+        """For one of several searches: a share of the time that is left."""
+
+        def progress(stage: str, done: int, total: int | None) -> None:
+            if shown and stage != FINISHING:
+                self.progress(stage, done, total)
+
+        left = self._deadline and share * (self._deadline - monotonic())
+        return Budget(left, progress)
+
+    def finish(self) -> None:
+        """Say that the search is over, and that nothing should stop its result."""
+        with suppress(KeyboardInterrupt, OutOfTime):
+            self.progress(FINISHING, 0, None)
+
+    def seconds_left(self) -> float:
+        """Raises OutOfTime when there are none."""
+        left = np.inf if self._deadline is None else self._deadline - monotonic()
+        if left <= 0:
+            raise OutOfTime
+        return left
+
+
+@dataclass(frozen=True, eq=False)
+class PricedPlan(Design):
+    cost: float
+    violation: float
+    earned: float = 0.0  # by its cost terms that are negative
+
+    @property
+    def feasible(self) -> bool:
+        return self.violation == 0
+
+
+def beats(cost: float, violation: float, rival_cost: float, rival_violation: float) -> bool:
+    """Whether a plan is nearer to the limits than its rival, or cheaper and no further."""
+    gains = rival_cost - cost > settings.COST_NOISE * abs(cost)
+    nearer = violation < rival_violation * (1 - settings.VIOLATION_NOISE)
+    return nearer or (gains and violation <= rival_violation)
+
+
+class Search:
+    """Every plan that is priced passes through here, and is judged on all of the constraints."""
+
+    def __init__(
+        self,
+        study: Study,
+        budget: Budget,
+        solver: Solver | None = None,
+        cutoff: Callable[[], float] = lambda: np.inf,
+    ) -> None:
+        """Plans that cost more than the `cutoff` are of no interest. It may only fall."""
+        self.problem, self.budget, self.cutoff = PlacementProblem(study, solver), budget, cutoff
+        self.no_banks = np.zeros(self.problem.plan_shape, np.int64)
+        self.best = PricedPlan(self.no_banks, (), np.inf, np.inf)
+        self.leaders: list[PricedPlan] = []  # the cheapest few within the limits, in order
+        constraints = self.problem.evaluator.constraints
+        self.on_network = np.array([isinstance(each, NetworkLimits) for each in constraints])
+        self.least_but_for_network = np.inf  # the cost of a plan that may break those limits
+        self.lower = -np.inf  # what the exhaustive search has proved; inf if no plan fits
+        terms = self.problem.evaluator.cost_terms
+        # Whether limits, schedules or a tariff tie the buses in ways that the tree does not show.
+        self.coupled = self.problem.switched or any(term.only_above_zero for term in terms)
+        self.multipliers = Multipliers()
+        self.origin: Design | None = None  # the best plan under fewer constraints
+        self.descended: Reference | None = None  # where the first descent ended
+        self.is_polished = False
+        self.walked_to: PricedPlan | None = None  # the best plan when a patient walk last gave up
+        self.proof_work = 0
+        self._solved: dict[object, Reference | None] = {}
+        self._other_costs: dict[object, float] = {}
+
+    @property
+    def ceiling(self) -> float:
+        return min(self.best.cost if self.best.feasible else np.inf, self.cutoff())
+
+    @property
+    def cost_scale(self) -> float:
+        """About what a plan costs, and above zero."""
+        return abs(self.best.cost + 2 * self.best.earned) + self.problem.bank_price_scale
+
+    def below_ceiling(self, share: float) -> float:
+        """By this share of the gross cost, in which earnings count as positive."""
+        ceiling = self.ceiling
+        return (
+            ceiling - share * abs(ceiling + 2 * self.best.earned) if ceiling < np.inf else ceiling
+        )
+
+    def is_settled_by(self, lower: float, gap: float = settings.SMALLEST_GAP) -> bool:
+        return lower >= self.below_ceiling(gap)
+
+    def check_in(self) -> None:
+        """Show how many plans have been priced. Raises OutOfTime when the time is up."""
+        self.budget.progress("Searching", self.budget.plan_count, None)
+        self.budget.seconds_left()
+
+    def offer(self, counts: Ints, changes: Changes = ()) -> PlanCosts:
+        """Price counts[plan, bus, size, period], and keep the best plans."""
+        prices = self.problem.evaluator.costs(self.problem.space.batch(counts, changes))
+        self._keep(counts, changes, prices)
+        return prices
+
+    def offer_plan(self, plan: Plan) -> Design:
+        design = self.problem.design(plan)
+        self.solve(design.counts, design.changes)
+        return design
+
+    def solve(self, counts: Ints, changes: Changes = ()) -> Reference | None:
+        """Offer one plan, keeping its flows. None if it has no power-flow solution."""
+        key = Design(counts, changes).key
+        if key not in self._solved:
+            prices, reference = self.problem.solve(self.problem.space.batch(counts[None], changes))
+            self._keep(counts[None], changes, prices)
+            is_light = self.problem.solves_are_slow or not self.problem.is_large  # on memory
+            kept = {self.best.key, *list(self._solved)[-settings.FLOWS_KEPT :] * is_light}
+            self._solved = {at: own for at, own in self._solved.items() if at in kept}
+            self._solved[key] = reference
+        return self._solved[key]
+
+    def finalists(self) -> Iterator[Plan]:
+        """The leaders below the cutoff, best first.
+
+        An equivalent first prices each in the years that the search left out, where a control may
+        switch or hunt. OpenDSS corrects the costs that are too close for it to tell apart.
+        """
+        problem, study = self.problem, self.problem.study
+        leaders = {each.key: each for each in (self.best, *self.leaders) if each.feasible}
+        found = {problem.plan(at): at.cost for at in leaders.values() if at.cost < self.cutoff()}
+        if not (study.on_equivalent and found):
+            return iter(found)
+        cost, whole = found, partial(self._cost_on, years=())
+        if any(bank.controlled for bank in study.grid.existing_banks):
+            cost = {plan: whole(plan) for plan in found}
+        plans, least = sorted(cost, key=cost.__getitem__), min(cost.values())
+        exact = {"on_equivalent": False, "in_band": False}
+        work = solver_for(replace(study, on_equivalent=False)).case_work * len(study.points)
+        most = least + settings.TIE_SHARE * abs(least)
+        close = [plan for plan in plans[: settings.TIE_WORK // work] if cost[plan] < most]
+        if len(close) > 1:
+            close.sort(key=lambda plan: cost[plan] - found[plan] + self._cost_on(plan, **exact))
+        return (plan for plan in close + plans[len(close) :] if whole(plan) < np.inf)
+
+    def _cost_on(self, plan: Plan, **changed: Any) -> float:
+        """With these fields of the study changed; inf outside the limits."""
+        key = plan, *changed
+        if key not in self._other_costs:
+            study = replace(self.problem.study, **changed)
+            prices = Evaluator(study).costs(PlanBatch.of(study, plan))
+            self._other_costs[key] = prices.total_cost[0] if prices.feasible[0] else np.inf
+        return self._other_costs[key]
+
+    def count(self, plan_count: int) -> None:
+        self.budget.plan_count += plan_count
+        self.budget.flow_count += plan_count * len(self.problem.study.points)
+
+    @cached_property
+    def feeders(self) -> list[Bools]:
+        return separate_feeders(self.problem)
+
+    @cached_property
+    def parts(self) -> list["Search"]:
+        """One for each of the separate feeders, starting from its share of the best plan."""
+        study = self.problem.study
+        parts = [Search(feeder_study(study, buses), self.budget) for buses in self.feeders]
+        for part, buses in zip(parts, self.feeders, strict=True):
+            part.solve(self.best.counts[buses])
+        return parts
+
+    def join_parts(self) -> None:
+        counts = self.no_banks.copy()
+        for part, buses in zip(self.parts, self.feeders, strict=True):
+            counts[buses] += part.best.counts
+        self.solve(counts)
+
+    def _keep(self, counts: Ints, changes: Changes, prices: PlanCosts) -> None:
+        """Even a least violating plan keeps to the rules on banks."""
+        self.count(len(counts))
+        cost, violation = prices.total_cost, prices.violation_within_rules
+        others = cost[~prices.excess[~self.on_network].any(axis=0)]
+        self.least_but_for_network = others.min(initial=self.least_but_for_network)
+        for plan in np.lexsort((cost, violation))[: settings.LEADERS].tolist():
+            price = float(cost[plan]), float(violation[plan])
+            is_best = price[1] < np.inf and beats(*price, self.best.cost, self.best.violation)
+            is_full = len(self.leaders) == settings.LEADERS
+            if not is_best and (price[1] or (is_full and price[0] >= self.leaders[-1].cost)):
+                return
+            priced = PricedPlan(counts[plan].copy(), changes, *price, float(prices.earned[plan]))
+            self.best = priced if is_best else self.best
+            if priced.feasible and all(priced.key != other.key for other in self.leaders):
+                self.leaders = sorted([*self.leaders, priced], key=lambda each: each.cost)
+                del self.leaders[settings.LEADERS :]

@@ -1,0 +1,92 @@
+"""The diagram of all periods, and its sweep for the lowest voltage, checked plan by plan."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from capalloc_cli.engine.evaluation.evaluator import Evaluator
+from capalloc_cli.engine.plan_space import PlanBatch
+from capalloc_cli.methods.proof import settings
+from capalloc_cli.methods.proof.branch_flow import BranchFlow
+from capalloc_cli.methods.proof.cost_ceiling import first_enclosure
+from capalloc_cli.methods.proof.diagram import Builder, Costed, Options
+from capalloc_cli.methods.proof.enclosure import tighten
+from capalloc_cli.methods.proof.relaxation import relax
+from capalloc_cli.methods.proof.voltage_sweep import Sweep
+from capalloc_cli.methods.search.problem import Multipliers
+from capalloc_cli.methods.search.search import Budget, Search
+from capalloc_cli.model.study import Limits
+from tests.support.random_cases import price_everything, random_study
+
+
+def with_binding_voltage(study, random):
+    """The limit is the very voltage of one plan, so that plan only just keeps to it."""
+    batch, lowest = price_everything(study).batch, []
+    one = random.integers(len(batch))
+    plan = PlanBatch(batch.sites, batch.kvar[[one]], np.zeros(1), np.zeros(1, int))
+    Evaluator(study).costs(plan, lambda solved: lowest.append(np.abs(solved.voltage_pu).min()))
+    return replace(study, limits=Limits(vmin_pu=float(min(lowest)), enforce_network=False))
+
+
+def estimates(costed):
+    """The least under-estimate of each set of ratings in the diagram, by listing its plans."""
+    options, tables = costed.diagram.options, [[{(): 0.0}]]
+    for step in costed.diagram.steps:
+        table = [{} for _ in step.units]
+        for first, second, state in zip(step.first, step.second, step.state, strict=True):
+            if step.bus is None:
+                others = tables[step.second_table][second]
+            else:
+                own = costed.option_costs[0][step.bus, second] + costed.state_costs[step.bus][state]
+                kvar = tuple(np.round(1000 * options.rating_pu[second], 3))
+                others = {((step.bus, kvar),) if second else (): own}
+            for one, cost in tables[step.first_table][first].items():
+                for other, more in others.items():
+                    plan = tuple(sorted(one + other))
+                    table[state][plan] = min(cost + more, table[state].get(plan, np.inf))
+        tables.append(table)
+    found = {}
+    for plan, cost in (item for state in tables[-1] for item in state.items()):
+        found[plan] = min(cost + costed.option_costs[1], found.get(plan, np.inf))
+    return found
+
+
+@pytest.mark.parametrize("seed", range(2000, 2080))
+def test_no_plan_under_the_ceiling_is_lost_or_overrated(seed, monkeypatch):
+    random = np.random.default_rng(seed)
+    if seed % 4 == 0:  # so that labels are merged, as on a real feeder
+        monkeypatch.setattr(settings, "LABELS_PER_TABLE", 2)
+    while True:
+        study = with_binding_voltage(random_study(seed, extras=seed % 3 == 0), random)
+        if (everything := price_everything(study)).feasible.any():
+            break
+        seed += 1000
+    ceiling = np.quantile(everything.cost[everything.feasible], random.choice([0.02, 0.3, 1]))
+    wanted = np.flatnonzero(everything.feasible & (everything.cost <= ceiling))
+    problem = Search(study, Budget()).problem
+    flow, sites = BranchFlow(problem), study.banks.candidates
+    kvar = everything.batch.kvar[:, :, : problem.period_count]
+    rating = np.zeros((problem.bus_count, problem.period_count))
+    rating[sites] = kvar[random.choice(wanted, 2)].mean(axis=0) / 1000
+    known, windows = first_enclosure(flow, ceiling)
+    known = tighten(flow, known, windows)
+    prices = Multipliers(rating_price=random.normal(1500, 1000, rating.shape))
+    relaxation = relax(flow, problem.reference(rating), known, windows, prices, 1.0)
+
+    options = Options.of(problem, np.ones(problem.plan_shape, int))
+    diagram = Builder(options, relaxation, ceiling).diagram()
+    for point in range(len(study.points)):
+        costed = Costed(diagram, relaxation)
+        diagram = Sweep(flow, known, point, [costed], ceiling).diagram()
+        diagram = Costed(diagram, relaxation).within(ceiling)
+    costed = Costed(diagram, relaxation)
+    left = estimates(costed)
+    for plan in wanted:
+        banks = zip(sites, np.round(kvar[plan], 3), strict=True)
+        key = tuple((site, tuple(own)) for site, own in banks if own.any())
+        assert left[key] <= everything.cost[plan]
+    assert costed.bound == pytest.approx(min(left.values()))
+    cheapest = problem.space.kvar(costed.cheapest(3)[0])
+    key = tuple((bus, tuple(np.round(own, 3))) for bus, own in enumerate(cheapest) if own.any())
+    assert left[key] == pytest.approx(costed.bound)
