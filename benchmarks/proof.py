@@ -6,7 +6,7 @@ from functools import partial
 from benchmarks.harness import Row, best_time, require
 from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.methods.best.driver import find_best_plan
-from capalloc_cli.model.defaults import DEFAULT_GAP
+from capalloc_cli.model.settings import DEFAULT_GAP
 from tests.support.conic_scip import solve_conic
 from tests.support.networks import matpower_study
 from tests.support.utility import utility_study

@@ -10,11 +10,11 @@ from typing import Any, get_args
 from capalloc_cli import __version__
 from capalloc_cli.methods.checks.sense import cautions
 from capalloc_cli.methods.workflows.studies import evaluate_plan
-from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.progress import Progress, no_progress
 from capalloc_cli.model.result import AllocationMethod, Provenance, Result
+from capalloc_cli.model.settings import DEFAULT_GAP
 from capalloc_cli.model.study import Study
 from capalloc_cli.readers.case import loading
 from capalloc_cli.readers.plan_text import checked_plan, parse_plan, plan_to_text

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from capalloc_cli.model.defaults import DEFAULT_GAP, DEFAULT_TOLERANCE
+from capalloc_cli.model.settings import DEFAULT_GAP, DEFAULT_TOLERANCE
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 

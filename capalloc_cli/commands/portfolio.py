@@ -26,7 +26,7 @@ from capalloc_cli.reports.files import check_outputs, write_file, writing
 
 if TYPE_CHECKING:
     from capalloc_cli.api import Case
-    from capalloc_cli.model.portfolio import Feeder, Options
+    from capalloc_cli.model.portfolio import Feeder, FeederOptions
 
 
 def _budget(ctx: click.Context, param: click.Parameter, text: str) -> float:
@@ -161,11 +161,13 @@ class FeederTask(Task[Searched]):
     def known(self, case: "Case") -> Searched | None:
         from pydantic import TypeAdapter
 
-        from capalloc_cli.model.portfolio import Options
+        from capalloc_cli.model.portfolio import FeederOptions
 
         try:
             kept = json.loads(self._path(case.input_hash).read_bytes())
-            return self._searched(case, TypeAdapter(Options).validate_python(kept), is_new=False)
+            return self._searched(
+                case, TypeAdapter(FeederOptions).validate_python(kept), is_new=False
+            )
         except (OSError, ValueError):  # none yet, or a damaged one
             return None
 
@@ -196,7 +198,7 @@ class FeederTask(Task[Searched]):
     def _path(self, input_hash: str) -> Path:
         return self.cache.path(input_hash, self.settings)
 
-    def _searched(self, case: "Case", found: "Options", *, is_new: bool) -> Searched:
+    def _searched(self, case: "Case", found: "FeederOptions", *, is_new: bool) -> Searched:
         from capalloc_cli.model.portfolio import Feeder
 
         facts = case.study.costs, case.notes, case.warnings, case.input_hash

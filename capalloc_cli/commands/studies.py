@@ -14,7 +14,7 @@ from capalloc_cli.commands.options import (
     Writing,
     reading_options,
 )
-from capalloc_cli.model.defaults import MAX_FRONTIER_ROWS
+from capalloc_cli.model.settings import MAX_FRONTIER_ROWS
 
 if TYPE_CHECKING:
     from capalloc_cli.model.result import AllocationMethod

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from capalloc_cli.model.arrays import Bools, Floats, Ints
-from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.grid import ExistingBank
+from capalloc_cli.model.network import Circuit
 from capalloc_cli.model.plan import Bank, Change, Changes, Plan
 from capalloc_cli.model.study import Study
 from capalloc_cli.model.words import listed
@@ -206,7 +206,10 @@ def with_checked_changes(study: Study, plan: Plan) -> Plan:
     grid, problems = study.grid, []
     changes: dict[str, Change] = {}
     for given in plan.changes:
-        name, to_bus = grid.spelt(given.name), given.to_bus and grid.spelt(given.to_bus)
+        name, to_bus = (
+            grid.canonical_label(given.name),
+            given.to_bus and grid.canonical_label(given.to_bus),
+        )
         change = Change(name, to_bus, given.on_levels)
         flaw = "it is named twice; give it one action" if name in changes else None
         if flaw := flaw or _flaw(study, change):
@@ -221,7 +224,7 @@ def with_checked_changes(study: Study, plan: Plan) -> Plan:
             on_levels = tuple(at.name for at in study.levels if at.name in change.on_levels)
             change = replace(kept, on_levels=on_levels)
         checked += [change] * (change != kept)
-    new = tuple(replace(bank, bus=grid.spelt(bank.bus)) for bank in plan.banks)
+    new = tuple(replace(bank, bus=grid.canonical_label(bank.bus)) for bank in plan.banks)
     return Plan(new, tuple(checked))
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from capalloc_cli.engine.balanced.solver import BalancedSolver
 from capalloc_cli.engine.solver import Solver
-from capalloc_cli.model.circuit import Circuit
+from capalloc_cli.model.network import Circuit
 from capalloc_cli.model.study import Study
 
 

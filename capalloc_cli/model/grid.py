@@ -72,6 +72,6 @@ class Grid:
         own = (self.node_bus == self.bus_index[bus]) & (self.node_phase == phase)
         return int(self.node_to_phase[own].sum()) or None
 
-    def spelt(self, label: str) -> str:
+    def canonical_label(self, label: str) -> str:
         """A bus label that the user typed, as this grid writes it."""
         return label.lower() if self.ignores_case else label

@@ -1,14 +1,16 @@
-"""A balanced network in per unit, on BASE_KVA and each bus's own base voltage."""
+"""The two kinds of network: a balanced one in per unit, and an unbalanced OpenDSS circuit."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.grid import BALANCED_PHASE, ExistingBank, Grid
 from capalloc_cli.model.plan import Change, banks_after
+from capalloc_cli.model.words import listed
 
 BASE_KVA = 1000.0
 _ROUNDING_PU = 1e-13
@@ -62,7 +64,7 @@ class Sources:
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """Every bus is connected to a source through closed branches."""
+    """On BASE_KVA and each bus's own base voltage. Closed branches join every bus to a source."""
 
     buses: Buses
     branches: Branches
@@ -149,3 +151,52 @@ class Network:
     @cached_property
     def total_shunt_admittance_pu(self) -> Complexes:
         return self.branch_shunt_admittance_pu + self.buses.shunt_admittance_pu
+
+
+class Command(NamedTuple):
+    """One OpenDSS command that is safe to run and refers to no file."""
+
+    text: str
+    file: str
+    line: int  # 0 for a command that the reader added
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """The run of time over which loads follow their own shapes.
+
+    Step k, from 0, is OpenDSS's solution k + 1 in that mode: the one at (k + 1) * step_hours.
+    """
+
+    mode: Literal["daily", "yearly"]
+    step_hours: float
+    step_count: int
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    """Plain data that refers to no file, so that it can be sent to another machine."""
+
+    commands: tuple[Command, ...]  # they leave it as its file does, but in snapshot mode
+    grid: Grid  # the energised part
+    grounded: Bools  # per bus, whether a grounded-wye bank suits it
+    load_multiplier: float = 1.0  # the file's own, which the grid's loads include
+    frequency_hz: float = 60.0
+    ends_in_snapshot: bool = True  # whether the file itself leaves it in that mode
+    shapes: Shapes | None = None  # None: the study follows none, and `commands` may lack them
+    changes: tuple[Change, ...] = ()  # to existing banks, for the solver to apply
+    tripped: tuple[str, ...] = ()  # the fuses, reclosers and relays that the file's own load opens
+    skips_solutions: bool = False  # the file's, over time; they would have moved taps and switches
+    assumed: tuple[str, ...] = ()  # the last of `commands`, which the study adds to the file's
+    cautions: tuple[str, ...] = ()  # warnings that put any answer in doubt
+
+
+def trip_words(devices: Sequence[str]) -> str:
+    return listed([f"{n} {'blows' if n.startswith('Fuse.') else 'trips'}" for n in devices], 5)
+
+
+def quoted(name: str) -> str:
+    """As one word of a command."""
+    if not any(mark in name for mark in " \t,=!/"):
+        return name
+    return f"'{name}'" if '"' in name else f'"{name}"'

@@ -20,7 +20,7 @@ NOTHING = Option(0.0, 0.0, {})
 
 
 @dataclass(frozen=True)
-class Options:
+class FeederOptions:
     """A feeder's best plan at each level of spending."""
 
     plans: tuple[Option, ...] = ()  # each invests more and saves more than the one before
@@ -36,7 +36,7 @@ class Options:
 class Feeder:
     case: str  # as the user gave it
     name: str
-    options: Options = Options()
+    options: FeederOptions = FeederOptions()
     error: str = ""  # why it could not be read or solved
     costs: Costs | None = None  # None if it could not be read
     notes: tuple[str, ...] = ()

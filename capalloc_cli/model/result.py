@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-from capalloc_cli.model.controls import ControlledPlan
+from capalloc_cli.model.checks import BankCheck, ControlledPlan, FrequencyScan, Unrestricted
 from capalloc_cli.model.evaluation import Evaluation, Violation
 from capalloc_cli.model.plan import Bank, Plan
-from capalloc_cli.model.resonance import BankCheck, FrequencyScan, Unrestricted
 from capalloc_cli.model.study import Study
 
 StopReason = Literal["done", "effort", "time_limit", "interrupted"]
@@ -38,7 +37,7 @@ class SetPointSaving:
 
 
 @dataclass(frozen=True)
-class PricedSites:
+class FrontierPlan:
     """A plan within the limits. With a profile, the figures are on the levels it was reduced to."""
 
     plan: Plan
@@ -52,7 +51,7 @@ class PricedSites:
 @dataclass(frozen=True)
 class FrontierRow:
     most_sites: int
-    best: PricedSites | None  # None if no plan within the limits was found
+    best: FrontierPlan | None  # None if no plan within the limits was found
     lower_bound: float | None = None
     proved_infeasible: bool = False
 
@@ -67,7 +66,7 @@ class FrontierRow:
 @dataclass(frozen=True)
 class Frontier:
     rows: tuple[FrontierRow, ...]  # by rising number of sites
-    unlimited: PricedSites | None  # the best plan with no limit on sites
+    unlimited: FrontierPlan | None  # the best plan with no limit on sites
 
 
 @dataclass(frozen=True)
@@ -236,7 +235,7 @@ class Result:
     scan: FrequencyScan | None = None
     unrestricted: Unrestricted | None = None  # where the search kept clear of resonance or steps
     frontier: Frontier | None = None
-    few_sites: PricedSites | None = None  # a plan with fewer sites and nearly all of the saving
+    few_sites: FrontierPlan | None = None  # a plan with fewer sites and nearly all of the saving
     notes: tuple[str, ...] = ()  # what was understood and assumed
     warnings: tuple[str, ...] = ()  # what the user should act on
     cautions: tuple[str, ...] = ()  # the warnings that put the answer in doubt, shown beside it

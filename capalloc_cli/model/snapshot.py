@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from capalloc_cli.model.arrays import Complexes
-from capalloc_cli.model.controls import ControlWiring
+from capalloc_cli.model.checks import ControlWiring
 from capalloc_cli.model.network import BASE_KVA, Network
 from capalloc_cli.model.plan import Bank, Change, Plan
 from capalloc_cli.model.result import Result

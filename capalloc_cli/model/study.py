@@ -1,7 +1,7 @@
 """The question put to a method: network, load levels, prices, banks on offer and limits."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import repeat
 from typing import Literal
@@ -9,12 +9,12 @@ from typing import Literal
 import numpy as np
 
 from capalloc_cli.model.arrays import Bools, Floats, Ints
-from capalloc_cli.model.circuit import Circuit
+from capalloc_cli.model.checks import near_band
 from capalloc_cli.model.evaluation import ViolationKind
 from capalloc_cli.model.grid import ExistingBank, Grid
-from capalloc_cli.model.network import Network
+from capalloc_cli.model.network import Circuit, Network
 from capalloc_cli.model.plan import Change, banks_after
-from capalloc_cli.model.resonance import near_band
+from capalloc_cli.model.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -184,9 +184,10 @@ class Study:
     levels: tuple[Level, ...] = (Level(),)
     costs: Costs = Costs()
     limits: Limits = Limits()
+    settings: Settings = field(default_factory=Settings)
     profile: Profile | None = None  # where `levels` were reduced from one
     hourly: bool = False  # price on the profile's rows in place of the levels
-    guard_rows: tuple[int, ...] = ()  # of the profile: priced at nothing, but held to the limits
+    check_rows: tuple[int, ...] = ()  # of the profile: priced at nothing, but held to the limits
     at_set_points: bool = False  # losses with each regulator at its set point, to rank plans by
     in_band: bool = False  # voltage limits hold wherever in their bands the regulators rest
     on_equivalent: bool = False  # a circuit's power flows may be those of a reduced equivalent
@@ -297,7 +298,7 @@ class Study:
         return may_buy or any(map(self.may_retune, self.grid.existing_banks))
 
     def level_alone(self, level: Level) -> "Study":
-        return replace(self, levels=(level,), profile=None, hourly=False, guard_rows=())
+        return replace(self, levels=(level,), profile=None, hourly=False, check_rows=())
 
     def on_full_profile(self) -> "Study":
         return replace(self, hourly=True)
@@ -306,7 +307,7 @@ class Study:
     def points(self) -> OperatingPoints:
         rows = self.profile if self.hourly and self.profile else self._levels_as_rows()
         yearly_price = self.costs.energy_per_kwh * rows.hours
-        priced = len(rows.scale) - (0 if self.hourly else len(self.guard_rows))
+        priced = len(rows.scale) - (0 if self.hourly else len(self.check_rows))
         at_peak = np.arange(len(rows.scale)) == np.argmax(rows.scale[:priced])
         yearly_price[at_peak] += self.costs.demand_per_kw
         shape_step = np.full(len(at_peak), -1) if rows.shape_step is None else rows.shape_step
@@ -351,7 +352,7 @@ class Study:
     def _levels_as_rows(self) -> Profile:
         rows = [(at.scale, at.kvar_scale, at.generation_scale, at.hours) for at in self.levels]
         level = list(range(len(rows)))
-        for row in self.guard_rows:
+        for row in self.check_rows:
             profile = self.profile
             assert profile is not None
             scales = profile.scale, profile.kvar_scale, profile.generation_scale
@@ -360,7 +361,7 @@ class Study:
         scale, reactive_scale, generation_scale, hours = np.array(rows, float).T
         steps = [-1 if at.shape_step is None else at.shape_step for at in self.levels]
         shaped = self.profile.shape_step if self.profile else None
-        steps += [-1 if shaped is None else shaped[row] for row in self.guard_rows]
+        steps += [-1 if shaped is None else shaped[row] for row in self.check_rows]
         return Profile(
             scale, generation_scale, hours, np.array(level), reactive_scale, np.array(steps)
         )

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
-from capalloc_cli.model.controls import BASE_VOLTS, DELAY_STEP_S, WANTED_SHARE, ControlledPlan
+from capalloc_cli.model.checks import BASE_VOLTS, DELAY_STEP_S, WANTED_SHARE, ControlledPlan
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.words import counted, listed
 from capalloc_cli.reports.blocks import Block, Table, Text

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 
 from capalloc_cli.model.plan import Plan
-from capalloc_cli.model.result import FrontierRow, PricedSites, Result
+from capalloc_cli.model.result import FrontierPlan, FrontierRow, Result
 from capalloc_cli.model.words import counted
 from capalloc_cli.readers.plan_text import plan_to_text
 from capalloc_cli.reports.blocks import Table
@@ -85,7 +85,7 @@ def _note(result: Result) -> str:
 def frontier_keys(result: Result, banks: Callable[[Plan], object]) -> Document:
     """For the JSON result, given how it writes a plan's banks."""
 
-    def priced(best: PricedSites | None) -> Document:
+    def priced(best: FrontierPlan | None) -> Document:
         plan = best.plan if best else Plan()
         return {
             "plan": banks(plan),

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from capalloc_cli.model.resonance import NEAR_SHARE, BankCheck, FrequencyScan, Resonance, StateScan
+from capalloc_cli.model.checks import NEAR_SHARE, BankCheck, FrequencyScan, Resonance, StateScan
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.words import listed
 from capalloc_cli.reports.blocks import Block, Table, Text

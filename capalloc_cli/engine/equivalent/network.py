@@ -24,7 +24,7 @@ from capalloc_cli.engine.opendss.linearisation import CircuitLinearisation, fact
 from capalloc_cli.engine.opendss.regulators import Regulator
 from capalloc_cli.engine.opendss.surveyed import SurveyedCircuit
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
-from capalloc_cli.model.circuit import Circuit
+from capalloc_cli.model.network import Circuit
 
 GROUPS = 48
 _SPARE_REFERENCES = 24

@@ -17,8 +17,7 @@ from capalloc_cli.engine.opendss.solver import CircuitSolver, SolvedCases
 from capalloc_cli.engine.opendss.surveyed import surveyed
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
-from capalloc_cli.model.circuit import Circuit
-from capalloc_cli.model.network import BASE_KVA
+from capalloc_cli.model.network import BASE_KVA, Circuit
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.study import Study
 
@@ -50,7 +49,7 @@ def obstacle(study: Study) -> str | None:
     Both solve one bank, where it changes the losses most, in the first and the last year.
     """
     years = tuple(sorted({1, int(study.points.year[-1])}))
-    study = replace(study, years=years, guard_rows=(), hourly=False)
+    study = replace(study, years=years, check_rows=(), hourly=False)
     try:
         ours, theirs = EquivalentSolver(study), CircuitSolver(study)
     except NotModelled as error:

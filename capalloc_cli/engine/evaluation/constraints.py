@@ -13,10 +13,10 @@ from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solver import EXCESS_TOLERANCE, LimitTable, Reading, Solved, Solver
 from capalloc_cli.engine.solvers import solver_for
 from capalloc_cli.model.arrays import Floats, Ints
+from capalloc_cli.model.checks import near_harmonic
 from capalloc_cli.model.evaluation import Evaluation, Violation, ViolationKind
 from capalloc_cli.model.network import BASE_KVA
 from capalloc_cli.model.plan import Plan
-from capalloc_cli.model.resonance import near_harmonic
 from capalloc_cli.model.study import POWER_FACTOR_KINDS, BankRules, LimitKey, Study
 
 # Lets a sum of prices equal the budget despite rounding.
@@ -85,7 +85,7 @@ def constraints_of(study: Study, solver: Solver, bank_limits: BankLimits) -> lis
     limits = study.limits
     constraints = [BanksPerBus(study), *sum_limits(study.banks), NetworkLimits(solver)]
     if limits.avoid_harmonics:
-        constraints.append(Resonance(bank_limits))
+        constraints.append(ResonanceLimit(bank_limits))
     if limits.max_voltage_step_percent is not None:
         constraints.append(VoltageStep(study, solver, limits.max_voltage_step_percent))
     return constraints
@@ -160,7 +160,7 @@ class NetworkLimits(Constraint):
 
 
 @dataclass(frozen=True)
-class Resonance(Constraint):
+class ResonanceLimit(Constraint):
     bank_limits: BankLimits
 
     def case_excess(self, batch: PlanBatch, solved: Solved) -> Floats:

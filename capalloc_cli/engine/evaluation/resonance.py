@@ -14,9 +14,9 @@ from capalloc_cli.engine.harmonics.scanner import BankState, Peak, Scanner
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solver import Solved, Solver
 from capalloc_cli.model.arrays import Floats
+from capalloc_cli.model.checks import joined_bands, near_harmonic
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.evaluation import ControlState, Evaluation, Violation
-from capalloc_cli.model.resonance import joined_bands, near_harmonic
 from capalloc_cli.model.study import Study
 
 

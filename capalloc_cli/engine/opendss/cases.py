@@ -28,7 +28,7 @@ from capalloc_cli.engine.opendss.regulators import (
     stays_within,
 )
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
-from capalloc_cli.model.circuit import Shapes
+from capalloc_cli.model.network import Shapes
 
 _CONTROLS_DID_NOT_SETTLE = 485  # OpenDSS's number for the error
 _UNWATCHED_ROUNDS = 20  # of the controls, which seldom need more

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from capalloc_cli.engine.opendss.file_state import FileState
-from capalloc_cli.model.circuit import Shapes, quoted
 from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.model.network import Shapes, quoted
 from capalloc_cli.model.plan import Change
 from capalloc_cli.model.study import Study
 

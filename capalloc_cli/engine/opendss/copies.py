@@ -15,8 +15,8 @@ from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 from capalloc_cli.engine.opendss.process import Engine, build, engine_for
-from capalloc_cli.model.circuit import Circuit, Command
 from capalloc_cli.model.errors import CapallocError
+from capalloc_cli.model.network import Circuit, Command
 
 Value = TypeVar("Value")
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from capalloc_cli.engine.opendss.copies import on_copy, once_per_circuit
-from capalloc_cli.model.circuit import Circuit
+from capalloc_cli.model.network import Circuit
 
 _CONTROL_MODES = {-1: "off", 0: "static", 1: "event", 2: "time", 3: "multirate"}
 _CONTROLS_ACT = ("solve", "solveall", "_docontrolactions")

@@ -22,8 +22,7 @@ from capalloc_cli.engine.opendss.copies import on_copy
 from capalloc_cli.engine.opendss.harmonic_survey import Entries, survey_harmonics
 from capalloc_cli.engine.opendss.surveyed import surveyed
 from capalloc_cli.model.arrays import Complexes, Ints
-from capalloc_cli.model.circuit import Circuit
-from capalloc_cli.model.network import BASE_KVA
+from capalloc_cli.model.network import BASE_KVA, Circuit
 from capalloc_cli.model.study import Study
 
 # Per phase: α, β and 0. The impedance to positive-sequence current is the mean of α's and β's.

@@ -21,8 +21,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import IO, Any, TypeVar
 
-from capalloc_cli.model.circuit import Circuit, Command
 from capalloc_cli.model.errors import CapallocError, InputError, Problem, require_extra
+from capalloc_cli.model.network import Circuit, Command
 
 COMMAND_LIMIT_S = 45.0  # for one command of a script
 SCRIPT_LIMIT_S = 300.0  # for all of them

@@ -23,7 +23,7 @@ from capalloc_cli.engine.opendss.harmonic_survey import steps_on
 from capalloc_cli.engine.opendss.process import heartbeat, memo
 from capalloc_cli.engine.opendss.regulators import Taps
 from capalloc_cli.model.arrays import Bools, Floats
-from capalloc_cli.model.circuit import Command, Shapes
+from capalloc_cli.model.network import Command, Shapes
 
 _KEPT_COPIES = 3
 _MOST_IDLE_BANKS = 200

@@ -23,8 +23,8 @@ from capalloc_cli.engine.opendss.linearisation import CircuitLinearisation
 from capalloc_cli.engine.opendss.surveyed import SurveyedCircuit, surveyed
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
-from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.model.network import Circuit
 from capalloc_cli.model.study import Study
 
 PRIMARY_KV = 1.0

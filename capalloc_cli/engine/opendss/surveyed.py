@@ -21,7 +21,7 @@ from capalloc_cli.engine.opendss.process import engine_for
 from capalloc_cli.engine.opendss.reuse import solve_on_kept_copy, solve_on_this_copy
 from capalloc_cli.engine.opendss.wiring import Wiring
 from capalloc_cli.model.arrays import Floats
-from capalloc_cli.model.circuit import Circuit, trip_words
+from capalloc_cli.model.network import Circuit, trip_words
 from capalloc_cli.model.plan import Change
 
 SMALL_NODE_COUNT = 1500

@@ -19,12 +19,12 @@ from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.search.exhaustive import search_exhaustively
 from capalloc_cli.methods.search.search import Budget, Search
 from capalloc_cli.model.arrays import Floats
-from capalloc_cli.model.defaults import DEFAULT_GAP
+from capalloc_cli.model.checks import Unrestricted
 from capalloc_cli.model.errors import NoSolutionError
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.progress import OutOfTime, Progress, no_progress
-from capalloc_cli.model.resonance import Unrestricted
 from capalloc_cli.model.result import Proof, StopReason
+from capalloc_cli.model.settings import DEFAULT_GAP
 from capalloc_cli.model.study import Study
 
 _BANK_LIMITS = {*refine.VOLTAGE_STEP, *refine.RESONANCE}
@@ -169,8 +169,8 @@ class _Driver:
             pass
         last, gap = self._stages[-1], self._request.gap
         if not refine.is_exact(last.problem.study) and not self._in_full:
-            whole = replace(self._study, guard_rows=last.problem.study.guard_rows)
-            solver = None if whole.guard_rows else self._judge.evaluator.solver
+            whole = replace(self._study, check_rows=last.problem.study.check_rows)
+            solver = None if whole.check_rows else self._judge.evaluator.solver
             self._in_full = Search(whole, self._budget, solver)
             search_exhaustively(self._in_full, self._exhaustive_work)
         self.can_prove_more &= not last.is_settled_by(self.lower, gap)

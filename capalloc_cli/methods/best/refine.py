@@ -44,7 +44,7 @@ def first_stage(study: Study, judge: Judge, starts: Sequence[Plan], *, in_band: 
 
 def with_broken_year(stage: Study, plan: Plan) -> Study:
     """By the stage's own solver."""
-    return _with_broken_points(stage, replace(stage, years=(), profile=None, guard_rows=()), plan)
+    return _with_broken_points(stage, replace(stage, years=(), profile=None, check_rows=()), plan)
 
 
 def is_exact(stage: Study) -> bool:
@@ -102,20 +102,20 @@ def _with_broken_points(stage: Study, study: Study, plan: Plan) -> Study:
     by_year, by_row, stricter = violation.max(axis=1), violation.max(axis=0), stage
     if stage.years and by_year.any() and not by_year[np.array(stage.years) - 1].any():
         stricter = replace(stage, years=tuple(sorted([*stage.years, int(by_year.argmax()) + 1])))
-    if study.profile and len(stage.guard_rows) < settings.GUARDS_PER_LEVEL * len(study.levels):
+    if study.profile and len(stage.check_rows) < settings.GUARDS_PER_LEVEL * len(study.levels):
         guarded = _with_highest(stricter, np.where(by_row > 0, by_row, -np.inf))
-        stricter = guarded if guarded.guard_rows != stage.guard_rows else stricter
+        stricter = guarded if guarded.check_rows != stage.check_rows else stricter
     return stricter
 
 
 def _with_highest(study: Study, score: Floats) -> Study:
     assert study.profile is not None
-    rows = set(study.guard_rows)
+    rows = set(study.check_rows)
     for level in range(len(study.levels)):
         own = np.flatnonzero(study.profile.level == level)
         if len(own) > 1 and score[own].max() > -np.inf:
             rows.add(int(own[score[own].argmax()]))
-    return replace(study, guard_rows=tuple(sorted(rows)))
+    return replace(study, check_rows=tuple(sorted(rows)))
 
 
 def ties_rows_together(study: Study) -> bool:
@@ -139,7 +139,7 @@ def on_rows_alone(study: Study, violation: Floats) -> Study:
         _level(profile, np.array([row]), study.levels[profile.level[row]], f"row{row}")
         for row in distinct.tolist()
     )
-    return replace(study, levels=levels, profile=None, guard_rows=())
+    return replace(study, levels=levels, profile=None, check_rows=())
 
 
 def with_finer_levels(study: Study, violation: Floats) -> Study | None:
@@ -186,7 +186,7 @@ def _halved(study: Study, halved: list[int]) -> Study:
             level_of_row[own] = len(levels)
             levels.append(part)
     profile = replace(profile, level=level_of_row)
-    return replace(study, levels=tuple(levels), profile=profile, guard_rows=())
+    return replace(study, levels=tuple(levels), profile=profile, check_rows=())
 
 
 def _points(profile: Profile) -> Floats:

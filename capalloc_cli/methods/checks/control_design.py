@@ -20,11 +20,18 @@ from capalloc_cli.methods.checks.control_switched import (
 )
 from capalloc_cli.methods.checks.control_tuning import Settings, Tuner
 from capalloc_cli.model.arrays import Bools, Floats, Ints
-from capalloc_cli.model.controls import DELAY_STEP_S, FIRST_DELAY_S, ControlledPlan, Controller
+from capalloc_cli.model.checks import (
+    DELAY_STEP_S,
+    FIRST_DELAY_S,
+    HARMONICS,
+    ControlledPlan,
+    Controller,
+    Resonance,
+    near_harmonic,
+)
 from capalloc_cli.model.errors import NoSolutionError
 from capalloc_cli.model.evaluation import Violation
 from capalloc_cli.model.network import BASE_KVA
-from capalloc_cli.model.resonance import HARMONICS, Resonance, near_harmonic
 from capalloc_cli.model.result import Result
 
 _MOST_PASSES = 40

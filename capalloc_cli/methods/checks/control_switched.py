@@ -15,7 +15,7 @@ from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solver import Solved, Solver
 from capalloc_cli.engine.solvers import solver_for
 from capalloc_cli.model.arrays import Bools, Floats, Ints
-from capalloc_cli.model.controls import BASE_VOLTS
+from capalloc_cli.model.checks import BASE_VOLTS
 from capalloc_cli.model.errors import NoSolutionError
 from capalloc_cli.model.evaluation import ControlState, Violation
 from capalloc_cli.model.network import BASE_KVA

@@ -22,10 +22,7 @@ from capalloc_cli.engine.harmonics.scanner import BankState, Peak, Scanner
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solver import Solver
 from capalloc_cli.model.arrays import Bools, Floats, Ints
-from capalloc_cli.model.evaluation import Evaluation
-from capalloc_cli.model.network import BASE_KVA, Network
-from capalloc_cli.model.plan import Bank, Plan
-from capalloc_cli.model.resonance import (
+from capalloc_cli.model.checks import (
     HARMONICS,
     BankCheck,
     FrequencyScan,
@@ -34,6 +31,9 @@ from capalloc_cli.model.resonance import (
     StateScan,
     near_harmonic,
 )
+from capalloc_cli.model.evaluation import Evaluation
+from capalloc_cli.model.network import BASE_KVA, Network
+from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.model.study import Study
 
 _CURVE_COUNT = 4

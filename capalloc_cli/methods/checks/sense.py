@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.evaluation import LevelState
 from capalloc_cli.model.grid import Grid
+from capalloc_cli.model.network import Circuit
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.study import Study
 from capalloc_cli.model.words import counted, listed

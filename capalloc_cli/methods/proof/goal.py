@@ -7,7 +7,7 @@ import numpy as np
 from capalloc_cli.methods.proof import settings
 from capalloc_cli.methods.search.search import Search
 from capalloc_cli.methods.search.settings import FAIR_GAP, SMALLEST_GAP
-from capalloc_cli.model.defaults import DEFAULT_GAP
+from capalloc_cli.model.settings import DEFAULT_GAP
 
 
 @dataclass(frozen=True)

@@ -277,7 +277,7 @@ class Neighbours:
         cost[kept] = self.cost_change[kept]
         self.cost_change = cost
         for place, constraint in enumerate(self._problem.evaluator.constraints):
-            if isinstance(constraint, constraints.Resonance):
+            if isinstance(constraint, constraints.ResonanceLimit):
                 self._excess[place] = excess
 
     def plans(self, pairs: Ints) -> Iterator[tuple[int, Design]]:
@@ -295,7 +295,7 @@ class Neighbours:
 
     def _is_about_flows(self) -> Bools:
         """Per constraint. A second move may well mend a rule on banks that the first breaks."""
-        kinds = constraints.NetworkLimits, constraints.Resonance
+        kinds = constraints.NetworkLimits, constraints.ResonanceLimit
         return np.array([isinstance(each, kinds) for each in self._problem.evaluator.constraints])
 
     def _shortlists(self, merit: Floats) -> tuple[Ints, Ints]:
@@ -357,7 +357,7 @@ class Neighbours:
             case constraints.NetworkLimits():
                 rows = self._row_changes
                 return sum(np.maximum(now + self._paired(change), 0) for now, change in rows)
-            case constraints.Resonance():
+            case constraints.ResonanceLimit():
                 pairs = zip(self._modes, self._mode_changes, strict=True)
                 return sum(at.excess(at.values[at.in_reach] + self._paired(by)) for at, by in pairs)
         return 0.0

@@ -11,7 +11,7 @@ import numpy as np
 
 from capalloc_cli.engine.evaluation.constraints import (
     BUDGET_TOLERANCE,
-    Resonance,
+    ResonanceLimit,
     SumLimit,
     VoltageStep,
 )
@@ -108,7 +108,7 @@ class PlacementProblem:
         self.avoids_harmonics = self.has_sum_limit = False
         for constraint in self.evaluator.constraints:
             self.has_sum_limit |= isinstance(constraint, SumLimit)
-            self.avoids_harmonics |= isinstance(constraint, Resonance) and study.limits.enforce
+            self.avoids_harmonics |= isinstance(constraint, ResonanceLimit) and study.limits.enforce
             if isinstance(constraint, VoltageStep) and study.limits.enforce:
                 step_kvar = constraint.largest_kvar
         self.largest_kvar = np.zeros(self.bus_count)  # per bus, of a new or moved bank

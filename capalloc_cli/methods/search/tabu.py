@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from capalloc_cli.engine.evaluation.constraints import NetworkLimits, Resonance
+from capalloc_cli.engine.evaluation.constraints import NetworkLimits, ResonanceLimit
 from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.search.descent import best_on_model, descend
 from capalloc_cli.methods.search.neighbours import Neighbours, Sites, least
@@ -177,7 +177,7 @@ class _Walk:
             len(problem.evaluator.constraints), settings.PENALTY * search.cost_scale
         )
         for place, constraint in enumerate(problem.evaluator.constraints):
-            if isinstance(constraint, Resonance):
+            if isinstance(constraint, ResonanceLimit):
                 self._usual[place] = settings.RESONANCE_PENALTY * search.cost_scale
             elif isinstance(constraint, NetworkLimits):
                 self._network = place

@@ -10,9 +10,9 @@ from capalloc_cli.methods.proof.goal import Request
 from capalloc_cli.methods.search.search import Budget
 from capalloc_cli.methods.workflows.assessor import Assessor
 from capalloc_cli.methods.workflows.studies import timed_genetic, timed_sigmoid
-from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.progress import OutOfTime, Progress, no_progress
 from capalloc_cli.model.result import AllocationMethod, Command, MethodRun, Result
+from capalloc_cli.model.settings import DEFAULT_GAP
 from capalloc_cli.model.study import Study
 
 HEURISTIC_MAX_BUSES = 300

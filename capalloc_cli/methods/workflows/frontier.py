@@ -17,11 +17,11 @@ from capalloc_cli.methods.search.search import Budget, Search
 from capalloc_cli.methods.search.settings import FEW_CANDIDATES
 from capalloc_cli.methods.workflows.allocation import split_note, with_best_plan
 from capalloc_cli.methods.workflows.assessor import Assessor
-from capalloc_cli.model.defaults import MAX_FRONTIER_ROWS
 from capalloc_cli.model.errors import NoSolutionError
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.progress import OutOfTime, Progress, no_progress
-from capalloc_cli.model.result import Frontier, FrontierRow, PricedSites, Proof, Result, StopReason
+from capalloc_cli.model.result import Frontier, FrontierPlan, FrontierRow, Proof, Result, StopReason
+from capalloc_cli.model.settings import MAX_FRONTIER_ROWS
 from capalloc_cli.model.study import Study
 
 DEFAULT_ROWS = 20  # beyond these, only the best plan of all gets a row unless more are asked for
@@ -132,7 +132,7 @@ class _Table:
         cost, most_saved = self._costs[plan], base - min(self._costs.values())
         share = (base - cost) / most_saved if most_saved > 0 and Plan() in self._costs else None
         bounds = [min(each.lower_bound, cost) for each in proofs if each.lower_bound is not None]
-        best = PricedSites(plan, cost, base - cost, share, self._judge.on_levels(plan).gross_cost)
+        best = FrontierPlan(plan, cost, base - cost, share, self._judge.on_levels(plan).gross_cost)
         return FrontierRow(most_sites, best, max(bounds, default=None))
 
     def proof(self, row: FrontierRow) -> Proof:
@@ -227,7 +227,7 @@ def with_few_sites(result: Result) -> Result:
         return result
 
 
-def _few_sites(result: Result, saving: float) -> PricedSites | None:
+def _few_sites(result: Result, saving: float) -> FrontierPlan | None:
     study, plan = result.study, result.plan
     after = for_ranking(study.after(plan.changes))
     candidates = after.banks.candidates
@@ -240,5 +240,5 @@ def _few_sites(result: Result, saving: float) -> PricedSites | None:
         priced = evaluator.evaluate(fewer)
         kept = result.base.total_cost - priced.total_cost
         if priced.feasible and kept >= NEARLY_ALL * saving and len(fewer.sites) < len(plan.sites):
-            return PricedSites(fewer, priced.total_cost, kept, kept / saving, priced.gross_cost)
+            return FrontierPlan(fewer, priced.total_cost, kept, kept / saving, priced.gross_cost)
     return None

@@ -20,8 +20,8 @@ from capalloc_cli.model.portfolio import (
     NOTHING,
     Allotment,
     Feeder,
+    FeederOptions,
     Option,
-    Options,
     Portfolio,
     Spending,
 )
@@ -84,7 +84,7 @@ def feeder_options(
     time_limit_s: float | None,
     describe: Callable[[Result], Mapping[str, Any]],
     explain: Callable[[Result], tuple[str, str]],
-) -> Options:
+) -> FeederOptions:
     """`describe` gives a result's work order. `explain` gives the base case's worst violation, if
     there is one, and what the result proves."""
     found: list[Option] = []
@@ -94,7 +94,7 @@ def feeder_options(
         assert result.proof is not None
         violation, why_no_plan = explain(result)
         if not (result.feasible or bounds) and violation:
-            return Options(violation=violation, why_no_plan=why_no_plan)
+            return FeederOptions(violation=violation, why_no_plan=why_no_plan)
         if result.feasible and not result.plan.is_empty:
             money = result.economics
             found.append(Option(money.investment, money.net_present_value, describe(result)))
@@ -115,7 +115,7 @@ def feeder_options(
         if not plans or option.saving > plans[-1].saving:
             plans.append(option)
     proved = () if why_no_bound else tuple(sorted(bounds))
-    return Options(tuple(plans), proved, why_no_bound, violation)
+    return FeederOptions(tuple(plans), proved, why_no_bound, violation)
 
 
 def choose(feeders: Sequence[Feeder], budget: float) -> Portfolio:

@@ -8,9 +8,9 @@ import numpy as np
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solver import Solved
 from capalloc_cli.engine.solvers import solver_for
-from capalloc_cli.model.circuit import Circuit
-from capalloc_cli.model.controls import ControlledPlan, ControlWiring, Sensor
+from capalloc_cli.model.checks import ControlledPlan, ControlWiring, Sensor
 from capalloc_cli.model.errors import InputError, NoSolutionError, Problem
+from capalloc_cli.model.network import Circuit
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.snapshot import CircuitCommands, Snapshot

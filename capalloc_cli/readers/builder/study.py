@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from capalloc_cli.model.arrays import Ints
-from capalloc_cli.model.circuit import Circuit
-from capalloc_cli.model.network import Network
+from capalloc_cli.model.network import Circuit, Network
 from capalloc_cli.model.study import (
     BankRules,
     BankSize,

@@ -15,9 +15,9 @@ from capalloc_cli.engine.opendss.copies import on_copy
 from capalloc_cli.engine.opendss.elements import banks_among, seen_from_outside
 from capalloc_cli.engine.opendss.process import Engine
 from capalloc_cli.model.arrays import Bools, Complexes, Floats
-from capalloc_cli.model.circuit import Circuit, Command
 from capalloc_cli.model.errors import CapallocError, InputError, Problem, require_extra
 from capalloc_cli.model.grid import ExistingBank, Grid
+from capalloc_cli.model.network import Circuit, Command
 from capalloc_cli.readers.opendss import remarks
 from capalloc_cli.readers.opendss.files import decoded_lines
 from capalloc_cli.readers.opendss.language import Vocabulary, engine_vocabulary, quoted

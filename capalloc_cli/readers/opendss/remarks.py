@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from capalloc_cli.model.circuit import trip_words
 from capalloc_cli.model.grid import Grid
+from capalloc_cli.model.network import trip_words
 from capalloc_cli.model.study import Study
 from capalloc_cli.model.words import counted, listed
 from capalloc_cli.readers.opendss.survey import Survey

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Literal
 
-from capalloc_cli.model.circuit import Command
 from capalloc_cli.model.errors import InputError
+from capalloc_cli.model.network import Command
 from capalloc_cli.model.words import counted, listed
 from capalloc_cli.readers.findings import shown
 from capalloc_cli.readers.opendss import language

@@ -12,7 +12,7 @@ import numpy as np
 from capalloc_cli.engine.opendss.file_state import each
 from capalloc_cli.engine.opendss.process import engine_for
 from capalloc_cli.model.arrays import Complexes, Floats, Ints
-from capalloc_cli.model.circuit import Circuit, Command, Shapes
+from capalloc_cli.model.network import Circuit, Command, Shapes
 from capalloc_cli.model.study import Level, Profile, Study
 from capalloc_cli.model.words import counted, listed
 from capalloc_cli.readers.builder.levels import reduce_profile
@@ -104,11 +104,14 @@ def _candidates(read: ReadCircuit, banks: BanksSection, findings: Findings) -> I
 
     def among(key: str, labels: list[str]) -> list[int]:
         for index, label in enumerate(labels):
-            if grid.spelt(label) not in grid.bus_index and grid.spelt(label) not in read.dead_buses:
+            if (
+                grid.canonical_label(label) not in grid.bus_index
+                and grid.canonical_label(label) not in read.dead_buses
+            ):
                 guess = closest(label, grid.bus_labels)
                 cure = f"did you mean {guess}?" if guess else f"they are {listed(grid.bus_labels)}"
                 findings.add(("banks", key, index), f"unknown bus {shown(label)}; {cure}")
-        return [grid.bus_index[b] for b in map(grid.spelt, labels) if b in grid.bus_index]
+        return [grid.bus_index[b] for b in map(grid.canonical_label, labels) if b in grid.bus_index]
 
     allowed = read.sites.copy()
     if banks.candidates is not None:
@@ -116,7 +119,9 @@ def _candidates(read: ReadCircuit, banks: BanksSection, findings: Findings) -> I
         allowed[among("candidates", banks.candidates)] = True
         allowed &= read.three_phase
         usable = {grid.bus_labels[bus] for bus in np.flatnonzero(allowed)}
-        if unusable := [label for label in banks.candidates if grid.spelt(label) not in usable]:
+        if unusable := [
+            label for label in banks.candidates if grid.canonical_label(label) not in usable
+        ]:
             findings.notes.append(f"Not candidates, lacking three live phases: {listed(unusable)}.")
     allowed[among("forbidden", banks.forbidden)] = False
     if banks.candidates is None:

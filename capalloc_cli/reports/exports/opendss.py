@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Iterator
 from math import sqrt
 
-from capalloc_cli.model.circuit import quoted
-from capalloc_cli.model.controls import BASE_VOLTS, DELAY_STEP_S
+from capalloc_cli.model.checks import BASE_VOLTS, DELAY_STEP_S
+from capalloc_cli.model.network import quoted
 from capalloc_cli.model.plan import Bank, Change
 from capalloc_cli.model.snapshot import CircuitCommands, Snapshot
 from capalloc_cli.model.words import listed

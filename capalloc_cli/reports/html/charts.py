@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from capalloc_cli.model.arrays import Floats
-from capalloc_cli.model.resonance import FrequencyScan, StateScan, near_band
+from capalloc_cli.model.checks import FrequencyScan, StateScan, near_band
 from capalloc_cli.model.result import CurvePoint, Result
 from capalloc_cli.model.study import Level, Study
 from capalloc_cli.model.words import listed

@@ -8,9 +8,8 @@ import numpy as np
 
 from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
-from capalloc_cli.model.circuit import Circuit
 from capalloc_cli.model.grid import Grid
-from capalloc_cli.model.network import Network
+from capalloc_cli.model.network import Circuit, Network
 
 MAX_LATERALS = 150
 _PRIMARY_KV = 1.0

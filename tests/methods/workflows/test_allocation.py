@@ -100,9 +100,9 @@ def test_the_profile_block_prices_every_row(tmp_path):
     assert result["cost"]["total"] != pytest.approx(row_by_row["cost"]["total"], rel=1e-7)
 
 
-def test_guard_rows_add_limits_but_no_cost():
+def test_check_rows_add_limits_but_no_cost():
     study = capalloc_cli.load_case(profile_case(costs={"demand_per_kw": 100})).study
-    guarded = replace(study, guard_rows=(3, int(study.profile.scale.argmax())))
+    guarded = replace(study, check_rows=(3, int(study.profile.scale.argmax())))
     assert guarded.points.price_per_kw.tolist() == [*study.points.price_per_kw, 0, 0]
     assert guarded.points.level[-2] == study.profile.level[3]
 

@@ -12,8 +12,8 @@ from capalloc_cli.methods.best import sites as sweep
 from capalloc_cli.methods.best.driver import find_best_plan
 from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.workflows.frontier import frontier
-from capalloc_cli.model.defaults import DEFAULT_GAP
 from capalloc_cli.model.plan import Bank, Plan
+from capalloc_cli.model.settings import DEFAULT_GAP
 from tests.support.circuits import LOOP, REGULATOR, feeder, load_circuit
 from tests.support.networks import matpower_study
 from tests.support.proving import forbid_enumeration
