@@ -10,7 +10,7 @@ from capalloc_cli.methods.proof.branch_flow import BranchFlow, Interval, State
 from capalloc_cli.methods.proof.curvature import separable_curvature
 from capalloc_cli.methods.proof.enclosure import BankOutput, Enclosure, Pick
 from capalloc_cli.methods.proof.lagrangian import Expansion
-from capalloc_cli.methods.search.dynamic_programme import Block, Windows
+from capalloc_cli.methods.search.dynamic_programme import Block, KvarRanges
 from capalloc_cli.methods.search.settings import SMALL_BUS_COUNT
 from capalloc_cli.model.arrays import Floats, Ints
 
@@ -23,7 +23,7 @@ class BranchTerms:
         flow: BranchFlow,
         state: State,
         known: Enclosure,
-        windows: list[Windows],
+        windows: list[KvarRanges],
         expansion: Expansion,
         kva_price: Floats,
         paid_share: Floats | None,

@@ -15,7 +15,7 @@ from capalloc_cli.methods.proof.enclosure import (
     tighten,
     widest,
 )
-from capalloc_cli.methods.search.dynamic_programme import Windows
+from capalloc_cli.methods.search.dynamic_programme import KvarRanges
 from capalloc_cli.methods.search.settings import NUMERICAL_MARGIN
 from capalloc_cli.model.arrays import Floats
 
@@ -23,7 +23,7 @@ _ROUNDING = 1e-6
 _HUGE = 1e100
 
 
-def first_enclosure(flow: BranchFlow, ceiling: float) -> tuple[Enclosure, list[Windows]]:
+def first_enclosure(flow: BranchFlow, ceiling: float) -> tuple[Enclosure, list[KvarRanges]]:
     known = widest(flow)
     most_invested = max(ceiling - _least_consumption(flow, known.voltage2), 0)
     windows = [flow.problem.full_windows(most_invested)] * flow.problem.period_count
@@ -63,8 +63,8 @@ def within_cost(flow: BranchFlow, known: Enclosure, ceiling: float) -> Enclosure
 
 
 def affordable(
-    flow: BranchFlow, known: Enclosure, windows: list[Windows], ceiling: float
-) -> list[Windows]:
+    flow: BranchFlow, known: Enclosure, windows: list[KvarRanges], ceiling: float
+) -> list[KvarRanges]:
     """Drop ratings whose reverse flow along the path to the source would alone pass the ceiling.
 
     Any one point could lose so much that its voltages say nothing. So each is given a cap: either
@@ -102,7 +102,7 @@ def affordable(
             cost += problem.loss_price[point] * np.minimum(lost, cap[point])
         too_dear = cost > spare
         high = np.where(too_dear.any(axis=1), units[too_dear.argmax(axis=1)] - 1, part.high)
-        narrowed.append(Windows(part.low, np.minimum(part.high, high)))
+        narrowed.append(KvarRanges(part.low, np.minimum(part.high, high)))
     return narrowed
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from capalloc_cli.engine.evaluation.constraints import BUDGET_TOLERANCE
 from capalloc_cli.methods.proof import settings
 from capalloc_cli.methods.proof.relaxation import ROUNDING, BankPrices, Relaxation
-from capalloc_cli.methods.search.dynamic_programme import Windows
+from capalloc_cli.methods.search.dynamic_programme import KvarRanges
 from capalloc_cli.methods.search.problem import Multipliers, PlacementProblem
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 from capalloc_cli.model.network import BASE_KVA
@@ -129,13 +129,13 @@ class Diagram:
     def edge_count(self) -> int:
         return sum(len(step.state) for step in self.steps)
 
-    def windows(self) -> list[Windows]:
+    def windows(self) -> list[KvarRanges]:
         problem = self.options.problem
         low, high = np.zeros((2, problem.period_count, problem.bus_count), np.int64)
         for step in self.steps:
             if step.bus is not None:
                 low[:, step.bus], high[:, step.bus] = step.units.min(axis=0), step.units.max(axis=0)
-        return list(map(Windows, low, high))
+        return list(map(KvarRanges, low, high))
 
 
 @dataclass(frozen=True, eq=False)
@@ -253,7 +253,9 @@ class Costed:
         return reversed(list(enumerate(self.diagram.steps, start=1)))
 
 
-def look_up(windows: list[Windows], tables: list[Floats], bus: Ints | int, units: Ints) -> Floats:
+def look_up(
+    windows: list[KvarRanges], tables: list[Floats], bus: Ints | int, units: Ints
+) -> Floats:
     """Summed over the periods, the tables' values at these units; inf outside the windows."""
     total = np.zeros(len(units))
     for part, table, own in zip(windows, tables, units.T, strict=True):

@@ -7,7 +7,7 @@ import numpy as np
 
 from capalloc_cli.methods.proof import settings
 from capalloc_cli.methods.proof.branch_flow import BranchFlow, Interval, State
-from capalloc_cli.methods.search.dynamic_programme import Windows
+from capalloc_cli.methods.search.dynamic_programme import KvarRanges
 from capalloc_cli.model.arrays import Floats
 
 # Lays out an array per bus and point, or per bus and period, as some states of the buses are.
@@ -20,7 +20,7 @@ class BankOutput:
     """
 
     def __init__(
-        self, flow: BranchFlow, voltage2: Interval, drop: Interval, windows: list[Windows]
+        self, flow: BranchFlow, voltage2: Interval, drop: Interval, windows: list[KvarRanges]
     ) -> None:
         self._flow, tree, periods = flow, flow.tree, flow.problem.period_of_point
         low = np.column_stack([part.low for part in windows])[:, periods]
@@ -94,7 +94,7 @@ def widest(flow: BranchFlow) -> Enclosure:
     return Enclosure(voltage2, current2, parent - voltage2, anything, anything, anything, most_lost)
 
 
-def tighten(flow: BranchFlow, known: Enclosure, windows: list[Windows]) -> Enclosure | None:
+def tighten(flow: BranchFlow, known: Enclosure, windows: list[KvarRanges]) -> Enclosure | None:
     """One pass over the equations. None if they show that no plan is left."""
     active, reactive, without_banks, most = _flows(flow, known, windows)
     least_power2 = (active.least_magnitude**2 + reactive.least_magnitude**2) * (1 - _ROUNDING)
@@ -158,7 +158,7 @@ def _with_losses(
 
 
 def _flows(
-    flow: BranchFlow, known: Enclosure, windows: list[Windows]
+    flow: BranchFlow, known: Enclosure, windows: list[KvarRanges]
 ) -> tuple[Interval, Interval, Interval, Floats]:
     """P, Q, Q without the new banks, and the upper end of l."""
     drawn_p, drawn_q = demand_below(flow, known.voltage2)

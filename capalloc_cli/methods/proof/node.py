@@ -8,7 +8,7 @@ from capalloc_cli.methods.proof import settings
 from capalloc_cli.methods.proof.branch_flow import BranchFlow
 from capalloc_cli.methods.proof.diagram import Diagram
 from capalloc_cli.methods.proof.enclosure import Enclosure
-from capalloc_cli.methods.search.dynamic_programme import Windows
+from capalloc_cli.methods.search.dynamic_programme import KvarRanges
 from capalloc_cli.methods.search.problem import Multipliers, Reference
 from capalloc_cli.model.arrays import Floats
 
@@ -59,7 +59,7 @@ def best_mix(rivals: list[Rival], shortfall: Floats) -> tuple[Floats, Floats]:
 class Node:
     """The plans within the windows that meet the limits and could beat the best one."""
 
-    windows: list[Windows]  # one for each period
+    windows: list[KvarRanges]  # one for each period
     known: Enclosure
     diagram: Diagram | None = field(default=None, kw_only=True)  # once there is one: its plans only
     # The rest, but for the bound, only steers: any values give a true bound.
@@ -86,7 +86,7 @@ class Node:
     def size(self) -> int:
         return self.diagram.edge_count if self.diagram else self.state_count
 
-    def with_windows(self, windows: list[Windows]) -> "Node":
+    def with_windows(self, windows: list[KvarRanges]) -> "Node":
         return replace(self, windows=windows, fractional=None, doubt=None)
 
 

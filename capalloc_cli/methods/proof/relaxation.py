@@ -10,7 +10,7 @@ from capalloc_cli.methods.proof.branch_flow import BranchFlow
 from capalloc_cli.methods.proof.branch_terms import BranchTerms
 from capalloc_cli.methods.proof.enclosure import Enclosure
 from capalloc_cli.methods.proof.lagrangian import expand, lagrangian
-from capalloc_cli.methods.search.dynamic_programme import DynamicProgramme, Windows
+from capalloc_cli.methods.search.dynamic_programme import DynamicProgramme, KvarRanges
 from capalloc_cli.methods.search.problem import Multipliers, PlacementProblem, Reference
 from capalloc_cli.methods.search.settings import NUMERICAL_MARGIN
 from capalloc_cli.model.arrays import Floats, Ints
@@ -49,7 +49,7 @@ class Relaxation:
     """Its bound takes each period alone, with a dynamic programme of its own."""
 
     problem: PlacementProblem
-    windows: list[Windows]
+    windows: list[KvarRanges]
     multipliers: Multipliers
     cost_weight: float
     network_constant: float
@@ -104,7 +104,7 @@ class Relaxation:
         counts = [self.problem.choices.counts[programme.options()] for programme in self.programmes]
         return np.stack(counts, axis=2)
 
-    def windows_within(self, cost_ceiling: float) -> list[Windows]:
+    def windows_within(self, cost_ceiling: float) -> list[KvarRanges]:
         slack = cost_ceiling - self.bound
         return [
             part.where(own, slack) for part, own in zip(self.windows, self.regrets, strict=True)
@@ -154,7 +154,7 @@ def relax(
     flow: BranchFlow,
     reference: Reference,
     known: Enclosure,
-    windows: list[Windows],
+    windows: list[KvarRanges],
     multipliers: Multipliers,
     cost_weight: float,
 ) -> Relaxation | None:

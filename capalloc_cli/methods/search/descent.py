@@ -4,8 +4,8 @@ import numpy as np
 
 from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.methods.search import settings
-from capalloc_cli.methods.search.bus_choices import ROUNDING, BusChoices, Quota
-from capalloc_cli.methods.search.dynamic_programme import Block, DynamicProgramme, Windows
+from capalloc_cli.methods.search.bus_choices import ROUNDING, BusChoices, CardinalityLimit
+from capalloc_cli.methods.search.dynamic_programme import Block, DynamicProgramme, KvarRanges
 from capalloc_cli.methods.search.problem import Design, Multipliers, PlacementProblem, Reference
 from capalloc_cli.methods.search.search import Search
 from capalloc_cli.methods.search.surrogate import Surrogate
@@ -76,7 +76,7 @@ def model_programme(
     slope: Floats,
     multipliers: Multipliers,
     periods: Bools,
-    quota: Quota,
+    quota: CardinalityLimit,
 ) -> DynamicProgramme:
     """On the skeleton, whose buses hold the banks in `held` in the other periods."""
     problem, choices, skeleton = model.problem, model.problem.choices, model.problem.skeleton
@@ -101,7 +101,7 @@ def model_programme(
         return cost + _kink_cost(model, block, skeleton.buses, skeleton.tree, rating_pu, periods)
 
     region = _trust_region(model, periods)
-    windows = Windows(region.low[skeleton.buses], region.high[skeleton.buses])
+    windows = KvarRanges(region.low[skeleton.buses], region.high[skeleton.buses])
     model.search.check_in()
     return DynamicProgramme(
         skeleton.tree,
@@ -139,7 +139,7 @@ def _option_outlay(problem: PlacementProblem, held: Ints) -> tuple[Floats, Ints]
     return problem.space.site_investment(schedules)[which], bank_count[which]
 
 
-def _trust_region(model: Surrogate, periods: Bools) -> Windows:
+def _trust_region(model: Surrogate, periods: Bools) -> KvarRanges:
     """Wide windows, or narrow ones around the reference where those have too many states."""
     problem = model.problem
     installed_pu = model.installed_below_pu[:, periods].max(axis=1)
@@ -148,7 +148,7 @@ def _trust_region(model: Surrogate, periods: Bools) -> Windows:
         centre = _buildable(problem, installed_pu / problem.choices.unit_pu)
         low = np.maximum(centre - _width(problem) / 2, 0)
         high = np.minimum(centre + _width(problem) / 2, problem.full_windows().high)
-    return Windows(low.astype(np.int64), high.astype(np.int64)).within_parents(problem.tree)
+    return KvarRanges(low.astype(np.int64), high.astype(np.int64)).within_parents(problem.tree)
 
 
 def _coarse_start(model: Surrogate, multipliers: Multipliers) -> Surrogate:
@@ -235,7 +235,7 @@ def ratings_on_grid(
     option_cost[~problem.allowed, 1:] = np.inf
 
     low, high = np.floor(low_units / step_units), np.ceil(high_units / step_units)
-    windows = Windows(low.astype(np.int64), high.astype(np.int64)).within_parents(problem.tree)
+    windows = KvarRanges(low.astype(np.int64), high.astype(np.int64)).within_parents(problem.tree)
     if windows.empty:
         return None
     centre = model.installed_below_pu[:, period or 0] / choices.unit_pu

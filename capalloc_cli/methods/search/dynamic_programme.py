@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from capalloc_cli.engine.numerics.tree import Tree
-from capalloc_cli.methods.search.bus_choices import NO_QUOTA, BusChoices, Quota
+from capalloc_cli.methods.search.bus_choices import NO_LIMIT, BusChoices, CardinalityLimit
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 
 # Past this many pairs, only finite entries are paired, and this many at a time.
@@ -91,7 +91,7 @@ class Block:
 
 
 @dataclass(frozen=True, eq=False)
-class Windows:
+class KvarRanges:
     """Both ends included. A table over windows is flat: bus 0's states, then bus 1's, and so on."""
 
     low: Ints
@@ -120,11 +120,11 @@ class Windows:
             table[block.place] = values_of(block)
         return table
 
-    def within_parents(self, tree: Tree) -> "Windows":
+    def within_parents(self, tree: Tree) -> "KvarRanges":
         """No subtree holds more than one that contains it."""
-        return Windows(self.low, tree.path_minimum(self.high))
+        return KvarRanges(self.low, tree.path_minimum(self.high))
 
-    def where(self, table: Floats, at_most: float) -> "Windows":
+    def where(self, table: Floats, at_most: float) -> "KvarRanges":
         """The narrowest windows that keep every state whose value is at most this."""
         low, high, beyond = self.low.copy(), self.high.copy(), self.high.max() + 1
         for block in self._blocks():
@@ -132,12 +132,12 @@ class Windows:
             starts = self.starts[block.buses] - block.place.start
             low[block.buses] = np.minimum.reduceat(np.where(kept, block.units, beyond), starts)
             high[block.buses] = np.maximum.reduceat(np.where(kept, block.units, -1), starts)
-        return Windows(low, high)
+        return KvarRanges(low, high)
 
-    def split(self, bus: int, last_of_lower: int) -> tuple["Windows", "Windows"]:
+    def split(self, bus: int, last_of_lower: int) -> tuple["KvarRanges", "KvarRanges"]:
         high, low = self.high.copy(), self.low.copy()
         high[bus], low[bus] = last_of_lower, last_of_lower + 1
-        return Windows(self.low, high), Windows(low, self.high)
+        return KvarRanges(self.low, high), KvarRanges(low, self.high)
 
     def _blocks(self) -> Iterator[Block]:
         cuts = np.searchsorted(self.starts, np.arange(0, self.state_count, _BLOCK_STATES))
@@ -178,12 +178,12 @@ class DynamicProgramme:
         self,
         tree: Tree,
         choices: BusChoices,
-        windows: Windows,
+        windows: KvarRanges,
         *,
         option_cost: Floats,
         branch_cost: Floats,
         total_units: int,
-        quota: Quota = NO_QUOTA,
+        quota: CardinalityLimit = NO_LIMIT,
     ) -> None:
         self._windows, self.option_cost = windows, option_cost
         self.branch_cost = branch_cost

@@ -10,7 +10,7 @@ from capalloc_cli.engine.evaluation.constraints import over_limit
 from capalloc_cli.engine.solver import EXCESS_TOLERANCE
 from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.search.descent import best_afresh, best_on_model, descend
-from capalloc_cli.methods.search.dynamic_programme import Windows
+from capalloc_cli.methods.search.dynamic_programme import KvarRanges
 from capalloc_cli.methods.search.problem import Multipliers, PlacementProblem, Reference
 from capalloc_cli.methods.search.search import Search
 from capalloc_cli.methods.search.surrogate import Surrogate
@@ -25,7 +25,7 @@ class Fractional:
     multipliers: Multipliers
 
 
-def solve_fractional(model: Surrogate, windows: list[Windows], rows: Ints) -> Fractional | None:
+def solve_fractional(model: Surrogate, windows: list[KvarRanges], rows: Ints) -> Fractional | None:
     """Starts from these limit rows and adds those found broken. None if too large or unsolved."""
     problem = model.problem
     per_bus = 2 * len(settings.KNOTS) + len(problem.space.size_kvar)
@@ -53,7 +53,7 @@ def solve_fractional(model: Surrogate, windows: list[Windows], rows: Ints) -> Fr
 class _Programme:
     """Variables: fixed banks, switched banks and those in service, ratings, pieces of parabolas."""
 
-    def __init__(self, model: Surrogate, windows: list[Windows]) -> None:
+    def __init__(self, model: Surrogate, windows: list[KvarRanges]) -> None:
         self._model, problem = model, model.problem
         self._buses = np.flatnonzero(np.max([part.high for part in windows], axis=0))
         self._unit_pu = problem.choices.unit_pu
@@ -158,7 +158,7 @@ class _Programme:
         slack = self._variables(np.full(len(rows), self._elastic_price * weight), np.inf)
         self._at_most.put(rows, slack, -1)
 
-    def _add_tree(self, period: int, windows: Windows) -> None:
+    def _add_tree(self, period: int, windows: KvarRanges) -> None:
         """Units below a bus = its window's low end + its pieces = its own + its children's."""
         model, problem, buses = self._model, self._model.problem, self._buses
         centre = model.installed_below_pu[buses, period, None] / self._unit_pu

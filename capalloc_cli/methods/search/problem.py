@@ -20,13 +20,13 @@ from capalloc_cli.engine.plan_space import PlanBatch, PlanSpace
 from capalloc_cli.engine.solver import LimitTable, Solved, Solver
 from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.search.bus_choices import (
-    NO_QUOTA,
+    NO_LIMIT,
     ROUNDING,
     BusChoices,
-    Quota,
+    CardinalityLimit,
     quota_on_banks,
 )
-from capalloc_cli.methods.search.dynamic_programme import DynamicProgramme, Skeleton, Windows
+from capalloc_cli.methods.search.dynamic_programme import DynamicProgramme, KvarRanges, Skeleton
 from capalloc_cli.methods.search.existing import ExistingBanks
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 from capalloc_cli.model.network import BASE_KVA
@@ -181,18 +181,20 @@ class PlacementProblem:
         return Skeleton(self.tree, self.allowed)
 
     @cached_property
-    def quota(self) -> Quota:
+    def quota(self) -> CardinalityLimit:
         """It holds for each period's banks in service. What it leaves out has a multiplier."""
         return self.quota_beside(np.zeros(1, bool), 0.0)
 
-    def quota_beside(self, in_use: Bools, invested: float, *, any_sites: bool = False) -> Quota:
+    def quota_beside(
+        self, in_use: Bools, invested: float, *, any_sites: bool = False
+    ) -> CardinalityLimit:
         """With these buses of the skeleton already sites, and so much of the budget spent.
 
         It counts the sites and the banks if there is room; else the sites, or else the banks.
         """
         rules, units = self.study.banks, self.most_units()
         rules = replace(rules, budget=rules.budget and max(rules.budget - invested, 0))
-        on_banks = NO_QUOTA if self.switched else quota_on_banks(rules, self.choices, units)
+        on_banks = NO_LIMIT if self.switched else quota_on_banks(rules, self.choices, units)
         if rules.max_sites is None or (
             rules.max_sites > settings.MAX_QUOTA_SITES and not any_sites
         ):
@@ -200,7 +202,7 @@ class PlacementProblem:
         most, opens_site = max(rules.max_sites - int(in_use.sum()), 0), self.choices.units > 0
         if in_use.any():
             opens_site = np.outer(~in_use, opens_site)
-        both, alone = (each.and_sites(most, opens_site) for each in (on_banks, NO_QUOTA))
+        both, alone = (each.and_sites(most, opens_site) for each in (on_banks, NO_LIMIT))
         if len(both.over) * units <= settings.MAX_JOINT_STATES:
             alone = both
         states = len(alone.over) * units * len(self.skeleton.buses)
@@ -249,13 +251,13 @@ class PlacementProblem:
             most = min(most, rules.max_sites * int(choices.units.max()))
         return int(most)
 
-    def full_windows(self, investment: float = np.inf) -> Windows:
+    def full_windows(self, investment: float = np.inf) -> KvarRanges:
         capacity = np.rint(self.tree.subtree_sum(self.allowed * float(self.choices.units.max())))
         high = np.minimum(capacity.astype(np.int64), self.most_units(investment))
-        return Windows(np.zeros_like(high), high)
+        return KvarRanges(np.zeros_like(high), high)
 
     def programme(
-        self, windows: Windows, option_cost: Floats, branch_cost: Floats
+        self, windows: KvarRanges, option_cost: Floats, branch_cost: Floats
     ) -> DynamicProgramme:
         return DynamicProgramme(
             self.tree,

@@ -7,8 +7,8 @@ import pytest
 
 from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.methods.search import dynamic_programme
-from capalloc_cli.methods.search.bus_choices import NO_QUOTA, BusChoices
-from capalloc_cli.methods.search.dynamic_programme import DynamicProgramme, Windows
+from capalloc_cli.methods.search.bus_choices import NO_LIMIT, BusChoices
+from capalloc_cli.methods.search.dynamic_programme import DynamicProgramme, KvarRanges
 
 
 @pytest.mark.parametrize("seed", range(150))
@@ -20,7 +20,7 @@ def test_value_plan_and_marginals(seed, monkeypatch):
     tree = Tree(np.array([random.integers(-1, bus) for bus in range(size)]), np.arange(size))
     units = np.array([0, 1, 3, 3])
     choices = BusChoices(units[:, None], units * 1.0, units, units * 1.0, 1.0, 0.0)
-    use, quota = np.array([0, 1, 1, 2]), NO_QUOTA
+    use, quota = np.array([0, 1, 1, 2]), NO_LIMIT
     is_free = random.random((size, 1)) < 0.2  # a site that is in use already
     opens_site = (units > 0) & ~is_free
     if seed % 2:
@@ -28,8 +28,8 @@ def test_value_plan_and_marginals(seed, monkeypatch):
     if seed % 4 > 1:
         quota = quota.and_sites(2, opens_site)
     low = random.choice([0, 0, 0, 1], size)
-    windows = Windows(low, low + random.integers(0, 9, size)).within_parents(tree)
-    windows = Windows(np.minimum(low, windows.high), windows.high)
+    windows = KvarRanges(low, low + random.integers(0, 9, size)).within_parents(tree)
+    windows = KvarRanges(np.minimum(low, windows.high), windows.high)
     option_cost, branch_cost = (
         random.normal(size=(size, 4)),
         random.normal(size=windows.state_count),

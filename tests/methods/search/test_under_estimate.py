@@ -18,7 +18,7 @@ from capalloc_cli.methods.proof.cost_ceiling import (
 from capalloc_cli.methods.proof.enclosure import tighten, widest
 from capalloc_cli.methods.proof.lagrangian import expand, lagrangian
 from capalloc_cli.methods.proof.relaxation import relax
-from capalloc_cli.methods.search.dynamic_programme import Windows
+from capalloc_cli.methods.search.dynamic_programme import KvarRanges
 from capalloc_cli.methods.search.problem import Multipliers
 from capalloc_cli.methods.search.search import Budget, Search
 from capalloc_cli.model.study import BankRules, Limits
@@ -93,7 +93,7 @@ def test_no_plan_costs_less_than_its_under_estimate(seed, monkeypatch):
     assert least_cost(flow, known) <= cost.min() + 1e-8 * abs(cost.min())
     assert (below <= np.column_stack([part.high for part in windows])).all()
     if random.random() < 0.6:
-        windows = list(map(Windows, below.min(axis=0).T, below.max(axis=0).T))
+        windows = list(map(KvarRanges, below.min(axis=0).T, below.max(axis=0).T))
     for _ in range(random.integers(1, 4)):
         known = tighten(flow, known, windows)
     for plan in random.choice(len(cost), 5):
@@ -212,7 +212,7 @@ def test_rounding_does_not_rule_out_a_plan_that_meets_a_limit_exactly(seed):
     search = Search(replace(study, banks=rules, limits=Limits(enforce=False)), Budget())
     flow = BranchFlow(search.problem)
     full = search.problem.full_windows().high
-    windows = [Windows(full, full)]
+    windows = [KvarRanges(full, full)]
     reference = search.problem.reference(search.problem.allowed[:, None] * size.kvar / 1000)
     known = tighten(flow, widest(flow), windows)
     for price in random.uniform(1, 1e4, 10):
