@@ -3,9 +3,15 @@
 from dataclasses import replace
 
 from capalloc_cli.methods.best import bounds, improve
-from capalloc_cli.methods.proof import settings as proof_settings
 from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.search.search import Search
+from capalloc_cli.model.settings import Settings
+
+
+def set_in_every_study(monkeypatch, **values):
+    """Fields of `Settings`, for a test whose studies are built out of its reach."""
+    for name, value in values.items():
+        monkeypatch.setattr(Settings, name, property(lambda _, v=value: v, lambda *_: None))
 
 
 def forbid_enumeration(monkeypatch, work=700):
@@ -13,10 +19,13 @@ def forbid_enumeration(monkeypatch, work=700):
     monkeypatch.setattr(settings, "QUICK_EXHAUSTIVE_WORK", 0)
     monkeypatch.setattr(settings, "EXHAUSTIVE_WORK", 0)
     if work is not None:
-        monkeypatch.setattr(proof_settings, "WORK", work)
-        monkeypatch.setattr(proof_settings, "CHEAPEST_PLAN_WORK", work)
-        monkeypatch.setattr(proof_settings, "JOINT_WORK_FACTOR", 2)
-        monkeypatch.setattr(proof_settings, "ROOT_ROUNDS", 2)
+        set_in_every_study(
+            monkeypatch,
+            proof_work=work,
+            cheapest_plan_work=work,
+            diagram_work_factor=2,
+            root_rounds=2,
+        )
 
 
 def forbid_local_search(monkeypatch):

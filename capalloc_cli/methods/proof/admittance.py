@@ -7,7 +7,6 @@ couplings mostly cancel, so they are added up with their signs before their size
 
 import numpy as np
 
-from capalloc_cli.methods.proof import settings
 from capalloc_cli.methods.proof.branch_flow import BranchFlow, Interval, State
 from capalloc_cli.methods.proof.enclosure import Enclosure
 from capalloc_cli.methods.proof.lagrangian import Expansion
@@ -28,7 +27,7 @@ def parabolas(
     # A branch with next to no resistance is lent some weight, and the most of that is taken off.
     true, length = (known.voltage2 * expansion.curvature).low, np.abs(flow.z)
     usual = np.abs(true).sum(axis=0) * length / (length.sum() or 1)
-    weight = np.maximum(true, settings.LEAST_WEIGHT * usual)
+    weight = np.maximum(true, flow.settings.least_weight * usual)
     constant = float(((true - weight) * (real.squared + imag.squared).high).sum())
 
     load = inverse * flow.power.imag  # the fall in Q/v for each unit of relative rise in v

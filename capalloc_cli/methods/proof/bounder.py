@@ -101,7 +101,7 @@ class Bounder:
         except NoPlan:
             node.bound = np.inf
         except TooLarge:  # which should leave work for other ways
-            self._spend(settings.MAX_PAIRS // settings.JOINT_WORK_FACTOR)
+            self._spend(settings.MAX_PAIRS // self._flow.settings.diagram_work_factor)
             return False
         self._spend(maker.pairs)
         return True

@@ -94,6 +94,7 @@ class BranchFlow:
         radial, self.limits = solver.power_flow.radial, solver.limits
         study, points = problem.study, problem.study.points
         self.problem, self.radial, self.tree = problem, radial, radial.tree
+        self.settings = study.settings
         self.z = radial.impedance_pu[:, None]
         self.r, self.x, self.z2 = self.z.real.copy(), self.z.imag.copy(), squared_magnitude(self.z)
         self.ratio2 = radial.squared_ratio[:, None]

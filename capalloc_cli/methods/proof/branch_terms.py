@@ -11,7 +11,6 @@ from capalloc_cli.methods.proof.curvature import separable_curvature
 from capalloc_cli.methods.proof.enclosure import BankOutput, Enclosure, Pick
 from capalloc_cli.methods.proof.lagrangian import Expansion
 from capalloc_cli.methods.search.dynamic_programme import Block, KvarRanges
-from capalloc_cli.methods.search.settings import SMALL_BUS_COUNT
 from capalloc_cli.model.arrays import Floats, Ints
 
 _VALUES_AT_A_TIME = 1 << 15  # keeps temporaries small
@@ -40,7 +39,7 @@ class BranchTerms:
         )
         self.least, self.is_finite = 0.0, True  # of all the terms together
         self._parabolas: Floats | None = None
-        if flow.impedance_banks and flow.tree.size <= SMALL_BUS_COUNT:
+        if flow.impedance_banks and flow.tree.size <= flow.settings.parabola_buses:
             self._try_parabolas(expansion)
         if self._parabolas is not None:
             return

@@ -89,7 +89,7 @@ def separable_curvature(
     squares, highest = _Squares(flow, state, known, mu), known.voltage2.high
     # Where the enclosure says little of the v that divides a square, a second, near piece has the
     # rise of that v charged too. This is cheap only out to about the branch's own flow.
-    loose = highest > settings.LOOSE_VOLTAGE * state.voltage2
+    loose = highest > flow.settings.loose_voltage * state.voltage2
     near_reach = np.where(loose, np.minimum(largest_change, settings.NEAR_REACH * squares.scale), 0)
     rise_charge, rise = squares.voltage_rise(near_reach)
     near_voltage2 = np.where(loose, np.minimum(highest, state.voltage2 * (1 + rise)), highest)

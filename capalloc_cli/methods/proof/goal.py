@@ -24,6 +24,7 @@ class Goal:
 
     def __init__(self, search: Search, request: Request) -> None:
         self._search, self._work_share = search, request.work_share
+        self._settings = search.problem.study.settings
         self.gap = max(request.gap, SMALLEST_GAP)
         self._began_at = self._renewed_at = search.proof_work
         self._enough = np.inf  # a bound this high will do, whatever the gap
@@ -46,9 +47,9 @@ class Goal:
         """Where a limit binds, many plans lie within the gap and branching is the surest way to
         the cheapest. So it first tries for that, unless a looser gap than usual was asked for."""
         problem, gap = self._search.problem, self.gap
-        early = settings.CHEAPEST_PLAN_WORK * self._work_share
+        early = self._settings.cheapest_plan_work * self._work_share
         if self.uses_diagram and not problem.switched:
-            early *= settings.JOINT_WORK_FACTOR
+            early *= self._settings.diagram_work_factor
         is_early = self._search.proof_work - self._began_at < early and gap <= DEFAULT_GAP
         if self.limits_bind and is_early and not problem.is_large:
             gap = SMALLEST_GAP
@@ -86,10 +87,11 @@ class Goal:
 
     @property
     def _allowed(self) -> int:
-        whole = settings.LARGE_NETWORK_WORK if self._search.problem.is_large else settings.WORK
+        is_large = self._search.problem.is_large
+        whole = settings.LARGE_NETWORK_WORK if is_large else self._settings.proof_work
         hopeful = self._search.below_ceiling(settings.HOPEFUL_GAP) if self.cost_weight else 0.0
         if self.uses_diagram and self.proved > hopeful:
-            whole *= settings.JOINT_WORK_FACTOR * (self.effort if self._is_unfair else 1)
+            whole *= self._settings.diagram_work_factor * (self.effort if self._is_unfair else 1)
         return int(whole * self._work_share)
 
     @property

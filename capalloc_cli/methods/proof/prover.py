@@ -67,7 +67,7 @@ class Prover:
             goal.record(node.bound)
             is_root = goal.elsewhere == np.inf
             again = rounds.raise_bound(
-                node, settings.NODE_ROUNDS if self._turns else settings.ROOT_ROUNDS
+                node, settings.NODE_ROUNDS if self._turns else self._flow.settings.root_rounds
             )
             self._turns += 1
             stops = self._request.only_if_easy or (not goal.may_go_on if is_root else goal.is_spent)

@@ -4,14 +4,12 @@
 # periods. Each further operating point adds a share of one: the first few more than the rest.
 OVERHEAD_BUSES = 100
 FEW_POINTS, WORK_PER_FIRST_POINT, WORK_PER_POINT = 2, 0.45, 0.05
-WORK = 100_000
 LARGE_NETWORK_WORK = 40_000
-JOINT_WORK_FACTOR, HOPEFUL_GAP = 5, 0.15  # so much more with a diagram, once the gap is under this
-CHEAPEST_PLAN_WORK = 60_000  # spent aiming at SMALLEST_GAP where a limit binds or banks switch
+HOPEFUL_GAP = 0.15  # so much more with a diagram, once the gap is under this
 
 # A node has more rounds while each leaves at most this share of its states, or closes this share
 # of its gap.
-ROOT_ROUNDS, NODE_ROUNDS = 10, 3
+NODE_ROUNDS = 3
 STATES_LEFT_SHARE, GAP_CLOSED_SHARE = 0.85, 0.2
 # Tables of few states are worked out even if the bound without them will do; too many, never.
 FEW_STATES, MAX_STATES = 2_000_000, 60_000_000
@@ -40,7 +38,6 @@ MAX_CENTRING_STATES = 20_000_000
 # Their sum must stay under 1.
 SQUARE_SHARE, REACTIVE_SHARE, RISE_SHARE = 0.2, 0.2, 0.15
 LEAST_RISE_SHARE = 1e-9
-LOOSE_VOLTAGE = 1.12  # the enclosure's highest v over the reference's, past which a rise is charged
 NEAR_REACH = 0.8  # of a branch's own flow
 USUAL_SPREAD = 0.02  # the share of a term that the others' Im(y) tends to take
 USUAL_REACH_IN_BANKS = 3
@@ -51,7 +48,6 @@ LEAST_SCALE_IN_BANKS = 1e-6
 # Impedance banks' parabolas are used instead if they keep this share of the squares at the windows'
 # ends, and the weight that they lend costs at most that share of the rest.
 LEAST_KEPT, LENT_SHARE = 0.4, 0.01
-LEAST_WEIGHT = 0.02  # of what is usual for a branch of that impedance
 
 # The joint programme. Its work is counted in pairs of states.
 SLACK_IN_BANKS = 8  # above SMALL_BUS_COUNT, it is used only once the gap is this many banks' price
@@ -60,7 +56,6 @@ MAX_BUDGET_STEPS = 1000  # for a budget to be counted in the states and not pric
 MAX_PAIRS = 12_000_000  # in one pass
 RETRY_SHARE = 0.6  # of the size at which a pass took more
 PAIRS_PER_WORK, EDGES_PER_PAIR, WORK_PER_BUS = 100, 6, 3
-LABELS_PER_TABLE = 600
 FINEST_NEED = 1e-7  # labels that differ by less in v are merged
 STEEPEST_DROP_FALL = 0.9  # past this, a branch's drop is taken from the enclosure
 SWEPT_POINTS = 3  # in one round

@@ -84,7 +84,8 @@ class Sweep:
             raise NoPlan
         kept = kept[np.argsort(state[kept] * _ABOVE_ANY_NEED + labels[NEED, kept], kind="stable")]
         labels, state = labels.take(kept, axis=1), state[kept]
-        starts = _undominated(labels, state, self._diagram.options.effort)
+        per_table = self._flow.settings.labels_per_table
+        starts = _undominated(labels, state, per_table, self._diagram.options.effort)
         label = np.repeat(np.arange(len(starts)), run_lengths(starts, len(state)))
         self._labels.append(_weakest(labels, starts, label))
         self._starts.append(np.searchsorted(state[starts], np.arange(len(step.units))))
@@ -155,7 +156,7 @@ def _join(labels: Floats, others: Floats) -> None:
     labels[_ACTIVE:_FIRST_COST] += others[_ACTIVE:_FIRST_COST]
 
 
-def _undominated(labels: Floats, state: Ints, per_state: int) -> Ints:
+def _undominated(labels: Floats, state: Ints, per_table: int, per_state: int) -> Ints:
     """Among labels in order of state and need, those cheaper than all that need less. Each stands
     for the run that follows it. Which are chosen bears only on how sharp the bound is."""
     cost = labels[_FIRST_COST] - labels[_FIRST_COST].min()
@@ -164,7 +165,7 @@ def _undominated(labels: Floats, state: Ints, per_state: int) -> Ints:
     need, own = labels[NEED, starts], state[starts]
     new_state = run_starts(own)
     spread = float((np.diff(need) * (np.diff(own) == 0)).sum())
-    room = max(settings.LABELS_PER_TABLE - len(new_state), per_state * len(new_state))
+    room = max(per_table - len(new_state), per_state * len(new_state))
     step = max(spread / room, settings.FINEST_NEED)
     coarse = run_starts(np.floor(need / step) + own * (_ABOVE_ANY_NEED / settings.FINEST_NEED))
     return starts[np.union1d(coarse, new_state)]

@@ -7,7 +7,6 @@ import pytest
 
 from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.engine.plan_space import PlanBatch
-from capalloc_cli.methods.proof import settings
 from capalloc_cli.methods.proof.branch_flow import BranchFlow
 from capalloc_cli.methods.proof.cost_ceiling import first_enclosure
 from capalloc_cli.methods.proof.diagram import Builder, Costed, Options
@@ -16,6 +15,7 @@ from capalloc_cli.methods.proof.relaxation import relax
 from capalloc_cli.methods.proof.voltage_sweep import Sweep
 from capalloc_cli.methods.search.problem import Multipliers
 from capalloc_cli.methods.search.search import Budget, Search
+from capalloc_cli.model.settings import Settings
 from capalloc_cli.model.study import Limits
 from tests.support.random_cases import price_everything, random_study
 
@@ -53,10 +53,10 @@ def estimates(costed):
 
 
 @pytest.mark.parametrize("seed", range(2000, 2080))
-def test_no_plan_under_the_ceiling_is_lost_or_overrated(seed, monkeypatch):
+def test_no_plan_under_the_ceiling_is_lost_or_overrated(seed):
     random = np.random.default_rng(seed)
-    if seed % 4 == 0:  # so that labels are merged, as on a real feeder
-        monkeypatch.setattr(settings, "LABELS_PER_TABLE", 2)
+    # With few labels they are merged, as on a real feeder.
+    settings = Settings() if seed % 4 else Settings(labels_per_table=2)
     while True:
         study = with_binding_voltage(random_study(seed, extras=seed % 3 == 0), random)
         if (everything := price_everything(study)).feasible.any():
@@ -64,7 +64,7 @@ def test_no_plan_under_the_ceiling_is_lost_or_overrated(seed, monkeypatch):
         seed += 1000
     ceiling = np.quantile(everything.cost[everything.feasible], random.choice([0.02, 0.3, 1]))
     wanted = np.flatnonzero(everything.feasible & (everything.cost <= ceiling))
-    problem = Search(study, Budget()).problem
+    problem = Search(replace(study, settings=settings), Budget()).problem
     flow, sites = BranchFlow(problem), study.banks.candidates
     kvar = everything.batch.kvar[:, :, : problem.period_count]
     rating = np.zeros((problem.bus_count, problem.period_count))

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from capalloc_cli.engine.solver import EXCESS_TOLERANCE
-from capalloc_cli.methods.proof import branch_terms, settings
 from capalloc_cli.methods.proof.admittance import parabolas
 from capalloc_cli.methods.proof.branch_flow import BranchFlow, Interval
 from capalloc_cli.methods.proof.cost_ceiling import (
@@ -21,12 +20,13 @@ from capalloc_cli.methods.proof.relaxation import relax
 from capalloc_cli.methods.search.dynamic_programme import KvarRanges
 from capalloc_cli.methods.search.problem import Multipliers
 from capalloc_cli.methods.search.search import Budget, Search
+from capalloc_cli.model.settings import Settings
 from capalloc_cli.model.study import BankRules, Limits
 from tests.support.random_cases import price_everything, random_study
 
 
-def set_up(seed, *, extras=False):
-    study = random_study(seed, extras=extras)
+def set_up(seed, *, extras=False, **settings):
+    study = replace(random_study(seed, extras=extras), settings=Settings(**settings))
     search = Search(study, Budget())
     flow = BranchFlow(search.problem)
     everything = price_everything(study)
@@ -71,16 +71,17 @@ def units_below(search, rating):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(1000, 1200))
-def test_no_plan_costs_less_than_its_under_estimate(seed, monkeypatch):
+def test_no_plan_costs_less_than_its_under_estimate(seed):
     random = np.random.default_rng(seed)
+    settings = {}
     if seed % 2:  # small networks seldom have loose voltages by themselves
-        monkeypatch.setattr(settings, "LOOSE_VOLTAGE", 1.0)
+        settings["loose_voltage"] = 1.0
     if seed % 5 < 2:  # nor parabolas so poor that impedance banks do without them
-        monkeypatch.setattr(branch_terms, "parabolas", lambda *_: None)
-    search, flow, everything, rating = set_up(seed, extras=seed % 3 == 0)
+        settings["parabola_buses"] = 0
+    search, flow, everything, rating = set_up(seed, extras=seed % 3 == 0, **settings)
     while not everything.feasible.any():
         seed += 1000
-        search, flow, everything, rating = set_up(seed, extras=seed % 3 == 0)
+        search, flow, everything, rating = set_up(seed, extras=seed % 3 == 0, **settings)
     ceiling = np.quantile(everything.cost[everything.feasible], random.choice([0.02, 0.3, 1]))
     wanted = everything.feasible & (everything.cost <= ceiling)
     cost, rating = everything.cost[wanted], rating[wanted]
@@ -168,13 +169,13 @@ def test_the_expansion_is_exact_and_prices_the_limits_as_the_engine_does(seed):
 
 
 @pytest.mark.parametrize("seed", range(1300, 1400))
-def test_the_parabolas_of_impedance_banks_stay_below_what_they_stand_for(seed, monkeypatch):
+def test_the_parabolas_of_impedance_banks_stay_below_what_they_stand_for(seed):
     """They are sharpest with the flows known exactly, and with the change itself as the scale."""
     random = np.random.default_rng(seed)
-    if seed % 10 == 0:  # so that most branches are lent weight
-        monkeypatch.setattr(settings, "LEAST_WEIGHT", 2.0)
+    # With a high least weight, most branches are lent some.
+    settings = Settings() if seed % 10 else Settings(least_weight=2.0)
     while True:
-        study = random_study(seed, extras=seed % 3 == 0)
+        study = replace(random_study(seed, extras=seed % 3 == 0), settings=settings)
         search = Search(replace(study, banks=replace(study.banks, model="impedance")), Budget())
         problem, flow = search.problem, BranchFlow(search.problem)
         shape = 12, problem.bus_count, problem.period_count

@@ -1,11 +1,13 @@
 """Switching by level must not be mistaken for what a profile's rows allow."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from capalloc_cli.methods.proof import settings as proof_settings
 from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.workflows.allocation import allocate
+from capalloc_cli.model.settings import Settings
 from capalloc_cli.readers.case.loading import case_from_mapping
 
 SCALES = np.round(0.6 - 0.4 * np.cos(2 * np.pi * (np.arange(24) - 3.3) / 24), 3)
@@ -13,7 +15,6 @@ SCALES = np.round(0.6 - 0.4 * np.cos(2 * np.pi * (np.arange(24) - 3.3) / 24), 3)
 
 @pytest.fixture(autouse=True)
 def little_work(monkeypatch):
-    monkeypatch.setattr(proof_settings, "WORK", 5000)
     monkeypatch.setattr(settings, "PATIENCE", 5)
 
 
@@ -30,7 +31,8 @@ def allocated(*overrides):
         "limits": {"min_power_factor": 0.98},
         "profile": {"levels": 4, "rows": [{"scale": s, "hours": 365} for s in SCALES.tolist()]},
     }
-    return allocate(case_from_mapping(case, overrides=overrides).study, method="best", gap=0.05)
+    study = case_from_mapping(case, overrides=overrides).study
+    return allocate(replace(study, settings=Settings(proof_work=5000)), method="best", gap=0.05)
 
 
 @pytest.mark.slow
