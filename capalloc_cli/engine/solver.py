@@ -6,16 +6,21 @@ Bank ratings are three-phase, in per unit of BASE_KVA, and are given per bus of 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from capalloc_cli.engine.harmonics.network import HarmonicNetwork
 from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
-from capalloc_cli.model.evaluation import ViolationKind
+from capalloc_cli.model.checks import ControlledPlan, ControlWiring
+from capalloc_cli.model.evaluation import LevelState, ViolationKind
+from capalloc_cli.model.plan import Plan
+from capalloc_cli.model.snapshot import CircuitCommands
 
 # A limit counts as met up to this excess, which lies above the power flow's own error.
 EXCESS_TOLERANCE = 1e-8
+# A billion MVA of short-circuit power. Smaller impedances count as none.
+NEGLIGIBLE_PU = 1e-9
 
 
 class Linearisation(Protocol):
@@ -118,6 +123,14 @@ class LimitTable(Protocol):
         """For each pair of row and case."""
 
 
+class Busbars(NamedTuple):
+    """What a new bank finds at each bus."""
+
+    number: Ints  # shared by the buses that couplers hold at one voltage
+    capacitor_kvar: Floats
+    infinite_source: Bools  # whether one feeds it
+
+
 class Solver(Protocol):
     """The power flows of one study."""
 
@@ -157,8 +170,21 @@ class Solver(Protocol):
     def short_circuit_pu(self, buses: Ints) -> Complexes:
         """The positive-sequence impedance seen from each, without loads and capacitance."""
 
+    def busbars(self) -> Busbars: ...
+
     def harmonic_network(self, load_scale: float) -> HarmonicNetwork:
         """With no new banks, and damped by the loads at this scale."""
 
     def why_unsolved(self, batch: PlanBatch, point: int) -> str:
         """What the user should know of a case that did not converge, and what to check."""
+
+    def cautions(self, levels: tuple[LevelState, ...]) -> list[str]:
+        """Signs in the solved base case that the model is wrong, each with its likely cause."""
+
+    def export_commands(
+        self, plan: Plan, controls: ControlledPlan | None
+    ) -> CircuitCommands | None:
+        """What lays the plan and the first level over the network's OpenDSS file, if it has one."""
+
+    def control_wiring(self, buses: dict[str, int]) -> ControlWiring:
+        """Where exported controllers read the flow into these buses, which are keyed by label."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, Protocol, cast
 
 import numpy as np
 from scipy import sparse
@@ -15,9 +15,6 @@ from capalloc_cli.model.arrays import Complexes, Floats, Ints
 from capalloc_cli.model.evaluation import ViolationKind
 from capalloc_cli.model.network import BASE_KVA, Network
 from capalloc_cli.model.study import POWER_FACTOR_KINDS, Study
-
-if TYPE_CHECKING:
-    from capalloc_cli.engine.balanced.solver import SolvedFlow
 
 _VOLTAGES: tuple[ViolationKind, ...] = ("vmin_pu", "vmax_pu")
 _RATINGS: tuple[ViolationKind, ...] = ("max_kw", "max_kva", "max_a")
@@ -52,6 +49,11 @@ class Terminals:
         voltage = flow.voltage_pu[self.bus]
         current = self.per_link[:, None] * flow.current_pu[self.link]
         return voltage, current + self.per_voltage[:, None] * voltage
+
+
+class _BalancedCases(Solved, Protocol):
+    @property
+    def flow(self) -> Flow: ...
 
 
 class LimitRows:
@@ -114,10 +116,10 @@ class LimitRows:
         return np.concatenate([parent, highest, np.full(len(self.terminals.kind), -1)])
 
     def excess(self, solved: Solved) -> Floats:
-        return self.flow_excess(cast("SolvedFlow", solved).flow, solved.point)
+        return self.flow_excess(cast(_BalancedCases, solved).flow, solved.point)
 
     def readings(self, solved: Solved, rows: Ints, cases: Ints) -> list[Reading]:
-        voltage, current = self.terminals.voltage_and_current(cast("SolvedFlow", solved).flow)
+        voltage, current = self.terminals.voltage_and_current(cast(_BalancedCases, solved).flow)
         labels, found = self._study.grid.bus_labels, []
         for row, case in zip(rows.tolist(), cases.tolist(), strict=True):
             bus, terminal = self.bus[row], self.terminal[row]

@@ -13,11 +13,9 @@ from scipy.sparse.csgraph import connected_components
 from capalloc_cli.engine.balanced.radial import Radial
 from capalloc_cli.engine.numerics.inverse_products import inverse_products
 from capalloc_cli.engine.numerics.tree import Tree
-from capalloc_cli.model.arrays import Bools, Complexes, Ints
-from capalloc_cli.model.network import Network
-
-# A billion MVA of short-circuit power. Smaller impedances count as none.
-NEGLIGIBLE_PU = 1e-9
+from capalloc_cli.engine.solver import NEGLIGIBLE_PU, Busbars
+from capalloc_cli.model.arrays import Complexes, Ints
+from capalloc_cli.model.network import BASE_KVA, Network
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +43,15 @@ def joined_nodes(network: Network) -> Nodes:
     return Nodes(node, tree.path_product(step), len(roots))
 
 
-def fed_by_ideal_source(network: Network) -> Bools:
-    """Per bus, whether a source of unknown strength is connected to it."""
+def busbars(network: Network) -> Busbars:
+    nodes = joined_nodes(network)
     island = _components(network.bus_count, network.branches.from_bus, network.branches.to_bus)
     unknown = np.isnan(network.sources.short_circuit_impedance_pu)
-    return np.isin(island, island[network.sources.bus[unknown]])
+    return Busbars(
+        np.unique(nodes.of_bus + 1j * np.abs(nodes.ratio).round(9), return_inverse=True)[1],
+        np.maximum(network.buses.shunt_admittance_pu.imag, 0) * BASE_KVA,
+        np.isin(island, island[network.sources.bus[unknown]]),
+    )
 
 
 def thevenin_impedance_pu(network: Network, radial: Radial | None, buses: Ints) -> Complexes:

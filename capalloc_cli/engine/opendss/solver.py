@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 
 from capalloc_cli.engine.harmonics.network import HarmonicNetwork
+from capalloc_cli.engine.opendss import export
 from capalloc_cli.engine.opendss.cases import Flow, FlowCase, NewBank, Outcome, solve_in_order
 from capalloc_cli.engine.opendss.commands import (
     Loading,
@@ -17,14 +18,20 @@ from capalloc_cli.engine.opendss.commands import (
     resize_bank,
 )
 from capalloc_cli.engine.opendss.copies import stream_from_copy
+from capalloc_cli.engine.opendss.diagnosis import collapse, large_losses
 from capalloc_cli.engine.opendss.harmonics import CircuitHarmonics
 from capalloc_cli.engine.opendss.limits import CircuitLimits
 from capalloc_cli.engine.opendss.linearisation import CircuitLinearisation
 from capalloc_cli.engine.opendss.surveyed import SurveyedCircuit, surveyed
 from capalloc_cli.engine.plan_space import PlanBatch
+from capalloc_cli.engine.solver import Busbars
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
+from capalloc_cli.model.checks import ControlledPlan, ControlWiring
 from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.model.evaluation import LevelState
 from capalloc_cli.model.network import Circuit
+from capalloc_cli.model.plan import Plan
+from capalloc_cli.model.snapshot import CircuitCommands
 from capalloc_cli.model.study import Study
 
 PRIMARY_KV = 1.0
@@ -176,6 +183,14 @@ class CircuitSolver:
     def short_circuit_pu(self, buses: Ints) -> Complexes:
         return self._harmonics.short_circuit_pu(buses)
 
+    def busbars(self) -> Busbars:
+        grid = self.study.grid
+        kvar = np.zeros(grid.bus_count)
+        for bank in grid.existing_banks:
+            bus = grid.bus_index[bank.bus]
+            kvar[bus] += bank.kvar_at(grid.base_kv[bus])
+        return Busbars(np.arange(grid.bus_count), kvar, np.zeros(grid.bus_count, bool))
+
     def harmonic_network(self, load_scale: float) -> HarmonicNetwork:
         return self._harmonics.network(load_scale)
 
@@ -192,6 +207,16 @@ class CircuitSolver:
                 )
                 return f"{row}{self.failure(solved.outcomes[case])}"
         raise IndexError(point)
+
+    def cautions(self, levels: tuple[LevelState, ...]) -> list[str]:
+        losses = list(large_losses(self.study, self.circuit, levels))
+        return [*self.circuit.cautions, *(losses or collapse(self.study.grid, levels))]
+
+    def export_commands(self, plan: Plan, controls: ControlledPlan | None) -> CircuitCommands:
+        return export.plan_commands(self.study, self.circuit, plan, controls)
+
+    def control_wiring(self, buses: dict[str, int]) -> ControlWiring:
+        return export.control_wiring(self.wiring, self.surveyed.state, buses)
 
     def solve_apart(
         self, batch: PlanBatch, plans: Ints, points: Ints, *, derivatives: bool

@@ -11,17 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from capalloc_cli.engine.balanced.short_circuit import (
-    NEGLIGIBLE_PU,
-    fed_by_ideal_source,
-    joined_nodes,
-)
 from capalloc_cli.engine.evaluation.resonance import BankLimits, bank_state
 from capalloc_cli.engine.harmonics.network import LOWEST_ORDER
 from capalloc_cli.engine.harmonics.scanner import BankState, Peak, Scanner
 from capalloc_cli.engine.plan_space import PlanBatch
-from capalloc_cli.engine.solver import Solver
-from capalloc_cli.model.arrays import Bools, Floats, Ints
+from capalloc_cli.engine.solver import NEGLIGIBLE_PU, Solver
 from capalloc_cli.model.checks import (
     HARMONICS,
     BankCheck,
@@ -32,7 +26,7 @@ from capalloc_cli.model.checks import (
     near_harmonic,
 )
 from capalloc_cli.model.evaluation import Evaluation
-from capalloc_cli.model.network import BASE_KVA, Network
+from capalloc_cli.model.network import BASE_KVA
 from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.model.study import Study
 
@@ -141,7 +135,7 @@ def check_banks(study: Study, solver: Solver, plan: Plan) -> tuple[BankCheck, ..
     grid = study.grid
     buses = np.array([grid.bus_index[bank.bus] for bank in plan.banks], np.int64)
     impedances = solver.short_circuit_pu(buses).tolist()
-    busbar, capacitors_kvar, ideal = _bus_facts(study)
+    busbar, capacitors_kvar, ideal = solver.busbars()
     existing_kvar = np.bincount(busbar, capacitors_kvar)
     banks_on: dict[int, list[Bank]] = defaultdict(list)
     for bank, bus in zip(plan.banks, buses, strict=True):
@@ -166,22 +160,6 @@ def check_banks(study: Study, solver: Solver, plan: Plan) -> tuple[BankCheck, ..
         )
 
     return tuple(map(check, plan.banks, buses.tolist(), impedances))
-
-
-def _bus_facts(study: Study) -> tuple[Ints, Floats, Bools]:
-    """Per bus: a number shared by the buses that couplers hold at one voltage, the kvar of its
-    capacitors, and whether an infinite source feeds it."""
-    network, grid = study.network, study.grid
-    if isinstance(network, Network):
-        nodes = joined_nodes(network)
-        busbar = np.unique(nodes.of_bus + 1j * np.abs(nodes.ratio).round(9), return_inverse=True)[1]
-        kvar = np.maximum(network.buses.shunt_admittance_pu.imag, 0) * BASE_KVA
-        return busbar, kvar, fed_by_ideal_source(network)
-    kvar = np.zeros(grid.bus_count)
-    for bank in grid.existing_banks:
-        bus = grid.bus_index[bank.bus]
-        kvar[bus] += bank.kvar_at(grid.base_kv[bus])
-    return np.arange(grid.bus_count), kvar, np.zeros(grid.bus_count, bool)
 
 
 def _connected_kvar(study: Study, banks: Sequence[Bank]) -> list[float]:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from capalloc_cli.engine.balanced.flow import losses_pu
-from capalloc_cli.engine.balanced.sensitivity import Sensitivity
+from capalloc_cli.engine.balanced.solver import Sensitivity
 from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.engine.plan_space import PlanBatch, PlanSpace
