@@ -30,7 +30,7 @@ from capalloc_cli.readers.text import OpenFile, read_bytes
 
 if TYPE_CHECKING:
     from capalloc_cli.readers.tables.advising import Reader
-    from capalloc_cli.readers.tables.network import TableRows
+    from capalloc_cli.readers.tables.records import Records
 
 # Stands in for a circuit, or a network that could not be read, while the rest is validated.
 NO_NETWORK = {"sources": [{"bus": "1"}]}
@@ -133,7 +133,7 @@ class Resolver:
     def _with_tables(
         self, own: dict[str, Any], tables: list[str], options: TableOptions
     ) -> dict[str, Any]:
-        read: dict[str, TableRows] = {}
+        read: dict[str, Records] = {}
         rows: dict[str, list[Row]] = {}
         for kind in sorted(tables, key=lambda kind: kind not in _BRANCHES):
             same_file = [other for other in tables if _path_of(own[other]) == _path_of(own[kind])]
@@ -161,7 +161,7 @@ class Resolver:
         options: TableOptions,
         buses: set[str],
         elsewhere: set[str],
-    ) -> "TableRows":
+    ) -> "Records":
         from capalloc_cli.readers.tables.network import read_rows
 
         path, reference = ("network", kind), network[kind]

@@ -9,9 +9,8 @@ from dataclasses import dataclass, field
 
 from capalloc_cli.model.errors import Problem
 from capalloc_cli.readers.findings import advice, first_choice, is_choice
-from capalloc_cli.readers.tables.cells import label_of
 from capalloc_cli.readers.tables.naming import comparable, split_outside_brackets
-from capalloc_cli.readers.tables.table import Naming, Question, Sample
+from capalloc_cli.readers.tables.table import Naming, Sample, answers_of, label_of
 
 _MOST_ROUNDS = 8
 _STAND_INS = {"base_kv": "13.8", "base_mva": "100"}  # to find what else is open
@@ -37,14 +36,10 @@ def advised(problems: Sequence[Problem], columns: str | None, read: Reader | Non
         left = read(draft.trial())
         if any(problem.place in ("--columns", "--sheet") for problem in left):
             return list(problems)
-        found += [problem for problem in left if problem not in found and _answers(problem)]
+        found += [problem for problem in left if problem not in found and answers_of(problem)]
     if not draft.options():
         return list(problems)
     return [*found, advice(*draft.options(), preview=draft.preview())]
-
-
-def _answers(problem: Problem) -> tuple[object, ...]:
-    return problem.answers if isinstance(problem, Question) else ()
 
 
 @dataclass
@@ -81,8 +76,7 @@ class _Renamed:
         cells = [[_shown(cell) for cell in row[:_MOST_COLUMNS_SHOWN]] for row in rows]
         widths = [max(len(row[i]) for row in cells if i < len(row)) for i in range(len(cells[0]))]
         lines = ["  ".join(map(str.rjust, row, widths)) for row in cells]
-        title = ", ".join(filter(None, (sheet.file, sheet.title)))
-        return [f"{title} would be read as:", *(f"  {line}" for line in lines), ""]
+        return [f"{sheet.full_title} would be read as:", *(f"  {line}" for line in lines), ""]
 
 
 def _shown(cell: object) -> str:
@@ -102,7 +96,7 @@ class _Draft:
     def take(self, problems: Sequence[Problem]) -> bool:
         """Whether their answers add anything. What is left to the user stays so."""
         before = self.trial()
-        for answer in (a for p in problems if isinstance(p, Question) for a in p.answers):
+        for answer in (a for p in problems for a in answers_of(p)):
             if isinstance(answer, Sample):
                 self.shown = [_Renamed(answer)]
             elif isinstance(answer, Naming):

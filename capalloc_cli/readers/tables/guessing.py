@@ -10,12 +10,19 @@ import numpy as np
 
 from capalloc_cli.readers.findings import choice
 from capalloc_cli.readers.tables import headers, vocabulary
-from capalloc_cli.readers.tables.cells import BLANKS, label_of, rough_number
 from capalloc_cli.readers.tables.matrices import spaced_name
 from capalloc_cli.readers.tables.naming import Column, ColumnNames
 from capalloc_cli.readers.tables.quantities import FACTOR, may_be_per_unit, unit_in_text
 from capalloc_cli.readers.tables.sheets import Cell, Sheet, looks_numeric
-from capalloc_cli.readers.tables.table import PREVIEW_ROWS, Naming, Sample, Table
+from capalloc_cli.readers.tables.table import (
+    BLANKS,
+    PREVIEW_ROWS,
+    Naming,
+    Sample,
+    Table,
+    label_of,
+    rough_number,
+)
 
 _MOST_ROWS = 5000
 _LOAD_OVER_OHM = 5  # loads in kW are at least this many times the ohms beside them

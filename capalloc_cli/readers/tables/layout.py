@@ -55,12 +55,12 @@ def _matrix_table(sheet: Sheet, names: ColumnNames, is_header: IsHeader) -> list
     context = sheet.context
     readings = [*context.headers, *filter(None, [matpower_header(sheet.rows)])]
     headed = (cs for cs in map(names.columns_under, readings) if is_header(cs) and _is_coherent(cs))
-    columns = names.given_columns() or next(headed, None)
-    if columns is None:
+    columns = names.given_columns() or next(headed, [])
+    if not columns:
         return []
     titles = [t for t in context.titles if not all(column.header in t for column in columns)]
     table = Table(sheet, 0, columns, [*titles, spaced_name(sheet.name)], context.remarks)
-    table.order = names.order.text if names.order else ""
+    table.order = names.text
     if len(columns) != len(sheet.rows[0]):
         message = f"has {len(sheet.rows[0])} columns, and --columns names {len(columns)}"
         raise InputError(table.header_problem(f"{message}; name each, or `skip` it"))
@@ -79,7 +79,7 @@ def _is_coherent(columns: Sequence[Column]) -> bool:
 
 
 def _tables_under(
-    sheet: Sheet, names: ColumnNames, given: list[Column] | None, is_header: IsHeader
+    sheet: Sheet, names: ColumnNames, given: list[Column], is_header: IsHeader
 ) -> list[Table]:
     """`given` columns replace the sheet's first header, or stand in for a missing one."""
     finder = _Finder(sheet, names, given, is_header)
@@ -110,7 +110,7 @@ def fit_score(tables: Sequence[Table]) -> tuple[float, ...]:
 
 class _Finder:
     def __init__(
-        self, sheet: Sheet, names: ColumnNames, given: list[Column] | None, is_header: IsHeader
+        self, sheet: Sheet, names: ColumnNames, given: list[Column], is_header: IsHeader
     ) -> None:
         self._sheet = sheet
         self._names = names
@@ -140,9 +140,8 @@ class _Finder:
             ):
                 self.titles.append(" ".join(texts))
                 return
-            order = self._names.order
             self._open(number, self._given, self.titles)
-            self.tables[-1].order = order.text if order else ""
+            self.tables[-1].order = self._names.text
         elif not has_numbers and self._take_header(number, texts):
             return
         self._previous = [] if has_numbers else row

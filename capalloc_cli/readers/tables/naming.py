@@ -199,16 +199,54 @@ def matpower_header(rows: Sequence[Row]) -> list[str] | None:
 
 
 @dataclass(frozen=True)
-class Part:
-    """What stands between two semicolons, or in one use of the option."""
+class Column:
+    index: int
+    header: str
+    meaning: Meaning
+    is_renamed: bool = False  # by a pair in --columns
 
-    text: str
-    table: str | None  # in lower case
-    names: tuple[str, ...] = ()
-    pairs: tuple[tuple[str, str], ...] = ()
+    @property
+    def key(self) -> str:
+        return self.meaning.key
+
+    @property
+    def title(self) -> str:
+        """The header without a comment mark, short enough to show."""
+        return " ".join(self.header.lstrip("%#/ ")[:80].split())
+
+    def __str__(self) -> str:
+        return f"column {self.title!r}" if self.title else f"column {self.index + 1}"
 
 
-def parse_columns(text: str | None, tables: Collection[str], file: str) -> list[Part]:
+@dataclass(frozen=True)
+class ColumnNames:
+    """What --columns says between two semicolons; or all that it says of one sheet."""
+
+    text: str = ""  # as typed
+    table: str | None = None  # the name before the colon, in lower case
+    names: tuple[str, ...] = ()  # in order: they replace the first header, or stand in for one
+    pairs: tuple[tuple[str, str], ...] = ()  # a header and its name; a later pair wins
+
+    def given_columns(self) -> list[Column]:
+        return self.columns_under(self.names, are_names=True)
+
+    def columns_under(self, headers: Sequence[str], *, are_names: bool = False) -> list[Column]:
+        dialect = dialect_of(headers)
+        pairs = [(comparable(header), name) for header, name in self.pairs]
+        is_title = sum(map(bool, headers)) < 2
+        columns = []
+        for index, header in enumerate(headers):
+            forms = {comparable(header), "" if is_title else f"column {index + 1}"} if pairs else ()
+            if names := [name for form, name in pairs if form and form in forms]:
+                meaning = _meaning_of_name(names[-1])
+            else:
+                meaning = dialect.meaning(header) if dialect else None
+            meaning = meaning or (_meaning_of_name(header) if are_names else None)
+            columns.append(Column(index, header, meaning or meaning_of(header), bool(names)))
+        return _settled(columns)
+
+
+def parse_columns(text: str | None, tables: Collection[str], file: str) -> list[ColumnNames]:
     """`tables` are the names that may stand before a colon, in lower case."""
     return [_part(part, tables, file) for part in split_outside_brackets(text or "", ";") if part]
 
@@ -235,7 +273,7 @@ def _meaning_of_name(name: str) -> Meaning | None:
     return meaning if is_known and "=" not in name else None
 
 
-def _part(text: str, tables: Collection[str], file: str) -> Part:
+def _part(text: str, tables: Collection[str], file: str) -> ColumnNames:
     def refusal(message: str) -> InputError:
         return InputError(Problem(file, "--columns", message))
 
@@ -264,61 +302,7 @@ def _part(text: str, tables: Collection[str], file: str) -> Part:
                 "or pairs such as Header=p_kw; `skip` passes over a column"
             )
     address = table.strip().casefold() if is_addressed else None
-    return Part(text, address, () if pairs else tuple(items), tuple(pairs))
-
-
-@dataclass(frozen=True)
-class Column:
-    index: int
-    header: str
-    meaning: Meaning
-    is_renamed: bool = False  # by a pair in --columns
-
-    @property
-    def key(self) -> str:
-        return self.meaning.key
-
-    @property
-    def title(self) -> str:
-        """The header without a comment mark, short enough to show."""
-        return " ".join(self.header.lstrip("%#/ ")[:80].split())
-
-    def __str__(self) -> str:
-        return f"column {self.title!r}" if self.title else f"column {self.index + 1}"
-
-
-@dataclass(frozen=True)
-class ColumnNames:
-    """What --columns says of one sheet."""
-
-    order: Part | None = None  # replaces the sheet's first header, or stands in for a missing one
-    pairs: tuple[tuple[str, str], ...] = ()  # a header and its name; a later pair wins
-
-    def given_columns(self) -> list[Column] | None:
-        if self.order is None:
-            return None
-        return self.columns_under(self.order.names, are_names=True)
-
-    def columns_under(self, headers: Sequence[str], *, are_names: bool = False) -> list[Column]:
-        dialect = dialect_of(headers)
-        renamed = {
-            comparable(header): (order, name) for order, (header, name) in enumerate(self.pairs)
-        }
-        is_title = sum(map(bool, headers)) < 2
-        columns = []
-        for index, header in enumerate(headers):
-            forms = (
-                [comparable(header), "" if is_title else f"column {index + 1}"] if renamed else []
-            )
-            if pair := max(
-                (renamed[form] for form in forms if form and form in renamed), default=None
-            ):
-                meaning = _meaning_of_name(pair[1])
-            else:
-                meaning = dialect.meaning(header) if dialect else None
-            meaning = meaning or (_meaning_of_name(header) if are_names else None)
-            columns.append(Column(index, header, meaning or meaning_of(header), bool(pair)))
-        return _settled(columns)
+    return ColumnNames(text, address, () if pairs else tuple(items), tuple(pairs))
 
 
 def _with_c_for_carga(columns: list[Column]) -> list[Column]:

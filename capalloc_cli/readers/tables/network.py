@@ -1,27 +1,18 @@
 """A whole network from bare tables, or one list of rows from the table that a case names."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.words import listed
-from capalloc_cli.readers.findings import choice
+from capalloc_cli.readers.findings import Findings, choice
 from capalloc_cli.readers.formats.imported import ImportedNetwork
-from capalloc_cli.readers.rows import Row
 from capalloc_cli.readers.schema import TableOptions
 from capalloc_cli.readers.tables import headers
-from capalloc_cli.readers.tables.cells import BLANKS, CellReader, label_of
-from capalloc_cli.readers.tables.document import (
-    Document,
-    TableFile,
-    TableFindings,
-    no_header_problem,
-    open_document,
-    pick_sheets,
-)
+from capalloc_cli.readers.tables.document import Document, pick_sheets
 from capalloc_cli.readers.tables.guessing import (
     as_table,
     guess_lines,
@@ -34,7 +25,6 @@ from capalloc_cli.readers.tables.matrices import spaced_name
 from capalloc_cli.readers.tables.naming import (
     Column,
     ColumnNames,
-    Part,
     parse_columns,
     split_outside_brackets,
 )
@@ -60,7 +50,15 @@ from capalloc_cli.readers.tables.sources import (
     find_sources,
     read_case_tables,
 )
-from capalloc_cli.readers.tables.table import Answer, Setting, Table, asking
+from capalloc_cli.readers.tables.table import (
+    BLANKS,
+    Answer,
+    Setting,
+    Table,
+    asking,
+    decimal_mark,
+    label_of,
+)
 
 _NEEDS_CASE_FILE = (
     "holds {kind}, which are not read here; name its columns with --columns, list them in a case "
@@ -72,10 +70,9 @@ _ROLES = ("lines", "loads")  # names for the two files, unless a table has them
 
 def read_table_network(content: bytes, name: str, options: TableOptions) -> ImportedNetwork:
     """Read text, a workbook, MATLAB matrices or AMPL data."""
-    findings = TableFindings()
     documents = _open_network(content, name, options)
     restore_named_buses([table for document in documents for table in document.tables])
-    tables = _network_tables(documents, options, findings)
+    tables = _network_tables(documents, options)
     if matrices := case_tables(tables):
         imported = read_case_tables(matrices, name)
     else:
@@ -104,7 +101,7 @@ def _assembled(documents: list[Document], tables: list[Quantities], name: str) -
         findings.problems.append(_no_loads(name, tables, answers))
     network: dict[str, Any] = {kind: records.rows for kind, records in found.items()}
     sources = find_sources(network["lines"], tables)
-    findings.raise_problems()
+    tables[0].raise_problems()
     network |= {"base_kv": base_kv, "sources": sources}
     places = {kind: records.places for kind, records in found.items()}
     places["sources"] = ["--source"] * len(sources)
@@ -127,10 +124,9 @@ def _no_loads(name: str, tables: list[Quantities], answers: Sequence[Answer]) ->
     return asking(Problem(name, "", message), *answers)
 
 
-def _network_tables(
-    documents: list[Document], options: TableOptions, findings: TableFindings
-) -> list[Quantities]:
+def _network_tables(documents: list[Document], options: TableOptions) -> list[Quantities]:
     """The tables that are read. The other sheets are named, or refused if they matter."""
+    findings = Findings()
     read: list[list[Table]] = []
     unread = []
     for document in documents:
@@ -155,10 +151,10 @@ def _network_tables(
         f"{file}: not read, as no header names lines or loads: {listed(places)}."
         for file, places in others.items()
     ]
-    readers = [(tables, CellReader(tables, options.decimal, findings)) for tables in read]
-    found = [
-        Quantities(t, cells, options, findings, everything) for ts, cells in readers for t in ts
-    ]
+    found = []
+    for tables in read:
+        mark = decimal_mark(tables, options.decimal)
+        found += [Quantities(table, findings, mark, options, everything) for table in tables]
     for quantities in found:
         settle_twins(quantities)
     return found
@@ -180,7 +176,7 @@ def _is_of_ties(quantities: Quantities) -> bool:
 
 def _read_table(quantities: Quantities, everything: list[Quantities]) -> dict[str, Records]:
     kinds = _kinds_in(quantities)
-    quantities.findings.take_layout(quantities.table)
+    quantities.report_layout()
     rivals = [other for other in everything if not _is_of_ties(other)]
     found = {}
     for kind in kinds:
@@ -192,7 +188,7 @@ def _read_table(quantities: Quantities, everything: list[Quantities]) -> dict[st
     keys_read = {key for records in found.values() for key in records.keys_read}
     account_for_columns(quantities, kinds[0], keys_read | {"base_kv"})
     if kinds[0] == "lines" and "loads" in kinds and "bus" not in quantities:
-        quantities.findings.note(quantities.table, "each row's load is at its receiving bus.")
+        quantities.note("each row's load is at its receiving bus.")
     return found
 
 
@@ -206,10 +202,12 @@ def _base_kv(tables: list[Quantities], name: str) -> float | None:
     voltages |= {options.base_kv} - {None}
     if len(voltages) == 1:
         base_kv = float(voltages.pop())
-        for table in (quantities.table for quantities in tables):
-            _note_other_base(table, base_kv, "kV", findings)
-            if options.base_mva is not None:
-                _note_other_base(table, options.base_mva, "MVA", findings)
+        for quantities in tables:
+            for used, unit in ((base_kv, "kV"), (options.base_mva, "MVA")):
+                stated = stated_values(quantities.table, unit)
+                if stated and used is not None and used not in stated:
+                    says = f"its text says {stated[0]:g} {unit}"
+                    quantities.note(f"{says}, but {used:g} {unit} is used.")
         return base_kv
     message = "a table has no base voltage; give it, line to line, as in --base-kv 13.8"
     answers: list[Answer] = [Setting("base_kv", likely_base_kv(q.table for q in tables))]
@@ -224,33 +222,27 @@ def _base_kv(tables: list[Quantities], name: str) -> float | None:
     return None
 
 
-def _note_other_base(table: Table, used: float, unit: str, findings: TableFindings) -> None:
-    if (stated := stated_values(table, unit)) and used not in stated:
-        findings.note(table, f"its text says {stated[0]:g} {unit}, but {used:g} {unit} is used.")
-
-
 def _open_network(content: bytes, name: str, options: TableOptions) -> list[Document]:
     loads = options.loads
-    files = [TableFile(content, name), *([TableFile(*loads)] if loads else [])]
-    names = set().union(*(file.table_names for file in files))
+    documents = [Document(content, name), *([Document(*loads)] if loads else [])]
+    names = set().union(*(document.table_names for document in documents))
     parts = parse_columns(options.columns, names.union(_ROLES if loads else ()), name)
-    pick_sheets(files, options.sheet)
-    documents = []
-    for file, role in zip(files, _ROLES, strict=False):
+    pick_sheets(documents, options.sheet)
+    for document, role in zip(documents, _ROLES, strict=False):
         own = [
             replace(part, table=None) if part.table == role not in names else part
             for part in parts
             if not (loads and part.names and part.table is None) or _role_of(part) == role
         ]
-        documents.append(open_document(file, is_network_header, own, is_alone=not loads))
+        document.find_tables(is_network_header, own, is_alone=not loads)
     lines = [table for table in documents[0].tables if kind_of(table) == "lines"]
     if not lines:
-        problem = no_header_problem(documents[0], ("from", "to", "R", "X"))
+        problem = documents[0].no_header_problem(("from", "to", "R", "X"))
         raise InputError(asking(problem, *_guess_among(documents, "lines", ())))
     if not any(table.rows or table.problems for table in lines):
         raise InputError(lines[0].header_problem("there are no lines under this header"))
     if loads and not any(kind_of(table) == "loads" for table in documents[1].tables):
-        problem = no_header_problem(documents[1], ("bus", "P", "Q"))
+        problem = documents[1].no_header_problem(("bus", "P", "Q"))
         raise InputError(
             asking(problem, *_guess_among(documents[1:], "loads", _buses_of(documents)))
         )
@@ -267,8 +259,8 @@ def _number_rows(table: Table) -> None:
     table.index_columns()
 
 
-def _role_of(order: Part) -> str:
-    columns = ColumnNames(order).given_columns() or ()
+def _role_of(order: ColumnNames) -> str:
+    columns = order.given_columns()
     return "lines" if any(column.key == "from" for column in columns) else "loads"
 
 
@@ -308,15 +300,6 @@ def _guess_among(documents: Sequence[Document], kind: str, buses: Collection[str
     return [naming for guess in guesses for naming in guess]
 
 
-@dataclass(frozen=True)
-class TableRows:
-    rows: list[Row]
-    places: list[str]
-    notes: tuple[str, ...]
-    headers: dict[str, str]
-    quantities: Quantities
-
-
 def read_rows(
     content: bytes,
     name: str,
@@ -325,15 +308,12 @@ def read_rows(
     *,
     buses: Collection[str] = (),
     read_elsewhere: Collection[str] = ("loads",),
-) -> TableRows:
+) -> Records:
     """`buses` are the case's so far. The columns of the lists in `read_elsewhere` are no error."""
-    table = _table_of(kind, TableFile(content, name), options, buses)
-    findings = TableFindings()
+    table = _table_of(kind, Document(content, name), options, buses)
     restore_named_buses([table], buses)
-    findings.take_layout(table)
-    quantities = Quantities(
-        table, CellReader([table], options.decimal, findings), options, findings
-    )
+    quantities = Quantities(table, Findings(), decimal_mark([table], options.decimal), options)
+    quantities.report_layout()
     if kind == "transformers":
         keep_percent_impedances(table)
     settle_twins(quantities)
@@ -352,19 +332,19 @@ def read_rows(
                     f"holds {guest} too, which the case does not use; name this file under "
                     f"network.{guest} as well, or skip their columns with network.columns"
                 )
-    account_for_columns(quantities, kind, set(records.keys_read), others)
-    findings.raise_problems()
-    return TableRows(records.rows, records.places, (*findings.notes,), records.headers, quantities)
+    account_for_columns(quantities, kind, records.keys_read, others)
+    quantities.raise_problems()
+    return records
 
 
-def _table_of(kind: str, file: TableFile, options: TableOptions, buses: Collection[str]) -> Table:
+def _table_of(kind: str, file: Document, options: TableOptions, buses: Collection[str]) -> Table:
     required = required_keys(kind)
 
     def is_header(columns: Sequence[Column]) -> bool:
         return is_network_header(columns) or [c.key for c in columns if c.header] == required
 
-    def fits(part: Part) -> bool:
-        return any(column.key == required[0] for column in ColumnNames(part).given_columns() or ())
+    def fits(part: ColumnNames) -> bool:
+        return any(column.key == required[0] for column in part.given_columns())
 
     # Of the network's --columns, what names no table is for the lines.
     takes_loose = kind == "lines" and not options.columns
@@ -379,14 +359,14 @@ def _table_of(kind: str, file: TableFile, options: TableOptions, buses: Collecti
     chosen = (list(filter(fits, loose)) or loose)[:1]
     pick_sheets([file], options.sheet)
     parts = [part for part in parts if part not in loose or part in chosen]
-    document = open_document(file, is_header, parts, is_alone=False)
-    tables = document.tables
+    file.find_tables(is_header, parts, is_alone=False)
+    tables = file.tables
     if len(tables) > 1:
         tables = [table for table in tables if kind_of(table) == kind] or [
             table for table in tables if kind in guest_kinds(table)
         ]
     if not tables:
-        answers = _guess_among([document], kind, buses)
-        raise InputError(asking(no_header_problem(document, required), *answers))
-    check_single(tables, kind, document.tables)
+        answers = _guess_among([file], kind, buses)
+        raise InputError(asking(file.no_header_problem(required), *answers))
+    check_single(tables, kind, file.tables)
     return tables[0]

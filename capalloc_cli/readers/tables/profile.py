@@ -10,10 +10,9 @@ from capalloc_cli.model.errors import InputError
 from capalloc_cli.model.study import Profile
 from capalloc_cli.model.words import listed
 from capalloc_cli.readers.builder.levels import row_hours
+from capalloc_cli.readers.findings import Findings
 from capalloc_cli.readers.schema import LEAP_YEAR_HOURS, YEAR_HOURS, ProfileFile
 from capalloc_cli.readers.tables import headers
-from capalloc_cli.readers.tables.cells import CellReader
-from capalloc_cli.readers.tables.document import TableFindings
 from capalloc_cli.readers.tables.naming import Column
 from capalloc_cli.readers.tables.profile_columns import (
     BASE_KEYS,
@@ -35,7 +34,7 @@ from capalloc_cli.readers.tables.profile_columns import (
 )
 from capalloc_cli.readers.tables.profile_layout import find_tables
 from capalloc_cli.readers.tables.sheets import is_number
-from capalloc_cli.readers.tables.table import Question, Table, asking
+from capalloc_cli.readers.tables.table import Question, Table, TableReader, asking, decimal_mark
 from capalloc_cli.readers.tables.times import (
     RepeatedTime,
     Timeline,
@@ -79,17 +78,19 @@ def read_profile(content: bytes, name: str, **keys: Any) -> ProfileTable:
     return read
 
 
-class _Reader:
+class _Reader(TableReader):
+    decimal_key = "profile.decimal"
+
     def __init__(
         self, table: Table, roles: Roles, options: ProfileFile, questions: list[Question]
     ) -> None:
-        self._table, self._roles, self._options = table, roles, options
+        self._roles, self._options = roles, options
         self._questions = questions
-        self._findings = TableFindings()
-        self._findings.take_layout(table)
         self._taken = [column for columns in roles.columns.values() for column in columns]
         table.used = {f"{column.index}": column for column in self._taken}
-        self._cells = CellReader([table], options.decimal, self._findings, "profile.decimal")
+        mark = decimal_mark([table], options.decimal)
+        super().__init__(table, Findings(), mark, options.decimal is not None)
+        self.report_layout()
 
     def read(self) -> ProfileTable:
         options = self._options
@@ -101,8 +102,8 @@ class _Reader:
         else:
             for each in readings:
                 message = f"no value in {each.column}; write 0 if that is meant"
-                self._refuse_rows(np.isnan(each.values), message)
-        self._findings.raise_problems()
+                self.refuse_rows(np.isnan(each.values), message)
+        self.raise_problems()
         count = len(readings[0].values)
         intervals = line.row_hours if line else hours
         if hours is None:
@@ -112,17 +113,17 @@ class _Reader:
         scales = self._scales({each.role: each for each in readings}, intervals)
         self._note_unread()
         for note in line.notes if line else ():
-            self._note(note)
+            self.note(note)
         rows = f"{line.span()} stand for" if line else f"{count:,} rows of"
-        self._note(f"{rows} {hours.sum():,.6g} hours in all.")
+        self.note(f"{rows} {hours.sum():,.6g} hours in all.")
         generation = scales.get(GENERATION, np.ones(count))
         profile = Profile(scales[LOAD], generation, hours, np.arange(count), scales.get(REACTIVE))
-        return ProfileTable(profile, line.step_hours if line else None, (*self._findings.notes,))
+        return ProfileTable(profile, line.step_hours if line else None, (*self.findings.notes,))
 
     def _readings(self, role: str, columns: list[Column]) -> Readings:
-        table, total = self._table, np.zeros(len(self._table.rows))
+        table, total = self.table, np.zeros(len(self.table.rows))
         if len({unit_of(column)[0] for column in columns}) > 1:
-            self._refuse(f"{' and '.join(map(str, columns))} differ in unit, so cannot be added up")
+            self.refuse(f"{' and '.join(map(str, columns))} differ in unit, so cannot be added up")
         for column in columns:
             absent = {
                 cell for cell in set(table.cells(column)) if str(cell).casefold() in _NO_READING
@@ -130,33 +131,33 @@ class _Reader:
             for row in table.rows if absent else ():
                 if row[column.index] in absent:
                     row[column.index] = ""
-            total += self._cells.numbers(table, as_number(column)) * unit_of(column)[1]
+            total += self.numbers(as_number(column)) * unit_of(column)[1]
         if role != REACTIVE:
             cure = "give load and generation apart, each 0 or more"
-            self._refuse_rows(total < 0, f"{columns[0]} is negative; {cure}")
+            self.refuse_rows(total < 0, f"{columns[0]} is negative; {cure}")
         in_percent = any(str(row[columns[0].index]).endswith("%") for row in table.rows[:10])
         return Readings(role, columns[0], total, in_percent)
 
     def _durations(self) -> Floats | None:
         """The hours of each row, unless the column called "hours" only counts the rows."""
-        table = self._table
+        table = self.table
         column = next((c for c in table.columns if c.key == headers.HOURS), None)
         if column is None or column in self._taken or not is_number(table.rows[0][column.index]):
             return None
-        hours = self._cells.numbers(table, column)
+        hours = self.numbers(column)
         if (
             len(hours) > 2
             and hours[1] - hours[0] == hours[2] - hours[1]
             and 0 < hours[1] - hours[0] <= 1
         ):
             return None
-        self._refuse_rows(~(hours >= 0), f"{column} must be 0 or more")
+        self.refuse_rows(~(hours >= 0), f"{column} must be 0 or more")
         if np.isfinite(hours.sum()) and hours.sum() > LEAP_YEAR_HOURS * (1 + 1e-4):
-            self._refuse(f"{column} adds up to {hours.sum():g}, more than the hours of a year")
+            self.refuse(f"{column} adds up to {hours.sum():g}, more than the hours of a year")
         return hours
 
     def _timeline(self, readings: list[Readings]) -> Timeline | None:
-        table = self._table
+        table = self.table
         times = read_times(table, [c for c in table.columns if c not in self._taken])
         if times is None:
             return None
@@ -164,7 +165,7 @@ class _Reader:
         unread = np.flatnonzero(np.isnan(times.minutes) & ~np.isnan(values).any(axis=1))
         if unread.size:
             cell = str(table.rows[unread[0]][times.column.index])[:40]
-            self._note(f"times are not read, as row {table.row_numbers[unread[0]]} has {cell!r}.")
+            self.note(f"times are not read, as row {table.row_numbers[unread[0]]} has {cell!r}.")
             return None
         try:
             return timeline(times.minutes, values)
@@ -180,7 +181,7 @@ class _Reader:
         given = self._options.hours_per_row
         if line is None or given is not None:
             try:
-                return np.full(count, row_hours(count, given, self._table.sheet.file))
+                return np.full(count, row_hours(count, given, self.table.sheet.file))
             except InputError:
                 if given is not None:
                     raise
@@ -192,7 +193,7 @@ class _Reader:
         each = float(f"{YEAR_HOURS / count:.6g}")
         message = f"{doubt}; to make them a year, set profile.hours_per_row to {each:g}"
         answer = setting("hours_per_row", [f"{each:g}"])
-        self._questions.append(asking(self._table.header_problem(message), answer))
+        self._questions.append(asking(self.table.header_problem(message), answer))
         return np.full(count, each)
 
     def _scales(self, readings: dict[str, Readings], intervals: Floats | None) -> dict[str, Floats]:
@@ -216,34 +217,20 @@ class _Reader:
                     )
                 scales[role], how = scales_of(own, base, intervals, peak)
             except UnusableColumn as flaw:
-                raise InputError(self._table.header_problem(f"{own.column} {flaw}")) from None
+                raise InputError(self.table.header_problem(f"{own.column} {flaw}")) from None
             added = "".join(f" plus {column}" for column in self._roles.columns[role][1:])
-            self._note(
+            self.note(
                 f"{own.column}{added}, the {'reactive load' if role == REACTIVE else role}, {how}."
             )
         return scales
 
     def _note_unread(self) -> None:
         if unread := self._roles.unread:
-            self._note(
-                f"columns not read: {listed([repr(name_of(c, self._table)) for c in unread])}."
+            self.note(
+                f"columns not read: {listed([repr(name_of(c, self.table)) for c in unread])}."
             )
         is_reactive = (
             role_by_header(c) == REACTIVE or c.key == headers.POWER_FACTOR for c in unread
         )
         if REACTIVE not in self._roles.columns and any(is_reactive):
-            self._note(
-                "kvar follows the load, unless profile.reactive_column names its own column."
-            )
-
-    def _note(self, text: str) -> None:
-        self._findings.note(self._table, text)
-
-    def _refuse(self, message: str) -> None:
-        self._findings.problems.append(self._table.header_problem(message))
-
-    def _refuse_rows(self, is_bad: np.ndarray, message: str) -> None:
-        table = self._table
-        self._findings.problems += [
-            table.sheet.problem(table.row_numbers[row], message) for row in np.flatnonzero(is_bad)
-        ]
+            self.note("kvar follows the load, unless profile.reactive_column names its own column.")

@@ -9,25 +9,12 @@ from itertools import pairwise
 import numpy as np
 
 from capalloc_cli.model.arrays import Floats
-from capalloc_cli.readers.findings import choice
+from capalloc_cli.readers.findings import Findings, choice
 from capalloc_cli.readers.schema import TableOptions
-from capalloc_cli.readers.tables import headers
-from capalloc_cli.readers.tables.cells import CellReader
-from capalloc_cli.readers.tables.document import TableFindings
+from capalloc_cli.readers.tables import headers, vocabulary
 from capalloc_cli.readers.tables.naming import MATPOWER, Column
-from capalloc_cli.readers.tables.table import Answer, Setting, Table, asking
-from capalloc_cli.readers.tables.vocabulary import (
-    ACTIVE,
-    FILLERS,
-    LOAD,
-    PER,
-    REACTANCE,
-    REACTIVE,
-    RESISTANCE,
-    SYMBOLS,
-    UNITS,
-    VOLTAGE,
-)
+from capalloc_cli.readers.tables.table import Setting, Table, TableReader
+from capalloc_cli.readers.tables.vocabulary import LOAD, UNITS
 
 _CLAUSE_BREAK = re.compile(r"[;,\n]|\.(?=\s+[A-Z])")
 _STATED = r"(?<![\w.,])([0-9]{{1,6}}(?:[.,][0-9]{{1,6}})?)[\s-]?{unit}\b"
@@ -35,8 +22,10 @@ _VOLTAGE_NAME = re.compile(
     r".*kv(?!a).*|(?:v|u|volt\w*)_?(?:b|n|nom\w*|base|ll)|base_?(?:v|u|volt\w*)"
 )
 _POWER_NAME = re.compile(r"s_?(?:b|base)|base_?s|.*kva.*")
-_OF_LINES = RESISTANCE | REACTANCE | {"impedance", "impedances", "impedancia", "impedancias", "ohm"}
-_OF_LOADS = LOAD | ACTIVE | REACTIVE | {"power", "powers", "kw", "kvar", "mw", "mvar", "w", "var"}
+_IMPEDANCE_WORDS = {"impedance", "impedances", "impedancia", "impedancias", "ohm"}
+_OF_LINES = vocabulary.RESISTANCE | vocabulary.REACTANCE | _IMPEDANCE_WORDS
+_POWER_WORDS = {"power", "powers", "kw", "kvar", "mw", "mvar", "w", "var"}
+_OF_LOADS = LOAD | vocabulary.ACTIVE | vocabulary.REACTIVE | _POWER_WORDS
 _SHORT_CLAUSE_WORDS = 5  # "all values are in pu"
 _CONVERSION = re.compile(r"conver|convier|转换|化为|换算", re.IGNORECASE)
 # A power of ten on the values: "x 1000", "(10^-3 ohm)", "in thousands of kW".
@@ -85,14 +74,14 @@ def unit_in_text(table: Table, usual: str) -> Hint | None:
         if others.intersection(terms) and not own.intersection(terms):
             continue
         is_on_topic = len(terms) <= _SHORT_CLAUSE_WORDS or not own.isdisjoint(terms)
-        is_of_voltage = bool(VOLTAGE.intersection(terms) - {"base", "nominal"})
+        is_of_voltage = bool(vocabulary.VOLTAGE.intersection(terms) - {"base", "nominal"})
         for before, term in pairwise(["", *terms]):
             base, factor = UNITS.get(term, ("", 1))
-            if usual == "ohm" and before in PER and base == "km":
+            if usual == "ohm" and before in vocabulary.PER and base == "km":
                 return Hint(f"ohm_per_{term}", is_sure=True)
             # Without "in", these are more often a name or a share of something else.
             if base in (*family, "pu") and (
-                term not in ("w", "var", "percent") or before in FILLERS
+                term not in ("w", "var", "percent") or before in vocabulary.FILLERS
             ):
                 unit = term if base == "pu" else multiple(usual, factor)
                 is_of_values = is_on_topic and not before.isdigit() and not is_of_voltage
@@ -170,20 +159,20 @@ def _scalars(table: Table) -> Mapping[str, float]:
     return {name.rpartition(".")[2].lower(): v for name, v in table.sheet.context.scalars.items()}
 
 
-class Quantities:
+class Quantities(TableReader):
+    """A table of a network, whose columns are looked up by key, in the case format's units."""
+
     def __init__(
         self,
         table: Table,
-        cells: CellReader,
+        findings: Findings,
+        mark: str | None,
         options: TableOptions,
-        findings: TableFindings,
         neighbours: Sequence[Table] = (),
     ) -> None:
         """`neighbours` are the other tables of the same network."""
-        self.table = table
-        self.cells = cells
+        super().__init__(table, findings, mark, options.decimal is not None)
         self.options = options
-        self.findings = findings
         self.units: dict[str, str] = {}  # of the columns read so far, as shown to the user
         self.assumed: list[str] = []  # the keys whose unit the header leaves out
         self._tables = [table, *neighbours]
@@ -196,46 +185,26 @@ class Quantities:
         """NaN where a cell is blank, and infinite where an error was reported."""
         if key not in self._values:
             column = self.table.used[key]
-            values = self.cells.numbers(self.table, column)
+            values = self.numbers(column)
             with np.errstate(all="ignore"):
                 is_nil = not np.nan_to_num(values).any()  # in any unit
                 converted = values if is_nil else values * self._factor(column)
             self._values[key] = np.where(np.isfinite(values), converted, values)
         return self._values[key]
 
-    def refuse(self, message: str, *answers: Answer) -> float:
-        """Report an error of the header, and give a factor with which reading can go on."""
-        self.findings.problems.append(asking(self.table.header_problem(message), *answers))
-        return 1.0
-
-    def refuse_rows(self, are_wrong: np.typing.ArrayLike, message: str) -> None:
-        numbers = [self.table.row_numbers[index] for index in np.flatnonzero(are_wrong)]
-        self.findings.problems += [self.table.sheet.problem(n, message) for n in numbers]
-
     def _factor(self, column: Column) -> float | Floats:
+        """What converts the column to the case format's unit; 1 after an error."""
         key, unit, per_length = column.key, column.meaning.unit, column.meaning.per_length
-        if unit is None and key in _ADMITTANCES:
-            return self._ask_unit(column, ["us", "pu"])
-        if unit is None and key not in USUAL_UNITS:
+        if self._asks_for_unit(column) or (unit is None and key not in USUAL_UNITS):
             return 1.0
-        is_told = unit and (column.is_renamed or self.table.order) and not column.meaning.dialect
-        if key in _SCALED and not is_told and (cause := _factor_on_values(self.table)):
-            usual = USUAL_UNITS[key]
-            units = (unit or usual, usual, *(multiple(usual, f) for f in (1e3, 1e-3)), "pu")
-            return self.refuse(
-                f"the unit of {column} is in doubt, as {cause}; give plain numbers in the "
-                "header's unit, or name the unit of the cells' values with --columns",
-                self.table.naming(column, choice(*(name_in(column, unit) for unit in units))),
-            )
-        if unit is None or column.meaning.dialect:
-            self.assumed.append(key)
-            if self._is_in_doubt(column):
-                return 1.0
         unit = unit or USUAL_UNITS[key]
         base, factor = UNITS[unit]
-        self.units[key] = SYMBOLS.get(unit, unit) + (f"/{per_length}" if per_length else "")
+        self.units[key] = vocabulary.SYMBOLS.get(unit, unit) + (
+            f"/{per_length}" if per_length else ""
+        )
         if base == "kwh":
-            return self.refuse(f"{column} is an energy; give the load's power, in kW")
+            self.refuse(f"{column} is an energy; give the load's power, in kW")
+            return 1.0
         if column.meaning.phases == 1:
             factor *= 3
             self.units[key] += ", tripled"
@@ -251,16 +220,34 @@ class Quantities:
         if per_length is None:
             return factor
         if headers.LENGTH not in self:
-            return self.refuse(f"{column} is per {per_length}, but no column gives the length")
+            self.refuse(f"{column} is per {per_length}, but no column gives the length")
+            return 1.0
         lengths_km = self[headers.LENGTH]
         self.refuse_rows(lengths_km < 0, f"{self.table.used[headers.LENGTH]} is negative")
         return factor * lengths_km / UNITS[per_length][1]
 
-    def _is_in_doubt(self, column: Column) -> bool:
-        """Asks for the unit that a header leaves out, if anything hints at another."""
-        if column.key not in USUAL_UNITS or column.key in ("base_kv", "max_a"):
+    def _asks_for_unit(self, column: Column) -> bool:
+        """Asks if the header leaves the unit out, and anything hints at an unusual one."""
+        key, unit, dialect = column.key, column.meaning.unit, column.meaning.dialect
+        if unit is None and key in _ADMITTANCES:
+            self._ask_unit(column, ["us", "pu"])
+            return True
+        is_told = unit and (column.is_renamed or self.table.order) and not dialect
+        if key in _SCALED and not is_told and (cause := _factor_on_values(self.table)):
+            usual = USUAL_UNITS[key]
+            units = (unit or usual, usual, *(multiple(usual, f) for f in (1e3, 1e-3)), "pu")
+            self.refuse(
+                f"the unit of {column} is in doubt, as {cause}; give plain numbers in the "
+                "header's unit, or name the unit of the cells' values with --columns",
+                self.table.naming(column, choice(*(name_in(column, unit) for unit in units))),
+            )
+            return True
+        if unit and not dialect:
             return False
-        unit = column.meaning.unit or USUAL_UNITS[column.key]
+        self.assumed.append(key)
+        if key not in _SCALED:
+            return False
+        unit = unit or USUAL_UNITS[key]
         others, cause, is_sure = self._other_units(column, unit)
         if not others or (others == [unit] and not cause):
             return False
@@ -314,10 +301,10 @@ class Quantities:
 
     def _ask_unit(
         self, column: Column, units: list[str], cause: str = "", *, is_sure: bool = False
-    ) -> float:
+    ) -> None:
         names = list(dict.fromkeys(name_in(column, unit) for unit in units))
         likeliest = f"{names[0]}, as {cause} suggests," if cause else names[0]
-        return self.refuse(
+        self.refuse(
             f"{column} has no unit, and may be {' or '.join([likeliest, *names[1:]])}; "
             "put the unit in the header, or give it with --columns",
             self.table.naming(column, names[0] if is_sure else choice(*names)),
@@ -327,17 +314,19 @@ class Quantities:
         base_mva, base_kv = self.options.base_mva, self.options.base_kv
         if base_mva is None or not 0 < base_mva < math.inf:
             program = f", as in {column.meaning.dialect}" if column.meaning.dialect else ""
-            return self.refuse(
+            self.refuse(
                 f"{column} is per unit{program}; give its base power with --base-mva",
                 Setting("base_mva", likely_base_mva(self._tables)),
             )
+            return 1.0
         if column.key not in (*IMPEDANCES, *_ADMITTANCES):
             return 1e3 * base_mva
         if base_kv is None or not 0 < base_kv < 1e6:
-            return self.refuse(
+            self.refuse(
                 f"{column} is per unit; give its base voltage with --base-kv",
                 Setting("base_kv", likely_base_kv(self._tables)),
             )
+            return 1.0
         base_ohm = np.float64(base_kv) ** 2 / base_mva
         return float(base_ohm if column.key in IMPEDANCES else 1e6 / base_ohm)
 

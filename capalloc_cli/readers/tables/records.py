@@ -13,15 +13,21 @@ from capalloc_cli.model.words import listed
 from capalloc_cli.readers.findings import choice
 from capalloc_cli.readers.rows import ROW_TYPES, Row
 from capalloc_cli.readers.tables import headers, vocabulary
-from capalloc_cli.readers.tables.cells import BLANKS, rough_number
 from capalloc_cli.readers.tables.guessing import guess_lines, guess_loads
-from capalloc_cli.readers.tables.headers import Meaning
 from capalloc_cli.readers.tables.layout import caption_words
 from capalloc_cli.readers.tables.naming import Column
 from capalloc_cli.readers.tables.quantities import Quantities
 from capalloc_cli.readers.tables.refusals import is_neutral
 from capalloc_cli.readers.tables.sheets import Sheet
-from capalloc_cli.readers.tables.table import BUS_KEYS, TEXT_KEYS, Setting, Table, asking
+from capalloc_cli.readers.tables.table import (
+    BLANKS,
+    BUS_KEYS,
+    TEXT_KEYS,
+    Setting,
+    Table,
+    asking,
+    rough_number,
+)
 
 LOAD_KEYS = ("p_kw", "q_kvar", headers.APPARENT_POWER, headers.POWER_FACTOR)
 # Other keys that may fill a key of the case format, best first.
@@ -59,10 +65,17 @@ GUESTS = {
 
 @dataclass(frozen=True)
 class Records:
-    rows: list[dict[str, Any]]
+    """Rows of the case format, of one kind, and where they were read from."""
+
+    quantities: Quantities
+    rows: list[Row]
     places: list[str]
-    keys_read: frozenset[str]
+    keys_read: set[str]  # of the table's columns
     headers: dict[str, str]  # the column that each key of the rows was read from
+
+    @property
+    def notes(self) -> list[str]:
+        return self.quantities.findings.notes
 
 
 def required_keys(kind: str) -> list[str]:
@@ -102,7 +115,7 @@ def _read_records(
                 continue
             if empty := [key for key in required if key in columns and key not in row]:
                 message = _empty_cells(quantities, empty, sources)
-                quantities.findings.problems.append(table.sheet.problem(number, message))
+                quantities.refuse_row(number, message)
         rows.append(row)
         places.append(table.sheet.place(number))
     if "r_ohm" in sources:
@@ -114,7 +127,7 @@ def _read_records(
         for key, source in sources.items()
         if table.used[source].title != key
     }
-    return Records(rows, places, frozenset(keys_read), titles)
+    return Records(quantities, rows, places, keys_read, titles)
 
 
 def _refuse_missing(quantities: Quantities, kind: str, missing: list[str]) -> None:
@@ -151,14 +164,14 @@ def _empty_cells(quantities: Quantities, keys: list[str], sources: dict[str, str
 
 def _values(quantities: Quantities, key: str) -> list[Any]:
     """None where a cell is blank."""
-    table, column = quantities.table, quantities.table.used[key]
+    column = quantities.table.used[key]
     if key in ("closed", headers.OPEN):
-        return quantities.cells.closed_states(table, column)
+        return quantities.closed_states(column)
     if key.startswith("max_"):  # a rating of 0 is none
         return _optional(np.where(quantities[key] == 0, np.nan, quantities[key]))
     if key not in TEXT_KEYS:
         return _optional(quantities[key])
-    labels = quantities.cells.labels(table, column)
+    labels = quantities.labels(column)
     if key in ("model", "open_at"):
         labels = [label and label.lower() for label in labels]
     return [None if label in BLANKS else label or "?" for label in labels]
@@ -186,7 +199,7 @@ def _derive_powers(quantities: Quantities, columns: dict[str, list[Any]]) -> set
         columns["p_kw"] = _optional(apparent * factor)
         reactive = np.where(np.isinf(power), power, apparent * np.sqrt(1 - factor**2))
     columns.setdefault("q_kvar", _optional(reactive))
-    quantities.findings.note(quantities.table, "power factors are taken as lagging.")
+    quantities.note("power factors are taken as lagging.")
     return {given, headers.POWER_FACTOR}
 
 
@@ -194,10 +207,7 @@ def keep_percent_impedances(table: Table) -> None:
     """A transformer's r_percent and x_percent are on its own rating, so they stay as they are."""
     for column in table.columns:
         if column.key in ("r_ohm", "x_ohm") and column.meaning.unit in ("percent", "pct"):
-            table.columns[column.index] = replace(
-                column, meaning=Meaning(f"{column.key[0]}_percent")
-            )
-    table.index_columns()
+            table.redefine(column, f"{column.key[0]}_percent")
 
 
 def _with_ties_open(lines: Records, quantities: Quantities) -> Records:
@@ -212,9 +222,9 @@ def _with_ties_open(lines: Records, quantities: Quantities) -> Records:
     for number in table.skipped.get("text", ()):
         if start < number < table.row_numbers[-1]:
             message = f"the lines under {table.remarks[number][:80]!r} may not be ties; {_CURE}"
-            quantities.findings.problems.append(table.sheet.problem(number, message))
+            quantities.refuse_row(number, message)
     note = f"the lines under its heading of ties are open (rows: {listed(list(ties.values()))})."
-    quantities.findings.note(table, note)
+    quantities.note(note)
     pairs = zip(lines.rows, lines.places, strict=True)
     return replace(lines, rows=[row | {"closed": place not in ties} for row, place in pairs])
 
@@ -248,10 +258,8 @@ def _refuse_signs_of_ties(lines: list[Row], quantities: Quantities) -> None:
             if index < len(row) and not str(row[index]).isdigit()
         ]
         signs |= {number: text for number, text in texts if _names_a_tie(text)}
-    quantities.findings.problems += [
-        table.sheet.problem(number, f"{text[:80]!r} suggests open lines; {_CURE}; {_CONFIRM}")
-        for number, text in signs.items()
-    ]
+    for number, text in signs.items():
+        quantities.refuse_row(number, f"{text[:80]!r} suggests open lines; {_CURE}; {_CONFIRM}")
 
 
 def _names_a_tie(text: str) -> bool:

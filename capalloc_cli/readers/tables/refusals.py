@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -14,7 +13,6 @@ from capalloc_cli.model.words import listed
 from capalloc_cli.readers.findings import choice, is_choice
 from capalloc_cli.readers.formats.imported import FeederSize, estimate_size
 from capalloc_cli.readers.tables import headers, vocabulary
-from capalloc_cli.readers.tables.cells import BLANKS, label_of, rough_number
 from capalloc_cli.readers.tables.naming import Column
 from capalloc_cli.readers.tables.quantities import (
     IMPEDANCES,
@@ -26,7 +24,16 @@ from capalloc_cli.readers.tables.quantities import (
     name_in,
 )
 from capalloc_cli.readers.tables.sheets import looks_numeric
-from capalloc_cli.readers.tables.table import BUS_KEYS, Naming, Table, asking, is_about
+from capalloc_cli.readers.tables.table import (
+    BLANKS,
+    BUS_KEYS,
+    Naming,
+    Table,
+    answers_of,
+    asking,
+    label_of,
+    rough_number,
+)
 from capalloc_cli.readers.tables.vocabulary import UNITS
 
 _PROPORTIONAL = 0.03
@@ -59,8 +66,7 @@ def settle_twins(quantities: Quantities) -> None:
             kept[column.key], column = column, first
         elif not _values(table, column) <= {"0"} or column.key == "closed":
             _refuse_twins(quantities, first, column)
-        table.columns[column.index] = replace(column, meaning=headers.Meaning(headers.SKIPPED))
-    table.index_columns()
+        table.redefine(column, headers.SKIPPED)
 
 
 def _refuse_twins(quantities: Quantities, first: Column, second: Column) -> None:
@@ -99,9 +105,7 @@ def account_for_columns(
             column.key in spare or not _may_matter(column, table)
         ):
             ignored.append(repr(column.title) if column.title else str(column))
-        elif any(
-            is_about(problem, table.sheet, column.index) for problem in quantities.findings.problems
-        ):
+        elif _is_asked_about(column, quantities):
             continue
         elif column.header:
             why = "looks as if it changes the network, but cannot be used here"
@@ -115,7 +119,13 @@ def account_for_columns(
             message = "delete it; decimal commas need quotes in a comma-separated file"
             quantities.refuse(f"{column} has no header, and may change the network; {message}")
     unread = f"; not read: {listed(ignored)}" if ignored else ""
-    quantities.findings.note(table, f"read columns {', '.join(read)}{unread}.")
+    quantities.note(f"read columns {', '.join(read)}{unread}.")
+
+
+def _is_asked_about(column: Column, quantities: Quantities) -> bool:
+    answers = (answer for p in quantities.findings.problems for answer in answers_of(p))
+    namings = (a for a in answers if isinstance(a, Naming) and a.index == column.index)
+    return any(naming.sample.sheet is quantities.table.sheet for naming in namings)
 
 
 def is_neutral(column: Column, table: Table) -> bool:

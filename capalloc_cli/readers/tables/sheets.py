@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -25,7 +25,7 @@ _NUMBER_LIKE = re.compile(r"[-+−]?[.,]?[0-9][0-9.,'’\s]*+(?:[eE][-+]?[0-9]++
 
 _SEPARATORS = ("\t", ";", "|", ",")
 _GAP, _SPACE = "  ", " "
-_SAMPLE_CHARACTERS = 20_000
+SAMPLE_CHARACTERS = 20_000
 _DECLARED_SEPARATOR = re.compile(r'"?sep=([^\w\n"])"?[,;\t]*(?=\n)', re.IGNORECASE)
 _GAPS = re.compile(r"\s{2,}|\t")
 _WORD = re.compile(r'"([^"]*+)"|(\S++)')
@@ -89,6 +89,10 @@ class Sheet:
         kind = "matrix" if self.layout == "matrix" else "sheet"
         return f"{kind} {self.name!r}" if self.name else ""
 
+    @property
+    def full_title(self) -> str:
+        return ", ".join(filter(None, (self.file, self.title)))
+
     def place(self, row_number: int) -> str:
         """Row 0 is a matrix's header."""
         return f"{self.title} row {row_number}".lstrip() if row_number else self.title
@@ -127,18 +131,13 @@ def split_text(text: str, file: str, score: Callable[[Sheet], tuple[float, ...]]
     if declared := _DECLARED_SEPARATOR.match(text):
         return _split(text[declared.end() :], file, declared[1])
     sample = text
-    if len(text) > _SAMPLE_CHARACTERS:
-        sample = text[: max(text.rfind("\n", 0, _SAMPLE_CHARACTERS), 0)]
+    if len(text) > SAMPLE_CHARACTERS:
+        sample = text[: max(text.rfind("\n", 0, SAMPLE_CHARACTERS), 0)]
     scores = {
         separator: score(_split(sample, file, separator, strict=False))
         for separator in (*_SEPARATORS, _GAP, _SPACE)
     }
     return _split(text, file, max(scores, key=scores.__getitem__))
-
-
-def rough_rows(text: str, separator: str) -> Iterator[list[str]]:
-    """Split roughly and one at a time, for a look at a large text."""
-    return (line.split(separator or None) for line in io.StringIO(text))
 
 
 def _split(text: str, file: str, separator: str, *, strict: bool = True) -> Sheet:
@@ -195,7 +194,7 @@ def _header_cells(line: str, words: list[str], width: int, widths: Counter[int])
     """Headers hold spaces, so take the split that is as wide as the rows below."""
     mark = _COMMENT_MARK.match(line)
     bare = line[mark.end() if mark else 0 :].strip()
-    if not bare or len(line) > _SAMPLE_CHARACTERS:
+    if not bare or len(line) > SAMPLE_CHARACTERS:
         return words
     splits = _header_splits(bare)
     if mark:

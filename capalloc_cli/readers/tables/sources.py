@@ -15,7 +15,6 @@ from capalloc_cli.readers.formats.matpower import MatpowerCase, network_of
 from capalloc_cli.readers.formats.matpower_script import BRANCH, BUS, GEN
 from capalloc_cli.readers.rows import Row
 from capalloc_cli.readers.tables import headers, vocabulary
-from capalloc_cli.readers.tables.cells import label_of, rough_number
 from capalloc_cli.readers.tables.naming import (
     MATPOWER_BRANCH,
     MATPOWER_BUS,
@@ -27,7 +26,7 @@ from capalloc_cli.readers.tables.naming import (
 from capalloc_cli.readers.tables.quantities import IMPEDANCES, Quantities, likely_base_kv
 from capalloc_cli.readers.tables.refusals import account_for_columns
 from capalloc_cli.readers.tables.sheets import looks_numeric
-from capalloc_cli.readers.tables.table import Setting, asking
+from capalloc_cli.readers.tables.table import Setting, asking, label_of, rough_number
 
 _COLUMNS = {MATPOWER_BUS: BUS, MATPOWER_BRANCH: BRANCH, MATPOWER_GEN: GEN}
 _REQUIRED = {"BUS_I", "BUS_TYPE", "PD", "QD", "F_BUS", "T_BUS", "BR_R", "BR_X", "GEN_BUS"}
@@ -53,7 +52,7 @@ def find_sources(lines: list[Row], tables: Sequence[Quantities]) -> list[Row]:
                 if bus in sources and 0.5 <= (voltage_pu := rough_number(cell)) != 1:
                     sources[bus]["voltage_pu"] = voltage_pu
                     note = f"{column} sets the source, bus {bus}, at {voltage_pu:g} pu."
-                    findings.note(quantities.table, note)
+                    quantities.note(note)
     if named is None and buses:
         findings.notes.append(
             f"Bus {buses[0]} is taken as the source, at {sources[buses[0]].get('voltage_pu', 1):g} "
@@ -115,9 +114,7 @@ def _columns(quantities: Quantities, *keys: str) -> list[Column]:
 
 
 def _buses(quantities: Quantities) -> list[str]:
-    return [
-        bus or "" for bus in quantities.cells.labels(quantities.table, quantities.table.used["bus"])
-    ]
+    return [bus or "" for bus in quantities.labels(quantities.table.used["bus"])]
 
 
 def case_tables(tables: Sequence[Quantities]) -> CaseTables | None:
@@ -160,7 +157,7 @@ def read_case_tables(tables: CaseTables, name: str) -> ImportedNetwork:
     if options.base_kv is None and not all(kv_of.values()):
         answer = Setting("base_kv", likely_base_kv(q.table for q in tables.values()))
         tables[MATPOWER_BUS].refuse("no base voltage is given; give it with --base-kv", answer)
-    findings.raise_problems()
+    branches.raise_problems()
     for key, column in zip((*IMPEDANCES, "b_us"), ("BR_R", "BR_X", "BR_B"), strict=True):
         if key in branches:
             is_per_unit = branches.table.used[key].meaning.base_unit == "pu"
@@ -187,20 +184,18 @@ def _matrix(quantities: Quantities | None, dialect: Dialect) -> Floats:
     if quantities is None:
         return np.zeros((0, len(names)))
     table = quantities.table
-    quantities.findings.take_layout(table)
+    quantities.report_layout()
     matrix = np.tile([float(name in _ONES) for name in names], (len(table.rows), 1))
     positions = _positions(quantities, dialect)
     for index, name in positions.items():
         column = table.columns[index]
         if column.key in ("closed", headers.OPEN):
-            values = np.array(
-                [s is not False for s in quantities.cells.closed_states(table, column)], float
-            )
+            values = np.array([s is not False for s in quantities.closed_states(column)], float)
         elif table.used.get(column.key) is column:
             is_power = column.key in headers.POWERS or column.key == "max_kva"
             values = quantities[column.key] / (1e3 if is_power else 1)
         else:
-            values = quantities.cells.numbers(table, column)
+            values = quantities.numbers(column)
         if name in _REQUIRED:
             quantities.refuse_rows(np.isnan(values), f"no value in {column}")
         matrix[:, names[name] - 1] = np.where(np.isnan(values), float(name in _ONES), values)
