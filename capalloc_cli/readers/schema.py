@@ -230,7 +230,7 @@ class ProfileSection(Section):
     )
 
 
-class Case(Section):
+class CaseFile(Section):
     format: int = Field(default=FORMAT, ge=1, le=FORMAT)
     name: Label | None = None
     network: NetworkSection
@@ -247,7 +247,7 @@ class Case(Section):
     limits: LimitsSection = Field(default_factory=LimitsSection)
 
 
-class TableFile(Section):
+class TableKeys(Section):
     """How to read a table."""
 
     columns: str | list[str] | None = Field(None, description="As --columns takes them.")
@@ -257,7 +257,7 @@ class TableFile(Section):
     confirmed: bool | None = Field(None, description="Read it, though no feeder is like it.")
 
 
-class NetworkFile(TableFile):
+class NetworkFile(TableKeys):
     base_kv: Kilovolts | None = None
 
     def options(self) -> dict[str, Any]:

@@ -21,10 +21,10 @@ from capalloc_cli.readers.builder.levels import profile_levels
 from capalloc_cli.readers.builder.network import build_network
 from capalloc_cli.readers.builder.topology import Topology, build_topology
 from capalloc_cli.readers.findings import Findings, KeyPath, shown
-from capalloc_cli.readers.schema import BanksSection, Case
+from capalloc_cli.readers.schema import BanksSection, CaseFile
 
 
-def build_study(case: Case, name: str, findings: Findings) -> Study | None:
+def build_study(case: CaseFile, name: str, findings: Findings) -> Study | None:
     """None after an error. With errors already found, only names and connections are checked."""
     values_are_sound = not findings.failed
     check_levels_and_sizes(case, findings)
@@ -44,7 +44,7 @@ def build_study(case: Case, name: str, findings: Findings) -> Study | None:
 
 def study_of(
     network: Network | Circuit,
-    case: Case,
+    case: CaseFile,
     name: str,
     candidates: Ints,
     load_and_generation: tuple[float, float],
@@ -79,14 +79,14 @@ def _check_distinct(values: Sequence[str], path: KeyPath, key: str, findings: Fi
         seen.add(value)
 
 
-def check_levels_and_sizes(case: Case, findings: Findings) -> None:
+def check_levels_and_sizes(case: CaseFile, findings: Findings) -> None:
     if not findings.failed:
         sizes = [f"{size.kvar:.12g}" for size in case.banks.sizes]
         _check_distinct(sizes, ("banks", "sizes"), "kvar", findings)
     _check_levels(case, findings)
 
 
-def _check_levels(case: Case, findings: Findings) -> None:
+def _check_levels(case: CaseFile, findings: Findings) -> None:
     levels = case.levels or []
     if levels and case.profile:
         findings.add(("profile",), "a case has levels or a profile, not both; remove one")
@@ -117,7 +117,7 @@ def _check_bank_buses(banks: BanksSection, topology: Topology, findings: Finding
                 findings.add(("banks", key, index), message)
 
 
-def _candidates(case: Case, network: Network, findings: Findings) -> Ints:
+def _candidates(case: CaseFile, network: Network, findings: Findings) -> Ints:
     banks = case.banks
 
     def among(labels: Sequence[str]) -> list[int]:

@@ -24,7 +24,7 @@ from capalloc_cli.readers.case.validation import validate
 from capalloc_cli.readers.case.yaml_text import find_lines, parse_yaml, without_pasting_marks
 from capalloc_cli.readers.findings import Findings, Origins, shown
 from capalloc_cli.readers.rows import ROW_TYPES
-from capalloc_cli.readers.schema import FORMAT, LEAP_YEAR_HOURS, MAX_ROWS, Case, LevelSection
+from capalloc_cli.readers.schema import FORMAT, LEAP_YEAR_HOURS, MAX_ROWS, CaseFile, LevelSection
 from capalloc_cli.readers.text import OpenFile, decode_text, read_bytes, read_stream
 
 _STANDARD_INPUT = "standard input"
@@ -37,7 +37,7 @@ _LEAST_PLAUSIBLE_AMPERES = 1.0
 class LoadedCase:
     study: Study
     notes: tuple[str, ...]  # what was understood and what was assumed
-    case: Case  # validated, overridden and self-contained; with all its levels
+    case: CaseFile  # validated, overridden and self-contained; with all its levels
     level: str | None = None  # the one level that `study` was narrowed to
     network_format: str = "case"
     network_content: bytes | None = None  # of an imported network file
@@ -194,7 +194,7 @@ def _top_level(mapping: Any, origins: Origins) -> dict[str, Any]:
 
 def _spelt_out(mapping: Mapping[str, Any]) -> dict[str, Any]:
     """The case with short forms in full. A section left empty takes its defaults."""
-    case = {k: v for k, v in mapping.items() if v is not None or k not in Case.model_fields}
+    case = {k: v for k, v in mapping.items() if v is not None or k not in CaseFile.model_fields}
     for key in ("network", "profile"):
         if isinstance(case.get(key), str | Path):
             case[key] = {"file": case[key]}
@@ -218,7 +218,9 @@ def _overridden(
     return mapping, waiting
 
 
-def _validated(mapping: dict[str, Any], waiting: list[Override], resolver: Resolver) -> Case | None:
+def _validated(
+    mapping: dict[str, Any], waiting: list[Override], resolver: Resolver
+) -> CaseFile | None:
     findings, origins = resolver.findings, resolver.origins
     has_network = isinstance(mapping.get("network"), dict)
     resolver.resolve(mapping)
@@ -249,7 +251,7 @@ def _level_alone(study: Study, name: str) -> Study:
     raise InputError(Problem("--level", "", f"no level is called {shown(name)}; choose {names}"))
 
 
-def _understood(case: Case, study: Study) -> list[str]:
+def _understood(case: CaseFile, study: Study) -> list[str]:
     notes = [_network_note(case, study.balanced), *_level_notes(study)]
     if not study.balanced.load_pu.any():
         notes.append("The network has no load.")
@@ -269,7 +271,7 @@ def _level_notes(study: Study) -> list[str]:
     return notes
 
 
-def _assumed(case: Case, study: Study) -> list[str]:
+def _assumed(case: CaseFile, study: Study) -> list[str]:
     """The defaults that the cost of a plan rests on, where the user gave no value."""
     defaults = []
     label = study.costs.currency
@@ -318,7 +320,7 @@ def _load_amperes(network: Network) -> float:
     return float((abs(network.load_pu) * BASE_KVA / network.buses.base_kv).sum() / np.sqrt(3))
 
 
-def _network_note(case: Case, network: Network) -> str:
+def _network_note(case: CaseFile, network: Network) -> str:
     transformers = int(network.branches.is_transformer.sum())
     rows = case.network.rows("lines") + case.network.rows("transformers")
     counts = {

@@ -15,15 +15,15 @@ from capalloc_cli.readers.rows import LARGEST, ROW_TYPES
 from capalloc_cli.readers.schema import (
     PROFILE_FILE_KEYS,
     TABLE_KEYS,
-    Case,
+    CaseFile,
     ProfileFile,
     ProfileRow,
     ProfileShapes,
-    TableFile,
+    TableKeys,
 )
 
 _KEYS: dict[KeyPath, tuple[str, ...]] = {
-    (): tuple(Case.model_fields),
+    (): tuple(CaseFile.model_fields),
     ("network",): (*schema.NetworkSection.model_fields, *TABLE_KEYS),
     ("levels",): tuple(schema.LevelSection.model_fields),
     ("profile",): (*schema.ProfileSection.model_fields, *PROFILE_FILE_KEYS),
@@ -60,10 +60,10 @@ _PATH = {"type": "string", "description": "A path, relative to this file."}
 _NULL = {"type": "null"}
 
 
-def validate(mapping: dict[str, Any], findings: Findings) -> Case | None:
+def validate(mapping: dict[str, Any], findings: Findings) -> CaseFile | None:
     """The case. After errors, a stand-in without the bad values, good only for finding more."""
     try:
-        return Case.model_validate(mapping)
+        return CaseFile.model_validate(mapping)
     except ValidationError as error:
         errors = error.errors(include_url=False)
     meant = {
@@ -161,7 +161,7 @@ def _number_hint(value: str) -> str:
 
 def _stand_in(
     mapping: dict[str, Any], paths: list[KeyPath], meant: Mapping[KeyPath, str | None]
-) -> Case | None:
+) -> CaseFile | None:
     mended = dict(mapping)
     for path in paths:
         names_a_bus = path[0] == "network" and path[-1] in _BUS_KEYS and path not in meant
@@ -181,14 +181,14 @@ def _stand_in(
         elif path not in meant and path[-1] in ("r_ohm", "x_ohm", "p_kw", "q_kvar", "kvar"):
             parent[path[-1]] = 1.0
     try:
-        return Case.model_validate(mended)
+        return CaseFile.model_validate(mended)
     except ValidationError:
         return None
 
 
 def case_schema_text() -> str:
     """The validated case's schema, widened by the short forms and the references to files."""
-    schema = Case.model_json_schema()
+    schema = CaseFile.model_json_schema()
     definitions, sections = schema["$defs"], schema["properties"]
     _allow_network_files(definitions)
     _allow_profile_files(definitions["ProfileSection"])
@@ -202,7 +202,7 @@ def case_schema_text() -> str:
 
 
 def _allow_network_files(definitions: dict[str, Any]) -> None:
-    table = TableFile.model_json_schema()
+    table = TableKeys.model_json_schema()
     table["properties"]["file"] = _PATH
     definitions["TableFile"] = table | {"required": ["file"]}
     network = definitions["NetworkSection"]

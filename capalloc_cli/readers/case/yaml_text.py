@@ -62,7 +62,7 @@ def parse_yaml(text: str, name: str, problems: list[Problem]) -> Any:
         check_bus_count((end.strip() for key in _BRANCH_ENDS for end in key.findall(bare)), name)
     rest, blocks = lift_rows(text)
     if blocks:
-        reader = _Reader(name, blocks)
+        reader = _YamlReader(name, blocks)
         try:
             data = reader.read(rest)
         except InputError:
@@ -71,7 +71,7 @@ def parse_yaml(text: str, name: str, problems: list[Problem]) -> Any:
             if not reader.blocks:
                 problems += reader.problems
                 return data
-    reader = _Reader(name, {})
+    reader = _YamlReader(name, {})
     data = reader.read(text)
     problems += reader.problems
     return data
@@ -132,7 +132,7 @@ class _Open:
     values_before: int
 
 
-class _Reader:
+class _YamlReader:
     def __init__(self, name: str, blocks: dict[str, list[Any]]) -> None:
         self.name = name
         self.blocks = blocks

@@ -20,8 +20,8 @@ from capalloc_cli.readers.formats.matlab_values import (
     Calculator,
     FatalScriptError,
     Index,
+    Lexer,
     Matrix,
-    Scanner,
     ScriptError,
     scalar,
 )
@@ -64,11 +64,11 @@ Struct = dict[str, Value]
 
 
 class Interpreter:
-    def __init__(self, scanner: Scanner, *, reads_complex: bool = False) -> None:
-        self.scanner = scanner
+    def __init__(self, lexer: Lexer, *, reads_complex: bool = False) -> None:
+        self.lexer = lexer
         self.row_offsets: list[int] = []  # of the matrix that was closed last
         self._reads_complex = reads_complex
-        self.calculator = Calculator(len(scanner.source))
+        self.calculator = Calculator(len(lexer.source))
         self.variables: Struct = {}
         self._in_brackets = [False]  # innermost last: there, a space separates elements
         self._end: int | None = None  # what `end` stands for
@@ -76,42 +76,42 @@ class Interpreter:
     def expression(self, lowest: int = 0) -> Value:
         value = self._signed()
         while (precedence := self._operator_precedence()) >= lowest:
-            operator = self.scanner.take().text
+            operator = self.lexer.take().text
             terms = [numeric(value), numeric(self.expression(precedence + 1))]
             if operator != ":":
                 value = self.calculator.operate(operator, *terms)
                 continue
-            while self.scanner.accept(":"):
+            while self.lexer.accept(":"):
                 terms.append(numeric(self.expression(_RANGE + 1)))
             value = self.calculator.range(*terms)
         return value
 
     def indices(self, matrix: Matrix | None) -> list[Index]:
         """The list in parentheses after a matrix, or after a function when `matrix` is None."""
-        scanner = self.scanner
-        scanner.expect("(")
+        lexer = self.lexer
+        lexer.expect("(")
         indices: list[Index] = []
         outer_end = self._end
         with self._nested(in_brackets=False):
             try:
-                while not indices or scanner.accept(","):
+                while not indices or lexer.accept(","):
                     if matrix is not None:
                         is_pair = bool(indices) or self._comma_follows()
                         self._end = matrix.shape[min(len(indices), 1)] if is_pair else matrix.size
-                    is_colon = matrix is not None and scanner.accept(":")
+                    is_colon = matrix is not None and lexer.accept(":")
                     indices.append(None if is_colon else numeric(self.expression()))
             finally:
                 self._end = outer_end
-        scanner.expect(")")
+        lexer.expect(")")
         return indices
 
     def _comma_follows(self) -> bool:
-        token, depth = self.scanner.token, 0
+        token, depth = self.lexer.token, 0
         while depth >= 0 and token.kind != "eof":
             if token.text == "," and depth == 0:
                 return True
             depth += (token.text in ("(", "[")) - (token.text in (")", "]"))
-            token = self.scanner.token_at(token.end)
+            token = self.lexer.token_at(token.end)
         return False
 
     @contextmanager
@@ -125,23 +125,23 @@ class Interpreter:
             self._in_brackets.pop()
 
     def _follows_closely(self, text: str) -> bool:
-        token = self.scanner.token
+        token = self.lexer.token
         return token.text == text and not (token.after_space and self._in_brackets[-1])
 
     def _operator_precedence(self) -> int:
         """Of the binary operator that comes next; -1 if none does."""
-        token = self.scanner.token
+        token = self.lexer.token
         may_be_sign = token.text in ("+", "-") and not self._follows_closely(token.text)
-        if may_be_sign and not self.scanner.token_at(token.end).after_space:
+        if may_be_sign and not self.lexer.token_at(token.end).after_space:
             return -1  # [1 -2] has two elements, [1 - 2] and [1-2] have one
         return _PRECEDENCE.get(token.text, -1)
 
     def _signed(self, *, is_exponent: bool = False) -> Value:
         prefixes = []
-        while self.scanner.token.text in _PREFIXES:
-            prefixes.append(self.scanner.take().text)
+        while self.lexer.token.text in _PREFIXES:
+            prefixes.append(self.lexer.take().text)
         value = self._primary() if is_exponent else self._powers()
-        if is_exponent and prefixes and self.scanner.token.text in ("^", ".^"):
+        if is_exponent and prefixes and self.lexer.token.text in ("^", ".^"):
             raise ScriptError("a chain of powers with a sign is ambiguous; add parentheses")
         for prefix in reversed(prefixes):
             operator = prefix if prefix in "+-" else "=="
@@ -152,29 +152,29 @@ class Interpreter:
         value = self._primary()
         while True:
             if self._follows_closely("'") or self._follows_closely(".'"):
-                self.scanner.take()
+                self.lexer.take()
                 value = numeric(value).T
-            elif self.scanner.token.text in ("^", ".^"):
-                operator = self.scanner.take().text
+            elif self.lexer.token.text in ("^", ".^"):
+                operator = self.lexer.take().text
                 exponent = numeric(self._signed(is_exponent=True))
                 value = self.calculator.operate(operator, numeric(value), exponent)
             else:
                 return value
 
     def _primary(self) -> Value:
-        token = self.scanner.token
+        token = self.lexer.token
         if token.kind == "name":
-            return self._named(self.scanner.take().text)
+            return self._named(self.lexer.take().text)
         if token.kind == "number":
-            return scalar(float(self.scanner.take().text.lower().replace("d", "e")))
+            return scalar(float(self.lexer.take().text.lower().replace("d", "e")))
         if token.kind == "imaginary" and self._reads_complex:
-            return np.array([[float(self.scanner.take().text[:-1]) * 1j]])
+            return np.array([[float(self.lexer.take().text[:-1]) * 1j]])
         if token.kind == "string":
-            return self.scanner.take().text[1:-1]
-        if self.scanner.accept("("):
+            return self.lexer.take().text[1:-1]
+        if self.lexer.accept("("):
             with self._nested(in_brackets=False):
                 value = self.expression()
-            self.scanner.expect(")")
+            self.lexer.expect(")")
             return value
         if token.text == "[":
             return self.matrix()
@@ -186,8 +186,8 @@ class Interpreter:
         if name in self.variables:
             value = known(self.variables[name])
             while self._follows_closely("."):
-                self.scanner.take()
-                field = self.scanner.take_name()
+                self.lexer.take()
+                field = self.lexer.take_name()
                 if not isinstance(value, dict) or field not in value:
                     raise ScriptError(f"{name}.{field} is not defined")
                 name, value = f"{name}.{field}", known(value[field])
@@ -203,7 +203,7 @@ class Interpreter:
         if name in FUNCTIONS and self._follows_closely("("):
             arguments = [argument for argument in self.indices(None) if argument is not None]
             return self.calculator.call(name, arguments)
-        if name == "struct" and (not self.scanner.accept("(") or self.scanner.accept(")")):
+        if name == "struct" and (not self.lexer.accept("(") or self.lexer.accept(")")):
             return {}
         raise ScriptError(
             f"{name!r} is neither a variable set above nor a function that is read; "
@@ -212,18 +212,18 @@ class Interpreter:
 
     def matrix(self) -> Matrix:
         """The values in the square brackets that come next."""
-        self.scanner.expect("[")
+        self.lexer.expect("[")
         with self._nested(in_brackets=True):
             return self._rows()
 
     def _rows(self) -> Matrix:
-        scanner = self.scanner
+        lexer = self.lexer
         rows: list[tuple[int, list[float] | Matrix]] = []
-        while not scanner.accept("]"):
-            if plain_rows := scanner.take_plain_rows():
+        while not lexer.accept("]"):
+            if plain_rows := lexer.take_plain_rows():
                 rows += plain_rows
-            elif not (scanner.accept(";") or scanner.accept("\n")):
-                rows.append((scanner.token.start, self._row()))
+            elif not (lexer.accept(";") or lexer.accept("\n")):
+                rows.append((lexer.token.start, self._row()))
         _check_widths(rows)
         self.row_offsets = [offset for offset, _ in rows]
         if rows and all(isinstance(row, list) for _, row in rows):
@@ -231,15 +231,15 @@ class Interpreter:
         return self.calculator.join([np.atleast_2d(row) for _, row in rows], axis=0)
 
     def _row(self) -> Matrix:
-        scanner = self.scanner
+        lexer = self.lexer
         parts = []
-        while scanner.token.text not in (";", "\n", "]"):
-            if numbers := scanner.take_numbers():
+        while lexer.token.text not in (";", "\n", "]"):
+            if numbers := lexer.take_numbers():
                 parts.append(np.array([numbers]))
                 continue
             parts.append(numeric(self.expression()))
-            token = scanner.token
-            if not (scanner.accept(",") or token.after_space or token.text in (";", "\n", "]")):
+            token = lexer.token
+            if not (lexer.accept(",") or token.after_space or token.text in (";", "\n", "]")):
                 raise ScriptError(f"{token} is not understood here")
         return self.calculator.join(parts, axis=1)
 

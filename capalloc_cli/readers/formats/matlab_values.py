@@ -104,7 +104,7 @@ class Token(NamedTuple):
         return names.get(self.text) or repr(self.text[:40])
 
 
-class Scanner:
+class Lexer:
     def __init__(self, source: str) -> None:
         self.source = _without_block_comments(source)
         self._token_count = 0

@@ -13,7 +13,7 @@ from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.words import listed
 from capalloc_cli.readers.formats.imported import ImportedNetwork
 from capalloc_cli.readers.formats.matlab import Struct, Unknown, is_mat_file, read_mat_file
-from capalloc_cli.readers.formats.matpower_script import BRANCH, BUS, BUS_TYPES, GEN, Script
+from capalloc_cli.readers.formats.matpower_script import BRANCH, BUS, BUS_TYPES, GEN, MatpowerScript
 from capalloc_cli.readers.rows import LARGEST, MAX_BUSES, check_bus_count, may_be_over_limit
 from capalloc_cli.readers.text import decode_text, detect_encoding
 
@@ -89,7 +89,7 @@ def read_matpower_case(content: bytes, name: str) -> MatpowerCase:
     if may_be_over_limit(text, "\n") and (first := _FIRST_BUS_ROW.search(text)):
         rows = _BUS_NUMBER.finditer(text, first.start(), text.find("]", first.end()))
         check_bus_count((row[1] for row in rows), name)
-    script = Script(text, name, _USED_FIELDS)
+    script = MatpowerScript(text, name, _USED_FIELDS)
     return _checked(script.run(), name, script.place_of)
 
 

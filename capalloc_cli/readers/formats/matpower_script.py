@@ -19,7 +19,7 @@ from capalloc_cli.readers.formats.matlab_values import (
     FUNCTIONS,
     STATEMENT_ENDS,
     FatalScriptError,
-    Scanner,
+    Lexer,
     ScriptError,
     scalar,
 )
@@ -41,12 +41,12 @@ _FUNCTION_NAME = re.compile(r"function\b(?<![^\s;,]function)(?:[^\n=%(]{0,500}+=
 _CURE = "only arithmetic, indexing and `if` are read; rewrite it, or save the case with savecase"
 
 
-class Script:
+class MatpowerScript:
     """Runs a case file. Only a statement that `used_fields` cannot depend on may fail."""
 
     def __init__(self, source: str, name: str, used_fields: frozenset[str]) -> None:
-        self._scanner = Scanner(source)
-        self._interpreter = Interpreter(self._scanner)
+        self._lexer = Lexer(source)
+        self._interpreter = Interpreter(self._lexer)
         self._name = name
         self._used_fields = used_fields
         self._errors: list[ScriptError] = []
@@ -81,16 +81,16 @@ class Script:
     def place_of(self, field: str) -> str:
         """Where the field was last set."""
         offset = self._offsets.get(field)
-        return "" if offset is None else f"line {self._scanner.line_of(offset)}"
+        return "" if offset is None else f"line {self._lexer.line_of(offset)}"
 
     def _problem(self, error: ScriptError) -> Problem:
-        line = self._scanner.line_of(error.offset or self._scanner.token.start)
+        line = self._lexer.line_of(error.offset or self._lexer.token.start)
         return Problem(self._name, f"line {line}", str(error))
 
     def _statement(self) -> bool:
         """Run one statement; False at the end of the case."""
-        scanner, variables = self._scanner, self._interpreter.variables
-        word = scanner.token.text
+        lexer, variables = self._lexer, self._interpreter.variables
+        word = lexer.token.text
         if word == "" and self._open_ifs:
             raise FatalScriptError("an `if` has no `end`")
         if word in ("", "return"):
@@ -98,7 +98,7 @@ class Script:
         if word == "function" and (self._outputs or variables):
             return self._skip_function()
         if word in STATEMENT_ENDS:
-            scanner.take()
+            lexer.take()
         elif word == "function":
             self._function_header()
         elif word in ("if", "else", "elseif", "end", "endif", "endfunction"):
@@ -106,7 +106,7 @@ class Script:
         elif word in _UNREAD_BLOCKS:
             raise FatalScriptError(f"`{word}` could change the data: {_CURE}")
         elif word == "define_constants":
-            scanner.take()
+            lexer.take()
             for constants in INDEX_FUNCTIONS.values():
                 variables.update({name: scalar(value) for name, value in constants.items()})
         else:
@@ -114,19 +114,19 @@ class Script:
         return True
 
     def _function_header(self) -> None:
-        self._scanner.take()
-        is_list = self._scanner.token.text == "["
-        self._outputs = self._name_list() if is_list else [self._scanner.take_name()]
-        self._scanner.skip_statement()
+        self._lexer.take()
+        is_list = self._lexer.token.text == "["
+        self._outputs = self._name_list() if is_list else [self._lexer.take_name()]
+        self._lexer.skip_statement()
 
     def _skip_function(self) -> bool:
         """Statements may follow a function that has an `end`. False where it has none."""
-        header = _FUNCTION_NAME.match(self._scanner.source, self._scanner.token.start)
+        header = _FUNCTION_NAME.match(self._lexer.source, self._lexer.token.start)
         try:
-            self._scanner.skip_statement()
+            self._lexer.skip_statement()
             self._skip_branch(stops=set())
         except FatalScriptError:
-            if self._scanner.token.kind != "eof":
+            if self._lexer.token.kind != "eof":
                 raise
             return False
         if header and self._outputs:
@@ -138,22 +138,22 @@ class Script:
         for name in sorted(self._nested_functions & self._passed_over.keys()):
             message = f"{name!r} could change the data: {_CURE}"
             self._errors.append(ScriptError(message, self._passed_over[name]))
-        for header in _FUNCTION_NAME.finditer(self._scanner.source):
+        for header in _FUNCTION_NAME.finditer(self._lexer.source):
             if header[1] in (*FUNCTIONS, *CONSTANTS, *INDEX_FUNCTIONS):
                 message = f"the file has its own {header[1]!r}: {_CURE}"
                 self._errors.append(ScriptError(message, header.start(1)))
 
     def _name_list(self) -> list[str]:
-        scanner = self._scanner
-        scanner.expect("[")
+        lexer = self._lexer
+        lexer.expect("[")
         names: list[str] = []
-        while not (names and scanner.accept("]")):
-            names.append("~" if scanner.accept("~") else scanner.take_name())
-            scanner.accept(",")
+        while not (names and lexer.accept("]")):
+            names.append("~" if lexer.accept("~") else lexer.take_name())
+            lexer.accept(",")
         return names
 
     def _conditional(self, word: str) -> bool:
-        self._scanner.take()
+        self._lexer.take()
         if word == "if":
             while word in ("if", "elseif") and not self._condition():
                 word = self._skip_branch(stops={"else", "elseif"})
@@ -177,28 +177,28 @@ class Script:
 
     def _skip_branch(self, stops: set[str]) -> str:
         """Pass the statements up to this `if`'s end or one of `stops`, and give that word."""
-        scanner, depth = self._scanner, 0
-        while scanner.token.kind != "eof":
-            word = scanner.token.text
+        lexer, depth = self._lexer, 0
+        while lexer.token.kind != "eof":
+            word = lexer.token.text
             if depth == 0 and word in stops | _BLOCK_ENDS:
-                return scanner.take().text
+                return lexer.take().text
             depth += (word in ("if", "function", *_UNREAD_BLOCKS)) - (word in _BLOCK_ENDS)
             if word in (*STATEMENT_ENDS, "else", "try", "otherwise"):
-                scanner.take()
+                lexer.take()
             else:
-                scanner.skip_statement()
+                lexer.skip_statement()
         raise FatalScriptError("an `if` has no `end`")
 
     def _simple_statement(self) -> None:
-        scanner = self._scanner
-        start = scanner.token
+        lexer = self._lexer
+        start = lexer.token
         path: list[str] = []
         try:
             if start.text == "[":
                 self._assign_column_names()
             else:
-                while not path or scanner.accept("."):
-                    path.append(scanner.take_name())
+                while not path or lexer.accept("."):
+                    path.append(lexer.take_name())
                 if len(path) > MAX_NESTING:
                     raise FatalScriptError(f"fields nest deeper than the limit of {MAX_NESTING}")
                 self._offsets[path[min(len(path) - 1, 1)]] = start.start
@@ -206,11 +206,11 @@ class Script:
         except FatalScriptError:
             raise
         except ScriptError as error:
-            error.offset = error.offset or scanner.token.start
-            scanner.seek(start.start)
-            names = scanner.skip_statement()
+            error.offset = error.offset or lexer.token.start
+            lexer.seek(start.start)
+            names = lexer.skip_statement()
             self._passed_over |= dict.fromkeys(names, start.start)
-            is_harmless = self._is_harmless(path, scanner.source[start.start : error.offset])
+            is_harmless = self._is_harmless(path, lexer.source[start.start : error.offset])
             if names & _RUNS_OTHER_CODE or not is_harmless:
                 self._errors.append(error)
             if path:
@@ -233,33 +233,31 @@ class Script:
 
     def _assign_column_names(self) -> None:
         names = self._name_list()
-        self._scanner.expect("=")
-        function = self._scanner.take_name()
+        self._lexer.expect("=")
+        function = self._lexer.take_name()
         values = INDEX_FUNCTIONS.get(function, {}).values()
         if len(names) > len(values):
             raise ScriptError(f"the results of {function!r} are not known: {_CURE}")
-        if self._scanner.accept("("):
-            self._scanner.expect(")")
+        if self._lexer.accept("("):
+            self._lexer.expect(")")
         self._expect_statement_end()
         self._interpreter.variables.update(zip(names, map(scalar, values), strict=False))
 
     def _assign(self, path: list[str]) -> None:
-        scanner, evaluator = self._scanner, self._interpreter
-        target = self._fetch(path) if scanner.token.text != "=" else None
-        if scanner.token.text in STATEMENT_ENDS and target is not None:
+        lexer, evaluator = self._lexer, self._interpreter
+        target = self._fetch(path) if lexer.token.text != "=" else None
+        if lexer.token.text in STATEMENT_ENDS and target is not None:
             return  # the statement only displays a variable
-        if scanner.token.text != "=" and (scanner.token.text != "(" or target is None):
+        if lexer.token.text != "=" and (lexer.token.text != "(" or target is None):
             raise ScriptError(f"{'.'.join(path)!r} could change the data: {_CURE}")
-        if scanner.accept("="):
+        if lexer.accept("="):
             value = evaluator.expression()
         else:
             assert target is not None
             matrix = numeric(target)
             indices = evaluator.indices(matrix)
-            scanner.expect("=")
-            is_deletion = (
-                scanner.token.text == "[" and scanner.token_at(scanner.token.end).text == "]"
-            )
+            lexer.expect("=")
+            is_deletion = lexer.token.text == "[" and lexer.token_at(lexer.token.end).text == "]"
             value = numeric(evaluator.expression())
             if is_deletion and value.size == 0:
                 value = evaluator.calculator.delete(matrix, indices)
@@ -269,8 +267,8 @@ class Script:
         self._store(path, value)
 
     def _expect_statement_end(self) -> None:
-        if self._scanner.token.text not in STATEMENT_ENDS:
-            raise ScriptError(f"{self._scanner.token} is not understood here: {_CURE}")
+        if self._lexer.token.text not in STATEMENT_ENDS:
+            raise ScriptError(f"{self._lexer.token} is not understood here: {_CURE}")
 
     def _fetch(self, path: list[str]) -> Value | None:
         value: Value = self._interpreter.variables

@@ -45,7 +45,7 @@ _OLDEST_IN_MW = (2, 0, 0)
 
 
 @dataclass
-class Table:
+class SavedTable:
     index: list[Any]
     columns: dict[str, list[Any]]  # empty cells are None
     dtypes: dict[str, Any] = field(default_factory=dict)
@@ -81,7 +81,7 @@ def reading(name: str, key: str) -> Iterator[None]:
         raise InputError(Problem(name, key[:60], f"is damaged; {SAVE_AGAIN}")) from None
 
 
-def _table_of(entry: Any) -> Table | None:
+def _table_of(entry: Any) -> SavedTable | None:
     """None for an entry of another kind. Objects in cells stay as the file has them."""
     if not isinstance(entry, dict):
         return None
@@ -127,23 +127,25 @@ def _inner(entry: dict[str, Any]) -> Any:
     return json.loads(content) if isinstance(content, str) else content
 
 
-def _by_rows(content: dict[str, Any]) -> Table:
+def _by_rows(content: dict[str, Any]) -> SavedTable:
     index, keys, rows = list(content["index"]), content["columns"], content["data"]
     columns = zip(*rows, strict=True) if rows else [()] * len(keys)
     if len(rows) != len(index) or len(set(index)) != len(index) or len(set(keys)) != len(keys):
         raise ValueError
-    return Table(index, {str(key): list(cells) for key, cells in zip(keys, columns, strict=True)})
+    return SavedTable(
+        index, {str(key): list(cells) for key, cells in zip(keys, columns, strict=True)}
+    )
 
 
-def _by_columns(content: dict[str, Any]) -> Table:
+def _by_columns(content: dict[str, Any]) -> SavedTable:
     labels = list(next(iter(content.values()), ()))
     index = [int(label) if str(label).isdecimal() else label for label in labels]
-    return Table(index, {key: [cells[at] for at in labels] for key, cells in content.items()})
+    return SavedTable(index, {key: [cells[at] for at in labels] for key, cells in content.items()})
 
 
 @dataclass(frozen=True)
 class SavedNet:
-    tables: dict[str, Table]
+    tables: dict[str, SavedTable]
     settings: dict[str, Any]
     version: tuple[int, ...]  # of the file's format; empty if it does not say
 
@@ -212,7 +214,7 @@ def _first_row(entry: dict[str, Any]) -> dict[str, Any]:
     return {key: cells[0] for key, cells in table.columns.items() if cells}
 
 
-def _modernise(key: str, table: Table) -> None:
+def _modernise(key: str, table: SavedTable) -> None:
     """Version 1 had other names, kW for MW, and counted generation as negative load."""
     columns: dict[str, list[Any]] = {}
     for column, cells in table.columns.items():
@@ -237,7 +239,7 @@ def _modernise(key: str, table: Table) -> None:
     table.columns = columns
 
 
-def _name_tap_changers(table: Table) -> None:
+def _name_tap_changers(table: SavedTable) -> None:
     """From the steps, as pandapower 3 does on opening an older file."""
     empty = [None] * len(table.index)
     for changer in ("tap", "tap2"):
@@ -300,14 +302,14 @@ def _filled(pandapower: Any, saved: SavedNet, entries: dict[str, Any], name: str
     return net
 
 
-def _is_simple(entry: dict[str, Any], table: Table) -> bool:
+def _is_simple(entry: dict[str, Any], table: SavedTable) -> bool:
     if entry.get("_class") == "GeoDataFrame" or entry.get("is_multiindex"):
         return False
     cells = (cell for column in table.columns.values() for cell in column)
     return not entry.get("is_multicolumn") and not any(isinstance(cell, dict) for cell in cells)
 
 
-def _frame(table: Table, default: Any) -> Any:
+def _frame(table: SavedTable, default: Any) -> Any:
     import pandas
 
     json.dumps(table.columns, ensure_ascii=False).encode()  # pandas cannot write a lone surrogate

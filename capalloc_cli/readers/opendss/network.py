@@ -22,9 +22,9 @@ from capalloc_cli.readers.opendss import remarks
 from capalloc_cli.readers.opendss.files import decoded_lines
 from capalloc_cli.readers.opendss.language import Vocabulary, engine_vocabulary, quoted
 from capalloc_cli.readers.opendss.screening import Clock, Screened, screen
-from capalloc_cli.readers.opendss.script import Script
-from capalloc_cli.readers.opendss.survey import Survey, take_survey
-from capalloc_cli.readers.opendss.topology import PHASES, Topology, default_sites, trace
+from capalloc_cli.readers.opendss.script import DssScript
+from capalloc_cli.readers.opendss.survey import CircuitSurvey, take_survey
+from capalloc_cli.readers.opendss.topology import PHASES, CircuitTopology, default_sites, trace
 
 _FREQUENCY_OPTION = re.compile("set (|base|defaultbase)frequency=")
 _MOST_UNMEASURED = 0.1  # the share of lines that may lack a unit of length, for distances to hold
@@ -37,7 +37,7 @@ Node = tuple[str, int] | None  # None is the ground
 @dataclass(frozen=True, eq=False)
 class ReadCircuit:
     circuit: Circuit
-    survey: Survey
+    survey: CircuitSurvey
     three_phase: Bools  # per bus, whether it has the three live phases that a bank needs
     sites: Bools  # per bus, whether it is a candidate by default
     dead_buses: frozenset[str]
@@ -52,7 +52,7 @@ def read_circuit(
 ) -> ReadCircuit:
     """Raises InputError. The files that the script names are found from the folder of `name`."""
     require_extra("opendssdirect", extra="opendss", needed_for=name)
-    script = Script(_vocabulary(), Path(name).parent)
+    script = DssScript(_vocabulary(), Path(name).parent)
     script.follow(decoded_lines(content, name), name)
     if not any(s.verb == "new" and s.kind == "circuit" for s in script.statements):
         message = "defines no circuit; give the master file, the one that leads to `New Circuit`"
@@ -108,7 +108,7 @@ def read_circuit(
     )
 
 
-def _surveyed(screened: Screened, name: str) -> tuple[tuple[Command, ...], Survey]:
+def _surveyed(screened: Screened, name: str) -> tuple[tuple[Command, ...], CircuitSurvey]:
     # This solution moves no control and cannot diverge. It shows which nodes are live.
     commands = (*screened.commands, Command("_solvedirect", name, 0))
     try:
@@ -136,7 +136,9 @@ def _vocabulary() -> Vocabulary:
     return Engine(()).call(engine_vocabulary)
 
 
-def _grid(survey: Survey, topology: Topology, coordinates: dict[str, tuple[float, float]]) -> Grid:
+def _grid(
+    survey: CircuitSurvey, topology: CircuitTopology, coordinates: dict[str, tuple[float, float]]
+) -> Grid:
     index = {label: position for position, label in enumerate(topology.buses)}
     edges: dict[tuple[int, int], tuple[int, int, bool]] = {}  # a bank of regulators is one edge
     for branch in survey.branches:
@@ -174,7 +176,7 @@ def _grid(survey: Survey, topology: Topology, coordinates: dict[str, tuple[float
     )
 
 
-def _distances(survey: Survey, topology: Topology) -> Floats | None:
+def _distances(survey: CircuitSurvey, topology: CircuitTopology) -> Floats | None:
     lengths = np.array([branch.length_km for branch in survey.branches if not branch.is_tie])
     if not lengths.size or np.isnan(lengths).mean() > _MOST_UNMEASURED:
         return None
@@ -190,7 +192,7 @@ class Group(NamedTuple):
     siemens: Complexes  # among those nodes
 
 
-def _set_apart(survey: Survey) -> tuple[list[Group], Survey]:
+def _set_apart(survey: CircuitSurvey) -> tuple[list[Group], CircuitSurvey]:
     """The shunt banks, and the survey without the buses that lie inside them."""
     nodes: dict[str, list[Node]] = {
         name: [(bus, node) if node else None for bus, own in shunt.terminals for node in own]
@@ -229,7 +231,7 @@ def _set_apart(survey: Survey) -> tuple[list[Group], Survey]:
 
 
 def _existing_banks(
-    groups: list[Group], survey: Survey, topology: Topology
+    groups: list[Group], survey: CircuitSurvey, topology: CircuitTopology
 ) -> Iterator[ExistingBank]:
     """One for each capacitor on a live bus. Those of a group share its output by their sizes."""
     solved = dict(zip(survey.node_names, survey.node_kv, strict=True))

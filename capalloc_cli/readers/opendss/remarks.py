@@ -9,8 +9,8 @@ from capalloc_cli.model.grid import Grid
 from capalloc_cli.model.network import trip_words
 from capalloc_cli.model.study import Study
 from capalloc_cli.model.words import counted, listed
-from capalloc_cli.readers.opendss.survey import Survey
-from capalloc_cli.readers.opendss.topology import Topology
+from capalloc_cli.readers.opendss.survey import CircuitSurvey
+from capalloc_cli.readers.opendss.topology import CircuitTopology
 
 _SUITABLE_OUTPUT = (0.85, 1.15)  # of a bank at 1 pu, over its rating
 _MUCH_LOAD = 0.05  # as a share of all
@@ -20,7 +20,7 @@ _TRIPS = "at the script's own load"
 _CHECK_TRIPS = "check its rating or its trip settings, which are 1 A unless they are given"
 
 
-def fatal_flaw(survey: Survey, topology: Topology, bad_values: str) -> str | None:
+def fatal_flaw(survey: CircuitSurvey, topology: CircuitTopology, bad_values: str) -> str | None:
     sources = {source.terminal.bus for source in survey.sources}
     if survey.is_positive_sequence:
         return (
@@ -42,7 +42,7 @@ def fatal_flaw(survey: Survey, topology: Topology, bad_values: str) -> str | Non
     return None
 
 
-def notes(grid: Grid, survey: Survey, topology: Topology) -> list[str]:
+def notes(grid: Grid, survey: CircuitSurvey, topology: CircuitTopology) -> list[str]:
     found = [_summary(grid, survey)]
     if dead := [bus for bus in survey.base_kv if bus not in topology.buses]:
         found.append(f"Left out {counted(len(dead), 'dead bus')}: {listed(dead, 5)}.")
@@ -80,7 +80,7 @@ def notes(grid: Grid, survey: Survey, topology: Topology) -> list[str]:
     return found
 
 
-def _summary(grid: Grid, survey: Survey) -> str:
+def _summary(grid: Grid, survey: CircuitSurvey) -> str:
     kinds = [branch.name.partition(".")[0] for branch in survey.branches]
     regulators = sum(branch.name in survey.regulators for branch in survey.branches)
     counts = {
@@ -102,7 +102,9 @@ def _summary(grid: Grid, survey: Survey) -> str:
     )
 
 
-def warnings(grid: Grid, survey: Survey, topology: Topology) -> tuple[list[str], list[str]]:
+def warnings(
+    grid: Grid, survey: CircuitSurvey, topology: CircuitTopology
+) -> tuple[list[str], list[str]]:
     """Those that put the whole answer in doubt, and the others."""
     cautions, others = [], _misrated_banks(grid)
     if survey.tripped:
@@ -124,7 +126,7 @@ def warnings(grid: Grid, survey: Survey, topology: Topology) -> tuple[list[str],
     return [*cautions, *_misrated_loads(survey, topology)], others
 
 
-def _misrated_loads(survey: Survey, topology: Topology) -> Iterator[str]:
+def _misrated_loads(survey: CircuitSurvey, topology: CircuitTopology) -> Iterator[str]:
     """Far from its rated voltage, OpenDSS makes an impedance of a load."""
     found, all_kw = [], sum(abs(load.kva.real) for load in survey.loads)
     for load in survey.loads:
@@ -141,7 +143,7 @@ def _misrated_loads(survey: Survey, topology: Topology) -> Iterator[str]:
         )
 
 
-def timeless(survey: Survey, study: Study, mode: str | None) -> list[str]:
+def timeless(survey: CircuitSurvey, study: Study, mode: str | None) -> list[str]:
     """What depends on the time of day, which the study lacks unless it follows shapes in `mode`."""
     found, follow = [], "set profile.shapes=daily, with a daily shape on the loads"
     solar = [name for name, modes in survey.solar.items() if mode not in modes]

@@ -28,7 +28,7 @@ from capalloc_cli.readers.opendss.language import (
     quoted,
     split,
 )
-from capalloc_cli.readers.opendss.script import Script, Statement, blaming
+from capalloc_cli.readers.opendss.script import DssScript, Statement, blaming
 
 CLOCK_OPTIONS = ("mode", "stepsize", "h", "number")
 # OpenDSS goes by the first letters, in this order.
@@ -59,7 +59,15 @@ _IDLE_SHAPES["daily"] = (*_IDLE_SHAPES["yearly"], "yearly", "tyearly")
 _IDLE_SHAPES[None] = (*_IDLE_SHAPES["daily"], "daily", "tdaily")
 _SWITCHING = {"open": "disable", "close": "enable"}
 _POSITION = Names(["bus", "x", "y"])
-_SILENT = ("select", "cd", "datapath", "element", "object", "type", "class")  # `Script` did these
+_SILENT = (
+    "select",
+    "cd",
+    "datapath",
+    "element",
+    "object",
+    "type",
+    "class",
+)  # done on reading
 
 
 @dataclass
@@ -92,7 +100,7 @@ class Clock:
 
 @dataclass
 class Objects:
-    script: Script
+    script: DssScript
     skipped: Counter[str]
     needed_shapes: set[str]  # the others become stubs, so their files need not be there
     keeps_meters: bool
@@ -231,7 +239,7 @@ class Screened:
     skips_solutions: bool = False
 
 
-def screen(script: Script, shapes: str | None = None) -> Screened:
+def screen(script: DssScript, shapes: str | None = None) -> Screened:
     """`shapes` is daily or yearly, if the case asks for them whatever the script's mode."""
     screening = _Screening(script, shapes)
     for statement in script.statements:
@@ -242,7 +250,7 @@ def screen(script: Script, shapes: str | None = None) -> Screened:
 
 
 class _Screening:
-    def __init__(self, script: Script, shapes: str | None) -> None:
+    def __init__(self, script: DssScript, shapes: str | None) -> None:
         self.script, self.result = script, Screened()
         self.skipped: Counter[str] = Counter()
         self.skipped_solves: Counter[str] = Counter()
@@ -433,7 +441,7 @@ def _needs_meters(statement: Statement) -> bool:
     return statement.verb in language.NEED_METERS
 
 
-def _needed_shapes(script: Script, shapes: str | None) -> set[str]:
+def _needed_shapes(script: DssScript, shapes: str | None) -> set[str]:
     """Those that the study may follow, and those that give kW in place of a multiplier."""
     final, defined, needed = Clock(), {"default"}, set()
     for statement in script.statements:

@@ -48,7 +48,7 @@ def blaming(file: str, line: int) -> Iterator[None]:
 
 
 @dataclass
-class Script:
+class DssScript:
     vocabulary: Vocabulary
     folder: Path
     files: Files = field(default_factory=Files)

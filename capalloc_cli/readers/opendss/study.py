@@ -22,13 +22,13 @@ from capalloc_cli.readers.opendss import remarks
 from capalloc_cli.readers.opendss.language import quoted
 from capalloc_cli.readers.opendss.network import ReadCircuit, read_circuit
 from capalloc_cli.readers.opendss.screening import Clock
-from capalloc_cli.readers.opendss.survey import Survey
+from capalloc_cli.readers.opendss.survey import CircuitSurvey
 from capalloc_cli.readers.opendss.topology import PRIMARY_KV
 from capalloc_cli.readers.schema import (
     DEFAULT_LEVEL_COUNT,
     YEAR_HOURS,
     BanksSection,
-    Case,
+    CaseFile,
     ProfileShapes,
 )
 from capalloc_cli.readers.text import OpenFile
@@ -49,7 +49,7 @@ class CircuitStudy:
 
 
 def build_circuit_study(
-    file: OpenFile, profile: ProfileShapes | None, case: Case, findings: Findings
+    file: OpenFile, profile: ProfileShapes | None, case: CaseFile, findings: Findings
 ) -> CircuitStudy | None:
     """None after an error in the case. Raises InputError for one in the circuit."""
     check_levels_and_sizes(case, findings)
@@ -90,7 +90,7 @@ def build_circuit_study(
     return CircuitStudy(study, tuple(notes), tuple(warnings), read.files, digest)
 
 
-def _held_on(survey: Survey) -> Iterator[str]:
+def _held_on(survey: CircuitSurvey) -> Iterator[str]:
     """At hour 0 a time switch is open, though the bank is there for the peak."""
     for control, bank in survey.timed_banks.items():
         yield f"Edit {quoted(f'CapControl.{control}')} Enabled=No"

@@ -70,7 +70,7 @@ class Source(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Survey:
+class CircuitSurvey:
     name: str
     base_kv: dict[str, float]  # by bus, line to line; 0 where it has none
     node_names: list[str]
@@ -97,7 +97,7 @@ class Survey:
     shape_modes: tuple[str, ...]  # daily and yearly, if some load has such a shape
 
 
-def take_survey(dss: Any) -> Survey:
+def take_survey(dss: Any) -> CircuitSurvey:
     """On a copy, since it changes the circuit."""
     circuit, element = dss.Circuit, dss.CktElement
     if any(kind.Count() for kind in (dss.SwtControls, dss.Fuses, dss.Relays, dss.Reclosers)):
@@ -117,7 +117,7 @@ def take_survey(dss: Any) -> Survey:
     generation_kw = sum(dss.Generators.kW() for _ in each(dss.Generators))
     generation_kw += sum(dss.PVsystems.Pmpp() for _ in each(dss.PVsystems))
     regulated = [dss.RegControls.Transformer().lower() for _ in each(dss.RegControls)]
-    return Survey(
+    return CircuitSurvey(
         name=circuit.Name(),
         base_kv=base_kv,
         node_names=list(circuit.AllNodeNames()),

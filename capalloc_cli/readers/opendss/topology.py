@@ -13,7 +13,7 @@ import numpy as np
 
 from capalloc_cli.model.arrays import Bools
 from capalloc_cli.model.grid import Grid
-from capalloc_cli.readers.opendss.survey import Branch, Survey, Terminal
+from capalloc_cli.readers.opendss.survey import Branch, CircuitSurvey, Terminal
 
 PHASES = (1, 2, 3)
 _LEAST_LIVE_PU = 0.1
@@ -42,7 +42,7 @@ class Reached(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Topology:
+class CircuitTopology:
     """The energised buses, in the engine's order."""
 
     buses: dict[str, Reached]
@@ -59,7 +59,7 @@ class Topology:
         return sum(node in live for node in connected) / max(len(connected), 1)
 
 
-def trace(survey: Survey) -> Topology:
+def trace(survey: CircuitSurvey) -> CircuitTopology:
     reached, wired = _walk(survey), _wired_nodes(survey)
     live_kv: dict[str, dict[int, complex]] = {}  # to ground, times the root of 3
     for name, kv in zip(survey.node_names, (survey.node_kv * math.sqrt(3)).tolist(), strict=True):
@@ -100,11 +100,11 @@ def trace(survey: Survey) -> Topology:
             base_kv[bus] = rated
             rebased.append(bus)
     live = {bus: set(nodes) for bus, nodes in live_kv.items()}
-    return Topology(buses, base_kv, live, rebased, line_to_line, measured)
+    return CircuitTopology(buses, base_kv, live, rebased, line_to_line, measured)
 
 
 def _groundings(
-    survey: Survey, reached: dict[str, Reached], live_kv: dict[str, dict[int, complex]]
+    survey: CircuitSurvey, reached: dict[str, Reached], live_kv: dict[str, dict[int, complex]]
 ) -> dict[str, Grounding]:
     """Of the buses that are not on a system with a grounded neutral."""
     grounded, found = _with_grounded_neutral(survey, reached), dict[str, Grounding]()
@@ -125,7 +125,7 @@ def _groundings(
     return found
 
 
-def _with_grounded_neutral(survey: Survey, reached: dict[str, Reached]) -> set[str]:
+def _with_grounded_neutral(survey: CircuitSurvey, reached: dict[str, Reached]) -> set[str]:
     """By what feeds them, or by a grounding transformer anywhere on their lines."""
     at_bus, found = branches_by_bus(survey), set[str]()
     waiting = [bus for bus, here in reached.items() if here.is_grounded]
@@ -146,7 +146,7 @@ def _with_grounded_neutral(survey: Survey, reached: dict[str, Reached]) -> set[s
     return found
 
 
-def _wired_nodes(survey: Survey) -> set[_Node]:
+def _wired_nodes(survey: CircuitSurvey) -> set[_Node]:
     """Those with a way to a source. An open phase has none, whatever voltage it picks up."""
     joined: dict[_Node, list[_Node]] = defaultdict(list)
     for branch in survey.branches:
@@ -174,7 +174,7 @@ def _ratio(first: float, second: float) -> float:
     return max(first / second, second / first) if first > 0 and second > 0 else math.inf
 
 
-def branches_by_bus(survey: Survey) -> _AtBus:
+def branches_by_bus(survey: CircuitSurvey) -> _AtBus:
     """Each with the index of its terminal there."""
     at_bus = defaultdict(list)
     for branch in survey.branches:
@@ -184,7 +184,7 @@ def branches_by_bus(survey: Survey) -> _AtBus:
     return at_bus
 
 
-def _walk(survey: Survey) -> dict[str, Reached]:
+def _walk(survey: CircuitSurvey) -> dict[str, Reached]:
     """By the shortest way, through as few transformers as possible."""
     at_bus = branches_by_bus(survey)
     waiting = [
@@ -254,7 +254,7 @@ def _is_grounded_wye(branch: Branch, index: int, at_bus: _AtBus) -> bool:
     return not winding.is_delta and (neutral == 0 or winding.grounds_its_neutral or is_wired)
 
 
-def default_sites(grid: Grid, survey: Survey) -> Bools:
+def default_sites(grid: Grid, survey: CircuitSurvey) -> Bools:
     """Primary buses outside regulators and the substation."""
     regulator_ends = {
         terminal.bus
@@ -272,7 +272,7 @@ def default_sites(grid: Grid, survey: Survey) -> Bools:
     return allowed
 
 
-def _substation(grid: Grid, survey: Survey) -> set[str]:
+def _substation(grid: Grid, survey: CircuitSurvey) -> set[str]:
     """All that a source or a substation transformer reaches without a line of any length."""
     high = {grid.bus_labels[bus] for bus in np.flatnonzero(grid.base_kv > PRIMARY_KV[1])}
     waiting = [*high, *(source.terminal.bus for source in survey.sources)]

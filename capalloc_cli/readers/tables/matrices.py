@@ -13,8 +13,8 @@ from capalloc_cli.readers.formats.matlab import Interpreter, Struct, read_mat_fi
 from capalloc_cli.readers.formats.matlab_values import (
     STATEMENT_ENDS,
     FatalScriptError,
+    Lexer,
     Matrix,
-    Scanner,
     ScriptError,
 )
 from capalloc_cli.readers.tables.headers import meaning_of
@@ -162,7 +162,7 @@ def _first_formula(source: str) -> str:
 class _Reader:
     def __init__(self, text: str, file: str) -> None:
         self._file = file
-        self._scanner = Scanner(text)
+        self._scanner = Lexer(text)
         self._interpreter = Interpreter(self._scanner, reads_complex=True)
         self._scalars: dict[str, float] = {}
         self._latest: dict[str, str] = {}  # each variable's newest entry in `matrices`

@@ -5,14 +5,14 @@ import pytest
 
 from capalloc_cli.model.errors import InputError
 from capalloc_cli.readers.formats.matpower import read_matpower_case
-from capalloc_cli.readers.formats.matpower_script import Script
+from capalloc_cli.readers.formats.matpower_script import MatpowerScript
 from tests.support.samples import MATPOWER_CASE
 
 NEXT_LINE = MATPOWER_CASE.count("\n") + 1
 
 
 def value_of(source):
-    return Script(source, "f.m", frozenset({"x"})).run()["x"]
+    return MatpowerScript(source, "f.m", frozenset({"x"})).run()["x"]
 
 
 @pytest.mark.parametrize(
