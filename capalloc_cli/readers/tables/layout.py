@@ -1,19 +1,19 @@
-"""Finding the tables on a sheet: headers, rows of data, and the titles and totals around them."""
+"""Finding the tables on a sheet: headers, rows of data, and the titles and totals around them.
+
+A network's header is known by its words. A profile's may say anything, so it is taken to be the
+row above the first of the usual shape.
+"""
 
 import re
-from bisect import bisect
-from collections.abc import Callable, Collection, Sequence
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from itertools import islice
 
 from capalloc_cli.model.errors import InputError
-from capalloc_cli.readers.findings import shown
-from capalloc_cli.readers.tables import vocabulary
+from capalloc_cli.readers.tables import headers, vocabulary
 from capalloc_cli.readers.tables.headers import (
-    ENDS,
-    LOAD,
-    SKIPPED,
-    UNKNOWN,
-    Meaning,
     plain_words,
     stacked_headers,
 )
@@ -25,9 +25,12 @@ from capalloc_cli.readers.tables.sheets import (
     Sheet,
     is_blank,
     is_comment,
+    is_number,
     looks_numeric,
+    text_of,
 )
 from capalloc_cli.readers.tables.table import BUS_KEYS, TEXT_KEYS, Table
+from capalloc_cli.readers.tables.times import split_stamp
 
 MAX_ROWS_ABOVE_HEADER = 200
 
@@ -39,15 +42,79 @@ _TOTAL = re.compile(
 
 IsHeader = Callable[[Sequence[Column]], bool]
 
-_DASH = re.compile(r"->|[-–—−→]")
+
+class _Finder(ABC):
+    """Sorts a sheet's rows into tables. A subclass says which rows are headers, and which data."""
+
+    # Among a network's lines, a row of text is a subheading. Among a profile's readings it is a
+    # missing one, such as "n/a": to leave it out would shift all the later hours.
+    is_text_a_gap: bool
+
+    def __init__(self, sheet: Sheet) -> None:
+        self.sheet = sheet
+        self.tables: list[Table] = []
+        self.titles: list[str] = []  # the text since the last row of data
+        self.above: Row = []  # the last row of that text, which may be the upper half of a header
+        self.least_width = 0  # to which short rows are padded
+
+    @abstractmethod
+    def is_data(self, row: Row) -> bool:
+        """Whether a row surely belongs to the last table: a quick test, which nearly all pass."""
+
+    @abstractmethod
+    def takes_as_heading(self, number: int, row: Row) -> bool:
+        """Whether a row is a header or a title. It may open a table."""
+
+    @abstractmethod
+    def reason_to_skip(self, number: int, row: Row) -> str | None:
+        """Why a row under a header is not data, such as "totals" or "text"."""
+
+    @abstractmethod
+    def cure_for_width(self, row: Row) -> str | None:
+        """For a row that is not as wide as the header; None if it can be read as it is."""
+
+    def find(self, start: int = 1) -> list[Table]:
+        gaps: list[int] = []  # rows of text, which are data if any follows them
+        for number, row in enumerate(islice(self.sheet.rows, start - 1, None), start):
+            if not self.tables and len(self.titles) > MAX_ROWS_ABOVE_HEADER:
+                break
+            if not (self.tables and self.is_data(row)):
+                if is_blank(row) or self.takes_as_heading(number, row):
+                    continue
+                if reason := self.reason_to_skip(number, row):
+                    is_gap = reason == "text" and self.is_text_a_gap
+                    (gaps if is_gap else self._skipped(reason)).append(number)
+                    continue
+            for kept in (*gaps, number):
+                self._add(kept)
+            gaps.clear()
+        if gaps:
+            self._skipped("text").extend(gaps)
+        return [table for table in self.tables if table.rows or table.problems] or self.tables[-1:]
+
+    def _skipped(self, reason: str) -> list[int]:
+        return self.tables[-1].skipped.setdefault(reason, [])
+
+    def _add(self, number: int) -> None:
+        table, row = self.tables[-1], self.sheet.rows[number - 1]
+        if len(row) != len(table.columns):
+            if cure := self.cure_for_width(row):
+                counts = f"has {len(row)} cells where there are {len(table.columns)} columns"
+                table.problems.append(self.sheet.problem(number, f"{counts}; {cure}"))
+                return
+            row = row + [""] * (self.least_width - len(row))
+        table.rows.append(row)
+        table.row_numbers.append(number)
+        self.titles, self.above = [], []
 
 
 def find_tables(sheet: Sheet, names: ColumnNames, is_header: IsHeader) -> list[Table]:
+    """The tables of a network."""
     if sheet.layout == "matrix":
         return _matrix_table(sheet, names, is_header)
-    tables = _tables_under(sheet, names, names.given_columns(), is_header)
+    tables = _NetworkFinder(sheet, names, names.given_columns(), is_header).find()
     if not tables and (header := matpower_header([r for r in sheet.rows[:1000] if _is_numbers(r)])):
-        return _tables_under(sheet, names, names.columns_under(header), is_header)
+        return _NetworkFinder(sheet, names, names.columns_under(header), is_header).find()
     return tables
 
 
@@ -74,21 +141,8 @@ def _is_coherent(columns: Sequence[Column]) -> bool:
     """A comment may have a word for each column by chance, or be half of a header."""
     keys = [column.key for column in columns]
     has_ends = "from" in keys or "to" in keys
-    is_cut = keys.count("bus") > 1 or keys.count(LOAD) > 1
+    is_cut = keys.count("bus") > 1 or keys.count(headers.LOAD) > 1
     return not is_cut and (has_ends or ("bus" in keys and "r_ohm" not in keys))
-
-
-def _tables_under(
-    sheet: Sheet, names: ColumnNames, given: list[Column], is_header: IsHeader
-) -> list[Table]:
-    """`given` columns replace the sheet's first header, or stand in for a missing one."""
-    finder = _Finder(sheet, names, given, is_header)
-    for number, row in enumerate(sheet.rows, 1):
-        if any(row) or 0.0 in row:
-            finder.take(number, row)
-        if not finder.tables and len(finder.titles) > MAX_ROWS_ABOVE_HEADER:
-            break
-    return [table for table in finder.tables if table.rows or table.problems] or finder.tables[-1:]
 
 
 def fit_score(tables: Sequence[Table]) -> tuple[float, ...]:
@@ -96,64 +150,78 @@ def fit_score(tables: Sequence[Table]) -> tuple[float, ...]:
     if not tables:
         return (0, 0, 0)
     table = tables[0]
-    numeric = [c.index for c in table.used.values() if c.key not in TEXT_KEYS]
-    unnamed = [c.index for c in table.columns[1:] if not c.header]
+    numeric = _numeric_indices(table.used.values())
+    unnamed = [column.index for column in table.columns[1:] if not column.header]
     rows = table.rows[:50]
-    fitting = sum(
-        any(looks_numeric(row[index]) for index in numeric)
-        and not any(index < len(row) and looks_numeric(row[index]) for index in unnamed)
-        for row in rows
-    )
+    fitting = sum(_has_number_in(row, numeric) and not _has_number_in(row, unnamed) for row in rows)
     share = fitting / max(len(rows) + min(len(table.problems), 50), 1)
     return (1 + (share >= 0.5), len(table.used), share)
 
 
-class _Finder:
+class _NetworkFinder(_Finder):
+    is_text_a_gap = False
+
     def __init__(
         self, sheet: Sheet, names: ColumnNames, given: list[Column], is_header: IsHeader
     ) -> None:
-        self._sheet = sheet
+        """`given` columns replace the sheet's first header, or stand in for a missing one."""
+        super().__init__(sheet)
         self._names = names
         self._given = given
         self._is_header = is_header
-        self.tables: list[Table] = []
-        self.titles: list[str] = []
-        self._previous: Row = []  # the row above, if it holds no numbers
-        self._numeric: list[int] = []
-        self._least_width = self._named_width = 0
+        self._numeric = _numeric_indices(given)
 
-    def take(self, number: int, row: Row) -> None:
-        if self.tables and self._is_plain(row):
-            self._add(number, row)
-            return
-        texts = [str(cell) for cell in row[:MAX_COLUMNS]]
-        has_numbers = any(map(looks_numeric, row))
-        if is_blank(row):
-            return
+    def is_data(self, row: Row) -> bool:
+        if len(row) != len(self.tables[-1].columns) or not self._numeric:
+            return False
+        first, cell = row[0], row[self._numeric[0]]
+        if not (isinstance(cell, float) or str(cell)[:1] in _NUMBER_STARTS) or is_comment(row):
+            return False
+        return isinstance(first, float) or str(first)[:1].isdigit() or not self._is_total(row)
+
+    def takes_as_heading(self, number: int, row: Row) -> bool:
+        texts, has_numbers = _texts(row), any(map(looks_numeric, row))
         if self._given and not self.tables:
-            numeric = [c for c in self._given if c.meaning.is_quantity and c.key not in TEXT_KEYS]
-            is_data = any(looks_numeric(row[c.index]) for c in numeric if c.index < len(row))
-            if (
-                is_comment(row)
-                or _is_remark(texts, self._sheet)
-                or not (is_data or _is_numbers(row))
-            ):
+            is_data = _is_numbers(row) or _has_number_in(row, self._numeric)
+            if is_comment(row) or _is_remark(texts, self.sheet) or not is_data:
                 self.titles.append(" ".join(texts))
-                return
+                return True
             self._open(number, self._given, self.titles)
             self.tables[-1].order = self._names.text
         elif not has_numbers and self._take_header(number, texts):
-            return
-        self._previous = [] if has_numbers else row
-        if not self.tables or (is_comment(row) and not has_numbers):
+            return True
+        self.above = [] if has_numbers else row
+        if is_title := not self.tables or (is_comment(row) and not has_numbers):
             self._remember(number, texts)
-        elif reason := self._reason_to_skip(row, texts):
-            self.tables[-1].skipped.setdefault(reason, []).append(number)
-            self._remember(number, texts)
-        elif not self._is_tie_without_powers(row) and (error := self._width_error(row)):
-            self.tables[-1].problems.append(self._sheet.problem(number, error))
+        return is_title
+
+    def reason_to_skip(self, number: int, row: Row) -> str | None:
+        texts = _texts(row)
+        if is_comment(row):
+            reason = "commented out"
+        elif self._is_total(row):
+            reason = "totals"
+        elif self._is_legend(texts):
+            reason = "a legend"
+        elif self._numeric and _is_remark(texts, self.sheet):
+            reason = "text"
         else:
-            self._add(number, row + [""] * (self._least_width - len(row)))
+            return None
+        self._remember(number, texts)
+        return reason
+
+    def cure_for_width(self, row: Row) -> str | None:
+        table, layout = self.tables[-1], self.sheet.layout
+        missing = [column.key for column in table.columns[len(row) :]]
+        if table.ties_after is not None and missing == ["p_kw", "q_kvar"]:  # a tie has no load
+            return None
+        if layout == "spaced":
+            return "give every column a value, and quote names that hold spaces"
+        if layout == "separated" and len(row) < self.least_width:
+            return "add the missing value, or a separator for each empty cell"
+        if _has_cells_beyond(row, table) and (layout != "workbook" or self._given):
+            return "name every column, and quote any cell that holds the separator"
+        return None
 
     def _remember(self, number: int, texts: list[str]) -> None:
         text = " ".join(texts).strip()[:200]
@@ -164,39 +232,18 @@ class _Finder:
             if table.ties_after is None and _announces_ties(text):
                 table.ties_after = number
 
-    def _is_plain(self, row: Row) -> bool:
-        """Whether this is surely a row of data: the quick test, which nearly all rows pass."""
-        if len(row) != self._named_width or not self._numeric:
-            return False
-        first, cell = row[0], row[self._numeric[0]]
-        is_number = isinstance(cell, float) or (
-            isinstance(cell, str) and cell[:1] in _NUMBER_STARTS
-        )
-        if not is_number or is_comment(row):
-            return False
-        return isinstance(first, float) or str(first)[:1].isdigit() or not self._is_total(row)
-
-    def _add(self, number: int, row: Row) -> None:
-        self.tables[-1].rows.append(row)
-        self.tables[-1].row_numbers.append(number)
-        if self.titles or self._previous:
-            self.titles, self._previous = [], []
-
     def _take_header(self, number: int, texts: list[str]) -> bool:
         """Open a table if this row is a header, alone or as the lower half of one."""
-        above = [str(cell) for cell in self._previous[:MAX_COLUMNS]]
+        above = _texts(self.above)
         last = self.tables[-1] if self.tables and not self.tables[-1].rows else None
-        readings = stacked_headers(above, texts, is_spaced=self._sheet.layout == "spaced")
+        readings = stacked_headers(above, texts, is_spaced=self.sheet.layout == "spaced")
         candidates = map(self._names.columns_under, readings)
         columns = max(filter(self._is_header, candidates), key=_richness, default=None)
-        if columns is None:
+        if columns is None or (last and _richness(columns) < _richness(last.columns)):
             return False
-        if last and _richness(columns) < _richness(last.columns):
-            return False
-        self._previous = [column.header for column in columns]  # units may follow
-        if self.tables and not last and self._continues(columns, above):
-            return True
-        self._open(number, columns, titles=(last.titles[-20:] if last else []) + self.titles)
+        self.above = [column.header for column in columns]  # units may follow
+        if not self.tables or last or not self._continues(columns, above):
+            self._open(number, columns, titles=(last.titles[-20:] if last else []) + self.titles)
         return True
 
     def _continues(self, columns: list[Column], above: list[str]) -> bool:
@@ -206,24 +253,13 @@ class _Finder:
         return columns == self.tables[-1].columns and (is_continued or not titles)
 
     def _open(self, number: int, columns: list[Column], titles: list[str]) -> None:
-        table = Table(self._sheet, number, columns, titles)
-        if any(map(_announces_ties, (self._sheet.name, *titles[-2:]))):
+        table = Table(self.sheet, number, columns, titles)
+        if any(map(_announces_ties, (self.sheet.name, *titles[-2:]))):
             table.ties_after = number
         self.tables.append(table)
         self.titles = []
-        used = [column for column in columns if column.meaning.is_quantity]
-        self._numeric = [column.index for column in used if column.key not in TEXT_KEYS]
-        self._least_width = max((column.index + 1 for column in used), default=0)
-        self._named_width = len(columns)
-
-    def _reason_to_skip(self, row: Row, texts: list[str]) -> str | None:
-        if is_comment(row):
-            return "commented out"
-        if self._is_total(row):
-            return "totals"
-        if self._is_legend(texts):
-            return "a legend"
-        return "text" if self._numeric and _is_remark(texts, self._sheet) else None
+        self._numeric = _numeric_indices(columns)
+        self.least_width = max((column.index + 1 for column in table.used.values()), default=0)
 
     def _is_legend(self, texts: list[str]) -> bool:
         """A row right under the header that explains its columns, such as "1=cable, 2=overhead"."""
@@ -233,7 +269,7 @@ class _Finder:
         cells = {key: texts[c.index] for key, c in table.used.items() if c.index < len(texts)}
         if cells.get("closed") or cells.get("open"):  # it may say that 1 is open
             return False
-        return "=" in "".join(texts) or not any(map(cells.get, (*BUS_KEYS, ENDS)))
+        return "=" in "".join(texts) or not any(map(cells.get, (*BUS_KEYS, headers.ENDS)))
 
     def _is_total(self, row: Row) -> bool:
         buses = [c.index for key, c in self.tables[-1].used.items() if key in BUS_KEYS]
@@ -241,24 +277,24 @@ class _Finder:
         label = first.casefold() if isinstance(first, str) else ""
         if not (_TOTAL.fullmatch(label) or (not buses and label in vocabulary.STATISTICS)):
             return False
-        is_misaligned = self._sheet.layout == "spaced" and len(row) != self._named_width
+        is_misaligned = self.sheet.layout == "spaced" and len(row) != len(self.tables[-1].columns)
         return is_misaligned or all(row[i] in ("", "-", first) for i in buses if i < len(row))
 
-    def _is_tie_without_powers(self, row: Row) -> bool:
-        table = self.tables[-1]
-        missing = [column.key for column in table.columns[len(row) :]]
-        return table.ties_after is not None and missing == ["p_kw", "q_kvar"]
 
-    def _width_error(self, row: Row) -> str | None:
-        width, layout = self._named_width, self._sheet.layout
-        counts = f"has {len(row)} cells where there are {width} columns"
-        if layout == "spaced" and len(row) != width:
-            return f"{counts}; give every column a value, and quote names that hold spaces"
-        if layout == "separated" and len(row) < self._least_width:
-            return f"{counts}; add the missing value, or a separator for each empty cell"
-        if any(cell != "" for cell in row[width:]) and (layout != "workbook" or self._given):
-            return f"{counts}; name every column, and quote any cell that holds the separator"
-        return None
+def _texts(row: Row) -> list[str]:
+    return [str(cell) for cell in row[:MAX_COLUMNS]]
+
+
+def _numeric_indices(columns: Iterable[Column]) -> list[int]:
+    return [c.index for c in columns if c.meaning.is_quantity and c.key not in TEXT_KEYS]
+
+
+def _has_number_in(row: Row, indices: list[int]) -> bool:
+    return any(looks_numeric(row[index]) for index in indices if index < len(row))
+
+
+def _has_cells_beyond(row: Row, table: Table) -> bool:
+    return any(cell != "" for cell in row[len(table.columns) :])
 
 
 def _is_numbers(row: Row) -> bool:
@@ -294,86 +330,114 @@ def _richness(columns: Sequence[Column]) -> tuple[int, int]:
     return len(meanings), sum(meaning.unit is not None for meaning in meanings.values())
 
 
-def unfold(table: Table) -> None:
-    """A long table is often printed as blocks side by side: put them one under the other."""
-    headed = [column for column in table.columns if column.header]
-    starts = [column.index for column in headed if column.header == headed[0].header]
-    if len(starts) < 2 or table.ties_after is not None:
-        return
-    width = headed[len(headed) // len(starts) - 1].index + 1 - starts[0]
-    headers = [column.header for column in table.columns]
-    inside = {start + offset for start in starts for offset in range(width)}
-    if len({tuple(headers[start : start + width]) for start in starts}) > 1 or any(
-        cell != "" for row in table.rows for index, cell in enumerate(row) if index not in inside
-    ):
-        return
-    columns = table.columns[: starts[0] + width]
-    rows = [
-        (number, [""] * starts[0] + (row[start:] + [""] * width)[:width])
-        for start in starts
-        for number, row in zip(table.row_numbers, table.rows, strict=True)
-        if any(cell != "" for cell in row[start : start + width])
+PROFILE_LOAD_KEYS = (headers.SCALE, headers.LOAD, "p_kw", headers.APPARENT_POWER)
+SAMPLE_ROWS = 400
+
+_SUMMARIES = vocabulary.TOTALS | vocabulary.STATISTICS
+_TIME, _VALUE, _TEXT = "time", "value", "text"
+
+
+class _ProfileFinder(_Finder):
+    is_text_a_gap = True
+
+    def __init__(self, table: Table, header_rows: list[Row]) -> None:
+        super().__init__(table.sheet)
+        self.tables, self.least_width = [table], len(table.columns)
+        self._header_rows = header_rows  # which may come again at the top of each page
+
+    def is_data(self, row: Row) -> bool:
+        return bool(row) and (not isinstance(row[0], str) or row[0][:1].isdigit())
+
+    def takes_as_heading(self, number: int, row: Row) -> bool:
+        return row in self._header_rows
+
+    def reason_to_skip(self, number: int, row: Row) -> str | None:
+        if is_comment(row):
+            return "commented out"
+        filled = [str(cell) for cell in row if cell != ""]
+        if any(word.strip(":") in _SUMMARIES for word in filled[0].casefold().split()[:2]):
+            return "totals"
+        return "text" if not _kinds(row) and 1 in (self.least_width, len(filled)) else None
+
+    def cure_for_width(self, row: Row) -> str | None:
+        spills = self.sheet.layout == "separated" and _has_cells_beyond(row, self.tables[-1])
+        return "mend the row" if spills or self.sheet.layout == "spaced" else None
+
+
+def _kinds(row: Row) -> tuple[str, ...]:
+    """What each cell holds, up to the last time or value."""
+    kinds = [
+        _VALUE if is_number(cell) else _TIME if split_stamp(cell) else _TEXT
+        for cell in row[:MAX_COLUMNS]
     ]
-    buses = [column.index for column in columns if column.key in (*BUS_KEYS, ENDS)]
-    # Blocks that name the same buses are alternatives, such as summer and winter.
-    if len({tuple(row[index] for index in buses) for _, row in rows}) == len(rows):
-        table.columns = columns
-        table.row_numbers, table.rows = [number for number, _ in rows], [row for _, row in rows]
-        table.index_columns()
+    while kinds and kinds[-1] == _TEXT:
+        kinds.pop()
+    return tuple(kinds)
 
 
-def split_ends(table: Table) -> None:
-    """A column of cells such as 3-4 becomes two, placed after the others."""
-    column = table.used.get(ENDS)
-    if column is None:
-        return
-    table.columns[column.index] = replace(column, meaning=Meaning(SKIPPED))
-    if not table.used.keys() & {"from", "to"}:
-        width = max([len(table.columns), *map(len, table.rows)])
-        table.columns += [Column(i, "", Meaning(UNKNOWN)) for i in range(len(table.columns), width)]
-        table.columns += [
-            Column(width + i, key, Meaning(key)) for i, key in enumerate(("from", "to"))
-        ]
-        for index, (number, row) in enumerate(zip(table.row_numbers, table.rows, strict=True)):
-            cell = str(row[column.index])
-            ends = _DASH.split(cell) if isinstance(row[column.index], str) else []
-            if len(ends) != 2:
-                message = f"{column} holds {shown(cell)}; write two buses and one dash, as in 3-4"
-                table.problems.append(table.sheet.problem(number, message))
-                ends = ["?", "?"]
-            table.rows[index] = [*row, *[""] * (width - len(row)), *map(str.strip, ends)]
-    table.index_columns()
+def profile_fit_score(sheet: Sheet) -> tuple[float, ...]:
+    """How well a way of splitting a profile into cells has worked."""
+    table = find_profile_table(replace(sheet, rows=sheet.rows[:SAMPLE_ROWS]))
+    if table is None:
+        return (0,)
+    rows = table.rows[:20]
+    whole = sum(_VALUE in _kinds(row) for row in rows) / max(len(rows) + len(table.problems), 1)
+    named = sum(bool(column.header) for column in table.columns)
+    is_split = sheet.layout == "separated" and len(table.columns) > 1
+    is_named = named == len(table.columns)
+    return (1 + (whole > 0.5), not table.problems, is_split and named > 1, is_named, named, whole)
 
 
-def restore_named_buses(tables: Sequence[Table], known_buses: Collection[str] = ()) -> None:
-    """A row that starts with "Total" or "#5" is data if a line ends at a bus of that name."""
-    if not any(table.skipped for table in tables):
-        return
-    buses = set(known_buses)
-    for table in tables:
-        ends = [table.used[key].index for key in ("from", "to") if key in table.used]
-        buses |= {str(row[index]) for row in table.rows for index in ends}
-    # Lines go first, as those restored may name further such buses.
-    for table in sorted(tables, key=lambda table: "from" not in table.used):
-        for reason in ("commented out", "totals"):
-            numbers = table.skipped.pop(reason, [])
-            if left := [number for number in numbers if not _restored(table, number, buses)]:
-                table.skipped[reason] = left
+def find_profile_table(sheet: Sheet) -> Table | None:
+    """None if the sheet has no numbers."""
+    filled = ((n, row) for n, row in enumerate(sheet.rows, 1) if not is_blank(row))
+    sample = [(number, row, _kinds(row)) for number, row in islice(filled, SAMPLE_ROWS)]
+    data = [(n, row, kinds) for n, row, kinds in sample if _VALUE in kinds and not is_comment(row)]
+    if not data:
+        return None
+    usual = Counter(kinds for _, _, kinds in reversed(data)).most_common(1)[0][0]
+    times = [index for index, kind in enumerate(usual) if kind == _TIME]
+    values = [index for index, kind in enumerate(usual) if kind == _VALUE]
+    width = Counter(len(row) for _, row, kinds in data if kinds == usual).most_common(1)[0][0]
+    first = sample.index(next(entry for entry in data if entry[2] == usual))
+    # Rows with a value missing may come before the first whole one.
+    while first and _is_partial(sample[first - 1][1], sample[first - 1][2], times, values):
+        first -= 1
+    above = [row for _, row, _ in sample[max(first - 2, 0) : first]]
+    texts = _profile_header(above, width, is_spaced=sheet.layout == "spaced")
+    if sheet.layout == "spaced" and len(times) == 2 and len(texts) == width - 1:
+        texts.insert(times[1], "")  # one name for the date and the time
+    if times or not texts:
+        texts += [""] * (width - len(texts))
+    columns = [Column(index, text, headers.meaning_of(text)) for index, text in enumerate(texts)]
+    start = sample[first][0]
+    table = Table(sheet, sample[first - 1][0] if any(texts) else start, columns, titles=[])
+    return _ProfileFinder(table, above if any(texts) else []).find(start)[0]
 
 
-def _restored(table: Table, number: int, buses: set[str]) -> bool:
-    row = table.sheet.rows[number - 1]
-    row = row + [""] * (len(table.columns) - len(row))
-    labels = [str(row[table.used[key].index]) for key in BUS_KEYS if key in table.used]
-    first = next(cell for cell in row if cell != "")
-    if first not in labels or first not in buses or "" in labels:
+def _is_partial(row: Row, kinds: tuple[str, ...], times: list[int], values: list[int]) -> bool:
+    def has(kind: str, indices: list[int]) -> list[bool]:
+        return [kinds[index : index + 1] == (kind,) for index in indices]
+
+    if is_comment(row) or len(row) < 2:
         return False
-    if len(labels) == 1 and any(other[row.index(first)] == first for other in table.rows):
-        message = f"{first!r} is on an earlier row, so this one may hold totals; keep one row"
-        table.problems.append(table.sheet.problem(number, message))
-    position = bisect(table.row_numbers, number)
-    table.rows.insert(position, row)
-    table.row_numbers.insert(position, number)
-    del table.remarks[number]
-    buses.update(labels)
-    return True
+    if times:
+        return all(has(_TIME, times))
+    return len(row) > values[-1] and (kinds[:1] == (_VALUE,) or any(has(_VALUE, values[:1])))
+
+
+def _profile_header(above: list[Row], width: int, *, is_spaced: bool) -> list[str]:
+    """The row above the data, joined to the one above it if it holds only units."""
+    upper, lower = ([text_of(c) for c in row[:MAX_COLUMNS]] for row in [[], [], *above][-2:])
+    while len(lower) > width and not lower[-1]:
+        lower.pop()
+    names_load = len(lower) == 1 and headers.meaning_of(lower[0]).key in PROFILE_LOAD_KEYS
+    if width > 1 and not any(lower[1:]) and not names_load:
+        return []  # a title
+    words = (" ".join(plain_words(text[:100])) for text in lower)
+    has_units = any(word.removesuffix("h") in vocabulary.UNITS for word in words)
+    is_aligned = len(upper) == len(lower) if is_spaced else len(upper) >= len(lower)
+    pairs = list(zip(upper, lower, strict=False))
+    if has_units and is_aligned and all(top for top, text in pairs if text):
+        return [f"{top} {text}".strip() for top, text in pairs]
+    return lower

@@ -12,7 +12,7 @@ from capalloc_cli.readers.findings import Findings, choice
 from capalloc_cli.readers.formats.imported import ImportedNetwork
 from capalloc_cli.readers.schema import TableOptions
 from capalloc_cli.readers.tables import headers
-from capalloc_cli.readers.tables.document import Document, pick_sheets
+from capalloc_cli.readers.tables.document import Document, pick_sheets, restore_named_buses
 from capalloc_cli.readers.tables.guessing import (
     as_table,
     guess_lines,
@@ -20,7 +20,6 @@ from capalloc_cli.readers.tables.guessing import (
     has_a_row_per_bus,
 )
 from capalloc_cli.readers.tables.headers import POWERS, Meaning
-from capalloc_cli.readers.tables.layout import restore_named_buses
 from capalloc_cli.readers.tables.matrices import spaced_name
 from capalloc_cli.readers.tables.naming import (
     Column,

@@ -6,13 +6,18 @@ from typing import Any
 import numpy as np
 
 from capalloc_cli.model.arrays import Floats
-from capalloc_cli.model.errors import InputError
+from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.study import Profile
 from capalloc_cli.model.words import listed
 from capalloc_cli.readers.builder.levels import row_hours
-from capalloc_cli.readers.findings import Findings
+from capalloc_cli.readers.findings import MAX_PROBLEMS, Findings
 from capalloc_cli.readers.schema import LEAP_YEAR_HOURS, YEAR_HOURS, ProfileFile
 from capalloc_cli.readers.tables import headers
+from capalloc_cli.readers.tables.layout import (
+    PROFILE_LOAD_KEYS,
+    find_profile_table,
+    profile_fit_score,
+)
 from capalloc_cli.readers.tables.naming import Column
 from capalloc_cli.readers.tables.profile_columns import (
     BASE_KEYS,
@@ -32,8 +37,7 @@ from capalloc_cli.readers.tables.profile_columns import (
     setting,
     unit_of,
 )
-from capalloc_cli.readers.tables.profile_layout import find_tables
-from capalloc_cli.readers.tables.sheets import is_number
+from capalloc_cli.readers.tables.sheets import is_number, split_text
 from capalloc_cli.readers.tables.table import Question, Table, TableReader, asking, decimal_mark
 from capalloc_cli.readers.tables.times import (
     RepeatedTime,
@@ -42,6 +46,8 @@ from capalloc_cli.readers.tables.times import (
     read_times,
     timeline,
 )
+from capalloc_cli.readers.tables.workbook import read_workbook
+from capalloc_cli.readers.text import decode_text, is_workbook
 
 _NO_READING = frozenset(
     ("n/a", "na", "nan", "null", "none", "#n/a", "?", "missing", "no data", "bad")
@@ -58,7 +64,7 @@ class ProfileTable:
 def read_profile(content: bytes, name: str, **keys: Any) -> ProfileTable:
     """`keys` are those of `ProfileFile`."""
     options, questions = ProfileFile(**keys), list[Question]()
-    table, *rivals = find_tables(content, name, options.sheet)
+    table, *rivals = _candidate_tables(content, name, options.sheet)
     if rivals:
         names = [each.sheet.name for each in (table, *rivals)]
         message = f"any of the sheets {listed([*map(repr, names)])} may hold the profile"
@@ -76,6 +82,28 @@ def read_profile(content: bytes, name: str, **keys: Any) -> ProfileTable:
         first, *others = questions
         raise InputError(asking(first, *first.answers, preview(table, roles.columns)), *others)
     return read
+
+
+def _candidate_tables(content: bytes, file: str, sheet: str | None) -> list[Table]:
+    """One for each sheet that may hold the profile."""
+    if not is_workbook(content):
+        sheets = [split_text(decode_text(content, file), file, profile_fit_score)]
+    else:
+        sheets = read_workbook(content, file)
+        names = listed([repr(each.name) for each in sheets], most=30)
+        if sheet:
+            sheets = [s for s in sheets if s.name.strip().casefold() == sheet.strip().casefold()]
+        if sheet and not sheets:
+            raise InputError(Problem(file, "", f"no sheet {sheet!r}; profile.sheet may be {names}"))
+    tables = [table for table in map(find_profile_table, sheets) if table]
+    if not tables:
+        raise InputError(Problem(file, "", "there are no rows of numbers; give one for each hour"))
+    if not any(table.rows for table in tables):
+        none = tables[0].header_problem("there are no rows under this header")
+        raise InputError(*(tables[0].problems[:MAX_PROBLEMS] or [none]))
+    tables = [table for table in tables if table.rows]
+    tables = [t for t in tables if not t.used.keys() & {"r_ohm", "bus"}] or tables  # the network's
+    return [table for table in tables if table.used.keys() & PROFILE_LOAD_KEYS] or tables
 
 
 class _Reader(TableReader):

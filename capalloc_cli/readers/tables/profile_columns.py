@@ -11,9 +11,9 @@ from capalloc_cli.model.arrays import Floats
 from capalloc_cli.readers.findings import choice
 from capalloc_cli.readers.schema import MAX_SCALE, ProfileFile
 from capalloc_cli.readers.tables import headers, vocabulary
+from capalloc_cli.readers.tables.layout import PROFILE_LOAD_KEYS, SAMPLE_ROWS
 from capalloc_cli.readers.tables.naming import Column
-from capalloc_cli.readers.tables.profile_layout import LOAD_KEYS, SAMPLE_ROWS, text_of
-from capalloc_cli.readers.tables.sheets import is_number
+from capalloc_cli.readers.tables.sheets import is_number, text_of
 from capalloc_cli.readers.tables.table import PREVIEW_ROWS, Question, Sample, Setting, Table, asking
 from capalloc_cli.readers.tables.times import tells_time
 
@@ -138,7 +138,7 @@ def role_by_header(column: Column) -> str | None:
         return GENERATION
     if words & vocabulary.REACTIVE and words <= vocabulary.REACTIVE | vocabulary.SCALE | {"pu"}:
         return REACTIVE
-    return LOAD if column.key in LOAD_KEYS else None
+    return LOAD if column.key in PROFILE_LOAD_KEYS else None
 
 
 def _plain(text: str) -> str:

@@ -110,9 +110,15 @@ def is_number(cell: Cell) -> bool:
     return looks_numeric(cell) and (not isinstance(cell, str) or bool(_ONE_NUMBER.fullmatch(cell)))
 
 
+def text_of(cell: Cell) -> str:
+    if isinstance(cell, float):
+        return f"{cell:.15g}"
+    return (cell.when or cell.reason) if isinstance(cell, Unreadable) else cell
+
+
 def is_blank(row: Row) -> bool:
     """Empty, or a line drawn across the table."""
-    return all(isinstance(cell, str) and _RULE.fullmatch(cell) for cell in row)
+    return all(isinstance(cell, str) and _RULE.fullmatch(cell) for cell in row if cell != "")
 
 
 def is_comment(row: Row) -> bool:
