@@ -8,8 +8,7 @@ from pypower.api import ppoption, runopf
 from scipy.sparse import csr_matrix
 
 from benchmarks.harness import Row, best_time, require
-from capalloc_cli.engine.balanced.flow import Demand
-from capalloc_cli.engine.balanced.power_flow import PowerFlow
+from capalloc_cli.engine.balanced.power_flow import Demand, PowerFlow
 from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.methods.paper.opf import FREE, Opf, Switches
 from capalloc_cli.methods.paper.screening import search_space

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from capalloc_cli.engine.harmonics.network import HarmonicNetwork
+from capalloc_cli.engine.harmonics import HarmonicNetwork
 from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
@@ -90,7 +90,7 @@ class Solved(Protocol):
 
 
 @dataclass(frozen=True)
-class Reading:
+class LimitReading:
     """What one row of a limit table measures in one case, in the unit that `kind` names."""
 
     kind: ViolationKind
@@ -119,7 +119,7 @@ class LimitTable(Protocol):
         """Per row and case, positive where the limit is broken: in per unit for a voltage, as a
         share of the rating for a branch, and -inf where the row does not apply."""
 
-    def readings(self, solved: Solved, rows: Ints, cases: Ints) -> list[Reading]:
+    def readings(self, solved: Solved, rows: Ints, cases: Ints) -> list[LimitReading]:
         """For each pair of row and case."""
 
 

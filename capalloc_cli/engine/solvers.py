@@ -26,9 +26,9 @@ def for_ranking(study: Study) -> Study:
     """The study by whose costs plans are compared: with any regulators at their set points."""
     if not isinstance(study.network, Circuit) or study.at_set_points:
         return study
-    from capalloc_cli.engine.opendss.surveyed import surveyed
+    from capalloc_cli.engine.opendss.compiled import compiled
 
-    regulated = bool(surveyed(study.network).wiring.survey.regulators)
+    regulated = bool(compiled(study.network).wiring.survey.regulators)
     return replace(study, at_set_points=True) if regulated else study
 
 
@@ -44,6 +44,6 @@ def for_search(study: Study) -> Study:
 
 def why_no_equivalent(study: Study) -> str | None:
     """Of a circuit: why OpenDSS has to price every plan of a search itself."""
-    from capalloc_cli.engine.equivalent.solver import obstacle
+    from capalloc_cli.engine.equivalent.solver import why_not_modelled
 
-    return obstacle(for_ranking(study))
+    return why_not_modelled(for_ranking(study))

@@ -8,9 +8,9 @@ from typing import Any, Protocol, cast
 import numpy as np
 from scipy import sparse
 
-from capalloc_cli.engine.balanced.flow import Flow
+from capalloc_cli.engine.balanced.power_flow import Flow
 from capalloc_cli.engine.numerics.tree import Tree
-from capalloc_cli.engine.solver import Reading, Solved
+from capalloc_cli.engine.solver import LimitReading, Solved
 from capalloc_cli.model.arrays import Complexes, Floats, Ints
 from capalloc_cli.model.evaluation import ViolationKind
 from capalloc_cli.model.network import BASE_KVA, Network
@@ -118,7 +118,7 @@ class LimitRows:
     def excess(self, solved: Solved) -> Floats:
         return self.flow_excess(cast(_BalancedCases, solved).flow, solved.point)
 
-    def readings(self, solved: Solved, rows: Ints, cases: Ints) -> list[Reading]:
+    def readings(self, solved: Solved, rows: Ints, cases: Ints) -> list[LimitReading]:
         voltage, current = self.terminals.voltage_and_current(cast(_BalancedCases, solved).flow)
         labels, found = self._study.grid.bus_labels, []
         for row, case in zip(rows.tolist(), cases.tolist(), strict=True):
@@ -129,26 +129,28 @@ class LimitRows:
                 continue
             level, value = self._points.level[solved.point[case]], abs(solved.voltage_pu[bus, case])
             if self.kind[row] == Kind.LOWEST_VOLTAGE:
-                found.append(Reading("vmin_pu", labels[bus], value, self.vmin_pu[bus, level]))
+                found.append(LimitReading("vmin_pu", labels[bus], value, self.vmin_pu[bus, level]))
             else:
-                found.append(Reading("vmax_pu", labels[bus], value, self.vmax_pu[bus, level]))
+                found.append(LimitReading("vmax_pu", labels[bus], value, self.vmax_pu[bus, level]))
         return found
 
-    def _at_terminal(self, terminal: int, voltage: complex, current: complex) -> Reading:
+    def _at_terminal(self, terminal: int, voltage: complex, current: complex) -> LimitReading:
         network, terminals = self._study.balanced, self.terminals
         kind, bus = terminals.kind[terminal], terminals.bus[terminal]
         limit, power = terminals.limit[terminal], voltage * current.conjugate()
         if kind == Kind.POWER_FACTOR:
             side, label = int(terminals.sign[terminal] < 0), network.buses.labels[bus]
             least = self._power_factors[side, terminals.link[terminal] - network.branch_count]
-            return Reading(POWER_FACTOR_KINDS[side], label, abs(power.real) / abs(power), least)
+            return LimitReading(
+                POWER_FACTOR_KINDS[side], label, abs(power.real) / abs(power), least
+            )
         branch = network.branches.labels[terminals.link[terminal]]
         if kind == Kind.ACTIVE:
-            return Reading("max_kw", branch, abs(power.real) * BASE_KVA, limit * BASE_KVA)
+            return LimitReading("max_kw", branch, abs(power.real) * BASE_KVA, limit * BASE_KVA)
         if kind == Kind.APPARENT:
-            return Reading("max_kva", branch, abs(power) * BASE_KVA, limit * BASE_KVA)
+            return LimitReading("max_kva", branch, abs(power) * BASE_KVA, limit * BASE_KVA)
         base_a = BASE_KVA / (np.sqrt(3) * network.buses.base_kv[bus])
-        return Reading("max_a", branch, abs(current) * base_a, limit * base_a)
+        return LimitReading("max_a", branch, abs(current) * base_a, limit * base_a)
 
     def flow_excess(self, flow: Flow, point: Ints) -> Floats:
         """Per row and case, positive where the limit is broken. `point` is each case's."""

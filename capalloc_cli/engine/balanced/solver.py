@@ -7,12 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from capalloc_cli.engine.balanced.flow import Demand, Flow, losses_pu, squared_magnitude
-from capalloc_cli.engine.balanced.harmonics import harmonic_network
+from capalloc_cli.engine.balanced.impedance import busbars, harmonic_network, thevenin_impedance_pu
 from capalloc_cli.engine.balanced.limits import LimitRows
-from capalloc_cli.engine.balanced.power_flow import PowerFlow
-from capalloc_cli.engine.balanced.short_circuit import busbars, thevenin_impedance_pu
-from capalloc_cli.engine.harmonics.network import HarmonicNetwork
+from capalloc_cli.engine.balanced.power_flow import (
+    Demand,
+    Flow,
+    PowerFlow,
+    losses_pu,
+    squared_magnitude,
+)
+from capalloc_cli.engine.harmonics import HarmonicNetwork
 from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solver import Busbars

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from capalloc_cli.engine.equivalent.network import ReducedNetwork, Reference
+from capalloc_cli.engine.equivalent.network import ReducedNetwork, ReferenceFlow
 from capalloc_cli.engine.equivalent.parts import (
     PHASE_PLACES,
     SENSES,
@@ -106,7 +106,7 @@ class Ports:
         return meters, np.concatenate([none, conductor, none])
 
 
-class Flows:
+class EquivalentFlows:
     """Some cases, each with its reference flow, its growth and its new banks.
 
     A case's *outputs* are the groups' r and then the voltages: of its new banks' nodes, and of the
@@ -116,7 +116,7 @@ class Flows:
     def __init__(
         self,
         ports: Ports,
-        references: Sequence[Reference],
+        references: Sequence[ReferenceFlow],
         growth: Floats,
         banks_off: Sequence[tuple[str, ...]],
         nodes: Ints,

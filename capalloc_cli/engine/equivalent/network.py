@@ -14,15 +14,15 @@ from scipy import sparse
 from capalloc_cli.engine.equivalent.parts import (
     VOLTAGE_RATIOS,
     NotModelled,
+    load_currents,
     read_parts,
-    sample,
 )
-from capalloc_cli.engine.opendss.cases import Flow, Outcome
+from capalloc_cli.engine.opendss.cases import CircuitFlow, Outcome
 from capalloc_cli.engine.opendss.commands import Loading, load_commands, mode_commands
-from capalloc_cli.engine.opendss.copies import on_copy
+from capalloc_cli.engine.opendss.compiled import CompiledCircuit
 from capalloc_cli.engine.opendss.linearisation import CircuitLinearisation, factorised
+from capalloc_cli.engine.opendss.process import on_copy
 from capalloc_cli.engine.opendss.regulators import Regulator
-from capalloc_cli.engine.opendss.surveyed import SurveyedCircuit
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.network import Circuit
 
@@ -38,7 +38,7 @@ _NEGLIGIBLE_SHARE = 1e-7  # of all the power, for a group
 
 
 @dataclass(frozen=True, eq=False)
-class Reference:
+class ReferenceFlow:
     """The loads at one of OpenDSS's solutions."""
 
     outcome: Outcome
@@ -57,7 +57,7 @@ class Reference:
     )
 
     @property
-    def flow(self) -> Flow:
+    def flow(self) -> CircuitFlow:
         return self.outcome.ranked
 
     def at(self, columns: Complexes) -> Complexes:
@@ -69,7 +69,7 @@ class Reference:
 class ReducedNetwork:
     """Of a circuit without its `changes`. Raises NotModelled."""
 
-    def __init__(self, circuit: Circuit, known: SurveyedCircuit) -> None:
+    def __init__(self, circuit: Circuit, known: CompiledCircuit) -> None:
         self._circuit, self.known, self.wiring = circuit, known, known.wiring
         wiring, series = self.wiring, self.wiring.series
         commands = mode_commands(known.state, None)
@@ -106,7 +106,7 @@ class ReducedNetwork:
         self._loaded = np.setdiff1d(ends, [0])
         if not len(self._loaded):
             raise NotModelled("the circuit has no loads")
-        self._references: dict[Loading, Reference] = {}
+        self._references: dict[Loading, ReferenceFlow] = {}
         self.of_sources = sparse.csr_matrix((sources.admittance, sources.entries())).toarray().T
         steps = [bank.steps for bank in known.state.banks.values()]
         self.bank_of_step = np.repeat(np.arange(len(steps)), np.array(steps, int))
@@ -152,7 +152,7 @@ class ReducedNetwork:
         bank = self.bank_of_step
         return np.bincount(bank, steps_on[: len(bank)]) / np.bincount(bank)
 
-    def references(self, loadings: list[Loading]) -> list[Reference]:
+    def references(self, loadings: list[Loading]) -> list[ReferenceFlow]:
         """Those of the last few studies are kept."""
         kept = self._references
         for loading in loadings:
@@ -161,12 +161,12 @@ class ReducedNetwork:
             del kept[oldest]
         return [kept[loading] for loading in loadings]
 
-    def _reduced(self, loading: Loading) -> Reference:
+    def _reduced(self, loading: Loading) -> ReferenceFlow:
         known, shapes = self.known, self._circuit.shapes
         commands = mode_commands(known.state, None if loading.shape_step is None else shapes)
         commands += load_commands(known.state, shapes, loading)
         request = known.request(bool(self.wiring.survey.regulators), derivatives=True)
-        found = on_copy(self._circuit, sample, commands, request, self._loaded)
+        found = on_copy(self._circuit, load_currents, commands, request, self._loaded)
         if failure := known.failure(found.outcome):
             raise NotModelled(f"it needs a flow without new banks, and there {failure}")
         flow, ratios, here = found.outcome.ranked, VOLTAGE_RATIOS, len(VOLTAGE_RATIOS) // 2
@@ -190,7 +190,7 @@ class ReducedNetwork:
         mean = (groups @ sparse.diags(inverse)).T.conj().tocsr()
         falls = self.response(np.column_stack([groups.toarray(), switched]))
         open_volts = flow.volts + falls.sum(axis=1)
-        return Reference(
+        return ReferenceFlow(
             outcome=found.outcome,
             growth=loading.growth,
             open_volts=open_volts,
@@ -229,7 +229,9 @@ class ReducedNetwork:
         solved: Complexes = factorised(normal).solve(across.T @ amperes)
         return solved
 
-    def _grouped(self, flow: Flow, drawn: Complexes, volts: Complexes, amperes: Complexes) -> Ints:
+    def _grouped(
+        self, flow: CircuitFlow, drawn: Complexes, volts: Complexes, amperes: Complexes
+    ) -> Ints:
         """Per branch. Those of a group answer alike to banks, to taps and to growth,
         and either all generate or none does."""
         wiring, rng = self.wiring, np.random.default_rng(0)

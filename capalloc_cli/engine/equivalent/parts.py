@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from capalloc_cli.engine.opendss.cases import Outcome, Request, injected_amperes, run, solve
-from capalloc_cli.engine.opendss.elements import Elements, active_element, joined
-from capalloc_cli.engine.opendss.file_state import PLAIN_KINDS, each
-from capalloc_cli.engine.opendss.harmonic_survey import steps_on
+from capalloc_cli.engine.opendss.cases import FlowRequest, Outcome, injected_amperes, solve
+from capalloc_cli.engine.opendss.commands import PLAIN_KINDS
+from capalloc_cli.engine.opendss.elements import Elements, active_element, joined, steps_on
+from capalloc_cli.engine.opendss.process import each, run
 from capalloc_cli.engine.opendss.regulators import Regulator, Taps, node_volts
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 
@@ -46,7 +46,7 @@ class Parts:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class LoadCurrents:
     """Currents per node, at the voltages of the outcome's ranked flow."""
 
     outcome: Outcome
@@ -83,7 +83,9 @@ def read_parts(dss: Any, commands: Sequence[str], regulators: tuple[Regulator, .
     )
 
 
-def sample(dss: Any, commands: Sequence[str], request: Request, nodes: Ints) -> Sample:
+def load_currents(
+    dss: Any, commands: Sequence[str], request: FlowRequest, nodes: Ints
+) -> LoadCurrents:
     """OpenDSS's own currents cover every model of a load, and every shape."""
     run(dss, commands)
     outcome, element = solve(dss, request), dss.CktElement
@@ -95,7 +97,7 @@ def sample(dss: Any, commands: Sequence[str], request: Request, nodes: Ints) -> 
     for ratio in VOLTAGE_RATIOS:
         volts[:] = outcome.ranked.volts * ratio
         injected.append(injected_amperes(dss)[nodes])
-    return Sample(outcome, np.array(injected), generators[nodes])
+    return LoadCurrents(outcome, np.array(injected), generators[nodes])
 
 
 def _generating(dss: Any) -> list[Any]:

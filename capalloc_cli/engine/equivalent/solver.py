@@ -6,15 +6,15 @@ from itertools import repeat
 
 import numpy as np
 
-from capalloc_cli.engine.equivalent.flows import Flows, Ports
-from capalloc_cli.engine.equivalent.network import ReducedNetwork, Reference
+from capalloc_cli.engine.equivalent.flows import EquivalentFlows, Ports
+from capalloc_cli.engine.equivalent.network import ReducedNetwork, ReferenceFlow
 from capalloc_cli.engine.equivalent.parts import NotModelled
-from capalloc_cli.engine.opendss.cases import Flow, Outcome
+from capalloc_cli.engine.opendss.cases import CircuitFlow, Outcome
 from capalloc_cli.engine.opendss.commands import Loading
-from capalloc_cli.engine.opendss.copies import once_per_circuit
+from capalloc_cli.engine.opendss.compiled import compiled
 from capalloc_cli.engine.opendss.linearisation import CircuitLinearisation
+from capalloc_cli.engine.opendss.process import once_per_circuit
 from capalloc_cli.engine.opendss.solver import CircuitSolver, SolvedCases
-from capalloc_cli.engine.opendss.surveyed import surveyed
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.network import BASE_KVA, Circuit
@@ -40,10 +40,10 @@ _UNSOLVED = "the equivalent does not converge, or its controls never settle"
 @once_per_circuit
 def _network(circuit: Circuit) -> ReducedNetwork:
     unchanged = replace(circuit, changes=())
-    return ReducedNetwork(unchanged, surveyed(unchanged))
+    return ReducedNetwork(unchanged, compiled(unchanged))
 
 
-def obstacle(study: Study) -> str | None:
+def why_not_modelled(study: Study) -> str | None:
     """Why the equivalent cannot stand for this study's circuit.
 
     Both solve one bank, where it changes the losses most, in the first and the last year.
@@ -173,11 +173,11 @@ class EquivalentSolver(CircuitSolver):
         references = [self._references[point % len(self._references)] for point in points]
         growth = self.study.points.growth[points]
         off = [self.study.levels[level].banks_off for level in self.study.points.level[points]]
-        flows = Flows(self._ports, references, growth, off, *self._banks(sites, kvar))
+        flows = EquivalentFlows(self._ports, references, growth, off, *self._banks(sites, kvar))
         if self._at_set_points and self.skips_controls:
             flows.taps[:] = [each.flow.taps for each in references]
             flows.solve(np.arange(len(points)))
-            flows.settle_taps(self.surveyed.tap_effects)
+            flows.settle_taps(self.compiled.tap_effects)
         else:
             flows.settle_controls()
         pairs = zip(references, flows.factor, strict=True)
@@ -187,7 +187,7 @@ class EquivalentSolver(CircuitSolver):
         volts = [each.open_volts - fall for each, fall in zip(references, falls, strict=True)]
         ranked = controlled = self._flows(flows, references, volts)
         if self._at_set_points and not self.skips_controls:
-            flows.settle_taps(self.surveyed.tap_effects)
+            flows.settle_taps(self.compiled.tap_effects)
             ranked = self._flows(flows, references, volts)  # no limit is held on these voltages
         failures = [_UNSOLVED if failed else None for failed in flows.failed]
         return list(map(Outcome, controlled, ranked, failures))
@@ -204,8 +204,8 @@ class EquivalentSolver(CircuitSolver):
         return self.wiring.phase_nodes[buses].reshape(shape), admittance.reshape(*shape, shape[1])
 
     def _flows(
-        self, flows: Flows, references: list[Reference], volts: list[Complexes]
-    ) -> list[Flow]:
+        self, flows: EquivalentFlows, references: list[ReferenceFlow], volts: list[Complexes]
+    ) -> list[CircuitFlow]:
         """The conductors' currents are the reference flow's, unless ratings are enforced."""
         network, sources = self._network, self.wiring.survey.sources
         known = [each.flow for each in references]
@@ -228,7 +228,7 @@ class EquivalentSolver(CircuitSolver):
         taps = start + step * np.round((flows.taps - start) / step)  # so that states recur
         generated_kw = [flow.generated_kw for flow in known]
         parts = generated_kw, volts, currents, kva, amperes, on, taps, flows.tap_error_v
-        return list(map(Flow, loss_kw.tolist(), *parts, repeat(())))
+        return list(map(CircuitFlow, loss_kw.tolist(), *parts, repeat(())))
 
     @cached_property
     def _kept_steps(self) -> Bools:

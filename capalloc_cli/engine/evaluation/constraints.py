@@ -10,7 +10,7 @@ import numpy as np
 
 from capalloc_cli.engine.evaluation.resonance import BankLimits, bank_state, control_states
 from capalloc_cli.engine.plan_space import PlanBatch
-from capalloc_cli.engine.solver import EXCESS_TOLERANCE, LimitTable, Reading, Solved, Solver
+from capalloc_cli.engine.solver import EXCESS_TOLERANCE, LimitReading, LimitTable, Solved, Solver
 from capalloc_cli.engine.solvers import solver_for
 from capalloc_cli.model.arrays import Floats, Ints
 from capalloc_cli.model.checks import near_harmonic
@@ -233,15 +233,15 @@ def with_allowances(study: Study) -> Study:
     return replace(study, allowances=allowances)
 
 
-def _worst_readings(study: Study) -> list[Reading]:
+def _worst_readings(study: Study) -> list[LimitReading]:
     """Of the broken limits. A case with no solution is left for pricing to report."""
-    solver, found = solver_for(study), list[Reading]()
+    solver, found = solver_for(study), list[LimitReading]()
     table, scan, batch = solver.limits, BankLimits(study, solver), PlanBatch.of(study, Plan())
     for solved in solver.solve(batch, thorough=True):
         for controls in set(control_states(study, solved)) if scan.avoids_harmonics else ():
             peaks = scan.peaks(bank_state(batch, 0, controls))
             found += [
-                Reading("avoid_harmonics", f"{harmonic:g}", peak.order, harmonic)
+                LimitReading("avoid_harmonics", f"{harmonic:g}", peak.order, harmonic)
                 for peak, harmonic in product(peaks, study.limits.avoid_harmonics)
                 if near_harmonic(peak.order, [harmonic])
             ]

@@ -9,8 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from capalloc_cli.engine.harmonics.network import highest_order
-from capalloc_cli.engine.harmonics.scanner import BankState, Peak, Scanner
+from capalloc_cli.engine.harmonics import BankState, FrequencyScanner, Peak, highest_order
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solver import Solved, Solver
 from capalloc_cli.model.arrays import Floats
@@ -40,7 +39,7 @@ _EDGE_EXCESS = 1e-3  # of a resonance on the very edge of a band
 _MOST_STATES_KEPT = 50_000
 
 # A run makes many solvers of one network, and reducing it for the scan is the same for all.
-_scanners: WeakKeyDictionary[Any, dict[tuple[object, ...], Scanner]] = WeakKeyDictionary()
+_scanners: WeakKeyDictionary[Any, dict[tuple[object, ...], FrequencyScanner]] = WeakKeyDictionary()
 
 
 def bank_state(batch: PlanBatch, plan: int, controls: ControlState) -> BankState:
@@ -64,12 +63,12 @@ class BankLimits:
         """Of the loads that damp a resonance."""
         return self._study.levels[level].scale if self._study.limits.load_damping else 0.0
 
-    def scanner(self, level: int) -> Scanner:
+    def scanner(self, level: int) -> FrequencyScanner:
         study, scale = self._study, self.load_scale(level)
         known, top = _scanners.setdefault(study.network, {}), highest_order(study.limits)
         key = scale, top, study.banks.connection
         if key not in known:
-            known[key] = Scanner(self._solver.harmonic_network(scale), top)
+            known[key] = FrequencyScanner(self._solver.harmonic_network(scale), top)
         return known[key]
 
     def key(self, state: BankState) -> tuple[object, ...]:

@@ -1,22 +1,30 @@
-"""Solving a copy of the circuit. This runs in the engine's process."""
+"""Solving cases on a copy of the circuit. This runs in the engine's process."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from capalloc_cli.engine.opendss.commands import Loading, load_commands
+from capalloc_cli.engine.opendss.commands import (
+    FileState,
+    Loading,
+    load_commands,
+    protection_has_acted,
+    resize_bank,
+    switch_commands,
+    tripped,
+)
 from capalloc_cli.engine.opendss.elements import (
     Elements,
     SeriesElements,
     primitive_admittance,
     read_series,
     read_sources,
+    steps_on,
 )
-from capalloc_cli.engine.opendss.file_state import FileState, each, tripped
-from capalloc_cli.engine.opendss.harmonic_survey import steps_on
+from capalloc_cli.engine.opendss.process import built_copy, each, heartbeat, memo, release_copy, run
 from capalloc_cli.engine.opendss.regulators import (
     Regulator,
     Sensed,
@@ -28,7 +36,7 @@ from capalloc_cli.engine.opendss.regulators import (
     stays_within,
 )
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
-from capalloc_cli.model.network import Shapes
+from capalloc_cli.model.network import Command, Shapes
 
 _CONTROLS_DID_NOT_SETTLE = 485  # OpenDSS's number for the error
 _UNWATCHED_ROUNDS = 20  # of the controls, which seldom need more
@@ -46,7 +54,7 @@ HUNTING = (
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class SeriesNetwork:
     """What is the same in every case."""
 
     node_names: list[str]  # from node 1
@@ -56,7 +64,7 @@ class Survey:
 
 
 @dataclass(frozen=True, eq=False)
-class Flow:
+class CircuitFlow:
     loss_kw: float
     generated_kw: float  # by generators, PV systems, storage and current sources
     volts: Complexes  # per node
@@ -88,14 +96,14 @@ class Derivatives:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    controlled: Flow  # with the file's own controls
-    ranked: Flow  # at set points if that was asked for, and otherwise the same
+    controlled: CircuitFlow  # with the file's own controls
+    ranked: CircuitFlow  # at set points if that was asked for, and otherwise the same
     failure: str | None
     derivatives: Derivatives | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class FlowRequest:
     regulators: tuple[Regulator, ...]
     tap_effects: Floats | None  # given for a solution at set points
     probe: Ints | None = None  # given for derivatives: per node, its place on its bus
@@ -114,13 +122,13 @@ class FlowCase(NamedTuple):
     ending: tuple[Floats, Bools] | None = None  # the taps and steps that its controls end with
 
 
-def survey(dss: Any, commands: Sequence[str]) -> Survey:
+def survey(dss: Any, commands: Sequence[str]) -> SeriesNetwork:
     run(dss, commands)
     dss.Solution.SolveDirect()
     regulators = read_regulators(dss) if dss.Solution.ControlMode() >= 0 else ()
     dss.Solution.SolveDirect()
     names = [name.lower() for name in dss.Circuit.YNodeOrder()]
-    return Survey(names, read_series(dss), read_sources(dss), regulators)
+    return SeriesNetwork(names, read_series(dss), read_sources(dss), regulators)
 
 
 def tap_effects(dss: Any, commands: Sequence[str], regulators: tuple[Regulator, ...]) -> Floats:
@@ -128,7 +136,7 @@ def tap_effects(dss: Any, commands: Sequence[str], regulators: tuple[Regulator, 
     return Taps(dss, regulators).effects()
 
 
-def solve_case(dss: Any, commands: Sequence[str], request: Request) -> Outcome:
+def solve_case(dss: Any, commands: Sequence[str], request: FlowRequest) -> Outcome:
     run(dss, commands)
     return solve(dss, request)
 
@@ -136,7 +144,7 @@ def solve_case(dss: Any, commands: Sequence[str], request: Request) -> Outcome:
 def solve_in_order(
     dss: Any,
     commands: Sequence[str],
-    request: Request,
+    request: FlowRequest,
     state: FileState,
     shapes: Shapes | None,
     rows: Sequence[tuple[Loading, Sequence[str]]],
@@ -154,12 +162,7 @@ def solve_in_order(
         yield outcomes
 
 
-def run(dss: Any, commands: Sequence[str]) -> None:
-    for command in commands:
-        dss.Text.Command(command)
-
-
-def solve(dss: Any, request: Request, *, forgetful: bool = False) -> Outcome:
+def solve(dss: Any, request: FlowRequest, *, forgetful: bool = False) -> Outcome:
     """A `forgetful` circuit has no state but its taps and the banks' switches."""
     try:
         failure = _settle_controls(dss, request, forgetful)
@@ -183,7 +186,7 @@ def solve(dss: Any, request: Request, *, forgetful: bool = False) -> Outcome:
     return Outcome(controlled, ranked, failure, derivatives)
 
 
-def _settle_controls(dss: Any, request: Request, forgetful: bool) -> str | None:
+def _settle_controls(dss: Any, request: FlowRequest, forgetful: bool) -> str | None:
     """OpenDSS's own loop, taken over where it stops short. Controls hunt if a state recurs."""
     solution, most = dss.Solution, dss.Solution.MaxControlIterations()
     solution.MaxControlIterations(_UNWATCHED_ROUNDS if forgetful else most)
@@ -214,13 +217,13 @@ def _settle_controls(dss: Any, request: Request, forgetful: bool) -> str | None:
     return HUNTING
 
 
-def _flow(dss: Any, request: Request) -> Flow:
+def _flow(dss: Any, request: FlowRequest) -> CircuitFlow:
     source_kva = [-dss.CktElement.Powers().view(complex).sum() for _ in each(dss.Vsources)]
     source_amperes = [dss.CktElement.Currents().view(complex) for _ in each(dss.Vsources)]
     generating = dss.Generators, dss.PVsystems, dss.Storages, dss.Isource
     generated_kw = [-dss.CktElement.Powers()[::2].sum() for kind in generating for _ in each(kind)]
     taps = Taps(dss, request.regulators)
-    return Flow(
+    return CircuitFlow(
         loss_kw=float(dss.Circuit.Losses()[0]) / 1000,
         generated_kw=float(sum(generated_kw)),
         volts=_finite(node_volts(dss)),
@@ -272,3 +275,124 @@ def _injection_slopes(dss: Any, probe: Ints) -> Complexes:
         slopes[place, part] = (injected_amperes(dss) - at_rest) / _VOLTAGE_STEP_V
         volts[:] = solved
     return slopes
+
+
+# A circuit solves sooner than it is copied and given new banks. So where every state can be put
+# back (see `FileState.can_be_put_back`), one copy serves many cases.
+_KEPT_COPIES = 3
+_MOST_IDLE_BANKS = 200
+_KEEP_ADMITTANCES = 0x10000000  # the C-API's AlwaysResetYPrimInvalid
+
+
+def solve_on_kept_copy(
+    dss: Any,
+    script: tuple[Command, ...] | None,
+    state: FileState,
+    shapes: Shapes | None,
+    cases: Sequence[FlowCase],
+    request: FlowRequest,
+) -> list[Outcome]:
+    """Without the `script`, only the cases before the first that needs a new copy."""
+    if __name__ not in memo:  # the engine holds another circuit now
+        _drop_all_but(0)
+        memo[__name__] = True
+    outcomes = []
+    for case in cases:
+        heartbeat()
+        copy = _kept.pop(case.setup, None)
+        if copy is None:
+            if script is None:
+                break
+            _drop_all_but(_KEPT_COPIES - 1)
+            copy = _Copy(built_copy(dss, script), case.setup, request)
+        outcomes.append(copy.solve(state, shapes, case, request))
+        if not outcomes[-1].failure and copy.put_back(state):
+            _kept[case.setup] = copy
+        else:
+            release_copy(copy.dss)
+    return outcomes
+
+
+def solve_on_this_copy(
+    dss: Any,
+    state: FileState,
+    shapes: Shapes | None,
+    cases: Sequence[FlowCase],
+    request: FlowRequest,
+) -> list[Outcome]:
+    """The first case, and those after it for as long as the copy is fit."""
+    copy, outcomes = _Copy(dss, cases[0].setup, request), list[Outcome]()
+    if all(case.ending for case in cases):
+        # Only set points are sought, so a tap's move need not renew every load's admittance.
+        dss.YMatrix.SolverOptions(_KEEP_ADMITTANCES)
+    for case in cases:
+        if outcomes and (
+            case.setup != cases[0].setup or outcomes[-1].failure or not copy.put_back(state)
+        ):
+            break
+        outcomes.append(copy.solve(state, shapes, case, request))
+    return outcomes
+
+
+class _Copy:
+    def __init__(self, dss: Any, setup: Sequence[str], request: FlowRequest) -> None:
+        run(dss, setup)
+        self.dss, self._regulators = dss, request.regulators
+        self._taps = Taps(dss, request.regulators).ratio
+        self._states = {name: dss.Capacitors.States().tolist() for name in each(dss.Capacitors)}
+        self._steps_on = steps_on(dss)
+        self._loading = Loading()
+        self._bank_kvar: dict[str, float] = {}
+
+    def solve(
+        self, state: FileState, shapes: Shapes | None, case: FlowCase, request: FlowRequest
+    ) -> Outcome:
+        commands = [bank.command for bank in case.banks if bank.name not in self._bank_kvar]
+        wanted = dict.fromkeys(self._bank_kvar, 0.0) | {bank.name: bank.kvar for bank in case.banks}
+        commands += [
+            resize_bank(name, wanted[name])
+            for name, kvar in self._bank_kvar.items()
+            if kvar != wanted[name]
+        ]
+        run(self.dss, [*commands, *load_commands(state, shapes, case.loading, self._loading)])
+        self._bank_kvar, self._loading = wanted, case.loading
+        if case.ending:
+            self._skip_to(*case.ending)
+        self.dss.YMatrix.SolutionInitialized(False)  # or it would start from the last voltages
+        return solve(self.dss, request, forgetful=True)
+
+    def _skip_to(self, taps: Floats, on: Bools) -> None:
+        dss, first = self.dss, 0
+        Taps(dss, self._regulators).move_to(taps)
+        for name, states in self._states.items():
+            own, first = slice(first, first + len(states)), first + len(states)
+            if (on[own] != self._steps_on[own]).any():
+                dss.Capacitors.Name(name)
+                dss.Capacitors.States(on[own].astype(int).tolist())
+                (dss.CktElement.Close if on[own].any() else dss.CktElement.Open)(1, 0)
+
+    def put_back(self, state: FileState) -> bool:
+        """Whether it is fit for another case."""
+        dss = self.dss
+        if protection_has_acted(dss):
+            return False
+        Taps(dss, self._regulators).move_to(self._taps)
+        run(dss, switch_commands(state, self._loading.banks_off, on=True))
+        self._loading = replace(self._loading, banks_off=())
+        if dss.CapControls.Count():
+            for name, states in self._states.items():
+                dss.Capacitors.Name(name)
+                dss.Capacitors.States(states)
+            for _ in each(dss.CapControls):
+                dss.CapControls.Reset()
+            if not np.array_equal(steps_on(dss)[: len(self._steps_on)], self._steps_on):
+                return False
+        return len(self._bank_kvar) < _MOST_IDLE_BANKS
+
+
+_kept: dict[tuple[str, ...], _Copy] = {}
+
+
+def _drop_all_but(count: int) -> None:
+    while len(_kept) > count:
+        release_copy(_kept.pop(next(iter(_kept))).dss)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from capalloc_cli.engine.opendss import commands
-from capalloc_cli.engine.opendss.copies import on_copy
-from capalloc_cli.engine.opendss.file_state import file_state
+from capalloc_cli.engine.opendss.commands import file_state
+from capalloc_cli.engine.opendss.process import on_copy
 from capalloc_cli.model.evaluation import LevelState
 from capalloc_cli.model.grid import Grid
 from capalloc_cli.model.network import Circuit

@@ -7,15 +7,17 @@ import numpy as np
 
 from capalloc_cli.engine.opendss.commands import (
     ACCURACY,
+    FileState,
     Loading,
     change_commands,
+    file_state,
     load_commands,
     mode_commands,
     new_bank,
+    starting_positions,
     switch_commands,
 )
 from capalloc_cli.engine.opendss.elements import Elements
-from capalloc_cli.engine.opendss.file_state import FileState, file_state, starting_positions
 from capalloc_cli.engine.opendss.wiring import Wiring
 from capalloc_cli.model.arrays import Bools
 from capalloc_cli.model.checks import ControlledPlan, ControlWiring, Sensor

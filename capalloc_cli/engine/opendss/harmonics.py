@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from capalloc_cli.engine.harmonics.network import (
+from capalloc_cli.engine.harmonics import (
     Capacitors,
     HarmonicNetwork,
     NodalImpedance,
@@ -18,9 +18,9 @@ from capalloc_cli.engine.harmonics.network import (
 )
 from capalloc_cli.engine.numerics.inverse_products import inverse_products
 from capalloc_cli.engine.opendss.commands import connection_at, mode_commands
-from capalloc_cli.engine.opendss.copies import on_copy
-from capalloc_cli.engine.opendss.harmonic_survey import Entries, survey_harmonics
-from capalloc_cli.engine.opendss.surveyed import surveyed
+from capalloc_cli.engine.opendss.compiled import CompiledCircuit
+from capalloc_cli.engine.opendss.elements import Entries, survey_harmonics
+from capalloc_cli.engine.opendss.process import on_copy
 from capalloc_cli.model.arrays import Complexes, Ints
 from capalloc_cli.model.network import BASE_KVA, Circuit
 from capalloc_cli.model.study import Study
@@ -32,10 +32,9 @@ _LEAKAGE_SIEMENS = 1e-9  # gives a voltage to nodes that only loads or capacitor
 
 
 class CircuitHarmonics:
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, known: CompiledCircuit) -> None:
         assert isinstance(study.network, Circuit)
         self._study, self._circuit = study, study.network
-        known = surveyed(self._circuit)
         self._wiring, self._orders = known.wiring, sample_orders(study.limits)
         commands = [*known.changes, *mode_commands(known.state, None)]
         names = self._wiring.survey.node_names, self._wiring.survey.regulators, self._inner_nodes()

@@ -5,9 +5,9 @@ from typing import Protocol, cast
 
 import numpy as np
 
-from capalloc_cli.engine.opendss.cases import Flow
+from capalloc_cli.engine.opendss.cases import CircuitFlow
 from capalloc_cli.engine.opendss.wiring import Wiring
-from capalloc_cli.engine.solver import Reading, Solved
+from capalloc_cli.engine.solver import LimitReading, Solved
 from capalloc_cli.model.arrays import Complexes, Floats, Ints
 from capalloc_cli.model.evaluation import ViolationKind
 from capalloc_cli.model.network import BASE_KVA
@@ -18,7 +18,7 @@ class _Flows(Solved, Protocol):
     """Solved cases of a circuit, as the file's own controls leave them."""
 
     @property
-    def controlled(self) -> list[Flow]: ...
+    def controlled(self) -> list[CircuitFlow]: ...
     @property
     def controlled_source_kva(self) -> Complexes: ...
 
@@ -97,7 +97,7 @@ class CircuitLimits:
         excess[:, ~points.limited[solved.point]] = -np.inf
         return excess
 
-    def readings(self, solved: Solved, rows: Ints, cases: Ints) -> list[Reading]:
+    def readings(self, solved: Solved, rows: Ints, cases: Ints) -> list[LimitReading]:
         flows, study, wiring = cast(_Flows, solved), self._study, self._wiring
         voltage, current, found = self._voltage_pu(flows), self._current_a(flows), []
         for row, case in zip(rows.tolist(), cases.tolist(), strict=True):
@@ -106,13 +106,13 @@ class CircuitLimits:
                 level, value = study.points.level[solved.point[case]], voltage[row, case]
                 phase = int(study.grid.node_phase[self.grid_node[row]])
                 kind: ViolationKind = "vmin_pu" if self.voltage_sign[row] < 0 else "vmax_pu"
-                found.append(Reading(kind, bus, value, self._limit_pu[row, level], phase))
+                found.append(LimitReading(kind, bus, value, self._limit_pu[row, level], phase))
             elif rated < len(current):
                 conductor = self.conductor[rated]
                 name = wiring.series.names[wiring.element[conductor]]
                 phase = int(wiring.phase[wiring.series.node[conductor]])
                 found.append(
-                    Reading("max_a", name, current[rated, case], self.limit_a[rated], phase)
+                    LimitReading("max_a", name, current[rated, case], self.limit_a[rated], phase)
                 )
             else:
                 at = rated - len(current)
@@ -121,7 +121,7 @@ class CircuitLimits:
                     POWER_FACTOR_KINDS[int(self.reactive_sign[at] < 0)],
                     self._least_factor[at],
                 )
-                found.append(Reading(kind, bus, abs(power.real) / abs(power), least))
+                found.append(LimitReading(kind, bus, abs(power.real) / abs(power), least))
         return found
 
     def _voltage_pu(self, cases: _Flows) -> Floats:

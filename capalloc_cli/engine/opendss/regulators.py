@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from capalloc_cli.engine.opendss.file_state import each
+from capalloc_cli.engine.opendss.process import each
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 
 _DEFAULT_TOLERANCE = 1e-4  # OpenDSS's own, of a power flow

@@ -7,9 +7,15 @@ from itertools import product
 
 import numpy as np
 
-from capalloc_cli.engine.harmonics.network import HarmonicNetwork
+from capalloc_cli.engine.harmonics import HarmonicNetwork
 from capalloc_cli.engine.opendss import export
-from capalloc_cli.engine.opendss.cases import Flow, FlowCase, NewBank, Outcome, solve_in_order
+from capalloc_cli.engine.opendss.cases import (
+    CircuitFlow,
+    FlowCase,
+    NewBank,
+    Outcome,
+    solve_in_order,
+)
 from capalloc_cli.engine.opendss.commands import (
     Loading,
     connection_at,
@@ -17,12 +23,12 @@ from capalloc_cli.engine.opendss.commands import (
     new_bank,
     resize_bank,
 )
-from capalloc_cli.engine.opendss.copies import stream_from_copy
+from capalloc_cli.engine.opendss.compiled import CompiledCircuit, compiled
 from capalloc_cli.engine.opendss.diagnosis import collapse, large_losses
 from capalloc_cli.engine.opendss.harmonics import CircuitHarmonics
 from capalloc_cli.engine.opendss.limits import CircuitLimits
 from capalloc_cli.engine.opendss.linearisation import CircuitLinearisation
-from capalloc_cli.engine.opendss.surveyed import SurveyedCircuit, surveyed
+from capalloc_cli.engine.opendss.process import stream_from_copy
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solver import Busbars
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
@@ -53,7 +59,7 @@ class SolvedCases:
     outcomes: list[Outcome]
 
     @property
-    def controlled(self) -> list[Flow]:
+    def controlled(self) -> list[CircuitFlow]:
         """With the file's own controls, whatever the study ranks plans by."""
         return [outcome.controlled for outcome in self.outcomes]
 
@@ -111,20 +117,20 @@ class SolvedCases:
     def linearise(self, case: int) -> CircuitLinearisation:
         return self.solver.linearise(self, case)
 
-    def _by_source(self, flows: list[Flow]) -> Complexes:
+    def _by_source(self, flows: list[CircuitFlow]) -> Complexes:
         return self.solver.wiring.by_source(np.column_stack([flow.source_kva for flow in flows]))
 
 
 class CircuitSolver:
-    def __init__(self, study: Study, known: SurveyedCircuit | None = None) -> None:
+    def __init__(self, study: Study, known: CompiledCircuit | None = None) -> None:
         assert isinstance(study.network, Circuit)
         self.study, self.circuit = study, study.network
-        self.surveyed = known or surveyed(self.circuit)
-        self.wiring = self.surveyed.wiring
+        self.compiled = known or compiled(self.circuit)
+        self.wiring = self.compiled.wiring
         self.tree = self.wiring.tree
         self.has_regulators = bool(self.wiring.survey.regulators)
         node_work = _REGULATED_NODE_WORK if self.has_regulators else _NODE_WORK
-        fixed_work = _KEPT_COPY_WORK if self.surveyed.keeps_a_copy else _NEW_COPY_WORK
+        fixed_work = _KEPT_COPY_WORK if self.compiled.keeps_a_copy else _NEW_COPY_WORK
         self.case_work = fixed_work + node_work * self.wiring.node_count
         self._at_set_points = study.at_set_points and self.has_regulators
         self._chunk = int(np.clip(_CHUNK_NODES // self.wiring.node_count, 1, _MAX_CHUNK_CASES))
@@ -132,7 +138,7 @@ class CircuitSolver:
     @cached_property
     def step_names(self) -> list[str]:
         removed = {each.name for each in self.circuit.changes if each.action == "remove"}
-        banks = self.surveyed.state.banks.items()
+        banks = self.compiled.state.banks.items()
         return [name for name, bank in banks if name not in removed for _ in range(bank.steps)]
 
     @cached_property
@@ -171,7 +177,7 @@ class CircuitSolver:
         return SolvedCases(self, batch, np.zeros_like(point), point, outcomes)
 
     def failure(self, outcome: Outcome) -> str | None:
-        return self.surveyed.failure(outcome)
+        return self.compiled.failure(outcome)
 
     def linearise(self, solved: SolvedCases, case: int) -> CircuitLinearisation:
         outcome = solved.outcomes[case]
@@ -196,7 +202,7 @@ class CircuitSolver:
 
     @cached_property
     def _harmonics(self) -> CircuitHarmonics:
-        return CircuitHarmonics(self.study)
+        return CircuitHarmonics(self.study, compiled(self.circuit))
 
     def why_unsolved(self, batch: PlanBatch, point: int) -> str:
         for solved in self.solve(batch):
@@ -216,7 +222,7 @@ class CircuitSolver:
         return export.plan_commands(self.study, self.circuit, plan, controls)
 
     def control_wiring(self, buses: dict[str, int]) -> ControlWiring:
-        return export.control_wiring(self.wiring, self.surveyed.state, buses)
+        return export.control_wiring(self.wiring, self.compiled.state, buses)
 
     def solve_apart(
         self, batch: PlanBatch, plans: Ints, points: Ints, *, derivatives: bool
@@ -227,7 +233,7 @@ class CircuitSolver:
             loading = Loading.at(self.study, point)
             banks = self._new_banks(batch.sites, self._kvar(batch, plan, point))
             cases.append(FlowCase(self._setup(loading), banks, loading))
-        return self.surveyed.solve(cases, self._at_set_points, derivatives=derivatives)
+        return self.compiled.solve(cases, self._at_set_points, derivatives=derivatives)
 
     def _chunks(self, batch: PlanBatch, *, derivatives: bool) -> Iterator[SolvedCases]:
         year = self.study.points.year
@@ -252,16 +258,16 @@ class CircuitSolver:
             before = kvar
         banks = [bank.command for bank in self._new_banks(batch.sites, most)]
         commands = [*self._setup(rows[0][0], in_order=True), *banks]
-        request = self.surveyed.request(self._at_set_points, derivatives=False)
-        given = commands, request, self.surveyed.state, self.circuit.shapes, rows, self._chunk
+        request = self.compiled.request(self._at_set_points, derivatives=False)
+        given = commands, request, self.compiled.state, self.circuit.shapes, rows, self._chunk
         for outcomes in stream_from_copy(self.circuit, solve_in_order, *given):
             done, points = np.split(points, [len(outcomes)])
             yield SolvedCases(self, batch, np.full(len(done), plan), done, outcomes)
 
     def _setup(self, loading: Loading, *, in_order: bool = False) -> tuple[str, ...]:
         shapes = None if loading.shape_step is None else self.circuit.shapes
-        mode = mode_commands(self.surveyed.state, shapes, in_order=in_order)
-        return (*self.surveyed.changes, *mode)
+        mode = mode_commands(self.compiled.state, shapes, in_order=in_order)
+        return (*self.compiled.changes, *mode)
 
     def _kvar(self, batch: PlanBatch, plan: int, point: int) -> Floats:
         return batch.kvar[plan, :, self.study.points.level[point] if batch.kvar.shape[2] > 1 else 0]
@@ -269,7 +275,7 @@ class CircuitSolver:
     def _name(self, bus: int) -> str:
         """The circuit may hold banks that an earlier run exported."""
         name = f"capalloc_{bus}_{connection_at(self.study, bus)}"
-        while name in self.surveyed.state.banks:
+        while name in self.compiled.state.banks:
             name += "_"
         return name
 

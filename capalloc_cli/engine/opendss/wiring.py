@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from capalloc_cli.engine.numerics.tree import Tree
-from capalloc_cli.engine.opendss.cases import Survey
+from capalloc_cli.engine.opendss.cases import SeriesNetwork
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.grid import Grid
 from capalloc_cli.model.network import BASE_KVA
@@ -16,7 +16,7 @@ from capalloc_cli.model.network import BASE_KVA
 class Wiring:
     """A node is one of OpenDSS's, with 0 for the ground, and a conductor a series element's."""
 
-    def __init__(self, grid: Grid, survey: Survey) -> None:
+    def __init__(self, grid: Grid, survey: SeriesNetwork) -> None:
         self.grid, self.survey, self.series = grid, survey, survey.series.elements
         self.tree = Tree.spanning(grid.bus_count, grid.from_bus, grid.to_bus, grid.source_bus)
         parts = [name.rpartition(".") for name in survey.node_names]

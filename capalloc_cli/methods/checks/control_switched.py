@@ -10,7 +10,7 @@ import numpy as np
 from capalloc_cli.engine.evaluation.constraints import network_violations, total_violation
 from capalloc_cli.engine.evaluation.cost_terms import CostTerm, cost_terms
 from capalloc_cli.engine.evaluation.resonance import BankLimits, bank_state
-from capalloc_cli.engine.harmonics.scanner import BankState
+from capalloc_cli.engine.harmonics import BankState
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solver import Solved, Solver
 from capalloc_cli.engine.solvers import solver_for

@@ -12,8 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from capalloc_cli.engine.evaluation.resonance import BankLimits, bank_state
-from capalloc_cli.engine.harmonics.network import LOWEST_ORDER
-from capalloc_cli.engine.harmonics.scanner import BankState, Peak, Scanner
+from capalloc_cli.engine.harmonics import LOWEST_ORDER, BankState, FrequencyScanner, Peak
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solver import NEGLIGIBLE_PU, Solver
 from capalloc_cli.model.checks import (
@@ -94,7 +93,7 @@ def _compared(
 
 def _scan(
     study: Study,
-    scanner: Scanner,
+    scanner: FrequencyScanner,
     state: BankState,
     kind: int,
     levels: list[int],

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from capalloc_cli.engine.balanced.flow import Demand, Flow, losses_pu
 from capalloc_cli.engine.balanced.limits import Kind, LimitRows
+from capalloc_cli.engine.balanced.power_flow import Demand, Flow, losses_pu
 from capalloc_cli.engine.balanced.solver import BalancedSolver
 from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.engine.numerics.interior_point import (

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capalloc_cli.engine.balanced.flow import Demand, squared_magnitude
 from capalloc_cli.engine.balanced.limits import Kind
+from capalloc_cli.engine.balanced.power_flow import Demand, squared_magnitude
 from capalloc_cli.engine.balanced.solver import BalancedSolver
 from capalloc_cli.engine.solver import EXCESS_TOLERANCE
 from capalloc_cli.methods.search.problem import PlacementProblem, Reference

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from capalloc_cli.engine.evaluation.resonance import BankLimits, at_extreme_taps, control_states
-from capalloc_cli.engine.harmonics.scanner import BankState
+from capalloc_cli.engine.harmonics import BankState
 from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.search.descent import best_on_model
 from capalloc_cli.methods.search.problem import Design, PlacementProblem, Reference

@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capalloc_cli.engine.opendss.copies import on_copy
 from capalloc_cli.engine.opendss.elements import banks_among, seen_from_outside
-from capalloc_cli.engine.opendss.process import Engine
+from capalloc_cli.engine.opendss.process import Engine, on_copy
 from capalloc_cli.model.arrays import Bools, Complexes, Floats
 from capalloc_cli.model.errors import CapallocError, InputError, Problem, require_extra
 from capalloc_cli.model.grid import ExistingBank, Grid

@@ -9,8 +9,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from capalloc_cli.engine.opendss.file_state import each
-from capalloc_cli.engine.opendss.process import engine_for
+from capalloc_cli.engine.opendss.process import each, engine_for
 from capalloc_cli.model.arrays import Complexes, Floats, Ints
 from capalloc_cli.model.network import Circuit, Command, Shapes
 from capalloc_cli.model.study import Level, Profile, Study

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from capalloc_cli.engine.opendss.commands import tripped
 from capalloc_cli.engine.opendss.elements import capacitors_and_reactors
-from capalloc_cli.engine.opendss.file_state import each, tripped
+from capalloc_cli.engine.opendss.process import each
 from capalloc_cli.model.arrays import Complexes
 
 OPEN = -1

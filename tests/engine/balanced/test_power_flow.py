@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from capalloc_cli.engine.balanced.flow import losses_pu
+from capalloc_cli.engine.balanced.power_flow import losses_pu
 from capalloc_cli.engine.balanced.solver import Sensitivity
 from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.engine.numerics.tree import Tree

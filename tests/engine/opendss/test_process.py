@@ -10,8 +10,7 @@ import psutil
 import pytest
 
 from capalloc_cli.engine.opendss import process
-from capalloc_cli.engine.opendss.copies import on_copy
-from capalloc_cli.engine.opendss.process import Engine
+from capalloc_cli.engine.opendss.process import Engine, on_copy
 from capalloc_cli.model.errors import CapallocError, InputError
 from capalloc_cli.model.network import Command
 from tests.support import engine_calls as calls

@@ -7,7 +7,7 @@ import pytest
 
 from capalloc_cli import evaluate
 from capalloc_cli.engine.evaluation.evaluator import Evaluator
-from capalloc_cli.engine.opendss import copies, surveyed
+from capalloc_cli.engine.opendss import compiled, process
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solvers import for_ranking, solver_for
 from capalloc_cli.model.errors import InputError, NoSolutionError
@@ -30,9 +30,9 @@ WYE = {"banks": {"connection": "wye"}}
 
 @pytest.fixture(params=["forked", "built again", "put back"])
 def either_copy(request, monkeypatch):
-    monkeypatch.setattr(copies, "FEW_COMMANDS", 0 if request.param == "forked" else 10**6)
+    monkeypatch.setattr(process, "FEW_COMMANDS", 0 if request.param == "forked" else 10**6)
     if request.param != "put back":
-        monkeypatch.setattr(surveyed, "SMALL_NODE_COUNT", 0)
+        monkeypatch.setattr(compiled, "SMALL_NODE_COUNT", 0)
 
 
 def losses(study, plan=PLAN):
@@ -87,11 +87,11 @@ def test_a_copy_that_is_put_back_gives_what_a_new_one_does(tmp_path, monkeypatch
     solar += "New Fuse.f MonitoredObj=Line.a RatedCurrent=9000\n"
     switch = "New SwtControl.s SwitchedObj=Line.a\n"  # whose state cannot be put back
     for node_count, extra in ((0, switch), (0, ""), (1000, "")):
-        monkeypatch.setattr(surveyed, "SMALL_NODE_COUNT", node_count)
+        monkeypatch.setattr(compiled, "SMALL_NODE_COUNT", node_count)
         study = circuit_case(tmp_path, script(extra=CONTROLLED_BANK + solar + extra)).study
         solver = solver_for(for_ranking(replace(study, levels=levels)))
-        assert solver.surveyed.keeps_a_copy == bool(node_count)
-        assert solver.surveyed.state.can_be_put_back == (not extra)
+        assert solver.compiled.keeps_a_copy == bool(node_count)
+        assert solver.compiled.state.can_be_put_back == (not extra)
         sites = np.array([study.grid.bus_index[bus] for bus in "cd"])
         (solved,) = solver.solve(PlanBatch(sites, kvar, np.zeros(5), np.zeros(5, int)))
         assert solved.converged.all() and 0 < solved.existing_on.mean() < 1

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from capalloc_cli.engine.balanced.flow import Demand
-from capalloc_cli.engine.balanced.power_flow import PowerFlow
+from capalloc_cli.engine.balanced.power_flow import Demand, PowerFlow
 from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.methods.paper.opf import CLOSED, FREE, OPEN, Opf, Switches
 from capalloc_cli.model.plan import Bank, Plan

@@ -8,17 +8,21 @@ import numpy as np
 
 from capalloc_cli.engine.opendss.cases import (
     FlowCase,
+    FlowRequest,
     Outcome,
-    Request,
     solve_case,
+    solve_on_kept_copy,
+    solve_on_this_copy,
     survey,
     tap_effects,
 )
-from capalloc_cli.engine.opendss.commands import change_commands, load_commands, mode_commands
-from capalloc_cli.engine.opendss.copies import CAN_FORK, on_copy, once_per_circuit
-from capalloc_cli.engine.opendss.file_state import file_state
-from capalloc_cli.engine.opendss.process import engine_for
-from capalloc_cli.engine.opendss.reuse import solve_on_kept_copy, solve_on_this_copy
+from capalloc_cli.engine.opendss.commands import (
+    change_commands,
+    file_state,
+    load_commands,
+    mode_commands,
+)
+from capalloc_cli.engine.opendss.process import CAN_FORK, engine_for, on_copy, once_per_circuit
 from capalloc_cli.engine.opendss.wiring import Wiring
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.network import Circuit, trip_words
@@ -32,7 +36,7 @@ _DEAD_PU = 0.02
 
 
 @once_per_circuit
-def _variants(circuit: Circuit) -> dict[tuple[Change, ...], "SurveyedCircuit"]:
+def _variants(circuit: Circuit) -> dict[tuple[Change, ...], "CompiledCircuit"]:
     return {}
 
 
@@ -41,11 +45,11 @@ def _solved_last(circuit: Circuit) -> dict[tuple[object, ...], Outcome]:
     return {}
 
 
-def surveyed(circuit: Circuit) -> "SurveyedCircuit":
+def compiled(circuit: Circuit) -> "CompiledCircuit":
     variants = _variants(circuit)
     # A retuned bank's schedule is in the loadings, so one survey serves them all.
     key = tuple(replace(at, on_levels=at.on_levels and ()) for at in circuit.changes)
-    found = variants.pop(key, None) or SurveyedCircuit(circuit)
+    found = variants.pop(key, None) or CompiledCircuit(circuit)
     variants[key] = found
     for oldest in list(variants)[:-_KEPT_VARIANTS]:
         del variants[oldest]
@@ -58,7 +62,7 @@ def _bytes(outcome: Outcome) -> int:
     return flows * (outcome.ranked.volts.nbytes + outcome.ranked.amperes.nbytes) + _OVERHEAD_BYTES
 
 
-class SurveyedCircuit:
+class CompiledCircuit:
     """With its `changes` made."""
 
     def __init__(self, circuit: Circuit) -> None:
@@ -108,7 +112,7 @@ class SurveyedCircuit:
             return case
         return case._replace(ending=(known.controlled.taps, known.controlled.steps_on))
 
-    def _on_new_copies(self, cases: list[FlowCase], request: Request) -> Iterator[Outcome]:
+    def _on_new_copies(self, cases: list[FlowCase], request: FlowRequest) -> Iterator[Outcome]:
         circuit, state, done = self._circuit, self.state, 0
         while state.can_be_put_back and done < len(cases):
             rest = cases[done:]
@@ -120,7 +124,7 @@ class SurveyedCircuit:
             commands = [*setup, *(bank.command for bank in banks), *load]
             yield on_copy(circuit, solve_case, commands, request)
 
-    def _on_kept_copy(self, cases: list[FlowCase], request: Request) -> list[Outcome]:
+    def _on_kept_copy(self, cases: list[FlowCase], request: FlowRequest) -> list[Outcome]:
         engine, outcomes = engine_for(self._circuit), list[Outcome]()
         for script in (None, self._circuit.commands):
             if rest := cases[len(outcomes) :]:
@@ -128,8 +132,8 @@ class SurveyedCircuit:
                 outcomes += engine.inspect(solve_on_kept_copy, *given)
         return outcomes
 
-    def request(self, at_set_points: bool, *, derivatives: bool) -> Request:
-        return Request(
+    def request(self, at_set_points: bool, *, derivatives: bool) -> FlowRequest:
+        return FlowRequest(
             self.wiring.survey.regulators,
             self.tap_effects if at_set_points else None,
             self.wiring.probe if derivatives else None,
