@@ -13,7 +13,7 @@ import numpy as np
 
 from capalloc_cli.engine.evaluation.constraints import BUDGET_TOLERANCE
 from capalloc_cli.methods.best.improve import first_plans, has_large_feeder, polish
-from capalloc_cli.methods.proof.goal import Request
+from capalloc_cli.methods.proof.bounding import ProofRequest
 from capalloc_cli.methods.proof.prover import Prover, why_no_proof
 from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.search.search import Search
@@ -38,7 +38,7 @@ class Argument(Protocol):
 class Bound:
     """By every argument that suits the study."""
 
-    def __init__(self, search: Search, request: Request) -> None:
+    def __init__(self, search: Search, request: ProofRequest) -> None:
         self.search, self._request = search, request
         self._root: Prover | None = None
         self._arguments: list[Argument] = []
@@ -114,7 +114,7 @@ class _BranchAndBound(Prover):
 class _EachFeeder:
     """Separate feeders' costs add up, and so do their bounds."""
 
-    def __init__(self, search: Search, request: Request) -> None:
+    def __init__(self, search: Search, request: ProofRequest) -> None:
         self.search, self.request = search, request
         self._offset: float | None = None
 
@@ -152,7 +152,7 @@ class _EachLevel:
     of its banks. So if the levels pay shares of the prices that add up to 1, their bounds as
     studies of fixed banks add up to a bound."""
 
-    def __init__(self, search: Search, request: Request) -> None:
+    def __init__(self, search: Search, request: ProofRequest) -> None:
         self._search, self._request = search, replace(request, gap=settings.FAIR_GAP / 2)
         self._parts: list[Bound] = []
 
@@ -209,7 +209,7 @@ class _Relaxed:
 class _EachSetOfChanges:
     """The least of the bounds for every way to keep, move, remove or retune the existing banks."""
 
-    def __init__(self, search: Search, request: Request) -> None:
+    def __init__(self, search: Search, request: ProofRequest) -> None:
         self._search, self._request, self.reason = search, request, ""
         self._study, self._existing = search.problem.study, search.problem.existing
         self._parts = self._relaxations()

@@ -13,7 +13,7 @@ from capalloc_cli.engine.solvers import why_no_equivalent
 from capalloc_cli.methods.best import refine
 from capalloc_cli.methods.best.bounds import Bound
 from capalloc_cli.methods.best.improve import first_plans, polish
-from capalloc_cli.methods.proof.goal import Request
+from capalloc_cli.methods.proof.bounding import ProofRequest
 from capalloc_cli.methods.proof.prover import why_no_proof
 from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.search.exhaustive import search_exhaustively
@@ -47,10 +47,12 @@ def find_best_plan(
     starts: Sequence[Plan] = (),
     progress: Progress = no_progress,
 ) -> BestRun:
-    return optimise(Judge(study), Budget(time_limit_s, progress), Request(gap), starts)
+    return optimise(Judge(study), Budget(time_limit_s, progress), ProofRequest(gap), starts)
 
 
-def optimise(judge: Judge, budget: Budget, request: Request, starts: Sequence[Plan]) -> BestRun:
+def optimise(
+    judge: Judge, budget: Budget, request: ProofRequest, starts: Sequence[Plan]
+) -> BestRun:
     """Ctrl-C and the time limit return what there is.
 
     Where switching by level leaves no plan, the levels are split until one fits.
@@ -88,7 +90,7 @@ def optimise(judge: Judge, budget: Budget, request: Request, starts: Sequence[Pl
 def _fits_no_row(study: Study, broken: Floats, budget: Budget) -> bool:
     """Any plan that fits settles it, so no gap is asked for."""
     rows = refine.on_rows_alone(study, broken)
-    driver = _Driver(rows, Judge(rows), budget, Request(gap=1.0), ())
+    driver = _Driver(rows, Judge(rows), budget, ProofRequest(gap=1.0), ())
     driver.search_and_prove()
     return driver.lower == np.inf
 
@@ -102,7 +104,7 @@ class _Driver:
         study: Study,
         judge: Judge,
         budget: Budget,
-        request: Request,
+        request: ProofRequest,
         starts: Sequence[Plan],
         cutoff: float = np.inf,
         in_band: bool = True,

@@ -7,8 +7,7 @@ import numpy as np
 
 from capalloc_cli.engine.solver import Solver
 from capalloc_cli.methods.proof.branch_flow import BranchFlow
-from capalloc_cli.methods.proof.cost_ceiling import first_enclosure
-from capalloc_cli.methods.proof.enclosure import Enclosure, tighten
+from capalloc_cli.methods.proof.enclosure import Enclosure, first_enclosure, tighten
 from capalloc_cli.methods.proof.prover import why_no_proof
 from capalloc_cli.methods.proof.relaxation import relax
 from capalloc_cli.methods.search import settings
@@ -124,7 +123,7 @@ def _bounds_by_sites(
                 bounds[sites], min(least, ceiling - NUMERICAL_MARGIN * abs(ceiling))
             )
         if rounds_left:
-            windows = [relaxation.windows_within(ceiling)[0].within_parents(search.problem.tree)]
+            windows = [relaxation.ranges_within(ceiling)[0].within_parents(search.problem.tree)]
         if windows[0].empty:
             break
     return {sites: bound for sites, bound in bounds.items() if bound > floor}

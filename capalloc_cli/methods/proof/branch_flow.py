@@ -50,6 +50,9 @@ class Interval:
     def __and__(self, other: "Interval") -> "Interval":
         return Interval(np.maximum(self.low, other.low), np.minimum(self.high, other.high))
 
+    def at_most(self, high: Floats) -> "Interval":
+        return Interval(self.low, np.minimum(self.high, high))
+
     def map(self, increasing: Callable[[Floats], Floats]) -> "Interval":
         return Interval(increasing(self.low), increasing(self.high))
 
@@ -86,27 +89,26 @@ class State:
 
 
 class BranchFlow:
-    """A bus draws power + current·√v + impedance·v."""
+    """The equations' data, in per unit. A bus draws power + current·√v + impedance·v."""
 
     def __init__(self, problem: PlacementProblem) -> None:
         solver = problem.evaluator.solver
         assert isinstance(solver, BalancedSolver) and solver.power_flow.radial is not None
-        radial, self.limits = solver.power_flow.radial, solver.limits
+        radial, limits = solver.power_flow.radial, solver.limits
         study, points = problem.study, problem.study.points
         self.problem, self.radial, self.tree = problem, radial, radial.tree
-        self.settings = study.settings
+        self.limits, self.settings = limits, study.settings
         self.z = radial.impedance_pu[:, None]
         self.r, self.x, self.z2 = self.z.real.copy(), self.z.imag.copy(), squared_magnitude(self.z)
         self.ratio2 = radial.squared_ratio[:, None]
         self.source_voltage2 = squared_magnitude(radial.source_voltage_pu)[:, None]
         self.conductance = study.balanced.branch_shunt_admittance_pu.real[:, None] * self.ratio2
-        demand = Demand.at(study)
-        demand = demand.times(1.0, np.sqrt(self.ratio2), self.ratio2)
+        demand = Demand.at(study).times(1.0, np.sqrt(self.ratio2), self.ratio2)
         self.power = demand.power_pu
         self.current, self.impedance = demand.current_pu, demand.impedance_pu
         self.impedance_banks = study.banks.model == "impedance"
         self.smallest_bank_pu = float(problem.space.size_kvar.min()) / BASE_KVA
-        # Per operating point, for 1 pu. The proof must know each cost term that can be negative.
+        # Prices of 1 pu at each point. The proof must know each cost term that can be negative.
         terms = {term.name: term for term in problem.evaluator.cost_terms}
         self.kva_price, self.load_price, self.kvar_price = (
             terms[name].price * BASE_KVA if name in terms else np.zeros(len(points))
@@ -117,16 +119,14 @@ class BranchFlow:
         self.load_offset = study.balanced.buses.generation_pu.real.sum() * points.generation_scale
         if (term := terms.get("consumption")) and term.base:
             self.load_offset -= term.base() / BASE_KVA
-        limits = self.limits
         at = limits.terminals
         own = at.kind == Kind.POWER_FACTOR
         # Each has its source's bus, 1 for lagging or -1 for leading, and the most kvar for a kW.
         self.power_factor_limits = list(zip(at.bus[own], at.sign[own], at.limit[own], strict=True))
         self.kvar_tolerance = 2 * EXCESS_TOLERANCE * limits.size_pu
         lowest = np.where(points.limited, limits.vmin_pu[:, points.level] - EXCESS_TOLERANCE, 0)
-        highest = np.where(
-            points.limited, limits.vmax_pu[:, points.level] + EXCESS_TOLERANCE, np.inf
-        )
+        highest = np.where(points.limited, limits.vmax_pu[:, points.level], np.inf)
+        highest += EXCESS_TOLERANCE
         lowest, highest = np.maximum(lowest, OPERABLE_PU[0]), np.minimum(highest, OPERABLE_PU[1])
         self.allowed_voltage2 = Interval(lowest**2 / self.ratio2, highest**2 / self.ratio2)
 
@@ -156,11 +156,10 @@ class BranchFlow:
         return State(power, voltage2, current2, self.parent_voltage2(voltage2), rating)
 
     def rating(self, units: Ints) -> Interval:
-        """Of banks that take up these units, given that sizes need not fit the grid exactly."""
+        """The rating of banks that take up these units: sizes need not fit the grid exactly."""
         unit_pu, error_pu = self.problem.choices.unit_pu, self.problem.choices.unit_error_pu
-        return Interval(
-            *(units.astype(float) * (unit_pu + error) for error in (-error_pu, error_pu))
-        )
+        count = units.astype(float)
+        return Interval(count * (unit_pu - error_pu), count * (unit_pu + error_pu))
 
     def bank_output(self, voltage2: Floats) -> Floats:
         """What a bank gives for each unit of its rating."""

@@ -1,4 +1,7 @@
-"""Where to expand and at what prices. These choices make a bound sharp; any would make it true."""
+"""Rounds of bounding: where to expand, at what multipliers, and when to build a decision diagram.
+
+These choices make a bound sharp. Any others would leave it true.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,12 +11,10 @@ import numpy as np
 
 from capalloc_cli.engine.balanced.limits import Kind
 from capalloc_cli.engine.solver import EXCESS_TOLERANCE
-from capalloc_cli.methods.proof import settings
-from capalloc_cli.methods.proof.bounder import Bounder
+from capalloc_cli.methods.proof.bounding import MOST_ENCLOSURE_PASSES, Goal, Subproblem
 from capalloc_cli.methods.proof.branch_flow import BranchFlow
-from capalloc_cli.methods.proof.diagram import Costed, Options
-from capalloc_cli.methods.proof.goal import Goal
-from capalloc_cli.methods.proof.node import Node, Rival, best_mix
+from capalloc_cli.methods.proof.diagram import BusOptions, CostedDiagram
+from capalloc_cli.methods.proof.enclosure import range_ends
 from capalloc_cli.methods.proof.relaxation import Relaxation
 from capalloc_cli.methods.search.descent import ratings_on_grid
 from capalloc_cli.methods.search.multipliers import solve_fractional
@@ -25,337 +26,193 @@ from capalloc_cli.methods.search.tabu import walk_from
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 from capalloc_cli.model.network import BASE_KVA
 
+STATES_LEFT_SHARE = 0.85  # a round pays if it leaves at most this share of the states,
+GAP_CLOSED_SHARE = 0.2  # or raises the bound by this share of the gap that it leaves
+PROHIBITIVE = 1e6  # a multiplier, in best costs, at which any excess outweighs all costs
+POOR_GAP = 0.05  # over it, a round first rules out the ratings that alone are too dear
+COST_CUTS = 8  # the most times that it does so
 
-class JointRounds:
-    def __init__(self, flow: BranchFlow, search: Search, goal: Goal) -> None:
-        self._flow, self._search, self._problem, self._goal = flow, search, search.problem, goal
-        self._bounder = Bounder(flow, goal)
-        self.needs_prices = False  # whether a limit binds that no sweep keeps to
-        self._repairs_left = settings.REPAIRS
-        self._curvature = np.zeros(0)  # per bus and period, for a change of one unit
-        # The sizes at which building and sweeping last proved too much work.
-        self._too_many_states = self._too_many_edges = np.inf
+# Expanding between plans, with fractions of banks.
+WIDE_GAP = 0.003  # it is tried where the gap is over this,
+POOR_CURVATURE = 0.7  # and the under-estimate keeps less than this share of the curvature
+CENTRING_STEPS_PER_BANK = 8  # of the finer grid on which the point is sought
+MAX_CENTRING_STATES = 20_000_000
 
-    @cached_property
-    def _options(self) -> Options | None:
-        return Options.of(self._problem, self._search.best.counts)
-
-    def start(self, node: Node, relaxation: Relaxation) -> None:
-        """Give the node a diagram, if that can do better than prices and is small enough."""
-        if not self._is_promising(node) or self._options is None:
-            return
-        if self._is_wide(node, settings.FIRST_REPAIR_GAP):
-            self._repair(relaxation.plan())
-        options, problem = self._options, self._problem
-        on_voltage = self._is_lowest_voltage(node.multipliers.rows[node.multipliers.row_prices > 0])
-        if on_voltage.any() and problem.switched and problem.bus_count <= SMALL_BUS_COUNT:
-            options = replace(options, effort=settings.SWITCHED_FACTOR)
-        if self._bounder.join_periods(node, relaxation, options):
-            self._goal.uses_diagram, self._goal.effort = True, options.effort
-            self.needs_prices |= not on_voltage.all()
-        else:
-            self._too_many_states = node.state_count
-
-    def _repair(self, plan: Ints) -> None:
-        """A diagram grows fast with its gap, and a wide one is often the best plan's fault."""
-        if self._repairs_left:
-            self._repairs_left -= 1
-            walk_from(self._search, plan)
-
-    def _is_wide(self, node: Node, gap: float = settings.REPAIR_GAP) -> bool:
-        if not (self._problem.switched and self._goal.cost_weight and self._goal.limits_bind):
-            return False
-        return node.bound < self._search.below_ceiling(gap)
-
-    def _is_promising(self, node: Node) -> bool:
-        """With many banks' worth of slack, nothing is ruled out in any part of a large network."""
-        problem, goal = self._problem, self._goal
-        if node.state_count > settings.RETRY_SHARE * self._too_many_states:
-            return False
-        few_banks = settings.SLACK_IN_BANKS * min(problem.choices.investment[1:], default=0)
-        is_near = goal.ceiling - node.bound < few_banks * goal.cost_weight
-        return problem.bus_count <= SMALL_BUS_COUNT or (is_near and goal.limits_bind)
-
-    def round(self, node: Node) -> None:
-        if node.rivals and node.doubt is None:
-            self._centre(node)
-        can_sweep = node.size < settings.RETRY_SHARE * self._too_many_edges
-        if node.size > settings.SWEPT_AT_ONCE and not node.rivals and self._is_wide(node):
-            can_sweep = False  # until prices have thinned it, and the expansion is centred
-        multipliers = self._but_lowest_voltages(node.multipliers) if can_sweep else node.multipliers
-        relaxation = self._bounder.relax(node, node.reference, multipliers)
-        if relaxation is None:
-            return
-        self._curvature = relaxation.branches.full_curvature() * self._problem.choices.unit_pu**2
-        costed = self._bounder.bound_jointly(node, relaxation)
-        least = self._try_plans(node, costed)
-        points = self._where_too_low(least) if can_sweep else []
-        if points:
-            costed = self._sweep(node, costed, points)
-            least = self._try_plans(node, costed)
-        if least is not None and not least.feasible and self._is_wide(node):
-            self._repair(costed.cheapest(1)[0])
-        if not self._goal.is_met_by(node.bound):
-            self._bounder.prune(node, costed)
-        if least is not None and not self._goal.is_met_by(node.bound):
-            self._learn_from(node, least, costed)
-            self._centre(node)
-
-    def _try_plans(self, node: Node, costed: Costed) -> Reference | None:
-        """Returns the plan of least under-estimate, unless the node is done with."""
-        if self._goal.is_met_by(node.bound):
-            return None
-        search, plans = self._search, costed.cheapest(settings.PLANS_PER_ROUND)
-        least = search.solve(plans[0])
-        if (
-            least is None
-            or least.total_cost < search.best.cost + settings.NEAR_BEST * search.cost_scale
-        ):
-            search.offer(plans)
-            self._goal.count_relaxation()
-        return least
-
-    def _where_too_low(self, plan: Reference | None) -> list[int]:
-        """Of each period in which the plan's voltage is too low, the worst operating point."""
-        if plan is None or plan.feasible:
-            return []
-        excess = self._problem.excess(plan)
-        lowest = self._flow.limits.kind == Kind.LOWEST_VOLTAGE
-        worst, periods = excess[lowest].max(axis=0), self._problem.period_of_point
-        broken = np.flatnonzero(worst > EXCESS_TOLERANCE)
-        self.needs_prices |= not len(broken) or excess[~lowest].max() > EXCESS_TOLERANCE
-        broken = broken[np.argsort(-worst[broken], kind="stable")]
-        firsts = np.sort(np.unique(periods[broken], return_index=True)[1])
-        points: list[int] = broken[firsts[: settings.SWEPT_POINTS]].tolist()
-        return points
-
-    def _sweep(self, node: Node, costed: Costed, points: list[int]) -> Costed:
-        """Prices on the voltages rule out many plans, but only the bound without them is sharp."""
-        bounder, relaxations = self._bounder, [costed.relaxation]
-        if node.multipliers.row_prices.sum() > costed.relaxation.multipliers.row_prices.sum():
-            priced = bounder.relax(node, node.reference, node.multipliers)
-            if priced is not None:
-                bounder.prune(node, bounder.bound_jointly(node, priced))
-                relaxations.append(priced)
-        for point in points:
-            if self._goal.is_met_by(node.bound):
-                return costed
-            if not bounder.keep_to_voltage(node, point, relaxations):
-                self._too_many_edges = node.size
-                break
-        return bounder.bound_jointly(node, costed.relaxation)
-
-    def _learn_from(self, node: Node, least: Reference, costed: Costed) -> None:
-        """The plan becomes a rival, and shows how much of the curvature is lost."""
-        problem, multipliers = self._problem, costed.relaxation.multipliers
-        cost = self._goal.cost_weight * least.total_cost
-        cost += float(multipliers.row_prices @ problem.excess(least).flat[multipliers.rows])
-        rival = Rival(problem.units_below(least.rating_pu), cost)
-        apart = rival.units_below - problem.units_below(node.reference.rating_pu)
-        distance = float((self._curvature * apart**2).sum())
-        if distance > 0:
-            node.lost_share = float(np.clip((cost - costed.bound) / distance, 0, 1))
-        node.rivals = (*node.rivals[-settings.MOST_RIVALS :], rival)
-
-    def _centre(self, node: Node) -> None:
-        problem, best, rivals = self._problem, self._search.best, list(node.rivals)
-        if best.feasible:
-            rating_pu = problem.space.kvar(best.counts) / BASE_KVA
-            rivals.append(Rival(problem.units_below(rating_pu), best.cost))
-        rivals = [rival for rival in rivals if node.holds(rival.units_below)] or rivals[-1:]
-        # Where most is lost, expanding nearer to the far plans rules them out.
-        share = node.lost_share * (2 if node.lost_share > settings.MOSTLY_LOST else 1)
-        units, node.doubt = best_mix(rivals, share * self._curvature)
-        if self.needs_prices and not problem.switched:  # the gap is then the prices', not theirs
-            node.doubt[:] = 0
-        own = np.maximum(units - problem.tree.children_sum(units), 0)
-        node.reference = problem.reference(own * problem.choices.unit_pu) or node.reference
-
-    def _is_lowest_voltage(self, rows: Ints) -> Bools:
-        kind = self._flow.limits.kind[rows // len(self._problem.study.points)]
-        lowest: Bools = kind == Kind.LOWEST_VOLTAGE
-        return lowest
-
-    def _but_lowest_voltages(self, multipliers: Multipliers) -> Multipliers:
-        rest = ~self._is_lowest_voltage(multipliers.rows)
-        rows, prices = multipliers.rows[rest], multipliers.row_prices[rest]
-        return replace(multipliers, rows=rows, row_prices=prices)
+# Rounds on a decision diagram.
+SLACK_IN_BANKS = 8  # above SMALL_BUS_COUNT, one is built only for a gap under so many banks' cost
+RETRY_SHARE = 0.6  # a build or sweep that was too large is tried again at this share of its size
+SWITCHED_EFFORT = 5  # switched banks under a binding voltage limit need so large a diagram
+SWEPT_POINTS = 3  # the most operating points whose voltages are swept in one round
+SWEPT_AT_ONCE = 100_000  # edges; with more and a wide gap, multipliers thin the diagram first
+PLANS_PER_ROUND = 12  # of least under-estimate, offered to the search,
+NEAR_BEST = 0.003  # if the first costs at most this share more than the best plan
+REPAIRS = 6  # the most tabu searches from a relaxation's plan,
+REPAIR_GAP = 0.03  # made while the gap is over this,
+FIRST_REPAIR_GAP = 0.08  # or over this before there is a diagram
+MOST_RIVALS = 20  # earlier plans of least under-estimate, between which to expand
+MOSTLY_LOST = 0.6  # where more of the curvature is lost, the point moves nearer to far rivals
+MIXING_STEPS = 30
+LEAST_PART = 1e-3  # of the rivals' weight that a split must part from the rest
 
 
 class Rounds:
     def __init__(self, flow: BranchFlow, search: Search, goal: Goal) -> None:
-        self._search, self._problem, self._goal = search, search.problem, goal
-        self._bounder = Bounder(flow, goal)
-        self._joint = JointRounds(flow, search, goal)
+        self._flow, self._search, self._problem, self._goal = flow, search, search.problem, goal
         self._last: Relaxation | None = None
         self._model_at = lru_cache(maxsize=1)(partial(Surrogate, search))
+        self._needs_multipliers = False  # whether a limit binds that no voltage sweep keeps to
+        self._repairs_left = REPAIRS
+        self._curvature = np.zeros(0)  # per bus and period, for a change of one unit
+        # The sizes at which building and sweeping a diagram last proved too much work.
+        self._too_many_states = self._too_many_edges = np.inf
 
-    def raise_bound(self, node: Node, most_rounds: int) -> bool:
-        """Returns whether another turn would be likely to pay, with the node left whole."""
-        if node.diagram is not None:
-            return self._pays(self._joint_round, node)
+    def raise_bound(self, subproblem: Subproblem, most_rounds: int) -> bool:
+        """Returns whether another turn would be likely to pay, without branching."""
+        if subproblem.diagram is not None:
+            return self._pays(self._round_on_diagram, subproblem)
         self._last = None
         for _ in range(most_rounds):
-            if not self._pays(self._round, node):
+            if not self._pays(self._round_by_period, subproblem):
                 break
-        if self._is_open(node) and self._last is not None and not self._goal.only_if_easy:
-            self._joint.start(node, self._last)
-        return node.diagram is not None
+        if self._is_open(subproblem) and self._last and not self._goal.request.only_if_easy:
+            self._try_diagram(subproblem, self._last)
+        return subproblem.diagram is not None
 
-    def _is_open(self, node: Node) -> bool:
-        goal = self._goal
-        return goal.may_go_on and not (goal.is_met_by(node.bound) or goal.is_overtaken)
-
-    def _pays(self, one_round: Callable[[Node], None], node: Node) -> bool:
-        """Whether a round shrinks the node or raises its bound by much."""
-        if not self._is_open(node):
-            return False
-        bound, size, state_count = node.bound, node.size, node.state_count
-        one_round(node)
-        rose = node.bound - bound > settings.GAP_CLOSED_SHARE * (self._goal.ceiling - node.bound)
-        return (
-            rose
-            or min(node.size / size, node.state_count / state_count) <= settings.STATES_LEFT_SHARE
-        )
-
-    def _joint_round(self, node: Node) -> None:
-        if not self._bounder.enclose(node):
-            return
-        if self._joint.needs_prices:
-            self._price_the_limits(node)
-        self._joint.round(node)
-
-    def settle(self, node: Node) -> None:
+    def settle(self, subproblem: Subproblem) -> None:
         """With no width left the ratings are known: expand at them, where nothing is estimated."""
-        problem, rules = self._problem, self._problem.study.banks
-        if not self._bounder.enclose(node, settings.MOST_ENCLOSURE_PASSES):
+        if not subproblem.enclose(MOST_ENCLOSURE_PASSES):
             return
-        below = np.column_stack([part.low for part in node.windows]).astype(float)
-        own = np.maximum(below - problem.tree.children_sum(below), 0)
-        reference = problem.reference(own * problem.choices.unit_pu)
+        reference = self._reference_at(range_ends(subproblem.ranges)[0].astype(float))
         if reference is None:
             return
-        excess = problem.excess(reference)
-        price = settings.PROHIBITIVE_PRICE * self._search.cost_scale
+        excess, rules = self._problem.excess(reference), self._problem.study.banks
+        prohibitive = PROHIBITIVE * self._search.cost_scale
         trials = [Multipliers()]
         if excess.max() > EXCESS_TOLERANCE:
-            trials.append(Multipliers(np.array([excess.argmax()]), np.array([price])))
+            trials.append(Multipliers(np.array([excess.argmax()]), np.array([prohibitive])))
         if rules.budget is not None:
-            trials.append(Multipliers(budget_price=settings.PROHIBITIVE_PRICE))
+            trials.append(Multipliers(budget_price=PROHIBITIVE))
         if rules.max_total is not None:
-            trials.append(Multipliers(count_price=price))
+            trials.append(Multipliers(count_price=prohibitive))
         if rules.max_sites is not None:
-            trials.append(Multipliers(site_price=price))
-        for node.multipliers in trials:
-            relaxation = self._bounder.bound(node, reference)
-            if relaxation is not None and node.diagram is not None:
-                self._bounder.bound_jointly(node, relaxation)
+            trials.append(Multipliers(site_price=prohibitive))
+        for subproblem.multipliers in trials:
+            relaxation = subproblem.bound_by_period(reference)
+            if relaxation is not None and subproblem.diagram is not None:
+                subproblem.bound_by_diagram(relaxation)
 
-    def _round(self, node: Node) -> None:
-        is_poor = node.bound < self._search.below_ceiling(settings.POOR_GAP)
-        if self._goal.cost_weight and node.bound > -np.inf and is_poor:
-            self._cut_by_cost(node)
-        if not self._bounder.enclose(node):
-            return
-        self._price_the_limits(node)
-        self._last = relaxation = self._bound_at_a_good_point(node)
-        if relaxation is None or self._goal.is_met_by(node.bound):
-            return
-        least = self._search.solve(relaxation.plan())
-        self._goal.limits_bind |= least is not None and not least.feasible
-        if self._goal.may_go_on:
-            self._bounder.narrow(node, relaxation)
-            self._move_reference(node, least)
+    def _is_open(self, subproblem: Subproblem) -> bool:
+        return self._goal.may_go_on and not (subproblem.meets_goal or self._goal.is_refuted)
 
-    def _cut_by_cost(self, node: Node) -> None:
-        """While the flows are known too loosely for an expansion to say much."""
-        for _ in range(settings.COST_CUTS):
-            before = node.state_count, node.known.voltage2.width.sum()
-            if not self._bounder.cut_by_cost(node):
-                return
-            after = node.state_count, node.known.voltage2.width.sum()
-            if min(np.divide(after, before)) > settings.STATES_LEFT_SHARE:
-                return
+    def _pays(self, one_round: Callable[[Subproblem], None], subproblem: Subproblem) -> bool:
+        """Make a round, and say whether it shrank the subproblem or raised its bound by much."""
+        if not self._is_open(subproblem):
+            return False
+        bound, size, state_count = subproblem.bound, subproblem.size, subproblem.state_count
+        one_round(subproblem)
+        rose = subproblem.bound - bound > GAP_CLOSED_SHARE * (self._goal.ceiling - subproblem.bound)
+        left = min(subproblem.size / size, subproblem.state_count / state_count)
+        return rose or left <= STATES_LEFT_SHARE
 
-    def _price_the_limits(self, node: Node) -> None:
-        if self._goal.limits_bind and node.fractional is None:
-            model = self._model_at(node.reference)
-            fractional = solve_fractional(model, node.windows, node.multipliers.rows)
+    def _reference_at(self, units_below: Floats) -> Reference | None:
+        own = np.maximum(units_below - self._problem.tree.children_sum(units_below), 0)
+        return self._problem.reference(own * self._problem.choices.unit_pu)
+
+    @property
+    def _best_rating_pu(self) -> Floats:
+        return self._problem.space.kvar(self._search.best.counts) / BASE_KVA
+
+    def _choose_multipliers(self, subproblem: Subproblem) -> None:
+        """Take those of a linear programme in which banks may be fractions."""
+        problem = self._problem
+        if self._goal.limits_bind and subproblem.fractional is None:
+            model = self._model_at(subproblem.reference)
+            fractional = solve_fractional(model, subproblem.ranges, subproblem.multipliers.rows)
             if fractional is not None:
-                node.multipliers = fractional.multipliers
-                node.fractional = self._problem.units_below(fractional.rating_pu)
-        if self._problem.switched:
-            node.multipliers = replace(
-                node.multipliers, rating_price=self._in_full(node.multipliers)
-            )
-
-    def _in_full(self, multipliers: Multipliers) -> Floats:
-        """The periods can be charged a bank's whole price. What the linear programme leaves of it,
-        as it does where it builds nothing, is shared by what a bank can save in each."""
-        problem, paid = self._problem, multipliers.rating_price
+                subproblem.multipliers = fractional.multipliers
+                subproblem.fractional = problem.units_below(fractional.rating_pu)
+        if not problem.switched:
+            return
+        # The periods can be charged a bank's whole cost. What the linear programme leaves of it, as
+        # it does where it builds nothing, is shared by what a bank can save in each.
+        paid = subproblem.multipliers.rating_price
         if paid is None:
             paid = np.zeros((problem.bus_count, problem.period_count))
         saving = problem.loss_price * problem.study.points.scale**SAVING_BY_SCALE
         weights = problem.by_period(saving) + np.finfo(float).tiny
-        price = self._goal.cost_weight * problem.study.costs.ownership_factor
-        left = np.maximum(price * problem.lowest_price_per_pu - np.maximum(paid, 0).sum(axis=1), 0)
-        in_full: Floats = paid + np.outer(left, weights / weights.sum())
-        return in_full
+        factor = self._goal.cost_weight * problem.study.costs.ownership_factor
+        left = np.maximum(factor * problem.lowest_price_per_pu - np.maximum(paid, 0).sum(axis=1), 0)
+        in_full = paid + np.outer(left, weights / weights.sum())
+        subproblem.multipliers = replace(subproblem.multipliers, rating_price=in_full)
 
-    def _move_reference(self, node: Node, least: Reference | None) -> None:
-        """To the relaxation's plan, if that is the best or the windows have left the old one."""
-        if least is None or node.kept_curvature is not None:
+    def _round_by_period(self, subproblem: Subproblem) -> None:
+        """Bound with a dynamic programme for each period, and narrow the kvar ranges."""
+        goal = self._goal
+        if goal.cost_weight and -np.inf < subproblem.bound < self._search.below_ceiling(POOR_GAP):
+            _cut_by_cost(subproblem)
+        if not subproblem.enclose():
             return
-        best_pu = self._problem.space.kvar(self._search.best.counts) / BASE_KVA
-        is_best = np.array_equal(best_pu, least.rating_pu)
-        if is_best or not node.holds(self._problem.units_below(node.reference.rating_pu)):
-            node.reference = least
+        self._choose_multipliers(subproblem)
+        self._last = relaxation = self._bound_at_a_good_point(subproblem)
+        if relaxation is None or subproblem.meets_goal:
+            return
+        least = self._search.solve(relaxation.plan())
+        goal.limits_bind |= least is not None and not least.feasible
+        if not goal.may_go_on:
+            return
+        subproblem.narrow(relaxation)
+        if least is None or subproblem.kept_curvature is not None:
+            return
+        # Expand next at the relaxation's plan, if it is the best or the old point is out of range.
+        is_in_range = subproblem.holds(self._problem.units_below(subproblem.reference.rating_pu))
+        if np.array_equal(self._best_rating_pu, least.rating_pu) or not is_in_range:
+            subproblem.reference = least
 
-    def _bound_at_a_good_point(self, node: Node) -> Relaxation | None:
-        """At the reference, or at the centre once that is needed and for as long as it pays."""
-        plain, kept, before = None, node.kept_curvature, node.bound
+    def _bound_at_a_good_point(self, subproblem: Subproblem) -> Relaxation | None:
+        """Expand at the reference, or between plans once that is needed and while it pays."""
+        plain, kept, before = None, subproblem.kept_curvature, subproblem.bound
         if kept is None:
-            plain = self._bounder.bound(node, node.reference)
-            if plain is None or not self._is_worth_centring(node, plain):
+            plain = subproblem.bound_by_period(subproblem.reference)
+            if plain is None or not self._is_worth_centring(subproblem, plain):
                 return plain
             kept = plain.branches.kept_curvature()
-        centre = self._centre(node, kept)
-        centred = None if centre is None else self._bounder.bound(node, centre)
+        centre = self._centre(subproblem, kept)
+        centred = None if centre is None else subproblem.bound_by_period(centre)
         if centred is None or (plain is not None and plain.bound > centred.bound):
-            node.kept_curvature = None
+            subproblem.kept_curvature = None
             return plain
-        pays = centred.bound > before or self._is_worth_centring(node, centred)
-        node.kept_curvature = centred.branches.kept_curvature() if pays else None
+        pays = centred.bound > before or self._is_worth_centring(subproblem, centred)
+        subproblem.kept_curvature = centred.branches.kept_curvature() if pays else None
         return centred
 
-    def _is_worth_centring(self, node: Node, relaxation: Relaxation) -> bool:
+    def _is_worth_centring(self, subproblem: Subproblem, relaxation: Relaxation) -> bool:
         return (
             self._goal.cost_weight > 0
             and len(self._problem.choices.units) > 1
-            and not self._goal.is_met_by(node.bound)
-            and node.bound < self._search.below_ceiling(settings.WIDE_GAP)
-            and float(np.median(relaxation.branches.kept_curvature())) < settings.POOR_CURVATURE
+            and not subproblem.meets_goal
+            and subproblem.bound < self._search.below_ceiling(WIDE_GAP)
+            and float(np.median(relaxation.branches.kept_curvature())) < POOR_CURVATURE
         )
 
-    def _centre(self, node: Node, kept_curvature: Floats) -> Reference | None:
+    def _centre(self, subproblem: Subproblem, kept_curvature: Floats) -> Reference | None:
         """The under-estimate is exact where it is expanded, and falls off with distance. Where two
         plans are nearly as cheap, a point between them, with fractions of banks, suits both."""
-        problem, model = self._problem, self._model_at(node.reference)
+        problem, model = self._problem, self._model_at(subproblem.reference)
         rating_pu = []
-        for period, windows in enumerate(node.windows):
+        for period, ranges in enumerate(subproblem.ranges):
             useful = model.useful_pu(model.installed_below_pu[:, period]) / problem.choices.unit_pu
             # The chords are too steep for a fraction of a bank to pay where so little is drawn.
             useful[useful < kept_curvature / 2] = 0
-            high_units = problem.tree.path_minimum(np.minimum(windows.high, useful))
+            high_units = problem.tree.path_minimum(np.minimum(ranges.high, useful))
             fineness = min(
-                np.ceil(settings.CENTRING_STEPS_PER_BANK / problem.choices.units[1:].min()),
-                settings.MAX_CENTRING_STATES // (high_units.sum() + 1),
+                np.ceil(CENTRING_STEPS_PER_BANK / problem.choices.units[1:].min()),
+                MAX_CENTRING_STATES // (high_units.sum() + 1),
             )
             if fineness < 1:
                 return None
             own = ratings_on_grid(
                 model,
-                node.multipliers,
+                subproblem.multipliers,
                 period=period if problem.switched else None,
                 step_units=1 / fineness,
                 low_units=np.zeros_like(high_units),
@@ -366,3 +223,185 @@ class Rounds:
                 return None
             rating_pu.append(own)
         return problem.reference(np.column_stack(rating_pu))
+
+    @cached_property
+    def _options(self) -> BusOptions | None:
+        return BusOptions.of(self._problem, self._search.best.counts)
+
+    def _try_diagram(self, subproblem: Subproblem, relaxation: Relaxation) -> None:
+        """Build a decision diagram, if it can do better than multipliers and is small enough."""
+        problem, goal, multipliers = self._problem, self._goal, subproblem.multipliers
+        is_small = problem.bus_count <= SMALL_BUS_COUNT
+        # With many banks' worth of slack, nothing is ruled out in any part of a large network.
+        few_banks = SLACK_IN_BANKS * min(problem.choices.investment[1:], default=0)
+        is_near = goal.ceiling - subproblem.bound < few_banks * goal.cost_weight
+        may_fit = subproblem.state_count <= RETRY_SHARE * self._too_many_states
+        if not (may_fit and (is_small or (is_near and goal.limits_bind)) and self._options):
+            return
+        if self._is_wide(subproblem, FIRST_REPAIR_GAP):
+            self._repair(relaxation.plan())
+        on_voltage = self._is_lowest_voltage(multipliers.rows[multipliers.row_prices > 0])
+        effort = SWITCHED_EFFORT if on_voltage.any() and problem.switched and is_small else 1
+        if subproblem.build_diagram(relaxation, replace(self._options, effort=effort)):
+            goal.uses_diagram, goal.effort = True, effort
+            self._needs_multipliers |= not on_voltage.all()
+        else:
+            self._too_many_states = subproblem.state_count
+
+    def _repair(self, plan: Ints) -> None:
+        """Search from this plan: a diagram grows fast with the gap, which a better plan narrows."""
+        if self._repairs_left:
+            self._repairs_left -= 1
+            walk_from(self._search, plan)
+
+    def _is_wide(self, subproblem: Subproblem, gap: float = REPAIR_GAP) -> bool:
+        """Whether switched banks meet a binding limit, with more than this gap."""
+        is_hard = self._problem.switched and self._goal.cost_weight > 0 and self._goal.limits_bind
+        return is_hard and subproblem.bound < self._search.below_ceiling(gap)
+
+    def _round_on_diagram(self, subproblem: Subproblem) -> None:
+        """Bound all periods together, keep to the lowest voltage, and prune the diagram."""
+        if not subproblem.enclose():
+            return
+        if self._needs_multipliers:
+            self._choose_multipliers(subproblem)
+        if subproblem.rivals and subproblem.branching_gain is None:
+            self._centre_among_rivals(subproblem)
+        can_sweep = subproblem.size < RETRY_SHARE * self._too_many_edges
+        if subproblem.size > SWEPT_AT_ONCE and not subproblem.rivals and self._is_wide(subproblem):
+            can_sweep = False  # until multipliers have thinned it, and the expansion is centred
+        multipliers = subproblem.multipliers
+        if can_sweep:  # the sweep takes the place of the multipliers on the lowest voltages
+            rest = ~self._is_lowest_voltage(multipliers.rows)
+            rows, values = multipliers.rows[rest], multipliers.row_prices[rest]
+            multipliers = replace(multipliers, rows=rows, row_prices=values)
+        relaxation = subproblem.relax(subproblem.reference, multipliers)
+        if relaxation is None:
+            return
+        self._curvature = relaxation.branches.full_curvature() * self._problem.choices.unit_pu**2
+        costed = subproblem.bound_by_diagram(relaxation)
+        least = self._try_plans(subproblem, costed)
+        if can_sweep and (points := self._where_too_low(least)):
+            costed = self._sweep(subproblem, costed, points)
+            least = self._try_plans(subproblem, costed)
+        if least is not None and not least.feasible and self._is_wide(subproblem):
+            self._repair(costed.cheapest(1)[0])
+        if not subproblem.meets_goal:
+            subproblem.prune(costed)
+        if least is not None and not subproblem.meets_goal:
+            self._add_rival(subproblem, least, costed)
+            self._centre_among_rivals(subproblem)
+
+    def _try_plans(self, subproblem: Subproblem, costed: CostedDiagram) -> Reference | None:
+        """Returns the plan of least under-estimate, unless the goal is met."""
+        if subproblem.meets_goal:
+            return None
+        search, plans = self._search, costed.cheapest(PLANS_PER_ROUND)
+        least = search.solve(plans[0])
+        if least is None or least.total_cost < search.best.cost + NEAR_BEST * search.cost_scale:
+            search.offer(plans)
+            self._goal.count_relaxation()
+        return least
+
+    def _where_too_low(self, plan: Reference | None) -> list[int]:
+        """The worst operating point of each period in which the plan's voltage is too low."""
+        if plan is None or plan.feasible:
+            return []
+        excess = self._problem.excess(plan)
+        lowest = self._flow.limits.kind == Kind.LOWEST_VOLTAGE
+        worst, periods = excess[lowest].max(axis=0), self._problem.period_of_point
+        broken = np.flatnonzero(worst > EXCESS_TOLERANCE)
+        self._needs_multipliers |= not len(broken) or excess[~lowest].max() > EXCESS_TOLERANCE
+        broken = broken[np.argsort(-worst[broken], kind="stable")]
+        firsts = np.sort(np.unique(periods[broken], return_index=True)[1])
+        return list(broken[firsts[:SWEPT_POINTS]])
+
+    def _sweep(
+        self, subproblem: Subproblem, costed: CostedDiagram, points: list[int]
+    ) -> CostedDiagram:
+        """Multipliers on the voltages rule out many plans, but only the bound without them is
+        sharp. So the sweep carries both under-estimates."""
+        relaxations = [costed.relaxation]
+        if subproblem.multipliers.row_prices.sum() > costed.relaxation.multipliers.row_prices.sum():
+            with_voltages = subproblem.relax(subproblem.reference, subproblem.multipliers)
+            if with_voltages is not None:
+                subproblem.prune(subproblem.bound_by_diagram(with_voltages))
+                relaxations.append(with_voltages)
+        for point in points:
+            if subproblem.meets_goal:
+                return costed
+            if not subproblem.keep_to_voltage(point, relaxations):
+                self._too_many_edges = subproblem.size
+                break
+        return subproblem.bound_by_diagram(costed.relaxation)
+
+    def _add_rival(self, subproblem: Subproblem, least: Reference, costed: CostedDiagram) -> None:
+        """The plan's distance from its under-estimate shows how much of the curvature is lost."""
+        problem, multipliers = self._problem, costed.relaxation.multipliers
+        cost = self._goal.cost_weight * least.total_cost
+        cost += float(multipliers.row_prices @ problem.excess(least).flat[multipliers.rows])
+        units = problem.units_below(least.rating_pu)
+        apart = units - problem.units_below(subproblem.reference.rating_pu)
+        distance = float((self._curvature * apart**2).sum())
+        if distance > 0:
+            subproblem.lost_share = float(np.clip((cost - costed.bound) / distance, 0, 1))
+        subproblem.rivals = (*subproblem.rivals[-MOST_RIVALS:], (units, cost))
+
+    def _centre_among_rivals(self, subproblem: Subproblem) -> None:
+        problem, best, rivals = self._problem, self._search.best, list(subproblem.rivals)
+        if best.feasible:
+            rivals.append((problem.units_below(self._best_rating_pu), best.cost))
+        rivals = [(units, cost) for units, cost in rivals if subproblem.holds(units)] or rivals[-1:]
+        share = subproblem.lost_share * (2 if subproblem.lost_share > MOSTLY_LOST else 1)
+        mix, subproblem.branching_gain = _best_mix(rivals, share * self._curvature)
+        if self._needs_multipliers and not problem.switched:
+            subproblem.branching_gain[:] = 0  # the gap is then a duality gap, and not the rivals'
+        subproblem.reference = self._reference_at(mix) or subproblem.reference
+
+    def _is_lowest_voltage(self, rows: Ints) -> Bools:
+        kind = self._flow.limits.kind[rows // len(self._problem.study.points)]
+        return np.asarray(kind == Kind.LOWEST_VOLTAGE)
+
+
+def _cut_by_cost(subproblem: Subproblem) -> None:
+    """Cut for as long as it pays. An expansion says little until the flows are known closely."""
+    for _ in range(COST_CUTS):
+        before = subproblem.state_count, subproblem.known.voltage2.width.sum()
+        if not subproblem.cut_by_cost():
+            return
+        after = subproblem.state_count, subproblem.known.voltage2.width.sum()
+        if min(np.divide(after, before)) > STATES_LEFT_SHARE:
+            return
+
+
+def _best_mix(rivals: list[tuple[Floats, float]], shortfall: Floats) -> tuple[Floats, Floats]:
+    """The point of expansion that makes the least of the rivals' under-estimates highest, in units
+    below each bus; and how much a split at each bus would raise the bound.
+
+    An under-estimate falls short by about `shortfall`, per bus and period, times the squared
+    distance from where it is expanded. So that point is a convex combination of the rivals.
+    """
+    units, costs = map(np.array, zip(*rivals, strict=True))
+    offsets = ((units - units[0]) * np.sqrt(shortfall)).reshape(len(rivals), -1)
+    gram = offsets @ offsets.T
+    linear = costs - gram.diagonal()
+    # Minimise linear·w + wᵀ·gram·w over weights that sum to 1, by moving weight between pairs.
+    weights = np.eye(len(rivals))[linear.argmin()]
+    for _ in range(MIXING_STEPS):
+        slope = linear + 2 * gram @ weights
+        to, source = slope.argmin(), np.where(weights > 0, slope, -np.inf).argmax()
+        apart = gram[to, to] + gram[source, source] - 2 * gram[to, source]
+        if apart <= 0:
+            break
+        moved = min((slope[source] - slope[to]) / (2 * apart), weights[source])
+        weights[to] += moved
+        weights[source] -= moved
+    mix = np.tensordot(weights, units, 1)
+    # A split at the mix parts the plans in two, and removes the variance between the parts.
+    above = (units > mix).reshape(len(rivals), -1).T * weights
+    share = above.sum(axis=1, keepdims=True)
+    contrast = above - share * weights
+    between = ((contrast @ gram) * contrast).sum(axis=1, keepdims=True)
+    between /= np.maximum(share * (1 - share), LEAST_PART)
+    own = shortfall * np.tensordot(weights, (units - mix) ** 2, 1)
+    return mix, between.reshape(mix.shape) + own

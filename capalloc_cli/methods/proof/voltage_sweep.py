@@ -10,13 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from capalloc_cli.methods.proof import settings
 from capalloc_cli.methods.proof.branch_flow import BranchFlow
 from capalloc_cli.methods.proof.diagram import (
-    Costed,
+    MAX_PAIRS,
+    CostedDiagram,
     Diagram,
+    Layer,
     NoPlan,
-    Step,
     TooLarge,
     expand_runs,
     run_lengths,
@@ -31,55 +31,57 @@ NEED, FLOW, FALL, COST = 0, slice(1, 3), slice(3, 5), slice(5, None)
 _ACTIVE, _REACTIVE, _ACTIVE_FALL, _REACTIVE_FALL, _FIRST_COST = 1, 2, 3, 4, 5
 _POWER_FLOW_ERROR = 1e-8  # in v
 _ABOVE_ANY_NEED = 1e3
+FINEST_NEED = 1e-7  # labels that differ by less in v are merged
+STEEPEST_DROP_FALL = 0.9  # where a drop falls faster with v, it is taken from the enclosure
 
 
-class Sweep:
-    """`pairs` counts its work."""
+class VoltageSweep:
+    """One sweep from the leaves, which gives a new diagram. `pairs` counts its work."""
 
     def __init__(
         self,
         flow: BranchFlow,
         known: Enclosure,
         point: int,
-        costings: list[Costed],
+        costings: list[CostedDiagram],
         ceiling: float,
     ) -> None:
         self._flow, self._known, self._point = flow, known, point
         self._costings, self._ceiling = costings, ceiling
         self._diagram, self._period = costings[0].diagram, flow.problem.period_of_point[point]
         self._demand = np.stack([part.low[:, point] for part in demand(flow, known.voltage2)], 1)
-        windows = costings[0].relaxation.windows
-        self._output = BankOutput(flow, known.voltage2, known.drop, windows).per_rating_below
+        ranges = costings[0].relaxation.ranges
+        self._output = BankOutput(flow, known.voltage2, known.drop, ranges).per_rating_below
         self._labels = [np.zeros((_FIRST_COST + len(costings), 1))]
         self._starts = [np.zeros(1, np.int64)]  # per table, where each old state's labels start
         self.pairs = 0
 
     def diagram(self) -> Diagram:
-        steps = [self._split(n, step) for n, step in enumerate(self._diagram.steps, start=1)]
-        return replace(self._diagram, steps=steps)
+        layers = [self._split(n, layer) for n, layer in enumerate(self._diagram.layers, start=1)]
+        return replace(self._diagram, layers=layers)
 
-    def _split(self, table: int, step: Step) -> Step:
-        edge, first, second = self._pairs(step)
-        state, below = step.state[edge], self._labels[step.first_table]
+    def _split(self, table: int, layer: Layer) -> Layer:
+        edge, first, second = self._pairs(layer)
+        state, below = layer.state[edge], self._labels[layer.first_table]
         cost = below[COST].take(first, axis=1)
-        if step.bus is None:
-            cost += self._labels[step.second_table][COST].take(second, axis=1)
+        if layer.bus is None:
+            cost += self._labels[layer.second_table][COST].take(second, axis=1)
         useful = np.ones(len(edge), bool)
         for own, costing in zip(cost, self._costings, strict=True):
-            if step.bus is not None:
-                own += costing.option_costs[0][step.bus][second]
-                own += costing.state_costs[step.bus][state]
+            if layer.bus is not None:
+                own += costing.option_costs[0][layer.bus][second]
+                own += costing.state_costs[layer.bus][state]
             useful &= own + costing.outside(table)[state] <= self._ceiling
         kept = np.flatnonzero(useful)
         first, second, state = first[kept], second[kept], state[kept]
         labels = below.take(first, axis=1)
         labels[COST] = cost.take(kept, axis=1)
 
-        if step.bus is None:
-            _join(labels, self._labels[step.second_table][:_FIRST_COST].take(second, axis=1))
+        if layer.bus is None:
+            _join(labels, self._labels[layer.second_table][:_FIRST_COST].take(second, axis=1))
             kept = np.arange(len(state))
         else:
-            kept = self._climb(labels, step.bus, second, step.units[state, self._period])
+            kept = self._climb(labels, layer.bus, second, layer.units[state, self._period])
         if not len(kept):
             raise NoPlan
         kept = kept[np.argsort(state[kept] * _ABOVE_ANY_NEED + labels[NEED, kept], kind="stable")]
@@ -88,23 +90,23 @@ class Sweep:
         starts = _undominated(labels, state, per_table, self._diagram.options.effort)
         label = np.repeat(np.arange(len(starts)), run_lengths(starts, len(state)))
         self._labels.append(_weakest(labels, starts, label))
-        self._starts.append(np.searchsorted(state[starts], np.arange(len(step.units))))
-        return step.with_edges(first[kept], second[kept], label, step.units[state[starts]])
+        self._starts.append(np.searchsorted(state[starts], np.arange(len(layer.units))))
+        return layer.with_edges(first[kept], second[kept], label, layer.units[state[starts]])
 
-    def _pairs(self, step: Step) -> tuple[Ints, Ints, Ints]:
+    def _pairs(self, layer: Layer) -> tuple[Ints, Ints, Ints]:
         """For each edge, every label of its first state with every one of its second, or option."""
 
         def labels_of(table: int, states: Ints) -> tuple[Ints, Ints]:
             starts, total = self._starts[table], self._labels[table].shape[1]
             self.pairs += int(run_lengths(starts, total)[states].sum())
-            if self.pairs > settings.MAX_PAIRS * self._diagram.options.effort:
+            if self.pairs > MAX_PAIRS * self._diagram.options.effort:
                 raise TooLarge
             return expand_runs(starts, total, states)
 
-        edge, first = labels_of(step.first_table, step.first)
-        if step.bus is not None:
-            return edge, first, step.second[edge]
-        pair, second = labels_of(step.second_table, step.second[edge])
+        edge, first = labels_of(layer.first_table, layer.first)
+        if layer.bus is not None:
+            return edge, first, layer.second[edge]
+        pair, second = labels_of(layer.second_table, layer.second[edge])
         return edge[pair], first[pair], second
 
     def _climb(self, labels: Floats, bus: int, option: Ints, units: Ints) -> Ints:
@@ -134,7 +136,7 @@ class Sweep:
         drop = 2 * (r * flows[0] + x * flows[1]) + z2 * current2
         drop_fall = 2 * (r * falls[0] + x * falls[1]) + z2 * current2_fall
         # The parent's v must rise with the bus's, and the drop with the flows.
-        irregular = (drop_fall > settings.STEEPEST_DROP_FALL) | (min(r, x) < 0)
+        irregular = (drop_fall > STEEPEST_DROP_FALL) | (min(r, x) < 0)
         drop[irregular], drop_fall[irregular] = known.drop.low[at], 0
         need += drop
         for part, own, fall in zip((r, x), flows, falls, strict=True):
@@ -166,8 +168,8 @@ def _undominated(labels: Floats, state: Ints, per_table: int, per_state: int) ->
     new_state = run_starts(own)
     spread = float((np.diff(need) * (np.diff(own) == 0)).sum())
     room = max(per_table - len(new_state), per_state * len(new_state))
-    step = max(spread / room, settings.FINEST_NEED)
-    coarse = run_starts(np.floor(need / step) + own * (_ABOVE_ANY_NEED / settings.FINEST_NEED))
+    step = max(spread / room, FINEST_NEED)
+    coarse = run_starts(np.floor(need / step) + own * (_ABOVE_ANY_NEED / FINEST_NEED))
     return starts[np.union1d(coarse, new_state)]
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from capalloc_cli.engine.evaluation.evaluator import Judge
 from capalloc_cli.methods.best.driver import optimise
-from capalloc_cli.methods.proof.goal import Request
+from capalloc_cli.methods.proof.bounding import ProofRequest
 from capalloc_cli.methods.search.search import Budget
 from capalloc_cli.methods.workflows.assessor import Assessor
 from capalloc_cli.methods.workflows.studies import timed_genetic, timed_sigmoid
@@ -117,7 +117,7 @@ def _with_best_plan(
     progress: Progress,
 ) -> Result:
     budget = Budget(_seconds_left(deadline), progress)
-    result = with_best_plan(command, assessor, earlier, budget, Request(gap))
+    result = with_best_plan(command, assessor, earlier, budget, ProofRequest(gap))
     return replace(result, notes=(*result.notes, *split_note(assessor.study, result.study)))
 
 
@@ -132,7 +132,7 @@ def with_best_plan(
     assessor: Assessor,
     earlier: Sequence[MethodRun],
     budget: Budget,
-    request: Request,
+    request: ProofRequest,
 ) -> Result:
     started = time.perf_counter()
     starts = [run.evaluation.plan for run in earlier]

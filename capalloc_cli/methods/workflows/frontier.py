@@ -12,7 +12,7 @@ from capalloc_cli.engine.evaluation.evaluator import Evaluator, Judge
 from capalloc_cli.engine.solvers import for_ranking
 from capalloc_cli.methods.best.driver import optimise
 from capalloc_cli.methods.best.sites import plans_with_fewer_sites, sweep_sites
-from capalloc_cli.methods.proof.goal import Request
+from capalloc_cli.methods.proof.bounding import ProofRequest
 from capalloc_cli.methods.search.search import Budget, Search
 from capalloc_cli.methods.search.settings import FEW_CANDIDATES
 from capalloc_cli.methods.workflows.allocation import split_note, with_best_plan
@@ -60,7 +60,7 @@ class _NeedsFinerLevels(Exception):
 def _frontier(study: Study, most: int | None, gap: float, budget: Budget) -> Result:
     started, assessor = time.perf_counter(), Assessor(Judge(_within(study, None)))
     own_budget = budget.part(UNLIMITED_TIME_SHARE)
-    unlimited = with_best_plan("frontier", assessor, [], own_budget, Request(gap))
+    unlimited = with_best_plan("frontier", assessor, [], own_budget, ProofRequest(gap))
     assessor = assessor if unlimited.study is assessor.study else Assessor(Judge(unlimited.study))
     used = len(unlimited.plan.sites)
     if most is None:
@@ -172,7 +172,7 @@ class _Table:
                 return
             self._budget.seconds_left()
             budget = self._budget.part(1 / (len(numbers) - done), shown=False)
-            plan, proof = self._search(sites, budget, Request(self._gap, work_share))
+            plan, proof = self._search(sites, budget, ProofRequest(self._gap, work_share))
             earlier = self._proofs.get(sites, Proof()).lower_bound
             if earlier is not None and not proof.infeasible:
                 proof = replace(
@@ -186,7 +186,7 @@ class _Table:
             if proof.stopped == "interrupted":
                 raise KeyboardInterrupt
 
-    def _search(self, most_sites: int, budget: Budget, request: Request) -> tuple[Plan, Proof]:
+    def _search(self, most_sites: int, budget: Budget, request: ProofRequest) -> tuple[Plan, Proof]:
         """It starts from the best plans so far with more sites, and with no more."""
         judge, best = Judge(_within(self._study, most_sites)), self.row(most_sites).best
         more = [plan for plan in self._costs if len(plan.sites) > most_sites]

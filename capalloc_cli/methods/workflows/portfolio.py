@@ -10,7 +10,7 @@ import numpy as np
 
 from capalloc_cli.engine.evaluation.constraints import BUDGET_TOLERANCE
 from capalloc_cli.engine.evaluation.evaluator import Judge
-from capalloc_cli.methods.proof.goal import Request
+from capalloc_cli.methods.proof.bounding import ProofRequest
 from capalloc_cli.methods.search.search import Budget
 from capalloc_cli.methods.workflows.allocation import with_best_plan
 from capalloc_cli.methods.workflows.assessor import Assessor
@@ -57,7 +57,9 @@ def searches_by_budget(
         assessor = Assessor(Judge(replace(study, banks=replace(rules, budget=budget))))
         # From a start that breaks the budget, the search knows that the budget binds.
         starts = [assessor.run("best", plan, 0.0, 0) for plan in dearer]
-        result = with_best_plan("allocate", assessor, starts, Budget(time_limit_s), Request(gap))
+        result = with_best_plan(
+            "allocate", assessor, starts, Budget(time_limit_s), ProofRequest(gap)
+        )
         dearer = [result.plan] if result.study.levels == study.levels else []
         investment = result.economics.investment
         step = FINE_STEP if count < FINE_SEARCHES else COARSE_STEP

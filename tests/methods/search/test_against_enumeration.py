@@ -5,7 +5,7 @@ import pytest
 
 from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.methods.best.driver import find_best_plan
-from capalloc_cli.methods.proof.goal import Request
+from capalloc_cli.methods.proof.bounding import ProofRequest
 from capalloc_cli.methods.proof.prover import Prover
 from capalloc_cli.methods.search.search import Budget, Search
 from tests.support.proving import forbid_enumeration, forbid_local_search, hide_plans_below
@@ -90,7 +90,7 @@ def test_branching_alone_finds_the_optimum_or_proves_there_is_none(seed):
     study = random_study(seed)
     search = Search(study, Budget())
     search.solve(search.no_banks)
-    prover = Prover(search, Request(gap=0))
+    prover = Prover(search, ProofRequest(gap=0))
     prover.advance(np.inf)
     least_cost = price_everything(study).least_cost or np.inf
     assert least_cost * (1 - 2e-6) <= prover.lower <= least_cost

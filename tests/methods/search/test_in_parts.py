@@ -8,7 +8,7 @@ import pytest
 from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.methods.best.bounds import _EachLevel
 from capalloc_cli.methods.best.driver import find_best_plan
-from capalloc_cli.methods.proof.goal import Request
+from capalloc_cli.methods.proof.bounding import ProofRequest
 from capalloc_cli.methods.search.search import Budget, Search
 from capalloc_cli.readers.case.loading import case_from_mapping
 from tests.support.feeders import substation
@@ -67,7 +67,7 @@ def test_the_levels_bounds_add_up_to_less_than_any_plan():
     for seed in studies(4000, 25, lambda study: study.banks.switched_extra_cost is not None):
         study = random_study(seed, extras=seed % 2)
         if (least_cost := price_everything(study).least_cost) is not None:
-            bound = _EachLevel(Search(study, Budget()), Request())
+            bound = _EachLevel(Search(study, Budget()), ProofRequest())
             bound.advance(np.inf)
             shares.append(bound.lower / least_cost)
     assert max(shares) <= 1

@@ -8,11 +8,10 @@ import pytest
 from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.methods.proof.branch_flow import BranchFlow
-from capalloc_cli.methods.proof.cost_ceiling import first_enclosure
-from capalloc_cli.methods.proof.diagram import Builder, Costed, Options
-from capalloc_cli.methods.proof.enclosure import tighten
+from capalloc_cli.methods.proof.diagram import BusOptions, CostedDiagram, DiagramBuilder
+from capalloc_cli.methods.proof.enclosure import first_enclosure, tighten
 from capalloc_cli.methods.proof.relaxation import relax
-from capalloc_cli.methods.proof.voltage_sweep import Sweep
+from capalloc_cli.methods.proof.voltage_sweep import VoltageSweep
 from capalloc_cli.methods.search.problem import Multipliers
 from capalloc_cli.methods.search.search import Budget, Search
 from capalloc_cli.model.settings import Settings
@@ -32,16 +31,18 @@ def with_binding_voltage(study, random):
 def estimates(costed):
     """The least under-estimate of each set of ratings in the diagram, by listing its plans."""
     options, tables = costed.diagram.options, [[{(): 0.0}]]
-    for step in costed.diagram.steps:
-        table = [{} for _ in step.units]
-        for first, second, state in zip(step.first, step.second, step.state, strict=True):
-            if step.bus is None:
-                others = tables[step.second_table][second]
+    for layer in costed.diagram.layers:
+        table = [{} for _ in layer.units]
+        for first, second, state in zip(layer.first, layer.second, layer.state, strict=True):
+            if layer.bus is None:
+                others = tables[layer.second_table][second]
             else:
-                own = costed.option_costs[0][step.bus, second] + costed.state_costs[step.bus][state]
+                own = (
+                    costed.option_costs[0][layer.bus, second] + costed.state_costs[layer.bus][state]
+                )
                 kvar = tuple(np.round(1000 * options.rating_pu[second], 3))
-                others = {((step.bus, kvar),) if second else (): own}
-            for one, cost in tables[step.first_table][first].items():
+                others = {((layer.bus, kvar),) if second else (): own}
+            for one, cost in tables[layer.first_table][first].items():
                 for other, more in others.items():
                     plan = tuple(sorted(one + other))
                     table[state][plan] = min(cost + more, table[state].get(plan, np.inf))
@@ -69,18 +70,18 @@ def test_no_plan_under_the_ceiling_is_lost_or_overrated(seed):
     kvar = everything.batch.kvar[:, :, : problem.period_count]
     rating = np.zeros((problem.bus_count, problem.period_count))
     rating[sites] = kvar[random.choice(wanted, 2)].mean(axis=0) / 1000
-    known, windows = first_enclosure(flow, ceiling)
-    known = tighten(flow, known, windows)
-    prices = Multipliers(rating_price=random.normal(1500, 1000, rating.shape))
-    relaxation = relax(flow, problem.reference(rating), known, windows, prices, 1.0)
+    known, ranges = first_enclosure(flow, ceiling)
+    known = tighten(flow, known, ranges)
+    multipliers = Multipliers(rating_price=random.normal(1500, 1000, rating.shape))
+    relaxation = relax(flow, problem.reference(rating), known, ranges, multipliers, 1.0)
 
-    options = Options.of(problem, np.ones(problem.plan_shape, int))
-    diagram = Builder(options, relaxation, ceiling).diagram()
+    options = BusOptions.of(problem, np.ones(problem.plan_shape, int))
+    diagram = DiagramBuilder(options, relaxation, ceiling).diagram()
     for point in range(len(study.points)):
-        costed = Costed(diagram, relaxation)
-        diagram = Sweep(flow, known, point, [costed], ceiling).diagram()
-        diagram = Costed(diagram, relaxation).within(ceiling)
-    costed = Costed(diagram, relaxation)
+        costed = CostedDiagram(diagram, relaxation)
+        diagram = VoltageSweep(flow, known, point, [costed], ceiling).diagram()
+        diagram = CostedDiagram(diagram, relaxation).within(ceiling)
+    costed = CostedDiagram(diagram, relaxation)
     left = estimates(costed)
     for plan in wanted:
         banks = zip(sites, np.round(kvar[plan], 3), strict=True)

@@ -6,16 +6,17 @@ import numpy as np
 import pytest
 
 from capalloc_cli.engine.solver import EXCESS_TOLERANCE
-from capalloc_cli.methods.proof.admittance import parabolas
 from capalloc_cli.methods.proof.branch_flow import BranchFlow, Interval
-from capalloc_cli.methods.proof.cost_ceiling import (
+from capalloc_cli.methods.proof.curvature import parabolas
+from capalloc_cli.methods.proof.enclosure import (
     affordable,
     first_enclosure,
     least_cost,
+    tighten,
+    widest,
     within_cost,
 )
-from capalloc_cli.methods.proof.enclosure import tighten, widest
-from capalloc_cli.methods.proof.lagrangian import expand, lagrangian
+from capalloc_cli.methods.proof.lagrangian import Lagrangian, expand
 from capalloc_cli.methods.proof.relaxation import relax
 from capalloc_cli.methods.search.dynamic_programme import KvarRanges
 from capalloc_cli.methods.search.problem import Multipliers
@@ -44,7 +45,7 @@ def random_multipliers(random, search, reference):
     rules, scale = search.problem.study.banks, abs(reference.loss_cost) * random.choice([0, 1, 30])
     return Multipliers(
         rows=rows,
-        row_prices=random.random(len(rows)) * scale,
+        row_multipliers=random.random(len(rows)) * scale,
         budget_price=random.random() * (rules.budget is not None),
         count_price=random.random() * 200 * (rules.max_total is not None),
         site_price=random.random() * 200 * (rules.max_sites is not None),
@@ -87,16 +88,16 @@ def test_no_plan_costs_less_than_its_under_estimate(seed):
     cost, rating = everything.cost[wanted], rating[wanted]
     below = units_below(search, rating)
 
-    known, windows = first_enclosure(flow, ceiling)
+    known, ranges = first_enclosure(flow, ceiling)
     for _ in range(random.integers(3)):
-        known = tighten(flow, within_cost(flow, known, ceiling), windows)
-        windows = affordable(flow, known, windows, ceiling)
+        known = tighten(flow, within_cost(flow, known, ceiling), ranges)
+        ranges = affordable(flow, known, ranges, ceiling)
     assert least_cost(flow, known) <= cost.min() + 1e-8 * abs(cost.min())
-    assert (below <= np.column_stack([part.high for part in windows])).all()
+    assert (below <= np.column_stack([part.high for part in ranges])).all()
     if random.random() < 0.6:
-        windows = list(map(KvarRanges, below.min(axis=0).T, below.max(axis=0).T))
+        ranges = list(map(KvarRanges, below.min(axis=0).T, below.max(axis=0).T))
     for _ in range(random.integers(1, 4)):
-        known = tighten(flow, known, windows)
+        known = tighten(flow, known, ranges)
     for plan in random.choice(len(cost), 5):
         state = flow.state(search.problem.reference(rating[plan]))
         pairs = [
@@ -111,11 +112,9 @@ def test_no_plan_costs_less_than_its_under_estimate(seed):
     mixed = rating[random.choice(len(cost), 2)]
     reference = search.problem.reference(mixed[0] if random.random() < 0.5 else mixed.mean(axis=0))
     for multipliers in (Multipliers(), random_multipliers(random, search, reference)):
-        relaxation = relax(flow, reference, known, windows, multipliers, 1.0)
+        relaxation = relax(flow, reference, known, ranges, multipliers, 1.0)
         estimate = np.full(len(cost), relaxation.constant)
-        for period, (part, programme) in enumerate(
-            zip(windows, relaxation.programmes, strict=True)
-        ):
+        for period, (part, programme) in enumerate(zip(ranges, relaxation.programmes, strict=True)):
             fitting = options_of(search, rating)[:, :, period]
             estimate += np.where(fitting, programme.option_cost, np.inf).min(axis=2).sum(axis=1)
             estimate += programme.branch_cost[part.starts + below[:, :, period] - part.low].sum(
@@ -124,13 +123,13 @@ def test_no_plan_costs_less_than_its_under_estimate(seed):
         assert (estimate <= cost).all()
         assert relaxation.plain_bound - 1e-6 <= relaxation.bound <= cost.min()
         for part, units in zip(
-            relaxation.windows_within(ceiling), below.transpose(2, 0, 1), strict=True
+            relaxation.ranges_within(ceiling), below.transpose(2, 0, 1), strict=True
         ):
             assert ((part.low <= units) & (units <= part.high)).all()
 
 
 @pytest.mark.parametrize("seed", range(1200, 1260))
-def test_the_expansion_is_exact_and_prices_the_limits_as_the_engine_does(seed):
+def test_the_expansion_is_exact_and_weighs_the_limits_as_the_engine_does(seed):
     random = np.random.default_rng(seed)
     search, flow, _, rating = set_up(seed)
     reference, other = (
@@ -139,28 +138,28 @@ def test_the_expansion_is_exact_and_prices_the_limits_as_the_engine_does(seed):
     multipliers = random_multipliers(random, search, reference)
     then, now = flow.state(reference), flow.state(other)
     known = widest(flow)
-    objective = lagrangian(flow, reference, then, known, multipliers, 1.0)
-    expansion = expand(flow, then, objective)
+    objective = Lagrangian(flow, reference, known, multipliers, 1.0)
+    expansion = expand(flow, objective)
 
     y = now.power - now.voltage2 * then.power / then.voltage2
     change = expansion.curvature * np.abs(y) ** 2 / now.voltage2
     change -= (
-        expansion.demand_price.imag * (now.rating - then.rating) * flow.bank_output(now.voltage2)
+        expansion.power_multiplier.imag
+        * (now.rating - then.rating)
+        * flow.bank_output(now.voltage2)
     )
     if flow.current is not None:
         remainder = (
             (np.sqrt(now.voltage2) - np.sqrt(then.voltage2)) ** 2 / np.sqrt(then.voltage2) / 2
         )
-        change -= (expansion.demand_price.conj() * flow.current).real * remainder
+        change -= (expansion.power_multiplier.conj() * flow.current).real * remainder
     exact = (objective.terms(now) - objective.terms(then)).sum()
     assert change.sum() == pytest.approx(exact, abs=1e-8 * np.abs(objective.terms(then)).sum())
 
-    # With flows unknown, a power factor is left unpriced. Other rows are the engine's, or squared.
+    # With flows unknown, a power factor is left out. Other rows are the engine's, or squared.
     limits = search.problem.limits
     for row in multipliers.rows:
-        alone = lagrangian(
-            flow, reference, then, known, Multipliers(np.array([row]), np.ones(1)), 0.0
-        )
+        alone = Lagrangian(flow, reference, known, Multipliers(np.array([row]), np.ones(1)), 0.0)
         value = alone.constant + alone.terms(then).sum()
         excess = search.problem.excess(reference).flat[row] - EXCESS_TOLERANCE
         terminal = limits.terminal[row // len(search.problem.study.points)]
@@ -182,8 +181,8 @@ def test_the_parabolas_of_impedance_banks_stay_below_what_they_stand_for(seed):
         ratings = random.random(shape) * (random.random(shape) < 0.4) * random.choice([0.1, 0.5, 1])
         reference, *others = filter(None, map(problem.reference, ratings))
         then, states = flow.state(reference), [flow.state(other) for other in others]
-        prices = random_multipliers(random, search, reference)
-        expansion = expand(flow, then, lagrangian(flow, reference, then, widest(flow), prices, 1))
+        multipliers = random_multipliers(random, search, reference)
+        expansion = expand(flow, Lagrangian(flow, reference, widest(flow), multipliers, 1))
         if expansion and (flow.ratio2 == 1).all():
             break
         seed += 1000
@@ -192,7 +191,7 @@ def test_the_parabolas_of_impedance_banks_stay_below_what_they_stand_for(seed):
         y = now.power - now.voltage2 * then.power / then.voltage2
         squares = expansion.curvature * np.abs(y) ** 2 / now.voltage2
         output = (now.rating - then.rating) * (now.voltage2 - then.voltage2)
-        exact = (squares - expansion.demand_price.imag * output).sum()
+        exact = (squares - expansion.power_multiplier.imag * output).sum()
         change = problem.tree.subtree_sum(other.rating_pu - reference.rating_pu)
         for enclosed in ([now], states):
             flows = np.array([(one.voltage2, one.power.real, one.power.imag) for one in enclosed])
@@ -204,7 +203,7 @@ def test_the_parabolas_of_impedance_banks_stay_below_what_they_stand_for(seed):
 
 @pytest.mark.parametrize("seed", range(1260, 1290))
 def test_rounding_does_not_rule_out_a_plan_that_meets_a_limit_exactly(seed):
-    """Every bus is full and the count is at its limit, so the priced excess sums to zero."""
+    """Every bus is full and the count is at its limit, so the weighted excess sums to zero."""
     random = np.random.default_rng(seed)
     study = random_study(seed)
     site_count = len(study.banks.candidates)
@@ -213,8 +212,8 @@ def test_rounding_does_not_rule_out_a_plan_that_meets_a_limit_exactly(seed):
     search = Search(replace(study, banks=rules, limits=Limits(enforce=False)), Budget())
     flow = BranchFlow(search.problem)
     full = search.problem.full_windows().high
-    windows = [KvarRanges(full, full)]
+    ranges = [KvarRanges(full, full)]
     reference = search.problem.reference(search.problem.allowed[:, None] * size.kvar / 1000)
-    known = tighten(flow, widest(flow), windows)
+    known = tighten(flow, widest(flow), ranges)
     for price in random.uniform(1, 1e4, 10):
-        assert relax(flow, reference, known, windows, Multipliers(count_price=price), 0.0).bound < 0
+        assert relax(flow, reference, known, ranges, Multipliers(count_price=price), 0.0).bound < 0
