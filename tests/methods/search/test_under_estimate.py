@@ -45,7 +45,7 @@ def random_multipliers(random, search, reference):
     rules, scale = search.problem.study.banks, abs(reference.loss_cost) * random.choice([0, 1, 30])
     return Multipliers(
         rows=rows,
-        row_multipliers=random.random(len(rows)) * scale,
+        row_prices=random.random(len(rows)) * scale,
         budget_price=random.random() * (rules.budget is not None),
         count_price=random.random() * 200 * (rules.max_total is not None),
         site_price=random.random() * 200 * (rules.max_sites is not None),
