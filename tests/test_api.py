@@ -6,7 +6,7 @@ import pytest
 
 import capalloc_cli
 from capalloc_cli import Bank, InputError, Plan, allocate, evaluate, load_case, result_to_dict
-from capalloc_cli.methods.workflows.assessor import payback_years
+from capalloc_cli.methods.workflows.assessment import payback_years
 from capalloc_cli.model.result import Proof
 from capalloc_cli.reports.wording import proof_words
 from tests.support.running import BUS70, result_of, small_case

@@ -1,4 +1,4 @@
-"""Plans as arrays, so that many can be priced together; and whether a plan suits its study."""
+"""Plans as arrays, so that many can be solved together; and whether a plan suits its study."""
 
 from dataclasses import dataclass, replace
 
@@ -7,7 +7,6 @@ import numpy as np
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.grid import ExistingBank
-from capalloc_cli.model.network import Circuit
 from capalloc_cli.model.plan import Bank, Change, Changes, Plan
 from capalloc_cli.model.study import Study
 from capalloc_cli.model.words import listed
@@ -72,7 +71,8 @@ class PlanSpace:
     """Plans as counts[site, size, column]: the banks of each size in service in each column.
 
     A single column means fixed banks. With one column a level, the fewest in service are fixed
-    and the rest switched, which is the cheapest way to build that schedule.
+    and the rest switched, which is the cheapest way to build that schedule. The axes before size
+    and column may be any.
     """
 
     def __init__(self, study: Study, sites: Ints) -> None:
@@ -83,7 +83,7 @@ class PlanSpace:
         self.switch_price = study.banks.switched_extra_cost or 0.0
 
     def batch(self, counts: Ints, changes: Changes = ()) -> PlanBatch:
-        """From counts[plan, site, size, column]."""
+        """The plans in counts[plan, site, size, column]."""
         used = np.flatnonzero(counts.any(axis=(0, 2, 3)))
         counts = counts[:, used]
         held, largest_kvar = counts.max(axis=3).sum(axis=2, dtype=np.int64), None
@@ -94,17 +94,15 @@ class PlanSpace:
         return batch.with_changes(self.study, changes)
 
     def largest_kvar(self, counts: Ints) -> Floats:
-        """The last two axes of `counts` are size and column."""
         largest: Floats = (counts.any(axis=-1) * self.size_kvar).max(axis=-1)
         return largest
 
     def kvar(self, counts: Ints | Floats) -> Floats:
-        """In service, per column. The last two axes of `counts` are size and column."""
+        """In service, per column."""
         kvar: Floats = np.einsum("...sc,s->...c", counts, self.size_kvar)
         return kvar
 
     def site_investment(self, counts: Ints) -> Floats:
-        """The last two axes of `counts` are size and column."""
         installed = counts.max(axis=-1)
         investment: Floats = np.einsum("...s,s->...", installed, self.size_price)
         if counts.shape[-1] > 1:
@@ -132,7 +130,7 @@ class PlanSpace:
         return Plan(tuple(banks), changes)
 
     def counts(self, plan: Plan) -> Ints:
-        """A plan whose buses are among the sites and whose sizes are in the catalogue."""
+        """Those of a plan whose buses are among the sites and whose sizes are in the catalogue."""
         switched = any(bank.switched for bank in plan.banks)
         columns = len(self.study.levels) if switched else 1
         counts = np.zeros((len(self.sites), len(self.size_kvar), columns), np.int64)
@@ -196,9 +194,7 @@ def fitting_buses(study: Study, bank: ExistingBank) -> Bools:
     fits: Bools = np.isclose(grid.base_kv, grid.base_kv[home], rtol=_SAME_VOLTAGE_SHARE)
     for phase in bank.phases:
         fits &= np.bincount(grid.node_bus, grid.node_phase == phase, grid.bus_count) > 0
-    if isinstance(study.network, Circuit):
-        fits &= study.network.grounded == study.network.grounded[home]
-    return fits
+    return fits if grid.grounded is None else fits & (grid.grounded == grid.grounded[home])
 
 
 def with_checked_changes(study: Study, plan: Plan) -> Plan:
@@ -206,11 +202,8 @@ def with_checked_changes(study: Study, plan: Plan) -> Plan:
     grid, problems = study.grid, []
     changes: dict[str, Change] = {}
     for given in plan.changes:
-        name, to_bus = (
-            grid.canonical_label(given.name),
-            given.to_bus and grid.canonical_label(given.to_bus),
-        )
-        change = Change(name, to_bus, given.on_levels)
+        name = grid.canonical_label(given.name)
+        change = Change(name, given.to_bus and grid.canonical_label(given.to_bus), given.on_levels)
         flaw = "it is named twice; give it one action" if name in changes else None
         if flaw := flaw or _flaw(study, change):
             problems.append(Problem("plan", f"existing bank {given.name!r}", flaw))

@@ -41,6 +41,7 @@ class Grid:
     constant_power: bool = True  # whether the kW of every load ignore the voltage
     coordinates: Floats | None = None  # per bus, x and y; NaN where a bus has none
     distance_km: Floats | None = None  # per bus, from its source
+    grounded: Bools | None = None  # per bus of a circuit, whether a grounded-wye bank suits it
     ignores_case: bool = False  # if so, the labels are in lower case
     # Per node, the phase that its voltage is measured to; 0 is the ground. None: 0 for all.
     node_to_phase: Ints | None = None

@@ -179,7 +179,6 @@ class Circuit:
 
     commands: tuple[Command, ...]  # they leave it as its file does, but in snapshot mode
     grid: Grid  # the energised part
-    grounded: Bools  # per bus, whether a grounded-wye bank suits it
     load_multiplier: float = 1.0  # the file's own, which the grid's loads include
     frequency_hz: float = 60.0
     ends_in_snapshot: bool = True  # whether the file itself leaves it in that mode

@@ -254,10 +254,10 @@ class Study:
         return any(low <= order <= high for low, high in bands)
 
     def connection_at(self, bus: str) -> Literal["wye", "delta"] | None:
-        """Of a new bank. A balanced network has one only if the user gave it."""
-        if self.banks.connection or not isinstance(self.network, Circuit):
+        """That of a new bank. A balanced network has one only if the user gave it."""
+        if self.banks.connection or self.grid.grounded is None:
             return self.banks.connection
-        return "wye" if self.network.grounded[self.grid.bus_index[bus]] else "delta"
+        return "wye" if self.grid.grounded[self.grid.bus_index[bus]] else "delta"
 
     def after(self, changes: tuple[Change, ...]) -> "Study":
         """With existing banks moved, removed and retuned, unless that is already done."""

@@ -18,6 +18,7 @@ from tests.support.circuits import feeder, write_circuit
 from tests.support.cluster import dask_cluster, started
 from tests.support.features import least_costs, random_case
 from tests.support.feeders import radial_feeder
+from tests.support.proving import tuned
 from tests.support.random_cases import price_everything, random_study
 from tests.support.running import (
     PROGRAM,
@@ -99,11 +100,9 @@ def test_work_on_existing_banks_counts_at_every_level_of_spending(other):
 
 
 @pytest.mark.parametrize("price", [3.0, 3.14159])
-def test_the_bound_covers_plans_that_coarse_steps_pass_over(monkeypatch, price):
-    monkeypatch.setattr(workflow, "FINE_SEARCHES", 0)
-    monkeypatch.setattr(workflow, "COARSE_STEP", 0.6)
+def test_the_bound_covers_plans_that_coarse_steps_pass_over(price):
     case = small_case(banks={"sizes": [{"kvar": 100, "cost_per_kvar": price}], "max_per_bus": 6})
-    study = capalloc_cli.load_case(case).study
+    study = tuned(capalloc_cli.load_case(case).study, fine_searches=0, coarse_step=0.6)
     feeders, every_plan = [searched(study)] * 2, [every_plan_of(study)] * 2
     missed = 0
     for budget in np.arange(20) * 100 * price:

@@ -164,8 +164,8 @@ class CircuitSolver:
     @cached_property
     def in_delta(self) -> Bools:
         """Per bus, of a new bank."""
-        connection = self.study.banks.connection
-        return np.where(connection is None, ~self.circuit.grounded, connection == "delta")
+        connections = map(self.study.connection_at, self.study.grid.bus_labels)
+        return np.array([each == "delta" for each in connections])
 
     def solve(self, batch: PlanBatch, *, thorough: bool = False) -> Iterator[SolvedCases]:
         return self._chunks(batch, derivatives=False)

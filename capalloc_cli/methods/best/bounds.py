@@ -15,12 +15,15 @@ from capalloc_cli.engine.evaluation.constraints import BUDGET_TOLERANCE
 from capalloc_cli.methods.best.improve import first_plans, has_large_feeder, polish
 from capalloc_cli.methods.proof.bounding import ProofRequest
 from capalloc_cli.methods.proof.prover import Prover, why_no_proof
-from capalloc_cli.methods.search import settings
-from capalloc_cli.methods.search.search import Search
-from capalloc_cli.methods.search.tabu import tabu_search
+from capalloc_cli.methods.search.problem import SAVING_BY_SCALE, SMALL_BUS_COUNT
+from capalloc_cli.methods.search.search import FAIR_GAP, Search
+from capalloc_cli.methods.search.tabu import BRIEF_PATIENCE, STEP_OVERHEAD, tabu_search
 from capalloc_cli.model.errors import InputError, NoSolutionError
 from capalloc_cli.model.plan import Change, Changes
 from capalloc_cli.model.study import BankSize, Study
+
+MOST_SUBSETS = 40  # of the existing banks, each bounded as if those banks were bought anew
+PART_WORK_SHARE = 0.3  # of the usual work, for each set of changes but the best plan's
 
 
 class Argument(Protocol):
@@ -36,7 +39,7 @@ class Argument(Protocol):
 
 
 class Bound:
-    """By every argument that suits the study."""
+    """The highest lower bound that the arguments which suit the study have given so far."""
 
     def __init__(self, search: Search, request: ProofRequest) -> None:
         self.search, self._request = search, request
@@ -92,7 +95,7 @@ class Bound:
             yield _EachSetOfChanges(search, request)
             return
         yield _EachFeeder(search, request) if search.feeders else _BranchAndBound(search, request)
-        if problem.switched and problem.bus_count > settings.SMALL_BUS_COUNT:
+        if problem.switched and problem.bus_count > SMALL_BUS_COUNT:
             yield _EachLevel(search, request)
 
 
@@ -104,7 +107,9 @@ class _BranchAndBound(Prover):
         was_unbounded = search.ceiling == np.inf
         is_open = super().advance(enough)
         if search.best is not search.walked_to and not search.is_settled_by(self.lower):
-            patience = settings.BRIEF_PATIENCE if self.goal.uses_diagram else settings.PATIENCE
+            patience = (
+                BRIEF_PATIENCE if self.goal.uses_diagram else self._search.problem.settings.patience
+            )
             tabu_search(search, patience * self.goal.limits_bind)
         if was_unbounded and search.ceiling < np.inf and not self.goal.cost_weight:
             return self.advance(enough)
@@ -124,10 +129,7 @@ class _EachFeeder:
 
     @property
     def lower(self) -> float:
-        if self._offset is None:
-            return -np.inf
-        lowers = [part.lower for part in self._parts]
-        return np.inf if np.inf in lowers else sum(lowers) + self._offset
+        return -np.inf if self._offset is None else _sum_of(self._parts) + self._offset
 
     def advance(self, enough: float) -> bool:
         if self._offset is None:  # every part has the sources' buses, and their losses
@@ -139,6 +141,11 @@ class _EachFeeder:
             return sum(part.advance() for part in self._parts if self.lower < enough) > 0
         finally:
             self.search.join_parts()
+
+
+def _sum_of(parts: list[Bound]) -> float:
+    lowers = [part.lower for part in parts]
+    return np.inf if np.inf in lowers else sum(lowers)
 
 
 def _base_cost(search: Search) -> float:
@@ -153,18 +160,17 @@ class _EachLevel:
     studies of fixed banks add up to a bound."""
 
     def __init__(self, search: Search, request: ProofRequest) -> None:
-        self._search, self._request = search, replace(request, gap=settings.FAIR_GAP / 2)
+        self._search, self._request = search, replace(request, gap=FAIR_GAP / 2)
         self._parts: list[Bound] = []
 
     @property
     def lower(self) -> float:
-        lowers = [part.lower for part in self._parts] or [-np.inf]
-        return np.inf if np.inf in lowers else sum(lowers)
+        return _sum_of(self._parts) if self._parts else -np.inf
 
     def advance(self, enough: float) -> bool:
         search, points = self._search, self._search.problem.study.points
         if not self._parts:
-            by_point = points.price_per_kw * points.scale**settings.SAVING_BY_SCALE
+            by_point = points.price_per_kw * points.scale**SAVING_BY_SCALE
             saving = np.bincount(points.level, by_point + np.finfo(float).tiny)
             studies = itertools.starmap(self._alone, enumerate((saving / saving.sum()).tolist()))
             self._parts = [Bound(Search(own, search.budget), self._request) for own in studies]
@@ -245,7 +251,7 @@ class _EachSetOfChanges:
             return True
         if part.bound is None:
             own = Search(part.study, search.budget, cutoff=lambda: search.ceiling - part.offset)
-            share = request.work_share * (1 if is_hardest else settings.PART_WORK_SHARE)
+            share = request.work_share * (1 if is_hardest else PART_WORK_SHARE)
             part.bound = Bound(own, replace(request, work_share=share))
             if part.changes == search.best.changes and own.no_banks.shape == search.no_banks.shape:
                 own.solve(search.best.counts)
@@ -259,9 +265,9 @@ class _EachSetOfChanges:
     def _relaxations(self) -> list[_Relaxed]:
         existing, rules = self._existing, self._study.banks
         plan_work = self._search.problem.plan_work
-        most = settings.PARTS_WORK // (plan_work + settings.STEP_OVERHEAD)
+        most = self._search.problem.settings.changes_work // (plan_work + STEP_OVERHEAD)
         every = range(len(existing.banks))
-        most_subsets = min(settings.PARTS_WORK // plan_work, settings.MOST_SUBSETS)
+        most_subsets = min(self._search.problem.settings.changes_work // plan_work, MOST_SUBSETS)
         subsets_are_few = 2 ** len(every) <= max(most_subsets, 2)
         subsets_are_few &= not existing.may_retune  # a purchase stands for a move only
         found: list[_Relaxed | None] = []

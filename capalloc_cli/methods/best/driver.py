@@ -15,9 +15,9 @@ from capalloc_cli.methods.best.bounds import Bound
 from capalloc_cli.methods.best.improve import first_plans, polish
 from capalloc_cli.methods.proof.bounding import ProofRequest
 from capalloc_cli.methods.proof.prover import why_no_proof
-from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.search.exhaustive import search_exhaustively
-from capalloc_cli.methods.search.search import Budget, Search
+from capalloc_cli.methods.search.problem import SMALL_BUS_COUNT
+from capalloc_cli.methods.search.search import COST_NOISE, LEADERS, SMALLEST_GAP, Budget, Search
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.checks import Unrestricted
 from capalloc_cli.model.errors import NoSolutionError
@@ -27,6 +27,9 @@ from capalloc_cli.model.result import Proof, StopReason
 from capalloc_cli.model.settings import DEFAULT_GAP
 from capalloc_cli.model.study import Study
 
+WORK_PER_SECOND = 3_000_000  # that the exhaustive search may do within a time limit
+MOST_WORK_FACTOR = 5  # but no more than this many times its usual work
+TRIED_BEFORE_OPENDSS = 3  # the equivalent's plans that fail in OpenDSS before it is searched itself
 _BANK_LIMITS = {*refine.VOLTAGE_STEP, *refine.RESONANCE}
 
 
@@ -63,7 +66,7 @@ def optimise(
         driver.run()
         while refine.ties_rows_together(judge.study) and not driver.fits(plan := driver.choice()):
             is_too_coarse = True
-            broken = Evaluator(judge.study.on_full_profile()).violation_by_row(plan)
+            broken = Evaluator(judge.study.on_full_profile()).violation_by_point(plan).max(axis=0)
             if driver.lower == np.inf and _fits_no_row(judge.study, broken, budget):
                 is_too_coarse = False
                 break
@@ -113,7 +116,7 @@ class _Driver:
         self._in_band = in_band
         self._study, self._judge, self._budget, self._request = study, judge, budget, request
         self._starts, self._cutoff = list(starts), cutoff
-        self._stages: list[Search] = []  # ever stricter
+        self._stages: list[refine.Stage] = []  # ever stricter
         self._bounds: list[Bound] = []  # of those that are priced as the user's study is
         self._others: list[Plan] = []  # from the studies with fewer choices
         self._in_full: Search | None = None  # where the stages only stand in for that pricing
@@ -131,7 +134,7 @@ class _Driver:
         self.search_and_prove()
         last = self._stages[-1]
         problem, starts = last.problem, [*self._starts, last.problem.plan(last.best)]
-        cutoff = min(last.ceiling * (1 - settings.TAP_LUCK_SHARE), self._cutoff)
+        cutoff = min(last.ceiling * (1 - self._study.settings.tap_luck_share), self._cutoff)
         if self._study.allowances and last.best.feasible:  # they are wider within the bands
             cutoff = cutoff if self.fits(starts[-1]) else self._cutoff
         may_gain = last.least_but_for_network < cutoff or cutoff == np.inf
@@ -142,10 +145,8 @@ class _Driver:
         if last.is_settled_by(last.lower) or last.is_settled_by(self.lower):
             return
         # Every plan of a study with fewer choices is allowed too, so the answer must be no dearer.
-        is_slow = problem.study.on_equivalent and problem.avoids_harmonics
-        if (
-            problem.bus_count <= settings.SMALL_BUS_COUNT and not is_slow
-        ) or not problem.solves_are_slow:
+        is_slow = problem.batches_are_cheap and problem.avoids_harmonics
+        if (problem.bus_count <= SMALL_BUS_COUNT and not is_slow) or not problem.solves_are_slow:
             starts = [plan for plan in self._starts if plan.is_fixed and not plan.changes]
             for study in refine.with_fewer_choices(self._study, problem):
                 self._try(study, starts, last.ceiling, in_band=self._in_band)
@@ -195,7 +196,7 @@ class _Driver:
                 search.solve(bound.search.best.counts, bound.search.best.changes)
         gap = self._request.gap
         if search.problem.has_few_candidates and gap <= DEFAULT_GAP:
-            gap = settings.SMALLEST_GAP
+            gap = SMALLEST_GAP
         if not search.is_settled_by(self.lower, gap):
             search_exhaustively(search, self._exhaustive_work)
         if search.best is not checked:
@@ -203,16 +204,14 @@ class _Driver:
 
     @property
     def _exhaustive_work(self) -> float:
-        work = settings.EXHAUSTIVE_WORK * self._request.work_share
+        work = self._study.settings.exhaustive_work * self._request.work_share
         if self._budget.has_time_limit:
-            by_time = (
-                settings.WORK_PER_SECOND * self._budget.seconds_left() * self._request.work_share
-            )
-            work = np.clip(by_time, work, settings.MOST_WORK_FACTOR * work)
+            by_time = WORK_PER_SECOND * self._budget.seconds_left() * self._request.work_share
+            work = np.clip(by_time, work, MOST_WORK_FACTOR * work)
         return float(work)
 
     def _begin(self, stage: Study) -> None:
-        search = Search(stage, self._budget, cutoff=partial(float, self._cutoff))
+        search = refine.Stage(stage, self._budget, cutoff=partial(float, self._cutoff))
         plans = list(self._starts)
         if self._stages:
             plans.append(self._stages[-1].problem.plan(self._stages[-1].best))
@@ -237,7 +236,7 @@ class _Driver:
         ):
             if first := next(search.finalists(), None):
                 stricter = refine.with_what_is_broken(stage, self._study, self._judge, first)
-                tried = islice(search.finalists(), settings.TRIED_BEFORE_OPENDSS)
+                tried = islice(search.finalists(), TRIED_BEFORE_OPENDSS)
                 if stricter is stage and stage.on_equivalent and not any(map(self.fits, tried)):
                     stricter = replace(stage, on_equivalent=stage.in_band, in_band=False)
             elif self._in_band or self._cutoff == np.inf:  # luck is not chased from year to year
@@ -259,13 +258,13 @@ class _Driver:
             return Plan()
         leaders = (plan for search in stages for plan in search.finalists())
         plans = [
-            *islice(filter(self.fits, islice(leaders, 2 * settings.LEADERS)), 1),
+            *islice(filter(self.fits, islice(leaders, 2 * LEADERS)), 1),
             *self._others,
         ]
         plans += [self._in_full.problem.plan(self._in_full.best)] if self._in_full else []
         if within := list(filter(self.fits, dict.fromkeys([*plans, Plan()]))):
             costs = [self._ranked_cost(plan) for plan in within] if within[1:] else [0.0]
-            least = min(costs) + settings.COST_NOISE * abs(min(costs))
+            least = min(costs) + COST_NOISE * abs(min(costs))
             return next(plan for plan, cost in zip(within, costs, strict=True) if cost <= least)
         stage, nearest = stages[0].problem.study, stages[0].problem.plan(stages[0].best)
         nearest = self._others[0] if stage.in_band and self._others else nearest
@@ -278,7 +277,9 @@ class _Driver:
 
     def _ranked_cost(self, plan: Plan) -> float:
         cost = self._judge.ranked(plan).total_cost
-        return cost + settings.TAP_LUCK_SHARE * abs(cost) * bool(self._judge.tap_luck(plan))
+        return cost + self._study.settings.tap_luck_share * abs(cost) * bool(
+            self._judge.tap_luck(plan)
+        )
 
     def result(self, stopped: StopReason | None) -> BestRun:
         plan = self.choice()

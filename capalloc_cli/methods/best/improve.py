@@ -2,18 +2,20 @@
 exhaustive search."""
 
 from capalloc_cli.methods.proof.prover import why_no_proof
-from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.search.descent import descend
 from capalloc_cli.methods.search.exhaustive import search_exhaustively
 from capalloc_cli.methods.search.multipliers import find_multipliers
+from capalloc_cli.methods.search.problem import LARGE_BUS_COUNT, SMALL_BUS_COUNT
 from capalloc_cli.methods.search.search import Search
-from capalloc_cli.methods.search.tabu import tabu_search, walk_from_afar
+from capalloc_cli.methods.search.tabu import BRIEF_PATIENCE, tabu_search, walk_from_afar
 from capalloc_cli.model.plan import Plan
+
+TINY_BUS_COUNT = 60  # up to which the proof finds the best plans with no walk before it
 
 
 def has_large_feeder(search: Search) -> bool:
     """Taking feeders together saves their overhead, which is nothing beside a large one's work."""
-    return any(buses.sum() > settings.LARGE_BUS_COUNT for buses in search.feeders)
+    return any(buses.sum() > LARGE_BUS_COUNT for buses in search.feeders)
 
 
 def first_plans(search: Search) -> None:
@@ -32,7 +34,7 @@ def first_plans(search: Search) -> None:
     search.descended = descend(search, search.no_banks, search.descended, search.multipliers)[1]
     search.coupled |= not search.descended.feasible
     if search.problem.has_few_candidates:
-        search_exhaustively(search, settings.QUICK_EXHAUSTIVE_WORK)
+        search_exhaustively(search, search.problem.settings.quick_exhaustive_work)
 
 
 def polish(search: Search) -> None:
@@ -49,18 +51,18 @@ def polish(search: Search) -> None:
         return
     assert search.descended is not None
     binds = search.descended.prices.excess[search.on_network].any() or problem.has_sum_limit
-    if search.coupled and (binds or not problem.study.on_equivalent):
+    if search.coupled and (binds or not problem.batches_are_cheap):
         search.multipliers = find_multipliers(search, search.descended)
     walk_from_afar(search)
-    patience = settings.PATIENCE
-    is_spared = has_proof or (problem.solves_are_slow and not problem.study.on_equivalent)
+    patience = problem.settings.patience
+    is_spared = has_proof or (problem.solves_are_slow and not problem.batches_are_cheap)
     if is_spared and not search.coupled and not problem.existing.banks:
         patience = 0
     elif problem.avoids_harmonics and not problem.existing.banks:
-        patience = settings.BRIEF_PATIENCE  # each start has had a patient walk
+        patience = BRIEF_PATIENCE  # each start has had a patient walk
     elif has_proof and search.best.feasible and not problem.existing.banks:
         # Where each plan is slow to price, a small network's proof finds the best ones sooner.
-        is_slow = len(problem.study.points) > 1 and problem.bus_count <= settings.SMALL_BUS_COUNT
+        is_slow = len(problem.study.points) > 1 and problem.bus_count <= SMALL_BUS_COUNT
         if is_slow:
-            patience = settings.BRIEF_PATIENCE * (problem.bus_count > settings.TINY_BUS_COUNT)
+            patience = BRIEF_PATIENCE * (problem.bus_count > TINY_BUS_COUNT)
     tabu_search(search, patience)

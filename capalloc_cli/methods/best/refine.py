@@ -1,12 +1,13 @@
 """The problem on which plans are sought: a part of the study, which grows as its best plan needs.
 
-The limits are held at some rows of a profile, the guard rows, beside its levels. A switched bank is
+The limits are held at some rows of a profile, the check rows, beside its levels. A switched bank is
 on or off for a whole level, so the levels can also be too coarse for any plan to fit.
 """
 
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,60 @@ import numpy as np
 from capalloc_cli.engine.evaluation.constraints import sum_limits
 from capalloc_cli.engine.evaluation.evaluator import Evaluator, Judge
 from capalloc_cli.engine.plan_space import PlanBatch
-from capalloc_cli.engine.solvers import for_search
-from capalloc_cli.methods.search import settings
+from capalloc_cli.engine.solvers import for_search, solver_for
 from capalloc_cli.methods.search.problem import PlacementProblem
+from capalloc_cli.methods.search.search import Search
 from capalloc_cli.model.arrays import Floats, Ints
 from capalloc_cli.model.errors import NoSolutionError
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.study import Level, Profile, Study
 
+TIE_SHARE = 1e-4  # of the cost: OpenDSS itself ranks plans that are closer on the equivalent
+TIE_WORK = 1_500_000  # allowed for that
 # Each by its name in the study, and in a violation.
 SUM_LIMITS = ("budget", "max_total", "max_sites")
 VOLTAGE_STEP: dict[str, Any] = {"max_voltage_step_percent": None}
 RESONANCE: dict[str, Any] = {"avoid_harmonics": ()}
+
+
+class Stage(Search):
+    """A search on a part of the study, or on a stand-in for it."""
+
+    @cached_property
+    def _other_costs(self) -> dict[object, float]:
+        return {}
+
+    def finalists(self) -> Iterator[Plan]:
+        """The leaders below the cutoff, best first.
+
+        An equivalent first solves each in the years that the search left out, where a control may
+        switch or hunt. OpenDSS corrects the costs that are too close for it to tell apart.
+        """
+        problem, study = self.problem, self.problem.study
+        leaders = {each.key: each for each in (self.best, *self.leaders) if each.feasible}
+        found = {problem.plan(at): at.cost for at in leaders.values() if at.cost < self.cutoff()}
+        if not (study.on_equivalent and found):
+            return iter(found)
+        cost, whole = found, partial(self._cost_on, years=())
+        if any(bank.controlled for bank in study.grid.existing_banks):
+            cost = {plan: whole(plan) for plan in found}
+        plans, least = sorted(cost, key=cost.__getitem__), min(cost.values())
+        exact = {"on_equivalent": False, "in_band": False}
+        work = solver_for(replace(study, on_equivalent=False)).case_work * len(study.points)
+        most = least + TIE_SHARE * abs(least)
+        close = [plan for plan in plans[: TIE_WORK // work] if cost[plan] < most]
+        if len(close) > 1:
+            close.sort(key=lambda plan: cost[plan] - found[plan] + self._cost_on(plan, **exact))
+        return (plan for plan in close + plans[len(close) :] if whole(plan) < np.inf)
+
+    def _cost_on(self, plan: Plan, **changed: Any) -> float:
+        """Its total with these fields of the study changed; inf outside the limits."""
+        key = plan, *changed
+        if key not in self._other_costs:
+            study = replace(self.problem.study, **changed)
+            costs = Evaluator(study).costs(PlanBatch.of(study, plan))
+            self._other_costs[key] = costs.total_cost[0] if costs.feasible[0] else np.inf
+        return self._other_costs[key]
 
 
 def first_stage(study: Study, judge: Judge, starts: Sequence[Plan], *, in_band: bool) -> Study:
@@ -43,7 +86,7 @@ def first_stage(study: Study, judge: Judge, starts: Sequence[Plan], *, in_band: 
 
 
 def with_broken_year(stage: Study, plan: Plan) -> Study:
-    """By the stage's own solver."""
+    """With the year in which the stage's own solver finds the plan worst outside the limits."""
     return _with_broken_points(stage, replace(stage, years=(), profile=None, check_rows=()), plan)
 
 
@@ -53,6 +96,7 @@ def is_exact(stage: Study) -> bool:
 
 
 def limits_banks(stage: Study) -> bool:
+    """Whether it has a limit on resonance or on the voltage step."""
     return bool(stage.limits.avoid_harmonics or stage.limits.max_voltage_step_percent)
 
 
@@ -86,6 +130,7 @@ def with_what_is_broken(stage: Study, study: Study, judge: Judge, plan: Plan) ->
 
 
 def with_fewer_choices(study: Study, problem: PlacementProblem) -> Iterator[Study]:
+    """The study without retuning (or else without any change), and without switched banks."""
     if problem.existing.banks and (prices := study.banks.existing):
         fewer = replace(prices, retune_cost=None) if problem.existing.may_retune else None
         yield replace(study, banks=replace(study.banks, existing=fewer))
@@ -98,17 +143,20 @@ def _with_broken_points(stage: Study, study: Study, plan: Plan) -> Study:
     if not (stage.years or study.profile):
         return stage
     full = study.on_full_profile() if study.profile else study
-    violation = Evaluator(full).violation_by_point(plan).reshape(int(full.points.year.max()), -1)
+    violation = Evaluator(full).violation_by_point(plan)
     by_year, by_row, stricter = violation.max(axis=1), violation.max(axis=0), stage
     if stage.years and by_year.any() and not by_year[np.array(stage.years) - 1].any():
         stricter = replace(stage, years=tuple(sorted([*stage.years, int(by_year.argmax()) + 1])))
-    if study.profile and len(stage.check_rows) < settings.GUARDS_PER_LEVEL * len(study.levels):
-        guarded = _with_highest(stricter, np.where(by_row > 0, by_row, -np.inf))
-        stricter = guarded if guarded.check_rows != stage.check_rows else stricter
+    if study.profile and len(stage.check_rows) < study.settings.check_rows_per_level * len(
+        study.levels
+    ):
+        checked = _with_highest(stricter, np.where(by_row > 0, by_row, -np.inf))
+        stricter = checked if checked.check_rows != stage.check_rows else stricter
     return stricter
 
 
 def _with_highest(study: Study, score: Floats) -> Study:
+    """With a check row for each level: that of its rows which has the highest score."""
     assert study.profile is not None
     rows = set(study.check_rows)
     for level in range(len(study.levels)):
@@ -148,7 +196,7 @@ def with_finer_levels(study: Study, violation: Floats) -> Study | None:
     assert profile is not None
     mixed = [level for level in range(len(study.levels)) if _is_mixed(profile, level)]
     broken = [level for level in mixed if violation[profile.level == level].any()]
-    halved = (broken or mixed)[: max(settings.MOST_LEVELS - len(study.levels), 0)]
+    halved = (broken or mixed)[: max(study.settings.most_levels - len(study.levels), 0)]
     return _halved(study, halved) if halved else None
 
 

@@ -10,15 +10,18 @@ from capalloc_cli.methods.proof.branch_flow import BranchFlow
 from capalloc_cli.methods.proof.enclosure import Enclosure, first_enclosure, tighten
 from capalloc_cli.methods.proof.prover import why_no_proof
 from capalloc_cli.methods.proof.relaxation import relax
-from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.search.descent import best_afresh, model_programme
-from capalloc_cli.methods.search.problem import Multipliers, Reference
+from capalloc_cli.methods.search.problem import NUMERICAL_MARGIN, Multipliers, Reference
 from capalloc_cli.methods.search.search import Budget, Search
-from capalloc_cli.methods.search.settings import NUMERICAL_MARGIN
 from capalloc_cli.methods.search.surrogate import Surrogate
 from capalloc_cli.model.arrays import Ints
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.study import Study
+
+SWEEP_RANGE = 0.7  # a range of numbers of sites reaches down to this share of its highest
+SWEEP_ROUNDS = 2  # of the dynamic programme, for each range
+SWEEP_BOUND_ROUNDS = 2  # of the relaxation
+SWEEP_TIGHTENINGS = 3  # of the enclosure, in each of those
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ def sweep_sites(
         problem.quota = problem.quota_beside(np.zeros(1, bool), 0.0, any_sites=True)
         if problem.switched or problem.quota.sites is None or why_no_proof(search):
             return
-        numbers = range(most, int(most * settings.SWEEP_RANGE), -1)
+        numbers = range(most, int(most * SWEEP_RANGE), -1)
         counts = problem.space.counts(best) if counts is None else counts
         found = _plans_for(search, numbers, counts)
         if len(found) < len(numbers):
@@ -65,7 +68,7 @@ def _plans_for(search: Search, numbers: range, counts: Ints) -> dict[int, tuple[
     """For each number of sites the cheapest plan priced, expanding at the one in the middle."""
     problem, every = search.problem, np.ones(1, bool)
     buses, found = problem.skeleton.buses, dict[int, tuple[float, Ints]]()
-    for _ in range(settings.SWEEP_ROUNDS):
+    for _ in range(SWEEP_ROUNDS):
         reference = search.solve(counts)
         if reference is None:
             break
@@ -89,12 +92,12 @@ def _plans_for(search: Search, numbers: range, counts: Ints) -> dict[int, tuple[
 def _shortlist(study: Study, solver: Solver, best: Plan) -> Ints:
     """On a large network: the best plan's buses, and an even spread of those that carry most."""
     candidates, grid = study.banks.candidates, study.grid
-    if len(candidates) <= settings.SWEEP_CANDIDATES:
+    if len(candidates) <= study.settings.sweep_candidates:
         return candidates
     carried_kvar = solver.tree.subtree_sum(np.abs(grid.load_kva.imag))[candidates]
     enough = carried_kvar >= min(study.banks.sizes[0].kvar / 2, carried_kvar.max())
     main_line = candidates[enough][np.argsort(-carried_kvar[enough], kind="stable")]
-    spread = main_line[:: -(-len(main_line) // settings.SWEEP_SHORTLIST)]
+    spread = main_line[:: -(-len(main_line) // study.settings.sweep_shortlist)]
     return np.union1d(spread, [grid.bus_index[bus] for bus in best.sites]).astype(np.int64)
 
 
@@ -107,9 +110,9 @@ def _bounds_by_sites(
     known: Enclosure | None
     known, windows = first_enclosure(flow, ceiling)
     bounds = dict.fromkeys(numbers, floor := search.problem.study.costs.least_total)
-    for rounds_left in reversed(range(settings.SWEEP_BOUND_ROUNDS)):
+    for rounds_left in reversed(range(SWEEP_BOUND_ROUNDS)):
         search.check_in()
-        for _ in range(settings.SWEEP_TIGHTENINGS):
+        for _ in range(SWEEP_TIGHTENINGS):
             known = known and tighten(flow, known, windows)
         if known is None:
             break

@@ -7,9 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from capalloc_cli.engine.evaluation.constraints import network_violations, total_violation
+from capalloc_cli.engine.evaluation.constraints import (
+    ResonanceLimit,
+    bank_state,
+    network_violations,
+    total_violation,
+)
 from capalloc_cli.engine.evaluation.cost_terms import CostTerm, cost_terms
-from capalloc_cli.engine.evaluation.resonance import BankLimits, bank_state
 from capalloc_cli.engine.harmonics import BankState
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solver import Solved, Solver
@@ -135,7 +139,7 @@ class SwitchedBanks:
         """The study is on its full profile, with the plan's changes made."""
         self.study, self._plan = study, plan
         self.solver = solver_for(study)
-        self.limits = BankLimits(study, self.solver)
+        self.limits = ResonanceLimit(study, self.solver)
         bus_index, banks = study.grid.bus_index, plan.rows(study.grid)
         depth = self.solver.tree.path_sum(np.ones(study.grid.bus_count))
         rows = sorted(

@@ -11,8 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from capalloc_cli.engine.evaluation.resonance import BankLimits, bank_state
-from capalloc_cli.engine.harmonics import LOWEST_ORDER, BankState, FrequencyScanner, Peak
+from capalloc_cli.engine.evaluation.constraints import ResonanceLimit, bank_state
+from capalloc_cli.engine.harmonics import LOWEST_ORDER
+from capalloc_cli.engine.harmonics import BankState, Peak, FrequencyScanner
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solver import NEGLIGIBLE_PU, Solver
 from capalloc_cli.model.checks import (
@@ -37,7 +38,10 @@ _MAX_STATES = 256
 
 
 def scan_plan(
-    study: Study, limits: BankLimits, evaluation: Evaluation, before: tuple[BankLimits, Evaluation]
+    study: Study,
+    limits: ResonanceLimit,
+    evaluation: Evaluation,
+    before: tuple[ResonanceLimit, Evaluation],
 ) -> FrequencyScan:
     """On a study that has the plan's changes made. `before` is of the network as it stands."""
     batch = PlanBatch.of(study, evaluation.plan)
@@ -63,7 +67,7 @@ def scan_plan(
 
 
 def _compared(
-    study: Study, scan: FrequencyScan, limits: BankLimits, base: Evaluation
+    study: Study, scan: FrequencyScan, limits: ResonanceLimit, base: Evaluation
 ) -> FrequencyScan:
     """Each resonance near a harmonic, against the worst state of the network as it stands."""
     index = study.grid.bus_index

@@ -10,7 +10,7 @@ import numpy as np
 
 from capalloc_cli.methods.proof.branch_flow import BranchFlow, Interval, State
 from capalloc_cli.methods.search.dynamic_programme import KvarRanges
-from capalloc_cli.methods.search.settings import NUMERICAL_MARGIN
+from capalloc_cli.methods.search.problem import NUMERICAL_MARGIN
 from capalloc_cli.model.arrays import Floats, Ints
 
 # From an array per bus, picks the value for each of some states of a dynamic programme.

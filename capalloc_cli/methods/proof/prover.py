@@ -10,9 +10,8 @@ from capalloc_cli.methods.proof.bounding import Goal, ProofRequest, Subproblem
 from capalloc_cli.methods.proof.branch_flow import OPERABLE_PU, BranchFlow
 from capalloc_cli.methods.proof.enclosure import first_enclosure, range_ends
 from capalloc_cli.methods.proof.rounds import Rounds
-from capalloc_cli.methods.search.problem import Multipliers
+from capalloc_cli.methods.search.problem import NUMERICAL_MARGIN, Multipliers
 from capalloc_cli.methods.search.search import Search
-from capalloc_cli.methods.search.settings import NUMERICAL_MARGIN
 from capalloc_cli.model.words import counted
 
 LATER_ROUNDS = 3  # the most in one turn of a subproblem, after the root's first

@@ -18,9 +18,13 @@ from capalloc_cli.methods.proof.enclosure import range_ends
 from capalloc_cli.methods.proof.relaxation import Relaxation
 from capalloc_cli.methods.search.descent import ratings_on_grid
 from capalloc_cli.methods.search.multipliers import solve_fractional
-from capalloc_cli.methods.search.problem import Multipliers, Reference
+from capalloc_cli.methods.search.problem import (
+    SAVING_BY_SCALE,
+    SMALL_BUS_COUNT,
+    Multipliers,
+    Reference,
+)
 from capalloc_cli.methods.search.search import Search
-from capalloc_cli.methods.search.settings import SAVING_BY_SCALE, SMALL_BUS_COUNT
 from capalloc_cli.methods.search.surrogate import Surrogate
 from capalloc_cli.methods.search.tabu import walk_from
 from capalloc_cli.model.arrays import Bools, Floats, Ints

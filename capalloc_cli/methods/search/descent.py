@@ -3,13 +3,25 @@
 import numpy as np
 
 from capalloc_cli.engine.numerics.tree import Tree
-from capalloc_cli.methods.search import settings
-from capalloc_cli.methods.search.bus_choices import ROUNDING, BusChoices, CardinalityLimit
-from capalloc_cli.methods.search.dynamic_programme import Block, DynamicProgramme, KvarRanges
+from capalloc_cli.methods.search.dynamic_programme import (
+    ROUNDING,
+    Block,
+    BusChoices,
+    CardinalityLimit,
+    DynamicProgramme,
+    KvarRanges,
+)
 from capalloc_cli.methods.search.problem import Design, Multipliers, PlacementProblem, Reference
 from capalloc_cli.methods.search.search import Search
 from capalloc_cli.methods.search.surrogate import Surrogate
 from capalloc_cli.model.arrays import Bools, Floats, Ints
+
+DESCENT_ROUNDS = 12
+SETTLED = 1e-5  # the relative change in the losses that ends a descent
+SETTLED_ROUGHLY = 1e-3  # likewise, on a large network or where solves are slow
+SMALL_LATERAL = 0.25  # of the smallest bank: a large network's laterals that draw less get none
+NARROW_WIDTH = 48  # in units, of each range of kvar where wide ones have too many states
+COARSE_REACH = 3  # of the ranges on a finer grid, in steps of the grid before
 
 
 def descend(
@@ -18,9 +30,9 @@ def descend(
     """Rounds of the dynamic programme from this plan until it settles. Returns the last plan."""
     seen = {counts.tobytes()}
     rough = search.problem.is_large or search.problem.solves_are_slow
-    precision = settings.SETTLED_ROUGHLY if rough else settings.SETTLED
+    precision = SETTLED_ROUGHLY if rough else SETTLED
     model = _coarse_start(Surrogate(search, reference), multipliers)
-    for _ in range(settings.DESCENT_ROUNDS):
+    for _ in range(DESCENT_ROUNDS):
         plan = best_on_model(model, counts, multipliers)
         if plan.tobytes() in seen or not (moved := search.solve(plan, reference.changes)):
             break
@@ -167,7 +179,7 @@ def _coarse_start(model: Surrogate, multipliers: Multipliers) -> Surrogate:
             break
         model = Surrogate(model.search, reference)
         centre = _buildable(problem, problem.units_below(rating_pu))
-        reach = settings.COARSE_REACH * step
+        reach = COARSE_REACH * step
         low, high, step = np.maximum(centre - reach, 0), centre + reach, 2 * reach / _width(problem)
     return model
 
@@ -179,17 +191,19 @@ def _wide(model: Surrogate, installed_pu: Floats) -> Floats:
     useful_pu = model.useful_pu(installed_pu)
     high: Floats = np.ceil(useful_pu / choices.unit_pu) + choices.units.max()
     if problem.is_large and not model.search.coupled:
-        small = useful_pu < settings.SMALL_LATERAL * choices.rating_pu[1:].min(initial=np.inf)
+        small = useful_pu < SMALL_LATERAL * choices.rating_pu[1:].min(initial=np.inf)
         high[small & problem.tree.at_parent(problem.allowed)] = 0
     return problem.tree.path_minimum(np.minimum(high, problem.full_windows().high))
 
 
 def _width(problem: PlacementProblem) -> int:
-    return max(settings.NARROW_WIDTH, 2 * int(problem.choices.units.max()))
+    return max(NARROW_WIDTH, 2 * int(problem.choices.units.max()))
 
 
 def _too_many(problem: PlacementProblem, high: Floats) -> bool:
-    return bool(high.sum() > max(settings.MAX_STATES, 2 * _width(problem) * problem.bus_count))
+    return bool(
+        high.sum() > max(problem.settings.most_states, 2 * _width(problem) * problem.bus_count)
+    )
 
 
 def _buildable(problem: PlacementProblem, units_below: Floats) -> Floats:

@@ -12,11 +12,16 @@ import numpy as np
 from capalloc_cli.engine.evaluation.constraints import rule_excess
 from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.engine.plan_space import PlanSpace
-from capalloc_cli.methods.search import settings
-from capalloc_cli.methods.search.problem import PlacementProblem
+from capalloc_cli.methods.search.problem import NUMERICAL_MARGIN, PlacementProblem
 from capalloc_cli.methods.search.search import Search
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 from capalloc_cli.model.plan import Changes
+
+# Work is counted as `Settings` counts it.
+SOLVER_WORK = 6000  # of making the solver for one set of changes
+SCAN_WORK = 6000  # of one frequency scan
+BATCH_WORK = 200_000  # solved at a time
+PAIRS_PER_STATE = 20  # this many pairs of states are compared for one unit of work
 
 
 class _TooMuchWork(Exception):
@@ -26,9 +31,9 @@ class _TooMuchWork(Exception):
 def search_exhaustively(search: Search, work: float) -> None:
     """Sets `search.lower`, unless it would take more work than this."""
     problem, sets = search.problem, search.problem.existing.count
-    if search.is_settled_by(search.lower) or sets * settings.SOLVER_WORK > work:
+    if search.is_settled_by(search.lower) or sets * SOLVER_WORK > work:
         return
-    states = _states(problem, (work / sets - settings.SOLVER_WORK) / problem.plan_work)
+    states = _states(problem, (work / sets - SOLVER_WORK) / problem.plan_work)
     if states is None:
         return
     trial = _Trial(search, states, work)
@@ -38,7 +43,7 @@ def search_exhaustively(search: Search, work: float) -> None:
         return
     # A plan whose power flow was not solved has no cost, but it might be within the limits.
     if lower < np.inf:
-        search.lower = max(search.lower, lower - settings.NUMERICAL_MARGIN * abs(lower))
+        search.lower = max(search.lower, lower - NUMERICAL_MARGIN * abs(lower))
     elif trial.all_solved:
         search.lower = np.inf
 
@@ -61,7 +66,7 @@ def _states(problem: PlacementProblem, most: float) -> Ints | None:
     used, steps = np.zeros((1, 3)), []
     for own in fits:
         added = np.flatnonzero(own)[1:]
-        if len(used) * len(added) > settings.PAIRS_PER_STATE * most:
+        if len(used) * len(added) > PAIRS_PER_STATE * most:
             return None
         total = used[:, None] + use[added]
         old, new = np.nonzero(rule_excess(rules, *np.moveaxis(total, 2, 0)) == 0)
@@ -80,7 +85,7 @@ class _Trial:
     def __init__(self, search: Search, states: Ints, work: float) -> None:
         self._search, self._problem, self._states = search, search.problem, states
         self._space = PlanSpace(self._problem.study, self._problem.study.banks.candidates)
-        self._pairs_left, self._scans_left = work, work / settings.SCAN_WORK
+        self._pairs_left, self._scans_left = work, work / SCAN_WORK
         self.all_solved = True
 
     def least_cost(self, changes: Changes) -> float:
@@ -117,7 +122,7 @@ class _Trial:
         periods = len(evaluator.study.levels) if self._problem.switched else 1
         cost, violation = np.full((2, len(own), periods), np.inf)
         banks = np.full(len(own), np.inf)
-        size = max(settings.BATCH_WORK // self._problem.plan_work, 1)
+        size = max(BATCH_WORK // self._problem.plan_work, 1)
         for place in np.split(np.arange(len(own)), range(size, len(own), size)):
             self._search.check_in()
             counts = self._states[own[place], :, :, None]
@@ -151,7 +156,7 @@ class _Trial:
             self._search.check_in()
             added = np.column_stack([cost[:, period], violation[:, period]]) - floor
             live = np.flatnonzero(self._may_win(floors.sum(axis=0) + added, banks))
-            self._spend(len(picks) * len(live) / settings.PAIRS_PER_STATE)
+            self._spend(len(picks) * len(live) / PAIRS_PER_STATE)
             after = totals[:, None] + added[live]
             old, new = np.nonzero(self._may_win(after, np.maximum(outlay[:, None], banks[live])))
             self._spend(len(old) * states[0].size * bool(period))

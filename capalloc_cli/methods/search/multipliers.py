@@ -1,5 +1,6 @@
 """Lagrange multipliers on the limits, from a linear programme or by steps, and plans at them."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +9,6 @@ from scipy import sparse
 
 from capalloc_cli.engine.evaluation.constraints import over_limit
 from capalloc_cli.engine.solver import EXCESS_TOLERANCE
-from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.search.descent import best_afresh, best_on_model, descend
 from capalloc_cli.methods.search.dynamic_programme import KvarRanges
 from capalloc_cli.methods.search.problem import Multipliers, PlacementProblem, Reference
@@ -16,6 +16,32 @@ from capalloc_cli.methods.search.search import Search
 from capalloc_cli.methods.search.surrogate import Surrogate
 from capalloc_cli.model.arrays import Floats, Ints
 from capalloc_cli.model.network import BASE_KVA
+
+# The linear programme.
+FRACTIONAL_ROUNDS = 5  # each on a surrogate at the solution of the one before
+FRACTIONAL_SETTLED = 2e-3  # the relative change in the losses that ends them
+ROW_ROUNDS = 6  # of adding the limits that its solution breaks
+NEW_ROWS = 30  # the fewest that a round may add
+BROKEN_EXCESS = 1e-7  # HiGHS's own tolerance
+HOPELESS_EXCESS = 1e-4  # if even fractions of banks leave this, no multiplier cures it
+ROW_SCALE = 1e3  # one bank moves an excess by about a thousandth
+NEAR_BINDING = 2.0  # the scaled slack up to which a row is kept for the next programme
+ELASTIC_PENALTY = 1e4  # times the losses, for breaking a limit by 1: there is always a solution
+KNOTS = (1, 2, 3, 5, 8, 16, 64, 1 << 40)  # of a branch's parabola, in units from the reference
+SETUP_PIVOTS = 500  # setting a programme up takes about as long as this many pivots
+PIVOTS_PER_WORK = 5000  # pivots times variables that take one unit of work
+# Multipliers by steps. A step is the logarithm of the factor by which one changes.
+BALANCING_ROUNDS = 20  # in which they rise and fall
+RAISING_ROUNDS = 30  # in which they only rise
+NEW_MULTIPLIERS = 2000  # the most in a round
+FIRST_SHARE = 0.05  # of the cost of losses, shared among the multipliers of the broken limits
+LARGEST_STEP = math.log(2)
+STEP_GROWTH = 1.2  # the factor on a step that goes the way of the last
+STEP_REVERSAL = -0.5  # and on one that turns back
+FIRST_GROWTH = 0.05  # the share by which a multiplier is first raised
+GROWTH_STEP = 1.3  # the factor by which that share grows in a round
+LEAST_ON_SITES = 1e-8  # the least multiplier on sites, as a share of a plan's cost
+SITE_BISECTIONS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,23 +54,23 @@ class Fractional:
 def solve_fractional(model: Surrogate, windows: list[KvarRanges], rows: Ints) -> Fractional | None:
     """Starts from these limit rows and adds those found broken. None if too large or unsolved."""
     problem = model.problem
-    per_bus = 2 * len(settings.KNOTS) + len(problem.space.size_kvar)
+    per_bus = 2 * len(KNOTS) + len(problem.space.size_kvar)
     if (
         not 0
         < per_bus * np.count_nonzero([part.high for part in windows])
-        <= settings.MAX_VARIABLES
+        <= problem.settings.most_variables
     ):
         return None
-    rows = np.union1d(rows, model.worst_rows(0, settings.NEW_ROWS))
+    rows = np.union1d(rows, model.worst_rows(0, NEW_ROWS))
     programme, solution = _Programme(model, windows), None
-    for _ in range(settings.ROW_ROUNDS):
+    for _ in range(ROW_ROUNDS):
         solution = programme.solve(rows)
         if solution is None or not problem.limits.any:
             break
         excess = model.predicted_excess(solution.rating_pu)
         excess.flat[rows] = -np.inf
-        most = settings.NEW_ROWS + len(rows) // 2
-        if not len(broken := model.worst_rows(settings.BROKEN_EXCESS, most, excess=excess)):
+        most = NEW_ROWS + len(rows) // 2
+        if not len(broken := model.worst_rows(BROKEN_EXCESS, most, excess=excess)):
             break
         rows = np.append(rows, broken)
     return solution
@@ -87,9 +113,7 @@ class _Programme:
         for part in self._in_service:
             self._equal.put(self._defining[:, None], part, -size_units[:, None])
 
-        self._elastic_price = settings.ELASTIC_PRICE * max(
-            abs(model.reference.loss_cost), price.max(), 1
-        )
+        self._elastic_price = ELASTIC_PENALTY * max(abs(model.reference.loss_cost), price.max(), 1)
         per_bus = self._at_most.new(np.full(buses, float(most)))
         self._budget, self._count = self._rule(rules.budget), self._rule(rules.max_total)
         self._sites = self._rule(rules.max_sites)
@@ -103,7 +127,7 @@ class _Programme:
         self._limit_rows: dict[int, int] = {}
         kinks = model.kinks
         self._kink_rows = self._linear_rows(kinks.excess, kinks.slopes, kinks.period)
-        slack = self._variables(kinks.price / settings.ROW_SCALE, np.inf)
+        slack = self._variables(kinks.price / ROW_SCALE, np.inf)
         self._at_most.put(self._kink_rows, slack, -1)
 
     def solve(self, rows: Ints) -> Fractional | None:
@@ -120,25 +144,23 @@ class _Programme:
             method="highs-ds",
             options={"time_limit": search.budget.seconds_left(), "presolve": False},
         )
-        search.proof_work += (
-            len(costs) * (result.nit + settings.SETUP_PIVOTS) // settings.PIVOTS_PER_WORK
-        )
+        search.proof_work += len(costs) * (result.nit + SETUP_PIVOTS) // PIVOTS_PER_WORK
         if result.status != 0:
             return None
         prices = np.maximum(-result.ineqlin.marginals, 0)
         placed = list(self._limit_rows.values())
-        kept = result.ineqlin.residual[placed] < settings.NEAR_BINDING
+        kept = result.ineqlin.residual[placed] < NEAR_BINDING
         counts, rating_price = np.zeros(problem.plan_shape), np.zeros(problem.plan_shape[::2])
         counts[self._buses] = sum(result.x[part] for part in self._in_service)
         rating_price[self._buses] = -result.eqlin.marginals[self._defining] / self._unit_pu
         multipliers = Multipliers(
             rows=np.array(list(self._limit_rows), np.int64)[kept],
-            row_prices=prices[placed][kept] * settings.ROW_SCALE,
+            row_prices=prices[placed][kept] * ROW_SCALE,
             budget_price=float(prices[self._budget].sum()),
             count_price=float(prices[self._count].sum()),
             site_price=float(prices[self._sites].sum()),
             rating_price=rating_price if problem.switched else None,
-            paid_share=self._model.kinks.paid_share(prices[self._kink_rows] * settings.ROW_SCALE),
+            paid_share=self._model.kinks.paid_share(prices[self._kink_rows] * ROW_SCALE),
         )
         return Fractional(counts, problem.space.kvar(counts) / BASE_KVA, multipliers)
 
@@ -162,7 +184,7 @@ class _Programme:
         """Units below a bus = its window's low end + its pieces = its own + its children's."""
         model, problem, buses = self._model, self._model.problem, self._buses
         centre = model.installed_below_pu[buses, period, None] / self._unit_pu
-        knots = np.rint(centre) + np.sort([0, *settings.KNOTS, *np.negative(settings.KNOTS)])
+        knots = np.rint(centre) + np.sort([0, *KNOTS, *np.negative(KNOTS)])
         knots = np.clip(knots, windows.low[buses, None], windows.high[buses, None])
         owner, piece = np.nonzero(np.diff(knots))
         start, end = knots[owner, piece], knots[owner, piece + 1]
@@ -181,14 +203,14 @@ class _Programme:
         model = self._model
         excess = model.excess.flat[rows] if len(rows) else np.zeros(0)
         placed = self._linear_rows(excess, model.row_slopes(rows), model.row_periods(rows))
-        self._soften(placed, 1 / settings.ROW_SCALE)
+        self._soften(placed, 1 / ROW_SCALE)
         self._limit_rows.update(zip(rows.tolist(), placed.tolist(), strict=True))
 
     def _linear_rows(self, excess: Floats, slopes: Floats, periods: Ints) -> Ints:
         """That each excess, as its slopes predict it, be at most zero."""
         at_reference = (slopes * self._model.reference.rating_pu[:, periods].T).sum(axis=1)
-        placed = self._at_most.new((at_reference - excess) * settings.ROW_SCALE)
-        slopes = slopes[:, self._buses] * self._unit_pu * settings.ROW_SCALE
+        placed = self._at_most.new((at_reference - excess) * ROW_SCALE)
+        slopes = slopes[:, self._buses] * self._unit_pu * ROW_SCALE
         self._at_most.put(placed[:, None], self._rating[:, periods].T, slopes)
         return placed
 
@@ -221,20 +243,20 @@ def find_multipliers(search: Search, reference: Reference) -> Multipliers:
     problem, multipliers, counts, change = search.problem, Multipliers(), search.best.counts, np.inf
     changes = reference.changes
     windows = [problem.full_windows()] * problem.period_count
-    for _ in range(settings.FRACTIONAL_ROUNDS):
+    for _ in range(FRACTIONAL_ROUNDS):
         model = Surrogate(search, reference)
         fractional = solve_fractional(model, windows, multipliers.rows)
         if fractional is None:
             break
         multipliers, counts = fractional.multipliers, _rounded(problem, fractional.counts)
         search.offer(counts[None], changes)
-        if problem.study.on_equivalent and not search.best.feasible:
+        if problem.batches_are_cheap and not search.best.feasible:
             excess = model.predicted_excess(fractional.rating_pu).flat[multipliers.rows]
-            if (excess > settings.HOPELESS_EXCESS).any():  # no price would cure it
+            if (excess > HOPELESS_EXCESS).any():  # no price would cure it
                 return multipliers
         last, reference = reference, problem.reference(fractional.rating_pu, changes) or reference
         last_change, change = change, abs(last.loss_cost - reference.loss_cost)
-        if not settings.FRACTIONAL_SETTLED * abs(reference.loss_cost) < change < last_change / 2:
+        if not FRACTIONAL_SETTLED * abs(reference.loss_cost) < change < last_change / 2:
             break
     unpriced = fractional is None and not len(multipliers.rows)
     if unpriced and problem.limits.any:
@@ -255,11 +277,11 @@ def _adjust(
 ) -> tuple[Multipliers, Ints, Reference]:
     """Raise the price of whatever is broken, until nothing is. If prices may also `fall`, each has
     a step of its own that shrinks whenever it turns back, and they go on seeking a balance."""
-    problem, growth, steps = search.problem, settings.FIRST_GROWTH, dict[int, float]()
+    problem, growth, steps = search.problem, FIRST_GROWTH, dict[int, float]()
     rules = problem.study.banks
-    for _ in range(settings.BALANCING_ROUNDS if fall else settings.RAISING_ROUNDS):
+    for _ in range(BALANCING_ROUNDS if fall else RAISING_ROUNDS):
         model, batch = Surrogate(search, reference), reference.batch
-        broken = model.worst_rows(EXCESS_TOLERANCE, settings.NEW_PRICED_ROWS, peaks_only=True)
+        broken = model.worst_rows(EXCESS_TOLERANCE, NEW_MULTIPLIERS, peaks_only=True)
         rows = np.union1d(multipliers.rows, broken)
         used: list[Any] = [batch.investment, batch.bank_count, batch.site_count]
         mosts = rules.budget, rules.max_total, rules.max_sites
@@ -272,18 +294,18 @@ def _adjust(
             [multipliers.budget_price, multipliers.count_price, multipliers.site_price]
         )
         if fall:
-            prices[prices == 0] = settings.FIRST_PRICE_SHARE * (usual / len(rows))
-            step = np.array([steps.get(row, settings.LARGEST_STEP) for row in rows.tolist()])
+            prices[prices == 0] = FIRST_SHARE * (usual / len(rows))
+            step = np.array([steps.get(row, LARGEST_STEP) for row in rows.tolist()])
             goes_on = (model.excess.flat[rows] > EXCESS_TOLERANCE) == (step > 0)
-            step *= np.where(goes_on, settings.STEP_GROWTH, settings.STEP_REVERSAL)
-            step = np.clip(step, -settings.LARGEST_STEP, settings.LARGEST_STEP)
+            step *= np.where(goes_on, STEP_GROWTH, STEP_REVERSAL)
+            step = np.clip(step, -LARGEST_STEP, LARGEST_STEP)
             prices, steps = prices * np.exp(step), dict(zip(rows.tolist(), step, strict=True))
         else:
             usual = float(np.median(prices[prices > 0])) if prices.any() else usual
             prices += growth * (prices + usual) * np.isin(rows, broken)
             scale = problem.bank_price_scale
             on_rules += growth * (on_rules + np.array([1, scale, on_rules[2] or scale])) * over
-            growth = min(1.0, growth * settings.GROWTH_STEP)
+            growth = min(1.0, growth * GROWTH_STEP)
         multipliers = Multipliers(rows, prices, on_rules[0], on_rules[1], site_price=on_rules[2])
         proposed = best_on_model(model, counts, multipliers)
         if (moved := search.solve(proposed, batch.changes)) is None:
@@ -296,8 +318,8 @@ def _price_the_sites(model: Surrogate, multipliers: Multipliers) -> tuple[Multip
     """The least price that keeps the model's plan to its sites, by bisection of its logarithm."""
     problem = model.problem
     most, high = problem.study.banks.max_sites or 0, model.search.cost_scale
-    low, counts = settings.LEAST_SITE_PRICE * high, np.zeros(problem.plan_shape, np.int64)
-    for _ in range(settings.SITE_PRICE_ROUNDS):
+    low, counts = LEAST_ON_SITES * high, np.zeros(problem.plan_shape, np.int64)
+    for _ in range(SITE_BISECTIONS):
         price = float(np.sqrt(low * high))
         plan = best_afresh(model, replace(multipliers, site_price=price))
         sites = plan.any(axis=(1, 2)).sum()

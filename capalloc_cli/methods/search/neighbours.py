@@ -9,13 +9,22 @@ import numpy as np
 
 from capalloc_cli.engine.evaluation import constraints
 from capalloc_cli.engine.evaluation.constraints import over_limit
-from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.search.problem import Design, PlacementProblem
 from capalloc_cli.methods.search.resonance import modes_of
 from capalloc_cli.methods.search.surrogate import Surrogate
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 from capalloc_cli.model.network import BASE_KVA
 from capalloc_cli.model.plan import Change, Changes
+
+MAX_SITES = 160  # the buses in play at a time
+SITE_TURNOVER = 5  # of more sites in use than can be in play, those that come in at each step
+MAX_PAIRS = 60_000  # of moves in a step
+LEADING_OPTIONS = 8  # an existing bank's best moves, which are paired with all others
+WATCHED_ROWS = 12  # the limits whose excess is predicted, in the walk's region and outside it
+WATCHED_SLACK = 0.05  # a limit in the region with more is not watched
+WATCHED_SLACK_ELSEWHERE = 0.002
+EIGENVALUE_WORK = 30_000  # pairs whose resonances are found, times their buses squared
+SHARPENED = (8, 400)  # the fewest and the most such pairs
 
 
 class BankOptions:
@@ -166,13 +175,13 @@ class Sites:
         problem, grid = model.problem, model.problem.study.grid
         allowed = region & (problem.largest_kvar > 0)
         buses = np.flatnonzero(allowed)
-        self.are_all = len(buses) <= settings.MAX_SITES
+        self.are_all = len(buses) <= MAX_SITES
         if not self.are_all:
-            broken = model.worst_rows(0, settings.WATCHED_ROWS)
+            broken = model.worst_rows(0, WATCHED_ROWS)
             gain = -model.slope.sum(axis=1) - penalty * model.row_slopes(broken).sum(axis=0)
-            third = settings.MAX_SITES // 3
+            third = MAX_SITES // 3
             used = np.flatnonzero(model.reference.rating_pu.any(axis=1) & allowed)
-            used = np.roll(used, -turn * settings.SITE_TURNOVER)[:third]  # each gets its turn
+            used = np.roll(used, -turn * SITE_TURNOVER)[:third]  # each gets its turn
             near = np.isin(problem.tree.parent, used)
             near[problem.tree.parent[used]] = True
             beside = np.flatnonzero(near & allowed)[:third]
@@ -263,7 +272,7 @@ class Neighbours:
         if not self._modes:
             return
         used = len(self._modes[0].values) + 2
-        most = int(np.clip(settings.EIGENVALUE_WORK // used**2, *settings.SHARPENED))
+        most = int(np.clip(EIGENVALUE_WORK // used**2, *SHARPENED))
         kept = np.unique(np.concatenate([least(ranking, most) for ranking in rankings]))
         first, second = np.divmod(kept, len(self._second))
         both = np.column_stack([self._first[first], self._second[second]])
@@ -305,11 +314,11 @@ class Neighbours:
             may_lead[: len(moves.counts)] |= self._held[moves.site[: len(moves.counts), 0]] > 0
         for bank in range(len(self._problem.existing.banks)):
             own = np.where(moves.owner == len(self._held) + bank, merit, np.inf)
-            may_lead[least(own, settings.LEADING_OPTIONS)] = True
-        first = least(np.where(may_lead, merit, np.inf), int(np.sqrt(settings.MAX_PAIRS)))
+            may_lead[least(own, LEADING_OPTIONS)] = True
+        first = least(np.where(may_lead, merit, np.inf), int(np.sqrt(MAX_PAIRS)))
         # An existing bank may take the place of new ones, which is of no merit alone.
         takes_over = (moves.owner >= len(self._held)) & (self._held[moves.site[:, 0]] > 0)
-        most = settings.MAX_PAIRS // len(first)
+        most = MAX_PAIRS // len(first)
         if self._modes:  # any move may be the one that makes up for another's shift of a resonance
             random = np.random.default_rng(zlib.crc32(self._centre.key[0]))
             merit, most = np.append(-np.inf, random.random(len(merit) - 1)), most // 3
@@ -369,8 +378,8 @@ class Neighbours:
             return []
         own_excess = np.where(self._sites.rows[:, None], model.excess, -np.inf)
         rows = np.union1d(
-            model.worst_rows(-settings.WATCHED_SLACK, settings.WATCHED_ROWS, excess=own_excess),
-            model.worst_rows(-settings.WATCHED_SLACK_ELSEWHERE, settings.WATCHED_ROWS),
+            model.worst_rows(-WATCHED_SLACK, WATCHED_ROWS, excess=own_excess),
+            model.worst_rows(-WATCHED_SLACK_ELSEWHERE, WATCHED_ROWS),
         )
         changes = self._changes(model.row_slopes(rows), model.row_periods(rows))
         pairs = zip(model.excess.flat[rows], changes, strict=True)

@@ -18,20 +18,29 @@ from capalloc_cli.engine.evaluation.constraints import (
 from capalloc_cli.engine.evaluation.evaluator import Evaluator, PlanCosts
 from capalloc_cli.engine.plan_space import PlanBatch, PlanSpace
 from capalloc_cli.engine.solver import LimitTable, Solved, Solver
-from capalloc_cli.methods.search import settings
-from capalloc_cli.methods.search.bus_choices import (
+from capalloc_cli.methods.search.dynamic_programme import (
     NO_LIMIT,
     ROUNDING,
     BusChoices,
     CardinalityLimit,
+    DynamicProgramme,
+    KvarRanges,
+    Skeleton,
     quota_on_banks,
 )
-from capalloc_cli.methods.search.dynamic_programme import DynamicProgramme, KvarRanges, Skeleton
 from capalloc_cli.methods.search.existing import ExistingBanks
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 from capalloc_cli.model.network import BASE_KVA
 from capalloc_cli.model.plan import Changes, Plan
 from capalloc_cli.model.study import Study
+
+LARGE_BUS_COUNT = 2000  # above it, the last few parts in a million are not worth their time
+SMALL_BUS_COUNT = 300  # up to which the proof's own plans are the surest way to the best
+FEW_CANDIDATES = 10  # with no more, every plan is tried even where the gap is met
+SLOW_SOLVE = 10  # a power flow is slow if it takes this many times a balanced one's work
+MAX_JOINT_STATES = 6000  # in one table, for it to count the sites as well as the banks
+NUMERICAL_MARGIN = 2e-8  # the share taken off each bound, for the power flow's error
+SAVING_BY_SCALE = 1.5  # a bank's saving at a level goes about as the load to this power
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,12 +106,12 @@ class Multipliers:
 
 class PlacementProblem:
     def __init__(self, study: Study, solver: Solver | None = None) -> None:
-        self.study, rules = study, study.banks
+        self.study, self.settings, rules = study, study.settings, study.banks
         self.evaluator = Evaluator(study, solver)
         self.tree, self.limits = self.evaluator.solver.tree, self.evaluator.solver.limits
         self.bus_count = study.grid.bus_count
-        self.is_large = self.bus_count > settings.LARGE_BUS_COUNT
-        self.has_few_candidates = len(rules.candidates) <= settings.FEW_CANDIDATES
+        self.is_large = self.bus_count > LARGE_BUS_COUNT
+        self.has_few_candidates = len(rules.candidates) <= FEW_CANDIDATES
         self.space = PlanSpace(study, np.arange(self.bus_count))
         step_kvar = np.full(self.bus_count, np.inf)
         self.avoids_harmonics = self.has_sum_limit = False
@@ -122,10 +131,9 @@ class PlacementProblem:
         self.period_of_point = study.points.level * (self.period_count > 1)
         self.loss_price = study.points.price_per_kw * BASE_KVA  # per point, for 1 pu of losses
         self.plan_work = self.evaluator.solver.case_work * len(study.points)  # of pricing one plan
-        self.solves_are_slow = (
-            self.evaluator.solver.case_work > settings.SLOW_SOLVE * self.bus_count
-        )
-        self.solves_are_slow |= study.on_equivalent
+        self.batches_are_cheap = study.on_equivalent  # a batch takes little longer than one plan
+        is_slow = self.evaluator.solver.case_work > SLOW_SOLVE * self.bus_count
+        self.solves_are_slow = is_slow or self.batches_are_cheap
         self.plan_shape = (self.bus_count, len(rules.sizes), self.period_count)
 
     def design(self, plan: Plan) -> Design:
@@ -196,17 +204,17 @@ class PlacementProblem:
         rules = replace(rules, budget=rules.budget and max(rules.budget - invested, 0))
         on_banks = NO_LIMIT if self.switched else quota_on_banks(rules, self.choices, units)
         if rules.max_sites is None or (
-            rules.max_sites > settings.MAX_QUOTA_SITES and not any_sites
+            rules.max_sites > self.settings.most_counted_sites and not any_sites
         ):
             return on_banks
         most, opens_site = max(rules.max_sites - int(in_use.sum()), 0), self.choices.units > 0
         if in_use.any():
             opens_site = np.outer(~in_use, opens_site)
         both, alone = (each.and_sites(most, opens_site) for each in (on_banks, NO_LIMIT))
-        if len(both.over) * units <= settings.MAX_JOINT_STATES:
+        if len(both.over) * units <= MAX_JOINT_STATES:
             alone = both
         states = len(alone.over) * units * len(self.skeleton.buses)
-        return alone if states <= settings.MAX_QUOTA_STATES else on_banks
+        return alone if states <= self.settings.most_counted_states else on_banks
 
     def price_per_bank(self, multipliers: Multipliers) -> float:
         """None is needed where the dynamic programme counts the banks itself."""

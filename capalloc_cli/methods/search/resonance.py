@@ -9,10 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capalloc_cli.engine.evaluation.resonance import BankLimits, at_extreme_taps, control_states
+from capalloc_cli.engine.evaluation.constraints import (
+    ResonanceLimit,
+    at_extreme_taps,
+    control_states,
+)
 from capalloc_cli.engine.harmonics import BankState
-from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.search.descent import best_on_model
+from capalloc_cli.methods.search.multipliers import GROWTH_STEP, RAISING_ROUNDS
 from capalloc_cli.methods.search.problem import Design, PlacementProblem, Reference
 from capalloc_cli.methods.search.search import Search
 from capalloc_cli.methods.search.surrogate import Surrogate
@@ -20,6 +24,10 @@ from capalloc_cli.model.arrays import Floats, Ints
 from capalloc_cli.model.evaluation import ControlState
 from capalloc_cli.model.network import BASE_KVA
 
+FIRST_STEERING = 0.01  # the first charge on a bus, as a share of the steepest slope of the cost
+MOST_GAPS = 4  # between the avoided bands, into which plans are steered
+MODE_REACH = 1.5  # modes up to this many times the highest avoided order are followed by slopes
+MATCHED_SHARE = 0.3  # a peak this close to a lossless order is taken to be that mode's
 _LEAST_EIGENVALUE = 1e-8
 _MOST_BUSES_CHANGED = 4  # by a pair of moves
 
@@ -39,7 +47,7 @@ class SwitchingState:
 
 def modes_of(problem: PlacementProblem, reference: Reference, rating_pu: Floats) -> list["Modes"]:
     """Of new banks with these ratings, taken to leave the controls where the reference does."""
-    limits = problem.evaluator.after(reference.changes).bank_limits
+    limits = problem.evaluator.after(reference.changes).resonance
     alike: dict[tuple[int, object], dict[object, ControlState]] = {}
     for state in at_extreme_taps(control_states(problem.study, reference.solved)):
         own = alike.setdefault((state.level * (problem.period_count > 1), state.existing_on), {})
@@ -51,8 +59,8 @@ def modes_of(problem: PlacementProblem, reference: Reference, rating_pu: Floats)
 class Modes:
     """Of one plan in one situation."""
 
-    def __init__(self, limits: BankLimits, case: SwitchingState, rating_pu: Floats) -> None:
-        self._limits, self.period = limits, case.period
+    def __init__(self, limits: ResonanceLimit, case: SwitchingState, rating_pu: Floats) -> None:
+        self._limits, self.period, self._bus_count = limits, case.period, len(rating_pu)
         states = case.states(rating_pu)
         self._scanner = limits.scanner(case.controls[0].level)
         susceptance = rating_pu[:, case.period].copy()
@@ -79,12 +87,12 @@ class Modes:
     @property
     def in_reach(self) -> Ints:
         """The modes that a few moves could bring into a band."""
-        return np.flatnonzero(self.values > (settings.MODE_REACH * self._limits.bands.max()) ** -2)
+        return np.flatnonzero(self.values > (MODE_REACH * self._limits.bands.max()) ** -2)
 
     def slopes(self, modes: Ints) -> Floats:
         """Per bus, of these eigenvalues in its rating."""
         if not len(modes):
-            return np.zeros((self._limits.bus_count, 0))
+            return np.zeros((self._bus_count, 0))
         voltages = self._scanner.voltages(self._used, self._currents[:, modes])
         slopes: Floats = np.square(voltages) / self.values[modes]
         return slopes
@@ -109,7 +117,7 @@ class Modes:
         ratios: Floats = np.full((2, len(self.values) + _MOST_BUSES_CHANGED), np.nan)
         for ratio in peaks[:, None] * self.values**0.5 if len(self.values) else ():
             mode = np.abs(np.log(ratio)).argmin()
-            if abs(ratio[mode] - 1) < settings.MATCHED_SHARE:
+            if abs(ratio[mode] - 1) < MATCHED_SHARE:
                 low, high = ratios[:, mode]
                 ratios[:, mode] = np.fmin(low, ratio[mode]), np.fmax(high, ratio[mode])
         ratios = np.nan_to_num(ratios, nan=1.0)
@@ -123,19 +131,19 @@ def steered_plans(search: Search, counts: Ints, reference: Reference) -> Iterato
     programme. It reaches in a few rounds what would take a local search a move for every bank.
     """
     problem, model = search.problem, Surrogate(search, reference)
-    bands, slope = problem.evaluator.bank_limits.bands, model.slope
+    bands, slope = problem.evaluator.resonance.bands, model.slope
     every = modes_of(problem, reference, reference.rating_pu)
     first = min(float(modes.orders(modes.values).min(initial=bands.max())) for modes in every)
     gaps = list(zip([0, *bands[:, 1]], [*bands[:, 0], np.inf], strict=True))
     nearest = sorted(gaps[:-1], key=lambda gap: max(gap[0] / first, first / gap[1]))
     bank_price = problem.lowest_price_per_pu * problem.study.costs.ownership_factor
-    step = settings.FIRST_STEERING * np.abs(slope[problem.allowed]).max(initial=bank_price)
-    for gap in [gaps[-1], *nearest[: settings.MOST_GAPS - 1]]:
+    step = FIRST_STEERING * np.abs(slope[problem.allowed]).max(initial=bank_price)
+    for gap in [gaps[-1], *nearest[: MOST_GAPS - 1]]:
         model.slope, steered = slope.copy(), counts
-        for done in range(settings.RAISING_ROUNDS):
+        for done in range(RAISING_ROUNDS):
             if not (push := _push(model, steered, *gap)).any():
                 break
-            model.slope += step * settings.GROWTH_STEP**done * push
+            model.slope += step * GROWTH_STEP**done * push
             steered = best_on_model(model, steered, search.multipliers)
         yield Design(steered, reference.changes)
 
@@ -148,7 +156,7 @@ def _push(model: Surrogate, counts: Ints, low: float, high: float) -> Floats:
     heaviest = max(every, key=lambda modes: modes.values.max(initial=0))
     for modes in every:
         orders = modes.orders(modes.values)
-        wrong = (orders < low) | (problem.evaluator.bank_limits.order_excess(orders) > 0)
+        wrong = (orders < low) | (problem.evaluator.resonance.order_excess(orders) > 0)
         direction = np.sign(wrong.sum(axis=0))
         if modes is heaviest and len(direction) and orders[-1, 0] > high:
             direction[0] = -1

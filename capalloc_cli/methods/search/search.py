@@ -1,26 +1,29 @@
 """What every step of a search shares: the problem, the best plans so far, and the clock."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 from time import monotonic
-from typing import Any
 
 import numpy as np
 
 from capalloc_cli.engine.evaluation.constraints import NetworkLimits
-from capalloc_cli.engine.evaluation.evaluator import Evaluator, PlanCosts
-from capalloc_cli.engine.plan_space import PlanBatch
+from capalloc_cli.engine.evaluation.evaluator import PlanCosts
 from capalloc_cli.engine.solver import Solver
-from capalloc_cli.engine.solvers import solver_for
-from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.search.feeders import feeder_study, separate_feeders
 from capalloc_cli.methods.search.problem import Design, Multipliers, PlacementProblem, Reference
 from capalloc_cli.model.arrays import Bools, Ints
 from capalloc_cli.model.plan import Changes, Plan
 from capalloc_cli.model.progress import FINISHING, OutOfTime, Progress, no_progress
 from capalloc_cli.model.study import Study
+
+COST_NOISE = 1e-9  # a smaller relative gain is the power flow's rounding
+VIOLATION_NOISE = 1e-7  # likewise, in the excess over the limits
+SMALLEST_GAP = 1e-6  # within which a study counts as settled
+FAIR_GAP = 0.005  # which the root of a proof still works for once its allowance is spent
+LEADERS = 8  # the cheapest plans that are kept, in case the best fails a later check
+FLOWS_KEPT = 2  # the last plans solved, whose power flows are kept beside the best plan's
 
 
 class Budget:
@@ -71,8 +74,8 @@ class PricedPlan(Design):
 
 def beats(cost: float, violation: float, rival_cost: float, rival_violation: float) -> bool:
     """Whether a plan is nearer to the limits than its rival, or cheaper and no further."""
-    gains = rival_cost - cost > settings.COST_NOISE * abs(cost)
-    nearer = violation < rival_violation * (1 - settings.VIOLATION_NOISE)
+    gains = rival_cost - cost > COST_NOISE * abs(cost)
+    nearer = violation < rival_violation * (1 - VIOLATION_NOISE)
     return nearer or (gains and violation <= rival_violation)
 
 
@@ -105,7 +108,6 @@ class Search:
         self.walked_to: PricedPlan | None = None  # the best plan when a patient walk last gave up
         self.proof_work = 0
         self._solved: dict[object, Reference | None] = {}
-        self._other_costs: dict[object, float] = {}
 
     @property
     def ceiling(self) -> float:
@@ -123,7 +125,7 @@ class Search:
             ceiling - share * abs(ceiling + 2 * self.best.earned) if ceiling < np.inf else ceiling
         )
 
-    def is_settled_by(self, lower: float, gap: float = settings.SMALLEST_GAP) -> bool:
+    def is_settled_by(self, lower: float, gap: float = SMALLEST_GAP) -> bool:
         return lower >= self.below_ceiling(gap)
 
     def check_in(self) -> None:
@@ -149,42 +151,10 @@ class Search:
             prices, reference = self.problem.solve(self.problem.space.batch(counts[None], changes))
             self._keep(counts[None], changes, prices)
             is_light = self.problem.solves_are_slow or not self.problem.is_large  # on memory
-            kept = {self.best.key, *list(self._solved)[-settings.FLOWS_KEPT :] * is_light}
+            kept = {self.best.key, *list(self._solved)[-FLOWS_KEPT:] * is_light}
             self._solved = {at: own for at, own in self._solved.items() if at in kept}
             self._solved[key] = reference
         return self._solved[key]
-
-    def finalists(self) -> Iterator[Plan]:
-        """The leaders below the cutoff, best first.
-
-        An equivalent first prices each in the years that the search left out, where a control may
-        switch or hunt. OpenDSS corrects the costs that are too close for it to tell apart.
-        """
-        problem, study = self.problem, self.problem.study
-        leaders = {each.key: each for each in (self.best, *self.leaders) if each.feasible}
-        found = {problem.plan(at): at.cost for at in leaders.values() if at.cost < self.cutoff()}
-        if not (study.on_equivalent and found):
-            return iter(found)
-        cost, whole = found, partial(self._cost_on, years=())
-        if any(bank.controlled for bank in study.grid.existing_banks):
-            cost = {plan: whole(plan) for plan in found}
-        plans, least = sorted(cost, key=cost.__getitem__), min(cost.values())
-        exact = {"on_equivalent": False, "in_band": False}
-        work = solver_for(replace(study, on_equivalent=False)).case_work * len(study.points)
-        most = least + settings.TIE_SHARE * abs(least)
-        close = [plan for plan in plans[: settings.TIE_WORK // work] if cost[plan] < most]
-        if len(close) > 1:
-            close.sort(key=lambda plan: cost[plan] - found[plan] + self._cost_on(plan, **exact))
-        return (plan for plan in close + plans[len(close) :] if whole(plan) < np.inf)
-
-    def _cost_on(self, plan: Plan, **changed: Any) -> float:
-        """With these fields of the study changed; inf outside the limits."""
-        key = plan, *changed
-        if key not in self._other_costs:
-            study = replace(self.problem.study, **changed)
-            prices = Evaluator(study).costs(PlanBatch.of(study, plan))
-            self._other_costs[key] = prices.total_cost[0] if prices.feasible[0] else np.inf
-        return self._other_costs[key]
 
     def count(self, plan_count: int) -> None:
         self.budget.plan_count += plan_count
@@ -215,14 +185,14 @@ class Search:
         cost, violation = prices.total_cost, prices.violation_within_rules
         others = cost[~prices.excess[~self.on_network].any(axis=0)]
         self.least_but_for_network = others.min(initial=self.least_but_for_network)
-        for plan in np.lexsort((cost, violation))[: settings.LEADERS].tolist():
+        for plan in np.lexsort((cost, violation))[:LEADERS].tolist():
             price = float(cost[plan]), float(violation[plan])
             is_best = price[1] < np.inf and beats(*price, self.best.cost, self.best.violation)
-            is_full = len(self.leaders) == settings.LEADERS
+            is_full = len(self.leaders) == LEADERS
             if not is_best and (price[1] or (is_full and price[0] >= self.leaders[-1].cost)):
                 return
             priced = PricedPlan(counts[plan].copy(), changes, *price, float(prices.earned[plan]))
             self.best = priced if is_best else self.best
             if priced.feasible and all(priced.key != other.key for other in self.leaders):
                 self.leaders = sorted([*self.leaders, priced], key=lambda each: each.cost)
-                del self.leaders[settings.LEADERS :]
+                del self.leaders[LEADERS:]

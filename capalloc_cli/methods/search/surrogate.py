@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from capalloc_cli.engine.solver import Linearisation
-from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.search.problem import Multipliers, Reference
 from capalloc_cli.methods.search.search import Search
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 from capalloc_cli.model.network import BASE_KVA
+
+HEADROOM = 1.25  # a range of kvar reaches this many times what is installed
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +103,7 @@ class Surrogate:
         study = self.problem.study
         load_pu = self.problem.tree.subtree_sum(np.abs(study.grid.load_kva.imag) / BASE_KVA)
         highest_pu = load_pu * float(study.points.reactive_scale.max())
-        return np.maximum(installed_below_pu * settings.HEADROOM, highest_pu)
+        return np.maximum(installed_below_pu * HEADROOM, highest_pu)
 
     def site_curvature(self, buses: Ints) -> Floats:
         """Per period, the loss cost's H among these buses, on the network as it is."""

@@ -13,10 +13,10 @@ from capalloc_cli.engine.solvers import for_ranking
 from capalloc_cli.methods.best.driver import optimise
 from capalloc_cli.methods.best.sites import plans_with_fewer_sites, sweep_sites
 from capalloc_cli.methods.proof.bounding import ProofRequest
+from capalloc_cli.methods.search.problem import FEW_CANDIDATES
 from capalloc_cli.methods.search.search import Budget, Search
-from capalloc_cli.methods.search.settings import FEW_CANDIDATES
-from capalloc_cli.methods.workflows.allocation import split_note, with_best_plan
-from capalloc_cli.methods.workflows.assessor import Assessor
+from capalloc_cli.methods.workflows.allocation import with_best_plan, with_notes
+from capalloc_cli.methods.workflows.assessment import method_run, recommend
 from capalloc_cli.model.errors import NoSolutionError
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.progress import OutOfTime, Progress, no_progress
@@ -27,6 +27,10 @@ from capalloc_cli.model.study import Study
 DEFAULT_ROWS = 20  # beyond these, only the best plan of all gets a row unless more are asked for
 UNLIMITED_TIME_SHARE = 0.5
 ROW_GAP_FACTOR = 3  # a row proved within this many times the gap gets no search of its own
+MANY_SITES = 6  # from which `allocate` also shows a plan with fewer
+NEARLY_ALL = 0.95  # the share of the saving that such a plan must keep
+MOST_TRIED = 3  # of such plans
+MAX_CANDIDATES = 300  # with more, they use only the buses of the best plan
 _CUT_SHORT = "The search was cut short, so plans with few sites may be far from the best."
 
 
@@ -46,11 +50,9 @@ def frontier(
     most = study.banks.max_sites if max_sites is None else max_sites
     while True:
         try:
-            result = _frontier(finer, most, gap, budget)
+            return with_notes(_frontier(finer, most, gap, budget), study)
         except _NeedsFinerLevels as need:
             finer = need.args[0]
-        else:
-            return replace(result, notes=(*result.notes, *split_note(study, result.study)))
 
 
 class _NeedsFinerLevels(Exception):
@@ -58,16 +60,15 @@ class _NeedsFinerLevels(Exception):
 
 
 def _frontier(study: Study, most: int | None, gap: float, budget: Budget) -> Result:
-    started, assessor = time.perf_counter(), Assessor(Judge(_within(study, None)))
-    own_budget = budget.part(UNLIMITED_TIME_SHARE)
-    unlimited = with_best_plan("frontier", assessor, [], own_budget, ProofRequest(gap))
-    assessor = assessor if unlimited.study is assessor.study else Assessor(Judge(unlimited.study))
+    started, judge = time.perf_counter(), Judge(_within(study, None))
+    unlimited = with_best_plan("frontier", judge, budget.part(UNLIMITED_TIME_SHARE), ProofRequest(gap))
+    judge = judge if unlimited.study is judge.study else Judge(unlimited.study)
     used = len(unlimited.plan.sites)
     if most is None:
         numbers = sorted({*range(1, min(used, DEFAULT_ROWS) + 1), max(used, 1)})
     else:
         numbers = list(range(min(most, 1), min(most, MAX_FRONTIER_ROWS) + 1))
-    table = _Table(unlimited, assessor.judge, gap, budget)
+    table = _Table(unlimited, judge, gap, budget)
     # If nothing fits with any number of sites, only the last row needs its least violating plan.
     table.fill([sites for sites in numbers[0 if unlimited.feasible else -1 :] if sites < used])
     budget.finish()
@@ -75,10 +76,10 @@ def _frontier(study: Study, most: int | None, gap: float, budget: Budget) -> Res
 
     result, last = unlimited, rows[-1]
     if used > last.most_sites or (last.best and last.best.plan != unlimited.plan):
-        assessor = Assessor(Judge(_within(unlimited.study, most)))
+        judge = Judge(_within(unlimited.study, most))
         plan = last.best.plan if last.best else table.nearest.get(last.most_sites, Plan())
-        run = assessor.run("best", plan, time.perf_counter() - started, table.flow_count)
-        result = replace(assessor.recommend("frontier", [run]), proof=table.proof(last))
+        run = method_run(judge, "best", plan, started, table.flow_count)
+        result = replace(recommend(judge, "frontier", [run]), proof=table.proof(last))
     cut_short = table.stopped in ("interrupted", "time_limit")
     return replace(
         result,
@@ -103,21 +104,16 @@ class _Table:
         self._proofs: dict[float, Proof] = {math.inf: unlimited.proof}
         self.nearest: dict[int, Plan] = {}  # what each search ended with, within the limits or not
         self.flow_count = unlimited.runs[-1].flow_count
-        self.stopped: StopReason = (
-            "interrupted" if unlimited.proof.stopped == "interrupted" else "done"
-        )
-        if unlimited.base.feasible and unlimited.final_base.feasible:
-            self._costs[Plan()] = unlimited.base.total_cost
-        if unlimited.feasible:
-            self._costs[unlimited.plan] = unlimited.evaluation.total_cost
+        was_interrupted = unlimited.proof.stopped == "interrupted"
+        self.stopped: StopReason = "interrupted" if was_interrupted else "done"
+        self._offer(Plan())
+        self._offer(unlimited.plan)
 
     def fill(self, numbers: list[int]) -> None:
         try:
             if numbers and self.stopped == "done":
-                swept = self._sweep(numbers[-1])
-                self._search_each(
-                    [sites for sites in numbers if sites not in swept], 1 / len(numbers)
-                )
+                left = sorted(set(numbers) - self._sweep(numbers[-1]))
+                self._search_each(left, work_share=1 / len(numbers))
         except OutOfTime:
             self.stopped = "time_limit"
         except KeyboardInterrupt:
@@ -151,9 +147,8 @@ class _Table:
         is_small = len(study.banks.candidates) <= FEW_CANDIDATES  # each row may then be settled
         if is_small or study.banks.existing or best.lower_bound is None:
             return set()
-        for swept in sweep_sites(
-            study, self._judge.evaluator.solver, best.plan, most, self._budget
-        ):
+        solver = self._judge.evaluator.solver
+        for swept in sweep_sites(study, solver, best.plan, most, self._budget):
             self._progress("Frontier", most - swept.most_sites, most)
             self._proofs[swept.most_sites] = Proof(lower_bound=swept.lower_bound)
             if self._offer(swept.plan):
@@ -173,14 +168,12 @@ class _Table:
             self._budget.seconds_left()
             budget = self._budget.part(1 / (len(numbers) - done), shown=False)
             plan, proof = self._search(sites, budget, ProofRequest(self._gap, work_share))
-            earlier = self._proofs.get(sites, Proof()).lower_bound
-            if earlier is not None and not proof.infeasible:
-                proof = replace(
-                    proof,
-                    lower_bound=max(
-                        earlier, earlier if proof.lower_bound is None else proof.lower_bound
-                    ),
-                )
+            swept = self._proofs.get(sites, Proof()).lower_bound
+            is_weaker = swept is not None and (
+                proof.lower_bound is None or proof.lower_bound < swept
+            )
+            if is_weaker and not proof.infeasible:
+                proof = replace(proof, lower_bound=swept)
             self.nearest[sites], self._proofs[sites] = plan, proof
             self._offer(plan)
             if proof.stopped == "interrupted":
@@ -207,19 +200,12 @@ class _Table:
         return plan in self._costs
 
 
-MANY_SITES = 6
-NEARLY_ALL = 0.95
-MAX_PRICED = 3
-MAX_CANDIDATES = 300  # with more, only the plan's own buses are tried
-
-
 def with_few_sites(result: Result) -> Result:
-    """Unchanged if no such plan is found, or if the search was cut short."""
+    """With a plan that keeps nearly all of the saving at fewer sites, if one is found."""
     saving = result.base.total_cost - result.evaluation.total_cost
     stopped = result.proof.stopped if result.proof else None
-    if len(result.plan.sites) < MANY_SITES or not result.feasible or saving <= 0:
-        return result
-    if stopped not in ("done", "effort"):
+    has_gained = result.feasible and saving > 0
+    if len(result.plan.sites) < MANY_SITES or not has_gained or stopped not in ("done", "effort"):
         return result
     try:
         return replace(result, few_sites=_few_sites(result, saving))
@@ -236,9 +222,9 @@ def _few_sites(result: Result, saving: float) -> FrontierPlan | None:
     rules = replace(after.banks, candidates=candidates, max_sites=None, existing=None)
     search = Search(replace(after, banks=rules), Budget())
     evaluator = Evaluator(study, search.problem.evaluator.solver if after is study else None)
-    for fewer in islice(plans_with_fewer_sites(search, plan, saving, NEARLY_ALL), MAX_PRICED):
-        priced = evaluator.evaluate(fewer)
-        kept = result.base.total_cost - priced.total_cost
-        if priced.feasible and kept >= NEARLY_ALL * saving and len(fewer.sites) < len(plan.sites):
-            return FrontierPlan(fewer, priced.total_cost, kept, kept / saving, priced.gross_cost)
+    for fewer in islice(plans_with_fewer_sites(search, plan, saving, NEARLY_ALL), MOST_TRIED):
+        own = evaluator.evaluate(fewer)
+        kept = result.base.total_cost - own.total_cost
+        if own.feasible and kept >= NEARLY_ALL * saving and len(fewer.sites) < len(plan.sites):
+            return FrontierPlan(fewer, own.total_cost, kept, kept / saving, own.gross_cost)
     return None

@@ -13,7 +13,7 @@ from capalloc_cli.engine.evaluation.evaluator import Judge
 from capalloc_cli.methods.proof.bounding import ProofRequest
 from capalloc_cli.methods.search.search import Budget
 from capalloc_cli.methods.workflows.allocation import with_best_plan
-from capalloc_cli.methods.workflows.assessor import Assessor
+from capalloc_cli.methods.workflows.assessment import method_run
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.portfolio import (
@@ -29,12 +29,8 @@ from capalloc_cli.model.result import Result
 from capalloc_cli.model.study import Study
 from capalloc_cli.model.words import listed
 
-# Each search has a budget just below the investment of the plan before it. A feeder that takes
-# many searches goes on in coarser steps, which may pass over a plan but leave the bound true.
-FINE_STEP = 1e-5
-FINE_SEARCHES = 32
-COARSE_STEP = 1 / 32
-CURVE_STEPS = 25  # at most
+FINE_STEP = 1e-5  # the share by which a search's budget is below the last plan's investment
+CURVE_STEPS = 25  # the most between the least budget and the full one
 CURVE_TOLERANCE = 1e-4  # of the saving at the curve's other budgets
 BOUND_TOLERANCE = 1e-5  # by which the bound may lie above the least that the feeders' own allow
 MAX_NODES = 2000  # of HiGHS's branch and bound; a count, so that results repeat
@@ -54,15 +50,13 @@ def searches_by_budget(
     prices = [*banks, *changes, rules.site_cost, rules.switched_extra_cost or 0.0]
     dearer: list[Plan] = []
     for count in itertools.count(1):
-        assessor = Assessor(Judge(replace(study, banks=replace(rules, budget=budget))))
+        judge = Judge(replace(study, banks=replace(rules, budget=budget)))
         # From a start that breaks the budget, the search knows that the budget binds.
-        starts = [assessor.run("best", plan, 0.0, 0) for plan in dearer]
-        result = with_best_plan(
-            "allocate", assessor, starts, Budget(time_limit_s), ProofRequest(gap)
-        )
+        starts = [method_run(judge, "best", plan, 0.0, 0) for plan in dearer]
+        result = with_best_plan("allocate", judge, Budget(time_limit_s), ProofRequest(gap), starts)
         dearer = [result.plan] if result.study.levels == study.levels else []
         investment = result.economics.investment
-        step = FINE_STEP if count < FINE_SEARCHES else COARSE_STEP
+        step = FINE_STEP if count < study.settings.fine_searches else study.settings.coarse_step
         budget = investment - max(investment * step, 10 * BUDGET_TOLERANCE)
         if unit := _common_divisor([*prices, investment]):  # every investment is a multiple of it
             budget = math.floor(budget / unit) * unit
@@ -239,14 +233,14 @@ class Knapsack:
         return math.fsum(table[self._rows, picks].tolist())
 
     def _relax(self, capacity: float) -> tuple[float, Ints]:
-        """The least price of weight at which each group's own best pick fits, and those picks."""
+        """The least multiplier on weight at which each group's own best pick fits; those picks."""
 
-        def picks_at(price: float) -> Ints:
-            picks: Ints = (self._value - price * self._weight).argmax(axis=1)
+        def picks_at(multiplier: float) -> Ints:
+            picks: Ints = (self._value - multiplier * self._weight).argmax(axis=1)
             return picks
 
-        def fits(price: float) -> bool:
-            return self._sum(self._weight, picks_at(price)) <= capacity
+        def fits(multiplier: float) -> bool:
+            return self._sum(self._weight, picks_at(multiplier)) <= capacity
 
         low, high = 0.0, 1.0
         while not fits(high):

@@ -76,8 +76,8 @@ def read_circuit(
         _grid(survey, topology, screened.coordinates),
         existing_banks=tuple(_existing_banks(groups, survey, topology)),
         constant_power=not load_edits and all(load.is_constant_power for load in survey.loads),
+        grounded=np.array([bus.is_grounded for bus in topology.buses.values()]),
     )
-    grounded = np.array([bus.is_grounded for bus in topology.buses.values()])
     three_phase = np.array([topology.live[bus] >= set(PHASES) for bus in topology.buses])
     cautions, warnings = remarks.warnings(grid, survey, topology)
     if flaw := screened.bad_values:
@@ -85,7 +85,6 @@ def read_circuit(
     circuit = Circuit(
         commands,
         grid,
-        grounded,
         survey.load_multiplier,
         survey.frequency_hz,
         ends_in_snapshot=screened.clock.mode == "snapshot",

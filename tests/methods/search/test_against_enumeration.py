@@ -8,7 +8,7 @@ from capalloc_cli.methods.best.driver import find_best_plan
 from capalloc_cli.methods.proof.bounding import ProofRequest
 from capalloc_cli.methods.proof.prover import Prover
 from capalloc_cli.methods.search.search import Budget, Search
-from tests.support.proving import forbid_enumeration, forbid_local_search, hide_plans_below
+from tests.support.proving import hide_plans_below, unenumerated
 from tests.support.random_cases import price_everything, random_study
 
 
@@ -28,10 +28,8 @@ def check(study, run, *, bounded):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(300))
-def test_the_prover_bounds_every_radial_study_truly(seed, monkeypatch):
-    forbid_enumeration(monkeypatch)
-    forbid_local_search(monkeypatch)
-    study = random_study(seed, extras=seed % 2)
+def test_the_prover_bounds_every_radial_study_truly(seed):
+    study = unenumerated(random_study(seed, extras=seed % 2), walk_work=0)
     run, least_cost = find_best_plan(study), price_everything(study).least_cost
     assert (run.proof.lower_bound is not None) == Evaluator(study).evaluate(run.plan).feasible
     if least_cost is not None:
@@ -41,9 +39,8 @@ def test_the_prover_bounds_every_radial_study_truly(seed, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(460, 468))
-def test_the_plan_is_the_optimum_and_the_bound_is_below_it(seed, monkeypatch):
-    forbid_enumeration(monkeypatch)
-    study = random_study(seed, loops=seed % 4 == 0)
+def test_the_plan_is_the_optimum_and_the_bound_is_below_it(seed):
+    study = unenumerated(random_study(seed, loops=seed % 4 == 0))
     run = find_best_plan(study)
     radial = Evaluator(study).solver.power_flow.radial is not None
     check(study, run, bounded=radial)
@@ -64,8 +61,6 @@ def test_pricing_every_plan_leaves_no_gap_even_with_loops(seed):
 @pytest.mark.parametrize("seed", range(330, 390))
 def test_the_bound_stays_below_plans_that_the_search_never_sees(seed, monkeypatch):
     """A bound is capped at the best plan's cost, which would hide one that is too high."""
-    forbid_enumeration(monkeypatch)
-    forbid_local_search(monkeypatch)
     while True:
         everything = price_everything(study := random_study(seed, extras=seed % 2))
         if everything.least_cost not in (None, everything.cost[0]):  # no banks is the fallback
@@ -75,7 +70,7 @@ def test_the_bound_stays_below_plans_that_the_search_never_sees(seed, monkeypatc
     hide_plans_below(
         monkeypatch, np.quantile(costs, [0.01, 0.2, 1][seed % 3]) + 1e-6 * abs(costs).max()
     )
-    run = find_best_plan(study, gap=0)
+    run = find_best_plan(unenumerated(study, walk_work=0), gap=0)
     found = Evaluator(study).evaluate(run.plan)
     assert not found.feasible or found.total_cost > costs.min()
     assert not run.proof.infeasible

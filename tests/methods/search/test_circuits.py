@@ -7,10 +7,10 @@ import pytest
 
 from capalloc_cli import allocate, evaluate
 from capalloc_cli.engine.evaluation.evaluator import Evaluator
-from capalloc_cli.methods.search import settings
 from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.reports.result_json import result_to_dict
 from capalloc_cli.reports.wording import context_sentences, proof_words
+from tests.support.proving import tuned
 from tests.support.unbalanced import circuit_case, loss_kw, plain_opendss, script, voltages_pu
 
 PRICE_PER_KW = 0.06 * 6760
@@ -79,9 +79,10 @@ def test_both_savings_are_kept_and_are_shown_where_they_differ_much(tmp_path, ba
     assert any("set point" in words for words in context_sentences(result)) == shown
 
 
-def with_small_banks(folder, vmin_pu):
+def with_small_banks(folder, vmin_pu, **settings):
     rules = {"sizes": [{"kvar": 100, "cost_per_kvar": 3}], "max_per_bus": 20}
-    result = allocate(circuit_case(folder, script(), banks=rules, limits={"vmin_pu": vmin_pu}))
+    case = circuit_case(folder, script(), banks=rules, limits={"vmin_pu": vmin_pu})
+    result = allocate(tuned(case, **settings))
     assert result.feasible
     new = [
         f"New Capacitor.{bank.bus} bus1={bank.bus} kv=12.47 kvar={bank.kvar * bank.count}"
@@ -93,11 +94,10 @@ def with_small_banks(folder, vmin_pu):
 
 
 @pytest.mark.slow
-def test_a_plan_that_needs_lucky_taps_loses_to_one_of_nearly_its_cost(tmp_path, monkeypatch):
+def test_a_plan_that_needs_lucky_taps_loses_to_one_of_nearly_its_cost(tmp_path):
     safe, lowest, warned = with_small_banks(tmp_path, 0.979)
     assert lowest >= 0.979 - 5e-4 and not warned
-    monkeypatch.setattr(settings, "TAP_LUCK_SHARE", -1e-9)
-    lucky, _, warned = with_small_banks(tmp_path, 0.979)
+    lucky, _, warned = with_small_banks(tmp_path, 0.979, tap_luck_share=-1e-9)
     assert warned and lucky.final.total_cost < safe.final.total_cost
 
 

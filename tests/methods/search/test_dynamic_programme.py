@@ -7,8 +7,12 @@ import pytest
 
 from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.methods.search import dynamic_programme
-from capalloc_cli.methods.search.bus_choices import NO_LIMIT, BusChoices
-from capalloc_cli.methods.search.dynamic_programme import DynamicProgramme, KvarRanges
+from capalloc_cli.methods.search.dynamic_programme import (
+    NO_LIMIT,
+    BusChoices,
+    DynamicProgramme,
+    KvarRanges,
+)
 
 
 @pytest.mark.parametrize("seed", range(150))

@@ -10,7 +10,7 @@ from capalloc_cli import allocate, load_case
 from capalloc_cli.methods.workflows.frontier import frontier
 from tests.support.circuits import REGULATOR, feeder, load_circuit
 from tests.support.features import FEATURES, least_costs, random_case
-from tests.support.proving import forbid_enumeration
+from tests.support.proving import unenumerated
 
 PAIRS = list(itertools.combinations(FEATURES, 2))
 
@@ -25,9 +25,9 @@ def cost_of(result):
     return result.evaluation.total_cost if result.feasible else np.inf
 
 
-def outcome(seed):
+def outcome(case):
     """Whether the plan is the optimum, and whether something is proved. No proof may be false."""
-    result = allocate(case := drawn(seed), method="best")
+    result = allocate(case, method="best")
     least = least_costs(case, result.study)[-1]
     assert cost_of(result) > least or cost_of(result) == pytest.approx(least, rel=1e-7)
     assert result.lower_bound is None or result.lower_bound <= least + 1e-7 * abs(least)
@@ -41,15 +41,14 @@ def outcome(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(len(PAIRS)))
 def test_every_plan_is_the_optimum_and_is_proved(seed):
-    assert outcome(seed) == (True, True)
+    assert outcome(drawn(seed)) == (True, True)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("part", range(2))
-def test_without_the_exhaustive_search_nearly_every_plan_is(part, monkeypatch):
-    forbid_enumeration(monkeypatch, work=5000)
+def test_without_the_exhaustive_search_nearly_every_plan_is(part):
     seeds = range(len(PAIRS) + part, 2 * len(PAIRS), 2)
-    optimal, proved = np.mean(list(map(outcome, seeds)), axis=0)
+    optimal, proved = np.mean([outcome(unenumerated(drawn(at), 5000)) for at in seeds], axis=0)
     assert optimal >= 0.98
     assert proved >= 0.9
 
@@ -95,12 +94,10 @@ def assert_idle_limits_change_nothing(case):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("other", ["catalogue", "vmin", "resonance", "budget", "feeders", "step"])
-def test_on_a_feeder_more_choices_never_cost_more(other, monkeypatch):
-    forbid_enumeration(monkeypatch, work=5000)
+def test_on_a_feeder_more_choices_never_cost_more(other):
     seed = list(FEATURES).index(other)
-    assert_more_choices_never_cost_more(
-        random_case(seed, {"existing", "switching", other}, bus_count=20)
-    )
+    case = random_case(seed, {"existing", "switching", other}, bus_count=20)
+    assert_more_choices_never_cost_more(unenumerated(case, work=5000))
 
 
 @pytest.mark.slow
@@ -113,16 +110,15 @@ def test_on_a_feeder_a_limit_that_does_not_bind_changes_nothing(other):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("regulator", ["", REGULATOR], ids=["plain", "regulated"])
-def test_both_hold_on_a_circuit(regulator, tmp_path, monkeypatch):
-    forbid_enumeration(monkeypatch)
+def test_both_hold_on_a_circuit(regulator, tmp_path):
     case = load_circuit(
         tmp_path,
         feeder(regulator, "New Capacitor.big bus1=head kv=12.47 kvar=900"),
         "levels=[{name: low, scale: 0.3, hours: 5000}, {name: high, hours: 3000}]",
         "banks={existing: {move_cost: 500, remove_cost: 100}, switched: {extra_cost: 100}}",
     )
-    assert_more_choices_never_cost_more(case)
-    assert_idle_limits_change_nothing(case)
+    assert_more_choices_never_cost_more(unenumerated(case))
+    assert_idle_limits_change_nothing(unenumerated(case))
 
 
 def chain(impedances, loads, **keys):

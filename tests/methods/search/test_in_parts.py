@@ -12,7 +12,7 @@ from capalloc_cli.methods.proof.bounding import ProofRequest
 from capalloc_cli.methods.search.search import Budget, Search
 from capalloc_cli.readers.case.loading import case_from_mapping
 from tests.support.feeders import substation
-from tests.support.proving import forbid_enumeration, forbid_local_search, hide_plans_below
+from tests.support.proving import hide_plans_below, unenumerated
 from tests.support.random_cases import price_everything, random_study
 
 
@@ -29,15 +29,13 @@ def studies(first_seed, count, wanted):
 @pytest.mark.slow
 @pytest.mark.parametrize("hidden", [False, True])
 def test_feeders_apart_bound_the_whole(hidden, monkeypatch):
-    forbid_enumeration(monkeypatch)
-    forbid_local_search(monkeypatch)
     for seed in studies(3000, 8, separate_feeders):
         study = random_study(seed, extras=seed % 2)
         least_cost = price_everything(study).least_cost
         with monkeypatch.context() as patch:
             if hidden:  # all of each feeder's plans but the dearest few
                 hide_plans_below(patch, 0.7 * (least_cost or 0))
-            run = find_best_plan(study)
+            run = find_best_plan(unenumerated(study, walk_work=0))
         assert not (run.proof.infeasible and least_cost is not None)
         assert run.proof.lower_bound is None or run.proof.lower_bound <= (least_cost or 0)
         if run.proof.lower_bound is not None:
@@ -75,11 +73,9 @@ def test_the_levels_bounds_add_up_to_less_than_any_plan():
 
 
 @pytest.mark.slow
-def test_allowing_switched_banks_never_costs_more(monkeypatch):
-    forbid_enumeration(monkeypatch, work=0)
-    forbid_local_search(monkeypatch)
+def test_allowing_switched_banks_never_costs_more():
     for seed in studies(5000, 6, lambda study: study.banks.switched_extra_cost is not None):
-        study = random_study(seed, extras=seed % 2)
+        study = unenumerated(random_study(seed, extras=seed % 2), work=0, walk_work=0)
         fixed = replace(study, banks=replace(study.banks, switched_extra_cost=None))
         either, only = (Evaluator(study).evaluate(find_best_plan(s).plan) for s in (study, fixed))
         assert not only.feasible or (either.feasible and either.total_cost <= only.total_cost)

@@ -6,7 +6,6 @@ import pytest
 
 from capalloc_cli import api
 from capalloc_cli.engine.evaluation.evaluator import Evaluator
-from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.workflows.allocation import allocate
 from capalloc_cli.methods.workflows.studies import evaluate_plan, genetic_study
 from capalloc_cli.model.plan import Bank, Plan
@@ -14,7 +13,7 @@ from capalloc_cli.reports.resonance import keeping_clear_sentences
 from capalloc_cli.reports.result_json import result_to_dict
 from capalloc_cli.reports.wording import violation_words
 from tests.support.circuits import EXISTING_BANK, feeder, load_circuit
-from tests.support.proving import forbid_enumeration
+from tests.support.proving import unenumerated
 from tests.support.studies import LEVELS, MATPOWER_CASES, line, study_of
 
 SIZES = [{"kvar": 300, "cost_per_kvar": 5}, {"kvar": 600, "cost_per_kvar": 4}]
@@ -97,13 +96,11 @@ STUDIES = {
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("name", STUDIES)
-def test_the_plan_is_the_cheapest_that_keeps_clear(name, seed, monkeypatch):
+def test_the_plan_is_the_cheapest_that_keeps_clear(name, seed):
     limits, banks = STUDIES[name]
     study = weak_feeder(seed, limits, **banks)
     cheapest, enumerated = cheapest_by_enumeration(study), best(study)
-    forbid_enumeration(monkeypatch, work=None)
-    monkeypatch.setattr(settings, "PATIENCE", 10)
-    searched = best(study)
+    searched = best(unenumerated(study, work=None, patience=10))
     if cheapest is None:
         assert enumerated.proof.infeasible
         assert not searched.feasible
@@ -174,27 +171,26 @@ def test_the_genetic_algorithm_is_held_to_the_limits():
 
 
 @pytest.mark.slow
-def test_infeasible_is_said_only_where_every_plan_was_tried(monkeypatch):
+def test_infeasible_is_said_only_where_every_plan_was_tried():
     orders = [2, 2.4, 2.9, 3.5, 4.2, 5, 6, 7, 8.4, 10, 12]
     arguments = {"shunts": [{"bus": 3, "kvar": 900}], "max_per_bus": 1}
     study = weak_feeder(0, {"avoid_harmonics": orders}, **arguments)
     assert best(study).proof.infeasible
-    forbid_enumeration(monkeypatch, work=None)
-    unsettled = best(study)
+    unsettled = best(unenumerated(study, work=None))
     assert not (unsettled.feasible or unsettled.proof.infeasible)
     prices = {"move_cost": 500, "remove_cost": 100}
-    freed = best(weak_feeder(0, {"avoid_harmonics": orders}, existing=prices, **arguments))
+    study = weak_feeder(0, {"avoid_harmonics": orders}, existing=prices, **arguments)
+    freed = best(unenumerated(study, work=None))
     assert freed.feasible
     assert freed.plan.changes
 
 
 @pytest.mark.slow
-def test_a_circuit_keeps_clear(tmp_path, monkeypatch):
+def test_a_circuit_keeps_clear(tmp_path):
     overrides = ["banks.sizes=[{kvar: 300, cost_per_kvar: 4}]", "banks.max_per_bus=2"]
     limits = "limits={avoid_harmonics: [7], max_voltage_step_percent: 0.6}"
     study = load_circuit(tmp_path, feeder(EXISTING_BANK), *overrides, limits).study
     cheapest = cheapest_by_enumeration(study)
-    forbid_enumeration(monkeypatch, work=None)
-    result = best(study)
+    result = best(unenumerated(study, work=None))
     assert result.evaluation.total_cost == pytest.approx(cheapest)
     assert result.cost_of_keeping_clear > 0

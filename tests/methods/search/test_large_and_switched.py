@@ -8,10 +8,10 @@ import yaml
 
 from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.methods.best.driver import find_best_plan
-from capalloc_cli.methods.search import settings
 from capalloc_cli.readers.case.loading import case_from_mapping, load_case
 from tests.support.feeders import radial_feeder, substation
 from tests.support.networks import matpower_study
+from tests.support.proving import tuned
 
 SWITCHED = Path(__file__).parents[3] / "cases" / "switched.yaml"
 
@@ -43,10 +43,10 @@ def test_centring_goes_on_until_the_gap_is_met():
 
 
 @pytest.mark.slow
-def test_feeders_on_one_busbar_cost_about_what_they_cost_apart(monkeypatch):
-    def cost_and_bound(seeds):
+def test_feeders_on_one_busbar_cost_about_what_they_cost_apart():
+    def cost_and_bound(seeds, **settings):
         study = case_from_mapping(substation(seeds), overrides=["limits.vmin_pu=0.96"]).study
-        run = find_best_plan(study, gap=0.002)
+        run = find_best_plan(tuned(study, **settings), gap=0.002)
         return Evaluator(study).evaluate(run.plan).total_cost, run.proof.lower_bound
 
     apart = sum(cost_and_bound([seed])[0] for seed in range(8))
@@ -54,19 +54,17 @@ def test_feeders_on_one_busbar_cost_about_what_they_cost_apart(monkeypatch):
     assert bound <= apart
     assert together <= 1.003 * apart
 
-    monkeypatch.setattr(settings, "MAX_VARIABLES", 0)  # as on a large network
-    together, bound = cost_and_bound(range(8))
+    together, bound = cost_and_bound(range(8), most_variables=0)  # as on a large network
     assert 0.95 * apart <= bound <= apart
     assert together <= 1.005 * apart
 
 
 @pytest.mark.slow
-def test_coarse_grids_and_narrow_windows_lead_to_as_good_a_plan(monkeypatch):
+def test_coarse_grids_and_narrow_windows_lead_to_as_good_a_plan():
     overrides = ["banks.sizes=[{kvar: 2}]", "banks.max_per_bus=10"]
     study = case_from_mapping(radial_feeder(300, "deep"), overrides=overrides).study
     wide = Evaluator(study).evaluate(find_best_plan(study).plan).total_cost
-    monkeypatch.setattr(settings, "MAX_STATES", 0)
-    narrow = Evaluator(study).evaluate(find_best_plan(study).plan).total_cost
+    narrow = Evaluator(study).evaluate(find_best_plan(tuned(study, most_states=0)).plan).total_cost
     assert narrow == pytest.approx(wide, rel=1e-5)
 
 

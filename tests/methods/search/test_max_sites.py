@@ -10,13 +10,12 @@ from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.methods.best.driver import find_best_plan
 from capalloc_cli.methods.paper.genetic import run_genetic
 from capalloc_cli.methods.paper.sigmoid import run_sigmoid
-from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.search.dynamic_programme import Skeleton
 from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.readers.case.loading import case_from_mapping
 from tests.support.feeders import radial_feeder
 from tests.support.networks import matpower_study
-from tests.support.proving import forbid_enumeration, forbid_local_search, hide_plans_below
+from tests.support.proving import hide_plans_below, tuned, unenumerated
 from tests.support.random_cases import price_everything, random_study
 
 
@@ -35,12 +34,11 @@ def limited_study(seed, loops=False):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
-def test_the_plan_is_the_best_with_so_few_sites(seed, monkeypatch):
+def test_the_plan_is_the_best_with_so_few_sites(seed):
     study, costs = limited_study(seed, loops=seed % 6 == 0)
-    forbid_enumeration(monkeypatch)
     if seed % 4 == 3:
-        monkeypatch.setattr(settings, "MAX_QUOTA_SITES", 0)  # as with many sites: only a price
-    run = find_best_plan(study)
+        study = tuned(study, most_counted_sites=0)  # as with many sites: only a multiplier
+    run = find_best_plan(unenumerated(study))
     found = Evaluator(study).evaluate(run.plan)
     assert len(run.plan.sites) <= study.banks.max_sites
     assert found.feasible == bool(len(costs))
@@ -55,12 +53,10 @@ def test_the_bound_stays_below_hidden_plans(seed, monkeypatch):
     while not len((limited := limited_study(seed))[1]):
         seed += 100
     study, costs = limited
-    forbid_enumeration(monkeypatch)
-    forbid_local_search(monkeypatch)
     hide_plans_below(monkeypatch, np.quantile(costs, 0.2) * (1 + 1e-6))
     if seed % 2:
-        monkeypatch.setattr(settings, "MAX_QUOTA_SITES", 0)
-    proof = find_best_plan(study, gap=0).proof
+        study = tuned(study, most_counted_sites=0)
+    proof = find_best_plan(unenumerated(study, walk_work=0), gap=0).proof
     assert not proof.infeasible
     assert proof.lower_bound is None or proof.lower_bound <= costs.min()
 
@@ -76,12 +72,10 @@ def test_the_proof_closes_on_a_standard_feeder(more):
     assert run.proof.lower_bound >= 0.999 * found.total_cost
 
 
-def test_a_price_on_sites_comes_near_counting_them_on_a_large_network(monkeypatch):
+def test_a_multiplier_on_sites_comes_near_counting_them_on_a_large_network():
     study = case_from_mapping(radial_feeder(400, seed=3), overrides=["banks.max_sites=4"]).study
     counted = Evaluator(study).evaluate(find_best_plan(study, gap=0.5).plan)
-    forbid_local_search(monkeypatch)
-    monkeypatch.setattr(settings, "MAX_QUOTA_STATES", 0)
-    monkeypatch.setattr(settings, "MAX_VARIABLES", 0)
+    study = tuned(study, walk_work=0, most_counted_states=0, most_variables=0)
     priced = Evaluator(study).evaluate(find_best_plan(study, gap=0.5).plan)
     assert priced.feasible
     assert priced.total_cost == pytest.approx(counted.total_cost, rel=1e-3)

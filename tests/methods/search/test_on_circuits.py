@@ -15,7 +15,7 @@ from capalloc_cli.model.errors import InputError
 from capalloc_cli.model.plan import Bank, Plan
 from tests.support.circuits import LOOP, REGULATOR, feeder, load_circuit
 from tests.support.networks import matpower_study
-from tests.support.proving import forbid_enumeration
+from tests.support.proving import unenumerated
 from tests.support.random_cases import price_everything
 
 BANKS = "banks={sizes: [{kvar: 300}], site_cost: 500, candidates: [a, b, c]}"
@@ -41,13 +41,12 @@ STUDIES = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", STUDIES)
 @pytest.mark.parametrize("on_equivalent", [True, False])
-def test_few_solves_find_the_cheapest_plan(name, on_equivalent, tmp_path, monkeypatch):
-    forbid_enumeration(monkeypatch)
+def test_few_solves_find_the_cheapest_plan(name, on_equivalent, tmp_path):
     parts, overrides = STUDIES[name]
     if not on_equivalent:  # it has no model of this
         parts = (*parts, "New Fault.none bus1=a r=1e9\n")
     study = for_ranking(load_circuit(tmp_path, feeder(*parts), BANKS, *overrides).study)
-    run, everything = find_best_plan(study), price_everything(study)
+    run, everything = find_best_plan(unenumerated(study)), price_everything(study)
     found = Evaluator(study).evaluate(run.plan)
     assert found.feasible
     assert found.total_cost == pytest.approx(everything.least_cost, rel=1e-3)

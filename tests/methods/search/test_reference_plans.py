@@ -10,7 +10,7 @@ from capalloc_cli.model.errors import InputError
 from capalloc_cli.readers.case.loading import load_case
 from tests.support.conic_scip import solve_conic
 from tests.support.networks import matpower_study
-from tests.support.proving import forbid_enumeration
+from tests.support.proving import unenumerated
 from tests.support.utility import utility_study
 
 CASES = Path(__file__).parents[3] / "cases"
@@ -139,9 +139,8 @@ def test_scip_agrees(network, overrides):
 
 
 @pytest.mark.parametrize(("network", "cause"), [("case30", "loop"), ("case4_dist", "generator")])
-def test_without_its_conditions_there_is_no_bound_but_a_reason(network, cause, monkeypatch):
-    forbid_enumeration(monkeypatch)
-    proof = find_best_plan(matpower_study(network)).proof
+def test_without_its_conditions_there_is_no_bound_but_a_reason(network, cause):
+    proof = find_best_plan(unenumerated(matpower_study(network))).proof
     assert proof.lower_bound is None
     assert cause in proof.reason
 

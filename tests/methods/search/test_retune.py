@@ -18,7 +18,7 @@ from tests.support.circuits import (
     write_circuit,
 )
 from tests.support.features import least_costs, random_case
-from tests.support.proving import forbid_enumeration
+from tests.support.proving import unenumerated
 from tests.support.running import capalloc, result_of, saved, small_case, words
 from tests.support.utility import UTILITY
 
@@ -80,12 +80,10 @@ def test_what_cannot_be_done_is_refused(banks, plan, message):
 
 @pytest.mark.parametrize("action", ["move", "remove", "retune"])
 @pytest.mark.parametrize("exhaustive", [True, False])
-def test_only_what_has_a_price_is_done(action, exhaustive, monkeypatch):
-    if not exhaustive:
-        forbid_enumeration(monkeypatch)
+def test_only_what_has_a_price_is_done(action, exhaustive):
     existing = {f"{action}_cost": 20}
     case = load_case(with_mill([MILL | {"kvar": 1500}], existing=existing, model="impedance"))
-    result = allocate(case, method="best")
+    result = allocate(case if exhaustive else unenumerated(case), method="best")
     assert [change.action for change in result.plan.changes] == [action]
     assert result.lower_bound <= least_costs(case, case.study)[-1]
 
@@ -115,11 +113,11 @@ def test_a_bank_that_gains_a_switch_must_keep_to_the_voltage_step():
 
 
 @pytest.mark.slow
-def test_without_the_exhaustive_search_the_plans_are_found_and_bounded(monkeypatch):
-    forbid_enumeration(monkeypatch, work=5000)
+def test_without_the_exhaustive_search_the_plans_are_found_and_bounded():
     retuned = 0
     for seed, other in enumerate(["", "vmin", "vmax", "growth", "budget", "feeders"] * 2):
-        result = allocate(case := random_case(seed, {"retune", other}), method="best")
+        case = unenumerated(random_case(seed, {"retune", other}), work=5000)
+        result = allocate(case, method="best")
         least = least_costs(case, result.study)[-1]
         if least < np.inf:
             assert result.evaluation.total_cost == pytest.approx(least, rel=1e-7)
@@ -129,8 +127,7 @@ def test_without_the_exhaustive_search_the_plans_are_found_and_bounded(monkeypat
 
 
 @pytest.mark.slow
-def test_among_many_levels_a_schedule_need_not_follow_the_load(monkeypatch):
-    forbid_enumeration(monkeypatch)
+def test_among_many_levels_a_schedule_need_not_follow_the_load():
     levels = [{"name": f"at{k}", "scale": k / 6, "hours": 1400} for k in range(1, 7)]
     levels[4]["vmax_pu"] = levels[3]["vmax_pu"] = 1.0
     case = with_mill([MILL | {"kvar": 1200}], levels, max_total=0)
@@ -143,7 +140,7 @@ def test_among_many_levels_a_schedule_need_not_follow_the_load(monkeypatch):
         for on in itertools.product((0, 1), repeat=len(names))
     )
     best = min((each for each in every if each.feasible), key=lambda at: at.final.total_cost)
-    result = allocate(case, method="best")
+    result = allocate(unenumerated(case), method="best")
     assert result.plan == best.plan
     assert {"at4", "at5", "at6"} & {*best.plan.changes[0].on_levels} == {"at4", "at6"}
     assert (result.lower_bound or 0) <= best.final.total_cost
@@ -227,11 +224,7 @@ def test_opendss_finds_our_losses_at_each_level(wiring, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("exhaustive", [True, False])
-def test_on_a_circuit_the_best_schedules_are_found_beside_fixed_new_banks(
-    exhaustive, tmp_path, monkeypatch
-):
-    if not exhaustive:
-        forbid_enumeration(monkeypatch)
+def test_on_a_circuit_the_best_schedules_are_found_beside_fixed_new_banks(exhaustive, tmp_path):
     banks = idle("far", "bus1=c kv=12.47 kvar=900"), idle("near", "bus1=b kv=12.47 kvar=150")
     rules = "banks={candidates: [a], max_per_bus: 1, sizes: [{kvar: 300, cost_per_kvar: 1}]}"
     case = load_circuit(tmp_path, feeder(*banks), f"levels={LEVELS}", rules, RETUNE)
@@ -241,7 +234,7 @@ def test_on_a_circuit_the_best_schedules_are_found_beside_fixed_new_banks(
         named = zip(("far", "near"), each, strict=True)
         plan = [*new, *(f"retune {name}@{on}" for name, on in named if on is not None)]
         costs.append(evaluate(case, ",".join(plan)).evaluation.total_cost)
-    result = allocate(case, method="best")
+    result = allocate(case if exhaustive else unenumerated(case), method="best")
     assert result.evaluation.total_cost == pytest.approx(min(costs), rel=1e-9)
     assert [change.on_levels for change in result.plan.changes] == [("day",), ("night", "day")]
     assert (result.lower_bound is not None) == exhaustive

@@ -8,9 +8,9 @@ import pytest
 
 import capalloc_cli
 from capalloc_cli.methods.paper import sigmoid
-from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.workflows import allocation
 from tests.support.feeders import radial_feeder
+from tests.support.proving import tuned
 from tests.support.running import BUS14, BUS70, capalloc, result_of, saved, small_case, words
 
 BEST_COST = pytest.approx(20484.71, abs=0.005)
@@ -48,11 +48,9 @@ def test_a_failure_in_the_heuristic_keeps_the_run(monkeypatch):
     assert "heuristic failed (singular)" in result["warnings"][0]
 
 
-def test_ctrl_c_in_the_heuristic_keeps_the_run(monkeypatch):
-    monkeypatch.setattr(allocation, "SECONDS_AFTER_INTERRUPT", 300)
-    result = capalloc_cli.allocate(
-        capalloc_cli.load_case(BUS70), progress=interrupt_at("heuristic")
-    )
+def test_ctrl_c_in_the_heuristic_keeps_the_run():
+    case = tuned(capalloc_cli.load_case(BUS70), seconds_after_interrupt=300)
+    result = capalloc_cli.allocate(case, progress=interrupt_at("heuristic"))
     assert result.evaluation.total_cost == BEST_COST
     assert "heuristic was interrupted" in result.warnings[0]
 
@@ -114,15 +112,15 @@ def test_a_schedule_holds_the_limits_in_every_hour_of_its_levels(tmp_path):
     assert max(level["vmax_pu"] for level in result["profile"]["levels"]) <= 1.005
 
 
-def test_a_limit_broken_only_between_the_levels_is_met_in_the_end(tmp_path, monkeypatch):
+def test_a_limit_broken_only_between_the_levels_is_met_in_the_end(tmp_path):
     case, file = saved(tmp_path, profile_case(limits={"vmax_pu": 1.005})), tmp_path / "plan.json"
     capalloc("allocate", case, "--method", "best", "--output", file)
     result = json.loads(file.read_text())
     assert max(level["vmax_pu"] for level in result["profile"]["levels"]) <= 1.005
     assert result_of("evaluate", case, "--plan", file)["levels"] == result["levels"]
 
-    monkeypatch.setattr(settings, "GUARDS_PER_LEVEL", 0)
-    unrefined = result_of("allocate", case, "--method", "best")
+    unchecked = tuned(capalloc_cli.load_case(case), check_rows_per_level=0)
+    unrefined = capalloc_cli.result_to_dict(capalloc_cli.allocate(unchecked, method="best"))
     assert max(level["vmax_pu"] for level in unrefined["profile"]["levels"]) <= 1.005
     assert unrefined["bound"]["lower"] <= result["cost"]["total"] <= unrefined["cost"]["total"]
 

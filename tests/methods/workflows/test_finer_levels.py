@@ -1,24 +1,16 @@
 """Switching by level must not be mistaken for what a profile's rows allow."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
-from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.workflows.allocation import allocate
-from capalloc_cli.model.settings import Settings
 from capalloc_cli.readers.case.loading import case_from_mapping
+from tests.support.proving import tuned
 
 SCALES = np.round(0.6 - 0.4 * np.cos(2 * np.pi * (np.arange(24) - 3.3) / 24), 3)
 
 
-@pytest.fixture(autouse=True)
-def little_work(monkeypatch):
-    monkeypatch.setattr(settings, "PATIENCE", 5)
-
-
-def allocated(*overrides):
+def allocated(*overrides, **settings):
     """The power factor needs the banks to follow the load closely."""
     case = {
         "network": {
@@ -32,7 +24,7 @@ def allocated(*overrides):
         "profile": {"levels": 4, "rows": [{"scale": s, "hours": 365} for s in SCALES.tolist()]},
     }
     study = case_from_mapping(case, overrides=overrides).study
-    return allocate(replace(study, settings=Settings(proof_work=5000)), method="best", gap=0.05)
+    return allocate(tuned(study, proof_work=5000, patience=5, **settings), method="best", gap=0.05)
 
 
 @pytest.mark.slow
@@ -50,9 +42,8 @@ def test_infeasibility_is_claimed_where_the_rows_themselves_have_no_plan():
     assert len(result.study.levels) == 4
 
 
-def test_and_not_where_the_levels_could_not_be_split_far_enough(monkeypatch):
-    monkeypatch.setattr(settings, "MOST_LEVELS", 4)
-    result = allocated()
+def test_and_not_where_the_levels_could_not_be_split_far_enough():
+    result = allocated(most_levels=4)
     assert not result.feasible
     assert not result.proof.infeasible
     assert "not row by row" in result.proof.reason

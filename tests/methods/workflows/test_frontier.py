@@ -10,13 +10,12 @@ from capalloc_cli import api
 from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.methods.best import sites as sweep
 from capalloc_cli.methods.best.driver import find_best_plan
-from capalloc_cli.methods.search import settings
 from capalloc_cli.methods.workflows.frontier import frontier
 from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.model.settings import DEFAULT_GAP
 from tests.support.circuits import LOOP, REGULATOR, feeder, load_circuit
 from tests.support.networks import matpower_study
-from tests.support.proving import forbid_enumeration
+from tests.support.proving import tuned, unenumerated
 from tests.support.random_cases import price_everything, random_study
 from tests.support.studies import CASES
 
@@ -35,9 +34,8 @@ def rows_of(study, most=None, **more):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(700, 709))
-def test_each_row_is_the_best_plan_and_its_claims_hold(seed, monkeypatch):
-    forbid_enumeration(monkeypatch)
-    study = random_study(seed, loops=seed % 6 == 0)
+def test_each_row_is_the_best_plan_and_its_claims_hold(seed):
+    study = unenumerated(random_study(seed, loops=seed % 6 == 0))
     least = least_costs(study)
     for row, cost in zip(rows_of(study, len(least)), least, strict=True):
         assert (row.best is None) == (cost == np.inf)
@@ -82,11 +80,10 @@ def test_a_standard_feeder_has_the_plans_of_separate_searches_and_narrow_gaps():
         assert row.lower_bound <= cost == pytest.approx(row.best.total_cost, rel=1e-4)
 
 
-def test_a_shortlist_gives_plans_but_no_bound_of_its_own(monkeypatch):
+def test_a_shortlist_gives_plans_but_no_bound_of_its_own():
     study = matpower_study("case33bw")
     full = rows_of(study, 2)
-    monkeypatch.setattr(settings, "SWEEP_CANDIDATES", 0)
-    monkeypatch.setattr(settings, "SWEEP_SHORTLIST", 3)
+    study = tuned(study, sweep_candidates=0, sweep_shortlist=3)
     for short, row in zip(rows_of(study, 2), full, strict=True):
         assert short.best.saving > 0.9 * row.best.saving
         assert short.lower_bound == find_best_plan(study).proof.lower_bound

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from capalloc_cli import Bank, Plan, allocate, evaluate, load_case, result_to_dict
+from capalloc_cli.methods.workflows.frontier import frontier
 from tests.support.circuits import EXISTING_BANK, REGULATOR, feeder, load_circuit
-from tests.support.proving import forbid_enumeration
+from tests.support.proving import unenumerated
 from tests.support.running import ROOT, capalloc, result_of, saved, small_case, words
 
 INDUSTRIAL = ROOT / "cases" / "industrial.yaml"
@@ -64,10 +65,7 @@ def test_each_source_pays_for_its_own_kvar():
 
 
 @pytest.mark.parametrize("regulator", ["", REGULATOR], ids=["plain", "regulated"])
-def test_on_a_circuit_the_search_finds_the_best_plan_at_these_prices(
-    tmp_path, regulator, monkeypatch
-):
-    forbid_enumeration(monkeypatch)
+def test_on_a_circuit_the_search_finds_the_best_plan_at_these_prices(tmp_path, regulator):
     keys = f"levels={LEVELS}", f"costs={COSTS}", "cvr_factor=0.8", "banks.sizes=[{kvar: 300}]"
     limit = "limits.min_leading_power_factor=0.9"
     case = load_circuit(tmp_path, feeder(EXISTING_BANK, regulator), *keys, limit)
@@ -78,7 +76,7 @@ def test_on_a_circuit_the_search_finds_the_best_plan_at_these_prices(
         if sum(counts) < 5 and (result := evaluate(case, plan)).feasible:
             savings.append(ranked_saving(result))
     assert 2 < len(savings) < 30
-    assert ranked_saving(allocate(case)) >= max(savings) * (1 - 1e-5)
+    assert ranked_saving(allocate(unenumerated(case))) >= max(savings) * (1 - 1e-5)
 
 
 def ranked_saving(result):
@@ -129,17 +127,17 @@ def test_controllers_are_priced_on_the_same_total():
 
 
 @pytest.mark.parametrize("price", [-0.105, -0.11, -0.115, -1])
-def test_shares_make_sense_where_the_total_is_near_zero_or_negative(tmp_path, price, monkeypatch):
-    forbid_enumeration(monkeypatch)
+def test_shares_make_sense_where_the_total_is_near_zero_or_negative(tmp_path, price):
     file = saved(tmp_path, priced(consumption_per_kwh=price) | {"cvr_factor": 2})
-    result = result_of("allocate", file, "--method=best")
+    result = result_to_dict(allocate(unenumerated(load_case(file)), method="best"))
     cost, bound = result["cost"], result["bound"]
     gross = sum(abs(part) for name, part in cost.items() if name != "total")
     assert cost["total"] < 0.1 * gross
     assert bound["gap"] == pytest.approx((cost["total"] - bound["lower"]) / gross)
     assert 0 <= bound["gap"] <= 1e-3 and result["proof"]["stopped"] == "done"
     assert "of the gross cost" in words(capalloc("allocate", file, "--method=best").stdout)
-    assert all(0 <= row["bound"]["gap"] < 0.01 for row in result_of("frontier", file)["frontier"])
+    rows = result_to_dict(frontier(unenumerated(load_case(file).study), gap=1e-3))["frontier"]
+    assert all(0 <= row["bound"]["gap"] < 0.01 for row in rows)
 
 
 @pytest.mark.slow

@@ -132,8 +132,8 @@ def test_missing_voltage_bases_come_from_the_ratings(tmp_path, bases):
 )
 def test_grounding(tmp_path, transformer, grounded):
     circuit = load_circuit(tmp_path, feeder(transformer)).study.network
-    assert by_bus(circuit.grid, circuit.grounded)["low"] == grounded
-    assert by_bus(circuit.grid, circuit.grounded)["c"]
+    assert by_bus(circuit.grid, circuit.grid.grounded)["low"] == grounded
+    assert by_bus(circuit.grid, circuit.grid.grounded)["c"]
     assert circuit.grid.node_phase.max() == 3
 
 

@@ -1,5 +1,6 @@
-"""From plans to a result: every plan is priced alike, whichever method found it."""
+"""From plans to a result: every plan is evaluated alike, whichever method found it."""
 
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -16,18 +17,80 @@ from capalloc_cli.model.result import (
     Command,
     Economics,
     FullProfile,
-    GeneticRun,
     Method,
     MethodRun,
     Result,
     SetPointSaving,
-    SigmoidRun,
     VoltageReduction,
 )
 from capalloc_cli.model.study import POWER_FACTOR_KINDS, Costs, Study
 from capalloc_cli.model.words import listed
 
 _KEEP_THEM = {"sigmoid": "sigmoid heuristic", "ga": "genetic algorithm"}
+_TIE_SHARE = 1e-9  # costs this close are equal: the power flow's rounding must not pick the method
+_REDUCTION_ROUNDS = 6
+_REDUCTION_PRECISION = 1e-4  # of a set point: about 0.01 V in 120
+_NEAR_PU = 0.002  # a set point this close to a limit is taken for the cause of passing it
+_BOOST_PU = 0.005  # a rise across a transformer that its flow alone would not give
+
+
+def method_run(judge: Judge, method: Method, plan: Plan, started: float, flows: int) -> MethodRun:
+    """For a method that began at this `time.perf_counter()`, and has just ended."""
+    seconds = time.perf_counter() - started
+    return MethodRun(method, judge.on_levels(plan), judge.is_feasible(plan), seconds, flows)
+
+
+def assess(judge: Judge, command: Command, plan: Plan) -> Result:
+    """The plan's figures and checks, beside the base case's."""
+    study, today, after = judge.study, judge.evaluator, judge.evaluator.after(plan.changes)
+    final, final_base = judge.exactly(plan), judge.exactly(Plan())
+    saving = scan = None
+    if judge.ranking_study.at_set_points and not plan.is_empty:
+        both = judge.ranked, judge.on_levels
+        saving = SetPointSaving(*(each(Plan()).total_cost - each(plan).total_cost for each in both))
+    if command != "screen":
+        scan = scan_plan(after.study, after.resonance, final, (today.resonance, final_base))
+    return Result(
+        command=command,
+        study=study,
+        evaluation=judge.on_levels(plan),
+        base=judge.base,
+        economics=appraise(final, final_base, study.costs),
+        set_point_saving=saving,
+        base_violations=base_violations(study, final_base, today.solver.tree.parent),
+        voltage_reduction=voltage_reduction(study, judge.on_levels(plan), judge.base),
+        profile=FullProfile(final, final_base, len(study.profile.level)) if study.profile else None,
+        bank_checks=check_banks(after.study, after.solver, plan),
+        scan=scan,
+    )
+
+
+def recommend(judge: Judge, command: Command, runs: Sequence[MethodRun]) -> Result:
+    """The cheapest feasible plan. Ties, and the lack of one, go to the last run."""
+    chosen = runs[-1]
+    for run in reversed(runs[:-1]):
+        cost, least = (judge.ranked(each.evaluation.plan).total_cost for each in (run, chosen))
+        if run.feasible and (cost < least - _TIE_SHARE * abs(least) or not chosen.feasible):
+            chosen = run
+    result, warnings = assess(judge, command, chosen.evaluation.plan), []
+    # The heuristic weighs one level only, and every method sees a profile only as its levels.
+    is_dearer = result.economics.net_present_value < 0
+    if is_dearer and judge.is_feasible(Plan()) and not judge.tap_luck(Plan()):
+        warnings.append("Installing no banks costs less than this plan, and is within the limits.")
+    if chosen.feasible and (risk := judge.tap_luck(result.plan)):
+        warnings.append(
+            f"The limit of {risk.limit:g} pu holds only by where the regulators' taps happen "
+            f"to rest. Elsewhere in their bands, bus {risk.element} would reach about "
+            f"{risk.value:.3f} pu (level {risk.level})."
+        )
+    notes = [note for run in runs if (own := run.sigmoid or run.genetic) for note in own.notes]
+    return replace(
+        result,
+        warnings=tuple(warnings),
+        method=chosen.method,
+        runs=tuple(runs),
+        notes=tuple(dict.fromkeys([*notes, *existing_bank_notes(judge.study, runs)])),
+    )
 
 
 def existing_bank_notes(study: Study, runs: Sequence[MethodRun]) -> Iterator[str]:
@@ -52,10 +115,6 @@ def existing_bank_notes(study: Study, runs: Sequence[MethodRun]) -> Iterator[str
                 f"the {name} leaves existing banks where they are; "
                 "only the best-plan search of `allocate` changes them"
             )
-
-
-_REDUCTION_ROUNDS = 6
-_REDUCTION_PRECISION = 1e-4  # of a set point: about 0.01 V in 120
 
 
 def appraise(evaluation: Evaluation, base: Evaluation, costs: Costs) -> Economics:
@@ -129,10 +188,6 @@ def voltage_reduction(
     return VoltageReduction(tuple((100 * holds).tolist()), bought_mwh)
 
 
-_NEAR_PU = 0.002  # a set point this close to a limit is taken for the cause of passing it
-_BOOST_PU = 0.005  # across a transformer, more than its flow alone would give
-
-
 def base_violations(study: Study, base: Evaluation, parent: Ints) -> tuple[BaseViolation, ...]:
     """For each kind of limit that would constrain a plan, the worst. `parent` is per bus."""
     by_kind: dict[str, list[Violation]] = {}
@@ -166,7 +221,7 @@ def _cause(study: Study, worst: Violation, state: LevelState, parent: Ints) -> s
 
 
 def _voltage_cause(study: Study, worst: Violation, state: LevelState, parent: Ints) -> str:
-    """From the voltages along the path from the source."""
+    """The likely cause, read from the voltages along the path from the source."""
     grid, sign = study.grid, 1 if worst.kind == "vmax_pu" else -1
     path = [grid.bus_index[worst.element]]
     while parent[path[0]] >= 0:
@@ -199,91 +254,3 @@ def _raisers(study: Study, state: LevelState) -> str:
     found = [f"existing banks ({listed(names, 4)})"] if names else []
     found += ["generators"] if study.grid.generates.any() else []
     return " or ".join(found) or "line charging or unbalanced loads"
-
-
-# Costs this close, relatively, are a tie: the power flow's rounding must not pick the method.
-TIE_TOLERANCE = 1e-9
-# The heuristic weighs one level only, and every method sees a profile only as its levels.
-_DEARER_THAN_NONE = "Installing no banks costs less than this plan, and is within the limits."
-
-
-class Assessor:
-    def __init__(self, judge: Judge) -> None:
-        self.judge, self.study, self.ranking_study = judge, judge.study, judge.ranking_study
-        self._on_levels, self._exactly, self._base = judge.on_levels, judge.exactly, judge.base
-
-    def run(
-        self,
-        method: Method,
-        plan: Plan,
-        seconds: float,
-        flow_count: int,
-        *,
-        sigmoid: SigmoidRun | None = None,
-        genetic: GeneticRun | None = None,
-    ) -> MethodRun:
-        evaluation = self._on_levels(plan)
-        feasible = evaluation.feasible and self._exactly(plan).feasible
-        return MethodRun(method, evaluation, feasible, seconds, flow_count, sigmoid, genetic)
-
-    def result(self, command: Command, plan: Plan) -> Result:
-        final, final_base = self._exactly(plan), self._exactly(Plan())
-        profile, after = self.study.profile, self.judge.evaluator.after(plan.changes)
-        return Result(
-            command=command,
-            study=self.study,
-            evaluation=self._on_levels(plan),
-            base=self._base,
-            economics=appraise(final, final_base, self.study.costs),
-            set_point_saving=self._set_point_saving(plan),
-            base_violations=base_violations(
-                self.study, final_base, self.judge.evaluator.solver.tree.parent
-            ),
-            voltage_reduction=voltage_reduction(self.study, self._on_levels(plan), self._base),
-            profile=FullProfile(final, final_base, len(profile.level)) if profile else None,
-            bank_checks=check_banks(after.study, after.solver, plan),
-            scan=None
-            if command == "screen"
-            else scan_plan(
-                after.study,
-                after.bank_limits,
-                final,
-                (self.judge.evaluator.bank_limits, final_base),
-            ),
-        )
-
-    def _set_point_saving(self, plan: Plan) -> SetPointSaving | None:
-        if plan.is_empty or not self.ranking_study.at_set_points:
-            return None
-        prices = self.judge.ranked, self._on_levels
-        return SetPointSaving(*(each(Plan()).total_cost - each(plan).total_cost for each in prices))
-
-    def recommend(self, command: Command, runs: Sequence[MethodRun]) -> Result:
-        """The cheapest feasible plan. Ties, and the lack of one, go to the last run."""
-        chosen = runs[-1]
-        for run in reversed(runs[:-1]):
-            cost, least = (
-                self.judge.ranked(each.evaluation.plan).total_cost for each in (run, chosen)
-            )
-            cheaper = cost < least - TIE_TOLERANCE * abs(least)
-            if run.feasible and (cheaper or not chosen.feasible):
-                chosen = run
-        details = [detail for run in runs if (detail := run.sigmoid or run.genetic)]
-        notes = [note for detail in details for note in detail.notes]
-        result = self.result(command, chosen.evaluation.plan)
-        needless = self._base.feasible and result.final_base.feasible
-        needless &= result.economics.net_present_value < 0
-        warnings = [_DEARER_THAN_NONE] if needless and not self.judge.tap_luck(Plan()) else []
-        if chosen.feasible and (risk := self.judge.tap_luck(chosen.evaluation.plan)):
-            warnings.append(
-                f"The limit of {risk.limit:g} pu holds only by where the regulators' taps happen "
-                f"to rest. Elsewhere in their bands, bus {risk.element} would reach about "
-                f"{risk.value:.3f} pu (level {risk.level})."
-            )
-        return replace(
-            result,
-            warnings=tuple(warnings),
-            method=chosen.method,
-            runs=tuple(runs),
-            notes=tuple(dict.fromkeys([*notes, *existing_bank_notes(self.study, runs)])),
-        )
