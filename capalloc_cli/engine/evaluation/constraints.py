@@ -10,8 +10,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from capalloc_cli.engine.harmonics import highest_order
-from capalloc_cli.engine.harmonics import BankState, Peak, FrequencyScanner
+from capalloc_cli.engine.harmonics import BankState, FrequencyScanner, Peak, highest_order
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solver import EXCESS_TOLERANCE, LimitReading, LimitTable, Solved, Solver
 from capalloc_cli.engine.solvers import solver_for

@@ -12,8 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from capalloc_cli.engine.evaluation.constraints import ResonanceLimit, bank_state
-from capalloc_cli.engine.harmonics import LOWEST_ORDER
-from capalloc_cli.engine.harmonics import BankState, Peak, FrequencyScanner
+from capalloc_cli.engine.harmonics import LOWEST_ORDER, BankState, FrequencyScanner, Peak
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solver import NEGLIGIBLE_PU, Solver
 from capalloc_cli.model.checks import (

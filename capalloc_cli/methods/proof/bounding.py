@@ -29,10 +29,8 @@ from capalloc_cli.methods.proof.enclosure import (
 from capalloc_cli.methods.proof.relaxation import Relaxation, relax
 from capalloc_cli.methods.proof.voltage_sweep import VoltageSweep
 from capalloc_cli.methods.search.dynamic_programme import KvarRanges
-from capalloc_cli.methods.search.problem import Multipliers, Reference
-from capalloc_cli.methods.search.search import Search
-from capalloc_cli.methods.search.search import FAIR_GAP, SMALLEST_GAP
-from capalloc_cli.methods.search.problem import NUMERICAL_MARGIN
+from capalloc_cli.methods.search.problem import NUMERICAL_MARGIN, Multipliers, Reference
+from capalloc_cli.methods.search.search import FAIR_GAP, SMALLEST_GAP, Search
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.settings import DEFAULT_GAP
 

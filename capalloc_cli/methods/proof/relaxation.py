@@ -14,8 +14,12 @@ from capalloc_cli.methods.proof.curvature import LEAST_SCALE_IN_BANKS, Curvature
 from capalloc_cli.methods.proof.enclosure import BankOutput, Enclosure, Pick
 from capalloc_cli.methods.proof.lagrangian import Expansion, Lagrangian, expand
 from capalloc_cli.methods.search.dynamic_programme import Block, DynamicProgramme, KvarRanges
-from capalloc_cli.methods.search.problem import Multipliers, PlacementProblem, Reference
-from capalloc_cli.methods.search.problem import NUMERICAL_MARGIN
+from capalloc_cli.methods.search.problem import (
+    NUMERICAL_MARGIN,
+    Multipliers,
+    PlacementProblem,
+    Reference,
+)
 from capalloc_cli.model.arrays import Floats, Ints
 from capalloc_cli.model.network import BASE_KVA
 

@@ -65,7 +65,9 @@ def compare(
     runs = [] if skipped else [sigmoid_run(judge, screen, progress)]
     starts = runs if start_from_heuristic else []
     runs += genetic_runs(judge, starts, seed, populations, generations, screen, progress)
-    result = with_best_plan("compare", judge, Budget(time_limit_s, progress), ProofRequest(gap), runs)
+    result = with_best_plan(
+        "compare", judge, Budget(time_limit_s, progress), ProofRequest(gap), runs
+    )
     return with_notes(result, study, *[_NEEDS_BALANCE] * skipped)
 
 

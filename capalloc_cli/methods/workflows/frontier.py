@@ -61,7 +61,9 @@ class _NeedsFinerLevels(Exception):
 
 def _frontier(study: Study, most: int | None, gap: float, budget: Budget) -> Result:
     started, judge = time.perf_counter(), Judge(_within(study, None))
-    unlimited = with_best_plan("frontier", judge, budget.part(UNLIMITED_TIME_SHARE), ProofRequest(gap))
+    unlimited = with_best_plan(
+        "frontier", judge, budget.part(UNLIMITED_TIME_SHARE), ProofRequest(gap)
+    )
     judge = judge if unlimited.study is judge.study else Judge(unlimited.study)
     used = len(unlimited.plan.sites)
     if most is None:
