@@ -1,6 +1,7 @@
 """Every command and Python example in the README and the docs runs, and prints what is shown.
 
-Each page's blocks run in order, in a scratch folder that holds a copy of cases/.
+Each page's blocks run in order, in a scratch folder that holds a copy of cases/. The links, the
+source paths and the options that the pages name must exist.
 """
 
 import os
@@ -12,6 +13,7 @@ from pathlib import Path
 
 import pytest
 
+from capalloc_cli.commands.program import program
 from tests.support.running import PATIENCE_S, ROOT, words
 
 BLOCK = re.compile(r"^```(sh|bash|console|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -19,11 +21,11 @@ SET_UP = re.compile(
     r"^(\S*/)?(make|pipx?|git|cd|source|\.|\.ci/run|python3? -m (venv|pip|benchmarks\S*))( .*)?$",
     re.MULTILINE,
 )
-PAGES = [
-    page
+PAGES = {
+    page: page.read_text(encoding="utf-8")
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-    if BLOCK.search(page.read_text(encoding="utf-8"))
-]
+}
+PACKAGE = ROOT / "capalloc_cli"
 
 
 def run(command, folder):
@@ -58,18 +60,65 @@ def check_transcript(transcript, folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(PAGES[page])], ids=lambda page: page.name
+)
 def test_page(page, tmp_path):
     shutil.copytree(ROOT / "cases", tmp_path / "cases")
-    blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
+    blocks = BLOCK.findall(PAGES[page])
     for language, text in blocks:
         if language == "console":
             check_transcript(text, tmp_path)
         elif language != "python":
             done = run_in_shell(text, tmp_path)
             assert done.returncode == 0, f"{text}\n{done.stdout}"
-    if program := "\n".join(text for language, text in blocks if language == "python"):
-        done = run([sys.executable, "-c", program], tmp_path)
+    if script := "\n".join(text for language, text in blocks if language == "python"):
+        done = run([sys.executable, "-c", script], tmp_path)
         assert done.returncode == 0, done.stdout
-        for shown in re.findall(r"^\s*print\(.*\)  # (.*)$", program, re.MULTILINE):
+        for shown in re.findall(r"^\s*print\(.*\)  # (.*)$", script, re.MULTILINE):
             assert shown in done.stdout
+
+
+def prose(page):
+    return re.sub(r"^```.*?^```", "", PAGES[page], flags=re.MULTILINE | re.DOTALL)
+
+
+def named(pattern):
+    """Each match in the prose of any page, with that page."""
+    found = [(page, match) for page in PAGES for match in re.findall(pattern, prose(page))]
+    assert found
+    return found
+
+
+def leads_somewhere(page, link):
+    path, _, anchor = link.partition("#")
+    target = (page.parent / path).resolve() if path else page
+    if not (anchor and target in PAGES):
+        return target.exists() and not anchor
+    headings = re.findall(r"^#+ (.*)", prose(target).lower(), re.MULTILINE)
+    return anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+
+
+def test_every_link_leads_to_a_file_and_its_heading():
+    links = named(r"\]\((?!https:)([^)]+)\)")
+    assert [(page.name, link) for page, link in links if not leads_somewhere(page, link)] == []
+
+
+def test_every_source_path_exists():
+    """A path may leave out its first folders, as `proof/lagrangian.py` does."""
+    tops = [PACKAGE, *(ROOT / name for name in ("tests", "benchmarks", "cases", "docs"))]
+    sources = [path.as_posix() for top in tops for path in top.rglob("*")]
+    folders = "|".join(path.name for path in [*tops, *PACKAGE.iterdir()] if path.is_dir())
+    paths = named(rf"`([\w/]+\.py|(?:{folders})/[\w/.]+?)/?(?::\w+)?`")
+    assert [
+        (page.name, path)
+        for page, path in paths
+        if not any(source.endswith(f"/{path}") for source in sources)
+    ] == []
+
+
+def test_every_option_exists():
+    parameters = [each for command in program.commands.values() for each in command.params]
+    options = {"--help", *(flag for each in parameters for flag in each.opts + each.secondary_opts)}
+    flags = named(r"`(--[a-z-]+)")
+    assert [(page.name, flag) for page, flag in flags if flag not in options] == []
