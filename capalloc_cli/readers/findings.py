@@ -6,6 +6,7 @@ import re
 import shlex
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from capalloc_cli.model.errors import InputError, Problem
 
@@ -79,6 +80,8 @@ class Findings:
     problems: list[Problem] = field(default_factory=list)
     bad_keys: list[BadKey] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)  # every one that was read
 
     def add(self, path: KeyPath, message: str) -> None:
         self.bad_keys.append(BadKey(path, message))

@@ -5,7 +5,7 @@ a bank saves of them, are close to a quadratic in the point. Levels with the row
 and covariance therefore cost nearly what the rows do, whatever the network and the plan.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,15 +14,9 @@ from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.study import Level, Profile
 from capalloc_cli.readers.builder.topology import Columns
 from capalloc_cli.readers.findings import Findings
-from capalloc_cli.readers.schema import (
-    DEFAULT_LEVEL_COUNT,
-    LEAP_YEAR_HOURS,
-    YEAR_HOURS,
-    ProfileSection,
-)
+from capalloc_cli.readers.schema import LEAP_YEAR_HOURS, YEAR_HOURS, ProfileSection
 
-ROWS_PER_HOUR = (1, 2, 4, 6, 12, 60)
-
+_ROWS_PER_HOUR = (1, 2, 4, 6, 12, 60)
 _CLUSTERING_ROUNDS = 25
 _SPREADING_ROUNDS = 20
 _DECIMALS = 6  # levels are then the same on every machine
@@ -31,7 +25,7 @@ _DECIMALS = 6  # levels are then the same on every machine
 def profile_levels(
     section: ProfileSection, load: float, generation: float, findings: Findings
 ) -> tuple[tuple[Level, ...], Profile | None]:
-    """The network's powers at scale 1 are in any one unit. No levels after an error."""
+    """No levels after an error. `load` and `generation` are the network's, in any one unit."""
     rows = Columns([dict(row) for row in section.rows])
     hours = rows.numbers("hours")
     if np.isnan(hours).any():
@@ -42,7 +36,7 @@ def profile_levels(
             return (), None
     scale, reactive_scale = rows.numbers("scale"), rows.numbers("reactive_scale")
     is_given = ~np.isnan(reactive_scale)
-    reduced = reduce_profile(
+    levels, profile = reduce_profile(
         scale,
         rows.numbers("generation_scale", 1),
         hours,
@@ -50,10 +44,12 @@ def profile_levels(
         generation_share=float(generation / load) if load > 0 else 1.0,
         reactive_scale=np.where(is_given, reactive_scale, scale) if is_given.any() else None,
     )
-    findings.notes += reduced.notes
-    step = section.step_hours or usual_step_hours(scale, hours)
+    if len(levels) > section.levels:
+        note = f"Keeping the profile's extremes takes {len(levels)} levels, not {section.levels}."
+        findings.notes.append(note)
+    step = section.step_hours or _usual_step_hours(scale, hours)
     step_hours = None if step is None else np.full(len(scale), step)
-    return reduced.levels, replace(reduced.profile, step_hours=step_hours)
+    return levels, replace(profile, step_hours=step_hours)
 
 
 def row_hours(row_count: int, hours_per_row: float | None, file: str) -> float:
@@ -63,7 +59,7 @@ def row_hours(row_count: int, hours_per_row: float | None, file: str) -> float:
             return hours_per_row
         flaw = f"{row_count:,} rows of {hours_per_row:g} hours do not fit in a year"
     else:
-        for per_hour in ROWS_PER_HOUR:
+        for per_hour in _ROWS_PER_HOUR:
             if row_count in (YEAR_HOURS * per_hour, LEAP_YEAR_HOURS * per_hour):
                 return 1 / per_hour
         flaw = f"has {row_count:,} rows, and a year of hours has {YEAR_HOURS} or {LEAP_YEAR_HOURS}"
@@ -71,34 +67,30 @@ def row_hours(row_count: int, hours_per_row: float | None, file: str) -> float:
     raise InputError(Problem(file, "", f"{flaw}; mend the rows, or {cure}"))
 
 
-def usual_step_hours(scale: Floats, hours: Floats) -> float | None:
+def _usual_step_hours(scale: Floats, hours: Floats) -> float | None:
     """The step of rows that make a day, a week or a year; None for a load duration curve."""
     changes = np.diff(scale)
     if np.ptp(hours) > 0 or (changes >= 0).all() or (changes <= 0).all():
         return None
-    for per_hour in ROWS_PER_HOUR:
+    for per_hour in _ROWS_PER_HOUR:
         if len(scale) / per_hour / 24 in (1, 7, 365, 366):
             return 1 / per_hour
     return None
-
-
-@dataclass(frozen=True, eq=False)
-class ReducedProfile:
-    levels: tuple[Level, ...]
-    profile: Profile
-    notes: tuple[str, ...] = ()
 
 
 def reduce_profile(
     scale: Floats,
     generation_scale: Floats,
     hours: Floats,
-    level_count: int = DEFAULT_LEVEL_COUNT,
+    level_count: int,
     *,
     generation_share: float = 1.0,
     reactive_scale: Floats | None = None,
-) -> ReducedProfile:
-    """Levels by falling load. `generation_share` is the network's generation over its load."""
+) -> tuple[tuple[Level, ...], Profile]:
+    """Levels by falling load: more than `level_count` if the extremes need more.
+
+    `generation_share` is the network's generation over its load.
+    """
     columns = [scale, generation_scale, *([] if reactive_scale is None else [reactive_scale])]
     points, point_of_row = _distinct(np.column_stack(columns))
     point_hours = np.bincount(point_of_row, hours)
@@ -130,13 +122,7 @@ def reduce_profile(
         for group in order
     )
     level_of_row = np.argsort(order)[group_of_point[point_of_row]]
-    notes = []
-    if len(levels) > level_count:
-        notes.append(
-            f"Keeping the profile's extremes takes {len(levels)} levels, not {level_count}."
-        )
-    profile = Profile(scale, generation_scale, hours, level_of_row, reactive_scale)
-    return ReducedProfile(levels, profile, (*notes,))
+    return levels, Profile(scale, generation_scale, hours, level_of_row, reactive_scale)
 
 
 def _distinct(rows: Floats) -> tuple[Floats, Ints]:

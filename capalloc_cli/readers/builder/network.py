@@ -1,12 +1,11 @@
 """The per-unit network: the one place where the case's units are converted."""
 
-from dataclasses import dataclass, fields
 from itertools import compress
 from math import sqrt
 
 import numpy as np
 
-from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
+from capalloc_cli.model.arrays import Bools, Complexes, Floats
 from capalloc_cli.model.grid import ExistingBank
 from capalloc_cli.model.network import BASE_KVA, Branches, Buses, Network, Sources
 from capalloc_cli.model.words import listed
@@ -17,39 +16,50 @@ _BASE_MVA = BASE_KVA / 1000
 _PLAUSIBLE_RATIOS = (0.5, 2.0)
 # Any smaller impedance drops less than rounding error, and its square may underflow.
 _ZERO_IMPEDANCE_PU = 1e-30
-
-SAME_VOLTAGE_PU = 1e-9
-
+_SAME_VOLTAGE_PU = 1e-9
 _DEFAULT_X_OVER_R = 10.0
 
 
-@dataclass(frozen=True, eq=False)
-class PiSections:
-    """Every branch of the case, open or closed, in the topology's order."""
+def _all_branches(topology: Topology, base_kv: Floats, findings: Findings) -> Branches:
+    """Every branch of the case, open or closed, in the topology's order and without labels.
 
-    impedance_pu: Complexes
-    ratio: Complexes
-    end_admittance_pu: Complexes  # the same at both ends
-    max_active_pu: Floats
-    max_apparent_pu: Floats
-    max_from_current_pu: Floats
-    max_to_current_pu: Floats
-
-
-def pi_sections(topology: Topology, base_kv: Floats, findings: Findings) -> PiSections:
-    split = topology.line_count
-    from_kv, to_kv = base_kv[topology.from_bus], base_kv[topology.to_bus]
-    lines = _lines(topology.tables["lines"], from_kv[:split])
-    transformers = _transformers(
-        topology.tables["transformers"], from_kv[split:], to_kv[split:], findings
+    A line is read as a transformer whose row leaves out the windings, and so has the ratio 1.
+    """
+    rows = topology.branches
+    is_transformer = np.arange(len(rows)) >= topology.line_count
+    from_base_kv = base_kv[topology.from_bus]
+    to_base_kv = np.where(is_transformer, base_kv[topology.to_bus], from_base_kv)
+    from_kv, to_kv = rows.numbers("from_kv", from_base_kv), rows.numbers("to_kv", to_base_kv)
+    ratio = rows.numbers("ratio", 1) * (from_kv / from_base_kv) / (to_kv / to_base_kv)
+    low, high = _PLAUSIBLE_RATIOS
+    for row in np.flatnonzero((ratio < low) | (ratio > high)).tolist():
+        findings.add(
+            topology.branch_path(row),
+            f"between buses of {from_base_kv[row]:g} and {to_base_kv[row]:g} kV, its ratio is "
+            f"{ratio[row]:.4g} times theirs; give each side's base_kv under `buses`, "
+            "and keep `ratio` for the tap, near 1",
+        )
+    base_ohm = to_base_kv**2 / _BASE_MVA
+    impedance_pu = _ohms(topology, to_kv, findings) / base_ohm
+    impedance_pu[np.abs(impedance_pu) < _ZERO_IMPEDANCE_PU] = 0
+    shunt_pu = rows.pairs("g_us", "b_us", 0) * 1e-6 * base_ohm
+    no_load_kva = rows.pairs("no_load_kw", "no_load_kvar", 0).conj()
+    end_admittance_pu = (shunt_pu + no_load_kva / BASE_KVA * (to_base_kv / to_kv) ** 2) / 2
+    max_a = rows.numbers("max_a", np.inf)
+    return Branches(
+        labels=(),
+        from_bus=topology.supplied_index[topology.from_bus],
+        to_bus=topology.supplied_index[topology.to_bus],
+        impedance_pu=impedance_pu,
+        ratio=rows.phasors(ratio, "shift_deg"),
+        from_admittance_pu=end_admittance_pu,
+        to_admittance_pu=end_admittance_pu,
+        is_transformer=is_transformer,
+        max_active_pu=rows.numbers("max_kw", np.inf) / BASE_KVA,
+        max_apparent_pu=rows.numbers("max_kva", rows.numbers("rated_kva", np.inf)) / BASE_KVA,
+        max_from_current_pu=rows.numbers("max_from_a", max_a) * sqrt(3) * from_base_kv / BASE_KVA,
+        max_to_current_pu=rows.numbers("max_to_a", max_a) * sqrt(3) * to_base_kv / BASE_KVA,
     )
-    _check_resistances(topology, findings)
-    names = [field.name for field in fields(PiSections)]
-    sections = PiSections(
-        *(np.concatenate([getattr(lines, name), getattr(transformers, name)]) for name in names)
-    )
-    sections.impedance_pu[np.abs(sections.impedance_pu) < _ZERO_IMPEDANCE_PU] = 0
-    return sections
 
 
 def _check_resistances(topology: Topology, findings: Findings) -> None:
@@ -63,110 +73,37 @@ def _check_resistances(topology: Topology, findings: Findings) -> None:
             findings.add(("network", "transformers", index, "r_ohm"), message)
 
 
-def _lines(lines: Columns, base_kv: Floats) -> PiSections:
-    base_ohm = base_kv**2 / _BASE_MVA
-    siemens = lines.pairs("g_us", "b_us", 0) * 1e-6
-    max_current_pu = _current_pu(lines.numbers("max_a", np.inf), base_kv)
-    return PiSections(
-        impedance_pu=lines.pairs("r_ohm", "x_ohm") / base_ohm,
-        ratio=np.ones(len(lines), complex),
-        end_admittance_pu=siemens * base_ohm / 2,
-        max_active_pu=lines.numbers("max_kw", np.inf) / BASE_KVA,
-        max_apparent_pu=lines.numbers("max_kva", np.inf) / BASE_KVA,
-        max_from_current_pu=max_current_pu,
-        max_to_current_pu=max_current_pu,
-    )
-
-
-def _transformers(
-    rows: Columns, from_base_kv: Floats, to_base_kv: Floats, findings: Findings
-) -> PiSections:
-    from_kv, to_kv = rows.numbers("from_kv", from_base_kv), rows.numbers("to_kv", to_base_kv)
-    ratio = rows.numbers("ratio", 1) * (from_kv / from_base_kv) / (to_kv / to_base_kv)
-    low, high = _PLAUSIBLE_RATIOS
-    for row in np.flatnonzero((ratio < low) | (ratio > high)).tolist():
-        findings.add(
-            ("network", "transformers", row),
-            f"between buses of {from_base_kv[row]:g} and {to_base_kv[row]:g} kV, its ratio is "
-            f"{ratio[row]:.4g} times theirs; give each side's base_kv under `buses`, "
-            "and keep `ratio` for the tap, near 1",
-        )
-    no_load_kva = rows.pairs("no_load_kw", "no_load_kvar", 0).conj()
-    return PiSections(
-        impedance_pu=_transformer_ohms(rows, to_kv, findings) * _BASE_MVA / to_base_kv**2,
-        ratio=rows.phasors(ratio, "shift_deg"),
-        end_admittance_pu=no_load_kva / BASE_KVA * (to_base_kv / to_kv) ** 2 / 2,
-        max_active_pu=rows.numbers("max_kw", np.inf) / BASE_KVA,
-        max_apparent_pu=rows.numbers("max_kva", rows.numbers("rated_kva", np.inf)) / BASE_KVA,
-        max_from_current_pu=_current_pu(rows.numbers("max_from_a", np.inf), from_base_kv),
-        max_to_current_pu=_current_pu(rows.numbers("max_to_a", np.inf), to_base_kv),
-    )
-
-
-def _transformer_ohms(rows: Columns, to_kv: Floats, findings: Findings) -> Complexes:
+def _ohms(topology: Topology, to_kv: Floats, findings: Findings) -> Complexes:
+    """Each branch's series impedance, referred to its to side."""
     r_ohm, x_ohm, r_percent, x_percent, rated_kva = map(
-        rows.numbers, ("r_ohm", "x_ohm", "r_percent", "x_percent", "rated_kva")
+        topology.branches.numbers, ("r_ohm", "x_ohm", "r_percent", "x_percent", "rated_kva")
     )
     in_ohms = np.isfinite(r_ohm + x_ohm) & np.isnan(r_percent) & np.isnan(x_percent)
     in_percent = np.isfinite(r_percent + x_percent + rated_kva) & np.isnan(r_ohm) & np.isnan(x_ohm)
     for row in np.flatnonzero(~(in_ohms | in_percent)).tolist():
         findings.add(
-            ("network", "transformers", row),
+            topology.branch_path(row),
             "give the impedance one way: rated_kva, r_percent and x_percent, or r_ohm and x_ohm",
         )
     rated_ohm = to_kv**2 * 1000 / rated_kva
     return np.where(in_ohms, r_ohm + 1j * x_ohm, (r_percent + 1j * x_percent) / 100 * rated_ohm)
 
 
-def _current_pu(amperes: Floats, base_kv: Floats) -> Floats:
-    return amperes * sqrt(3) * base_kv / BASE_KVA
-
-
-def stub_admittances(topology: Topology, sections: PiSections, bypassed: Bools) -> Complexes:
+def _stub_admittances(topology: Topology, branches: Branches, bypassed: Bools) -> Complexes:
     """Per bus, the admittance of branches open at their far end, and of bypassed ties."""
     total = np.zeros(len(topology.labels), complex)
     rows = np.flatnonzero((topology.from_closed != topology.to_closed) | bypassed)
-    end, impedance = sections.end_admittance_pu[rows], sections.impedance_pu[rows]
+    end, impedance = branches.to_admittance_pu[rows], branches.impedance_pu[rows]
     seen = np.where(bypassed[rows], end, end + end / (1 + impedance * end))
-    seen_from = seen / np.abs(sections.ratio[rows]) ** 2
+    seen_from = seen / np.abs(branches.ratio[rows]) ** 2
     np.add.at(total, topology.from_bus[rows], np.where(topology.from_closed[rows], seen_from, 0))
     np.add.at(total, topology.to_bus[rows], np.where(topology.to_closed[rows], seen, 0))
     return total
 
 
-def chosen_branches(topology: Topology, sections: PiSections, rows: Ints, index: Ints) -> Branches:
-    """The model's branches. `index` is each bus's position in the model."""
-    return Branches(
-        labels=topology.branch_labels(rows),
-        from_bus=index[topology.from_bus[rows]],
-        to_bus=index[topology.to_bus[rows]],
-        impedance_pu=sections.impedance_pu[rows],
-        ratio=sections.ratio[rows],
-        from_admittance_pu=sections.end_admittance_pu[rows],
-        to_admittance_pu=sections.end_admittance_pu[rows],
-        is_transformer=rows >= topology.line_count,
-        max_active_pu=sections.max_active_pu[rows],
-        max_apparent_pu=sections.max_apparent_pu[rows],
-        max_from_current_pu=sections.max_from_current_pu[rows],
-        max_to_current_pu=sections.max_to_current_pu[rows],
-    )
-
-
-class _Groups:
-    """Union-find over the buses that ties join."""
-
-    def __init__(self) -> None:
-        self.parent: dict[int, int] = {}
-
-    def root(self, bus: int) -> int:
-        while (parent := self.parent.get(bus, bus)) != bus:
-            self.parent[bus] = bus = self.parent.get(parent, parent)
-        return bus
-
-
-def settle_ties(
+def _settle_ties(
     topology: Topology,
-    sections: PiSections,
+    branches: Branches,
     source_voltage_pu: Complexes,
     held_voltage_pu: Floats,
     findings: Findings,
@@ -176,17 +113,22 @@ def settle_ties(
     Of several generators tied to each other or to a source, only one goes on holding the voltage:
     the others are cleared in `held_voltage_pu`. Neither step changes any voltage or loss.
     """
-    live = topology.from_closed & topology.to_closed & topology.supplied[topology.from_bus]
-    ties = np.flatnonzero(live & (sections.impedance_pu == 0))
-    changes_voltage = np.abs(sections.ratio - 1) > SAME_VOLTAGE_PU
+    ties = np.flatnonzero(topology.live & (branches.impedance_pu == 0))
+    changes_voltage = np.abs(branches.ratio - 1) > _SAME_VOLTAGE_PU
     sources = dict(zip(topology.bus_of["sources"].tolist(), source_voltage_pu, strict=True))
     held = np.flatnonzero(~np.isnan(held_voltage_pu))
     setpoints = dict(zip(held.tolist(), held_voltage_pu[held], strict=True)) | sources
-    bypassed = np.zeros(len(live), bool)
-    groups = _Groups()
+    bypassed = np.zeros(len(topology.branches), bool)
+    parent: dict[int, int] = {}  # union-find over the buses that ties join
+
+    def root_of(bus: int) -> int:
+        while (above := parent.get(bus, bus)) != bus:
+            parent[bus] = bus = parent.get(above, above)
+        return bus
+
     # Plain ties go first, so each group that they form is at one voltage.
     for tie in ties[np.argsort(changes_voltage[ties], kind="stable")].tolist():
-        ends = (groups.root(int(bus[tie])) for bus in (topology.from_bus, topology.to_bus))
+        ends = (root_of(int(bus[tie])) for bus in (topology.from_bus, topology.to_bus))
         # A group's root is the bus that holds its voltage.
         other, root = sorted(ends, key=lambda bus: (bus in sources, bus in setpoints))
         undetermined = root == other or other in setpoints
@@ -196,7 +138,7 @@ def settle_ties(
         elif root == other:
             bypassed[tie] = True
         elif not undetermined:
-            groups.parent[other] = root
+            parent[other] = root
         elif _differ(setpoints[root], setpoints[other], in_angle=other in sources):
             findings.add(
                 topology.branch_path(tie),
@@ -204,7 +146,7 @@ def settle_ties(
                 "different voltages, with no impedance; open it or give its impedance",
             )
         else:
-            groups.parent[other] = root
+            parent[other] = root
             bypassed[tie] = other in sources
             held_voltage_pu[other] = np.nan
     if bypassed.any():
@@ -216,7 +158,7 @@ def settle_ties(
 
 
 def _differ(first: complex, second: complex, *, in_angle: bool) -> bool:
-    return abs(first - second if in_angle else abs(first) - abs(second)) > SAME_VOLTAGE_PU
+    return abs(first - second if in_angle else abs(first) - abs(second)) > _SAME_VOLTAGE_PU
 
 
 def build_network(
@@ -225,32 +167,33 @@ def build_network(
     """The supplied part of the network; None after an error."""
     base_kv = base_voltages(topology, default_kv, findings)
     with np.errstate(all="ignore"):  # dead buses may have no base voltage
-        sections = pi_sections(topology, base_kv, findings)
+        branches = _all_branches(topology, base_kv, findings)
+    _check_resistances(topology, findings)
     sources = topology.tables["sources"]
     source_voltage = sources.phasors(sources.numbers("voltage_pu", 1), "angle_deg")
     held_voltage = _held_voltages(topology, source_voltage, findings)
     _check_bus_limits(topology.tables["buses"], findings)
     if findings.failed:
         return None
-    bypassed = settle_ties(topology, sections, source_voltage, held_voltage, findings)
-    supplied = topology.supplied
-    kept = topology.from_closed & topology.to_closed & supplied[topology.from_bus] & ~bypassed
-    if not kept.any():
+    bypassed = _settle_ties(topology, branches, source_voltage, held_voltage, findings)
+    kept = np.flatnonzero(topology.live & ~bypassed)
+    if not kept.size:
         findings.add(("network", "lines"), "no closed branch leaves a source; close or add one")
     with np.errstate(all="ignore"):
-        stubs = stub_admittances(topology, sections, bypassed)
+        stubs = _stub_admittances(topology, branches, bypassed)
         buses = _supplied_buses(topology, base_kv, held_voltage, stubs, cvr_factor)
     if not np.isfinite(buses.stub_admittance_pu).all():
         message = "a branch open at one end is at resonance or has no base voltage; check its data"
         findings.add(("network",), message)
     if findings.failed:
         return None
-    index = np.cumsum(supplied) - 1
+    arrays = {key: values[kept] for key, values in vars(branches).items() if key != "labels"}
+    source_bus = topology.supplied_index[topology.bus_of["sources"]]
     return Network(
         buses,
-        chosen_branches(topology, sections, np.flatnonzero(kept), index),
-        Sources(index[topology.bus_of["sources"]], source_voltage, _source_impedances(sources)),
-        existing_banks(topology),
+        Branches(topology.branch_labels(kept), **arrays),
+        Sources(source_bus, source_voltage, _source_impedances(sources)),
+        _existing_banks(topology),
     )
 
 
@@ -302,7 +245,7 @@ def _supplied_buses(
 
 def _source_impedances(sources: Columns) -> Complexes:
     angle = np.arctan(sources.numbers("x_over_r", _DEFAULT_X_OVER_R))
-    magnitude = BASE_KVA / 1000 / sources.numbers("short_circuit_mva")
+    magnitude = _BASE_MVA / sources.numbers("short_circuit_mva")
     return np.asarray(magnitude * np.exp(1j * angle), complex)
 
 
@@ -317,11 +260,11 @@ def _held_voltages(topology: Topology, source_voltage_pu: Complexes, findings: F
         if generators.rows[row].get("q_kvar"):
             findings.add(path, "has both q_kvar and voltage_pu; keep the one that is fixed")
         elif bus in sources:
-            if abs(sources[bus] - setpoint) > SAME_VOLTAGE_PU:
+            if abs(sources[bus] - setpoint) > _SAME_VOLTAGE_PU:
                 findings.notes.append(
                     f"Bus {label} is at its source's voltage, not its generator's {setpoint:g} pu."
                 )
-        elif abs(held[bus] - setpoint) > SAME_VOLTAGE_PU:
+        elif abs(held[bus] - setpoint) > _SAME_VOLTAGE_PU:
             findings.add(
                 (*path, "voltage_pu"),
                 f"{setpoint:g} pu, but another generator holds bus {label} at {held[bus]:g} pu; "
@@ -339,7 +282,7 @@ def _check_bus_limits(buses: Columns, findings: Findings) -> None:
         findings.add(("network", "buses", row, "vmin_pu"), message)
 
 
-def existing_banks(topology: Topology) -> tuple[ExistingBank, ...]:
+def _existing_banks(topology: Topology) -> tuple[ExistingBank, ...]:
     """A row with no name is `cap_BUS`; a repeat is numbered from 2. Dead buses' rows are left out,
     but keep their names, so that closing a switch renames nothing."""
     rows = zip(topology.tables["shunts"].rows, topology.bus_of["shunts"].tolist(), strict=True)

@@ -1,12 +1,13 @@
-"""The study: the network with its levels, prices, banks and limits."""
+"""The study: the network with its levels, prices, banks and limits, and notes on them."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
-from capalloc_cli.model.arrays import Ints
-from capalloc_cli.model.network import Circuit, Network
+from capalloc_cli.model.arrays import Bools, Ints
+from capalloc_cli.model.grid import Grid
+from capalloc_cli.model.network import BASE_KVA, Circuit, Network
 from capalloc_cli.model.study import (
     BankRules,
     BankSize,
@@ -16,12 +17,14 @@ from capalloc_cli.model.study import (
     Limits,
     Study,
 )
-from capalloc_cli.model.words import listed
+from capalloc_cli.model.words import counted, listed
 from capalloc_cli.readers.builder.levels import profile_levels
 from capalloc_cli.readers.builder.network import build_network
-from capalloc_cli.readers.builder.topology import Topology, build_topology
+from capalloc_cli.readers.builder.topology import build_topology
 from capalloc_cli.readers.findings import Findings, KeyPath, shown
-from capalloc_cli.readers.schema import BanksSection, CaseFile
+from capalloc_cli.readers.schema import LEAP_YEAR_HOURS, BanksSection, CaseFile
+
+_LEAST_PLAUSIBLE_AMPERES = 1.0
 
 
 def build_study(case: CaseFile, name: str, findings: Findings) -> Study | None:
@@ -31,15 +34,25 @@ def build_study(case: CaseFile, name: str, findings: Findings) -> Study | None:
     topology = build_topology(case.network, findings)
     if topology is None:
         return None
-    _check_bank_buses(case.banks, topology, findings)
+    for path, bus in named_buses(case.banks):
+        if bus not in topology.index:
+            findings.add(path, f"unknown bus {shown(bus)}; the buses are {listed(topology.labels)}")
     if not values_are_sound:
         return None
     network = build_network(topology, case.network.base_kv, case.cvr_factor or 0.0, findings)
     if network is None:
         return None
-    candidates = _candidates(case, network, findings)
-    load, generation = network.load_pu.real.sum(), network.buses.generation_pu.real.sum()
-    return study_of(network, case, name, candidates, (load, generation), findings)
+    grid = network.grid
+    is_outside = ~_among(grid, [row["bus"] for row in case.network.buses if row.get("internal")])
+    sites = is_outside.copy()
+    sites[grid.source_bus] = False
+    candidates = candidate_buses(
+        grid, case.banks, sites, is_outside, "being dead or internal buses", findings
+    )
+    powers = network.load_pu.real.sum(), network.buses.generation_pu.real.sum()
+    study = study_of(network, case, name, candidates, powers, findings)
+    findings.notes[:0] = [_network_note(case, network), *level_notes(study), *_load_notes(network)]
+    return study
 
 
 def study_of(
@@ -50,24 +63,23 @@ def study_of(
     load_and_generation: tuple[float, float],
     findings: Findings,
 ) -> Study:
+    """The case's levels, prices, banks and limits, on either kind of network."""
     levels = tuple(Level(**dict(level)) for level in case.levels or ()) or (Level(),)
     profile = None
     if case.profile is not None:
         levels, profile = profile_levels(case.profile, *load_and_generation, findings)
+    limits = case.limits.model_dump(exclude_none=True)
+    limits["avoid_harmonics"] = tuple(case.limits.avoid_harmonics or ())
     return Study(
         name=name,
         network=network,
         banks=_bank_rules(case.banks, candidates),
         levels=levels,
         costs=Costs(**case.costs.model_dump(exclude_none=True)),
-        limits=Limits(**_tuples(case.limits.model_dump(exclude_none=True))),
+        limits=Limits(**limits),
         profile=profile,
         cvr_factor=case.cvr_factor,
     )
-
-
-def _tuples(keys: dict[str, Any]) -> dict[str, Any]:
-    return {key: tuple(value) if isinstance(value, list) else value for key, value in keys.items()}
 
 
 def _check_distinct(values: Sequence[str], path: KeyPath, key: str, findings: Findings) -> None:
@@ -83,10 +95,6 @@ def check_levels_and_sizes(case: CaseFile, findings: Findings) -> None:
     if not findings.failed:
         sizes = [f"{size.kvar:.12g}" for size in case.banks.sizes]
         _check_distinct(sizes, ("banks", "sizes"), "kvar", findings)
-    _check_levels(case, findings)
-
-
-def _check_levels(case: CaseFile, findings: Findings) -> None:
     levels = case.levels or []
     if levels and case.profile:
         findings.add(("profile",), "a case has levels or a profile, not both; remove one")
@@ -106,32 +114,28 @@ def _check_levels(case: CaseFile, findings: Findings) -> None:
             findings.add(path, f"vmin_pu, {low:g}, is above vmax_pu, {high:g}; correct one")
 
 
-def _check_bank_buses(banks: BanksSection, topology: Topology, findings: Findings) -> None:
-    if not banks.candidates and not banks.forbidden:
-        return
-    known = set(topology.labels)
+def named_buses(banks: BanksSection) -> Iterator[tuple[KeyPath, str]]:
+    """Each label under `candidates` and `forbidden`, with its place in the case."""
     for key, labels in (("candidates", banks.candidates or []), ("forbidden", banks.forbidden)):
-        for index, label in enumerate(labels):
-            if label not in known:
-                message = f"unknown bus {shown(label)}; the buses are {listed(topology.labels)}"
-                findings.add(("banks", key, index), message)
+        yield from ((("banks", key, index), label) for index, label in enumerate(labels))
 
 
-def _candidates(case: CaseFile, network: Network, findings: Findings) -> Ints:
-    banks = case.banks
+def candidate_buses(
+    grid: Grid, banks: BanksSection, sites: Bools, can_take: Bools, why_not: str, findings: Findings
+) -> Ints:
+    """The buses that the case names and that `can_take` a bank; or else the default `sites`."""
+    if banks.candidates is not None:
+        sites = can_take & _among(grid, banks.candidates)
+        usable = set(compress(grid.bus_labels, sites))
+        if unusable := [bus for bus in banks.candidates if grid.canonical_label(bus) not in usable]:
+            findings.notes.append(f"Not candidates, {why_not}: {listed(unusable)}.")
+    return np.flatnonzero(sites & ~_among(grid, banks.forbidden))
 
-    def among(labels: Sequence[str]) -> list[int]:
-        return [network.bus_index[label] for label in labels if label in network.bus_index]
 
-    allowed = np.full(network.bus_count, banks.candidates is None)
-    allowed[network.sources.bus] = False
-    allowed[among(banks.candidates or [])] = True
-    allowed[among([row["bus"] for row in case.network.buses if row.get("internal")])] = False
-    usable = {network.buses.labels[bus] for bus in among(banks.candidates or []) if allowed[bus]}
-    if unusable := [label for label in banks.candidates or [] if label not in usable]:
-        findings.notes.append(f"Not candidates, being dead or internal buses: {listed(unusable)}.")
-    allowed[among(banks.forbidden)] = False
-    return np.flatnonzero(allowed)
+def _among(grid: Grid, labels: Sequence[str]) -> Bools:
+    """Per bus, whether one of the labels names it."""
+    named = set(map(grid.canonical_label, labels))
+    return np.array([label in named for label in grid.bus_labels], bool)
 
 
 def _bank_rules(banks: BanksSection, candidates: Ints) -> BankRules:
@@ -150,3 +154,77 @@ def _bank_rules(banks: BanksSection, candidates: Ints) -> BankRules:
         max_sites=banks.max_sites,
         existing=ExistingBankCosts(**dict(banks.existing)) if banks.existing else None,
     )
+
+
+def level_notes(study: Study) -> Iterator[str]:
+    hours = sum(level.hours for level in study.levels)
+    if hours > LEAP_YEAR_HOURS + 1:
+        yield f"The levels last {hours:,.0f} h in all, which is more than a year."
+    if study.profile is not None:
+        names = listed([level.name for level in study.levels])
+        yield f"The profile is reduced to {counted(len(study.levels), 'level')}: {names}."
+
+
+def assumed_notes(case: CaseFile, study: Study) -> list[str]:
+    """The defaults that the cost of a plan rests on, where the user gave no value."""
+    defaults = []
+    label = study.costs.currency
+    currency = f"{label} " if label[-1:].isalpha() else label
+    if study.profile is None and case.levels is None:
+        level = study.levels[0]
+        defaults.append(f"the loads as given for {level.hours:g} h a year")
+    for row in case.levels or []:
+        if "hours" not in row.model_fields_set:
+            defaults.append(f"{row.hours:g} h a year at level {row.name}")
+    if "energy_per_kwh" not in case.costs.model_fields_set:
+        defaults.append(f"energy at {currency}{case.costs.energy_per_kwh:g}/kWh")
+    given = case.banks.model_fields_set
+    for size in case.banks.sizes:
+        if "sizes" not in given or "cost_per_kvar" not in size.model_fields_set:
+            defaults.append(f"banks of {size.kvar:g} kvar at {currency}{size.cost_per_kvar:g}/kvar")
+    if "max_per_bus" not in given:
+        defaults.append(f"at most {case.banks.max_per_bus} banks a bus")
+    cure = "Change these with --set."
+    if "energy_per_kwh" not in case.costs.model_fields_set and "sizes" not in given:
+        cure = (
+            "The prices and banks are the paper's. Change these with --set, or run "
+            "`capalloc example utility > study.yaml`, edit that and add `--study study.yaml`."
+        )
+    return [f"Assumed: {', '.join(defaults)}. {cure}"] if defaults else []
+
+
+def _load_notes(network: Network) -> Iterator[str]:
+    amperes = (abs(network.load_pu) * BASE_KVA / network.buses.base_kv).sum() / np.sqrt(3)
+    if not network.load_pu.any():
+        yield "The network has no load."
+    elif amperes < _LEAST_PLAUSIBLE_AMPERES:
+        yield "The loads draw under 1 A in all: check that they are in kW, not MW or pu."
+
+
+def _network_note(case: CaseFile, network: Network) -> str:
+    transformers = int(network.branches.is_transformer.sum())
+    rows = case.network.rows("lines") + case.network.rows("transformers")
+    counts = {
+        "line": network.branch_count - transformers,
+        "transformer": transformers,
+        "open branch": sum(1 for row in rows if row.get("closed") is False or row.get("open_at")),
+        "shunt": len(case.network.shunts),
+        "generator": len(case.network.generators),
+        "source": len(network.sources.bus),
+    }
+    voltages = ", ".join(f"{kv:g}" for kv in np.unique(network.buses.base_kv)[::-1][:8])
+    parts = ", ".join(counted(count, noun) for noun, count in counts.items() if count)
+    load = network.load_pu.sum() * BASE_KVA
+    generation_kw = network.buses.generation_pu.real.sum() * BASE_KVA
+    return (
+        f"Read {counted(network.bus_count, 'bus')} at {voltages} kV, {parts}; "
+        f"load {load.real:,.1f} kW and {load.imag:,.1f} kvar"
+        + (f"; generation {generation_kw:,.1f} kW." if generation_kw else ".")
+    )
+
+
+def has_own_limits(network: Network) -> bool:
+    """Whether any bus has a voltage limit, or any branch a rating."""
+    buses, branches = network.buses, network.branches
+    ratings = [values for key, values in vars(branches).items() if key.startswith("max_")]
+    return bool(buses.vmin_pu.any() or np.isfinite(np.concatenate([buses.vmax_pu, *ratings])).any())

@@ -32,7 +32,7 @@ class Columns:
         return set[str]().union(*self.rows)
 
     def values(self, key: str) -> list[Any]:
-        return [row.get(key) for row in self.rows] if key in self._keys else [None] * len(self)
+        return [row.get(key) for row in self.rows]
 
     def numbers(self, key: str, default: float | Floats = np.nan) -> Floats:
         if key not in self._keys:
@@ -59,7 +59,9 @@ class Topology:
     """Every bus and branch of the case, supplied or not. Lines come before transformers."""
 
     tables: dict[str, Columns]
+    branches: Columns
     labels: list[str]
+    index: dict[str, int]  # by label
     bus_of: dict[str, Ints]  # by kind of row; -1 for an unknown bus
     from_bus: Ints
     to_bus: Ints
@@ -71,6 +73,16 @@ class Topology:
     def line_count(self) -> int:
         return len(self.tables["lines"])
 
+    @cached_property
+    def supplied_index(self) -> Ints:
+        """Each supplied bus's position among the supplied, which is its index in the model."""
+        return np.cumsum(self.supplied) - 1
+
+    @cached_property
+    def live(self) -> Bools:
+        """Per branch, whether it is supplied and closed at both ends."""
+        return self.from_closed & self.to_closed & self.supplied[self.from_bus]
+
     def branch_path(self, branch: int) -> KeyPath:
         if branch < self.line_count:
             return ("network", "lines", int(branch))
@@ -78,8 +90,7 @@ class Topology:
 
     def branch_labels(self, branches: Ints) -> tuple[str, ...]:
         """Each branch's name, or from-to; repeats are numbered from 2."""
-        rows = [*self.tables["lines"].rows, *self.tables["transformers"].rows]
-        chosen = map(rows.__getitem__, branches.tolist())
+        chosen = map(self.branches.rows.__getitem__, branches.tolist())
         labels = [row.get("name") or f"{row['from']}-{row['to']}" for row in chosen]
         taken = set(labels)
         if len(taken) < len(labels):
@@ -94,7 +105,7 @@ class Topology:
         return tuple(labels)
 
 
-def components(count: int, first: Ints, second: Ints) -> Ints:
+def _components(count: int, first: Ints, second: Ints) -> Ints:
     """A number for each of `count` buses, the same for those that the pairs join."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
@@ -122,11 +133,13 @@ def build_topology(network: NetworkSection, findings: Findings) -> Topology | No
     open_from, open_to = branches.equal("open_at", "from"), branches.equal("open_at", "to")
     open_both = branches.equal("closed", False) & ~open_from & ~open_to
     closed = ~(open_from | open_to | open_both)
-    island = components(len(labels), from_bus[closed], to_bus[closed])
+    island = _components(len(labels), from_bus[closed], to_bus[closed])
     sources = bus_of["sources"]
     topology = Topology(
         tables,
+        branches,
         labels,
+        index,
         bus_of,
         from_bus,
         to_bus,
@@ -213,8 +226,7 @@ def _hint(suspects: list[str], topology: Topology, earlier_count: int) -> str | 
 
 def _note_loops(topology: Topology, findings: Findings) -> None:
     """Names the last branch of each loop, as ties are listed last. The sources count as one bus."""
-    live = topology.from_closed & topology.to_closed & topology.supplied[topology.from_bus]
-    sources = np.unique(topology.bus_of["sources"])
+    live, sources = topology.live, np.unique(topology.bus_of["sources"])
     if findings.failed or live.sum() <= topology.supplied.sum() - len(sources):
         return
     from scipy.sparse import coo_array
@@ -244,7 +256,7 @@ def base_voltages(topology: Topology, default_kv: float | None, findings: Findin
     first, second = topology.from_bus[lines], topology.to_bus[lines]
     unknown = np.isnan(base_kv)
     if unknown.any():
-        zone = components(len(base_kv), first, second)
+        zone = _components(len(base_kv), first, second)
         zone_kv = np.full(len(base_kv), np.nan)
         zone_kv[zone[~unknown]] = base_kv[~unknown]
         base_kv[unknown] = zone_kv[zone[unknown]]

@@ -10,13 +10,11 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from capalloc_cli.model.errors import InputError, Problem
-from capalloc_cli.model.network import BASE_KVA, Network
+from capalloc_cli.model.network import Circuit
 from capalloc_cli.model.study import Study
-from capalloc_cli.model.words import counted, listed
-from capalloc_cli.readers.builder.study import build_study
+from capalloc_cli.model.words import listed
+from capalloc_cli.readers.builder.study import assumed_notes, build_study, has_own_limits
 from capalloc_cli.readers.case.detection import CASE, OPENDSS, detect_format
 from capalloc_cli.readers.case.overrides import Override, parse_override, study_overrides
 from capalloc_cli.readers.case.references import NO_NETWORK, NOT_FOR_CIRCUITS, Resolver
@@ -24,13 +22,10 @@ from capalloc_cli.readers.case.validation import validate
 from capalloc_cli.readers.case.yaml_text import find_lines, parse_yaml, without_pasting_marks
 from capalloc_cli.readers.findings import Findings, Origins, shown
 from capalloc_cli.readers.rows import ROW_TYPES
-from capalloc_cli.readers.schema import FORMAT, LEAP_YEAR_HOURS, MAX_ROWS, CaseFile, LevelSection
+from capalloc_cli.readers.schema import FORMAT, MAX_ROWS, CaseFile, LevelSection
 from capalloc_cli.readers.text import OpenFile, decode_text, read_bytes, read_stream
 
 _STANDARD_INPUT = "standard input"
-
-
-_LEAST_PLAUSIBLE_AMPERES = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +90,8 @@ def load_case(
         sources = [{"bus": bus} for bus in source.split(",")]
         changes.append(Override("--source", ("network", "sources"), sources))
     changes += map(parse_override, overrides)
-    resolver = Resolver(Path(path).parent, Origins(file.name), Findings())
-    resolver.files += [Path(given) for given in (path, loads, study) if given and str(given) != "-"]
+    files = [Path(given) for given in (path, loads, study) if given and str(given) != "-"]
+    resolver = Resolver(Path(path).parent, Origins(file.name), Findings(files=files))
     with _garbage_collection_paused():
         if detect_format(file) is CASE:
             text = without_pasting_marks(decode_text(file.content, file.name))
@@ -151,33 +146,47 @@ def _load(
     case = _validated(mapping, waiting, resolver)
     if case is None:
         raise origins.error(findings)
-    file, imported = resolver.network_file, resolver.network_format is not CASE
+    file, found = resolver.network_file, resolver.network_format
     by_default = case.limits.enforce_network is None
     if by_default:
-        limits = case.limits.model_copy(update={"enforce_network": not imported})
+        limits = case.limits.model_copy(update={"enforce_network": found is CASE})
         case = case.model_copy(update={"limits": limits})
-    if file and resolver.network_format is OPENDSS:
+    if file and found is OPENDSS:
         from capalloc_cli.readers.opendss.study import build_circuit_study
 
-        built = build_circuit_study(file, resolver.shapes, case, findings)
-        if built is None:
-            raise origins.error(findings)
-        study = built.study
-        notes = [*built.notes, *findings.notes, *_level_notes(study), *_assumed(case, study)]
-        files = (*resolver.files, *built.files)
-        own: dict[str, Any] = {"warnings": built.warnings, "circuit_digest": built.digest}
+        study = build_circuit_study(file, resolver.shapes, case, findings)
     else:
-        found = build_study(case, case.name or name.strip()[:200] or "case", findings)
-        if found is None or findings.failed:
-            raise origins.error(findings)
-        study, files = found, tuple(resolver.files)
-        notes = [*_understood(case, study), *dict.fromkeys(findings.notes), *_assumed(case, study)]
-        notes += _unenforced_limits(study.balanced) if imported and by_default else []
-        own = {"network_content": file.content if file else None}
-    study = study if level is None else _level_alone(study, level)
+        study = build_study(case, case.name or name.strip()[:200] or "case", findings)
+    if study is None or findings.failed:
+        raise origins.error(findings)
+    notes = [*dict.fromkeys(findings.notes), *assumed_notes(case, study)]
+    if found.read and by_default and has_own_limits(study.balanced):
+        notes.append(
+            "The network file's own limits are reported against; "
+            "--set limits.enforce_network=true enforces them."
+        )
     return LoadedCase(
-        study, tuple(notes), case, level, resolver.network_format.name, files=files, **own
+        study if level is None else _level_alone(study, level),
+        tuple(notes),
+        case,
+        level,
+        found.name,
+        file.content if file and found.read else None,
+        tuple(findings.files),
+        tuple(findings.warnings),
+        _circuit_digest(study) if found is OPENDSS else "",
     )
+
+
+def _circuit_digest(study: Study) -> str:
+    """SHA-256 of a circuit's commands, and of the steps of its shapes that the study follows."""
+    circuit = study.network
+    assert isinstance(circuit, Circuit)
+    understood = [command.text for command in circuit.commands]
+    if circuit.shapes:
+        understood += [f"{level.shape_step} {level.hours}" for level in study.levels]
+        understood.append(f"{circuit.shapes.mode} {circuit.shapes.step_count}")
+    return hashlib.sha256("\n".join(understood).encode()).hexdigest()
 
 
 def _top_level(mapping: Any, origins: Origins) -> dict[str, Any]:
@@ -249,94 +258,3 @@ def _level_alone(study: Study, name: str) -> Study:
             return study.level_alone(level)
     names = listed([level.name for level in study.levels])
     raise InputError(Problem("--level", "", f"no level is called {shown(name)}; choose {names}"))
-
-
-def _understood(case: CaseFile, study: Study) -> list[str]:
-    notes = [_network_note(case, study.balanced), *_level_notes(study)]
-    if not study.balanced.load_pu.any():
-        notes.append("The network has no load.")
-    elif _load_amperes(study.balanced) < _LEAST_PLAUSIBLE_AMPERES:
-        notes.append("The loads draw under 1 A in all: check that they are in kW, not MW or pu.")
-    return notes
-
-
-def _level_notes(study: Study) -> list[str]:
-    notes = []
-    hours = sum(level.hours for level in study.levels)
-    if hours > LEAP_YEAR_HOURS + 1:
-        notes.append(f"The levels last {hours:,.0f} h in all, which is more than a year.")
-    if study.profile is not None:
-        names = listed([level.name for level in study.levels])
-        notes.append(f"The profile is reduced to {counted(len(study.levels), 'level')}: {names}.")
-    return notes
-
-
-def _assumed(case: CaseFile, study: Study) -> list[str]:
-    """The defaults that the cost of a plan rests on, where the user gave no value."""
-    defaults = []
-    label = study.costs.currency
-    currency = f"{label} " if label[-1:].isalpha() else label
-    if study.profile is None and case.levels is None:
-        level = study.levels[0]
-        defaults.append(f"the loads as given for {level.hours:g} h a year")
-    for row in case.levels or []:
-        if "hours" not in row.model_fields_set:
-            defaults.append(f"{row.hours:g} h a year at level {row.name}")
-    if "energy_per_kwh" not in case.costs.model_fields_set:
-        defaults.append(f"energy at {currency}{case.costs.energy_per_kwh:g}/kWh")
-    given = case.banks.model_fields_set
-    for size in case.banks.sizes:
-        if "sizes" not in given or "cost_per_kvar" not in size.model_fields_set:
-            defaults.append(f"banks of {size.kvar:g} kvar at {currency}{size.cost_per_kvar:g}/kvar")
-    if "max_per_bus" not in given:
-        defaults.append(f"at most {case.banks.max_per_bus} banks a bus")
-    cure = "Change these with --set."
-    if "energy_per_kwh" not in case.costs.model_fields_set and "sizes" not in given:
-        cure = (
-            "The prices and banks are the paper's. Change these with --set, or run "
-            "`capalloc example utility > study.yaml`, edit that and add `--study study.yaml`."
-        )
-    return [f"Assumed: {', '.join(defaults)}. {cure}"] if defaults else []
-
-
-def _unenforced_limits(network: Network) -> list[str]:
-    buses, branches = network.buses, network.branches
-    upper = (
-        buses.vmax_pu,
-        branches.max_active_pu,
-        branches.max_apparent_pu,
-        branches.max_from_current_pu,
-        branches.max_to_current_pu,
-    )
-    if not buses.vmin_pu.any() and not any(np.isfinite(limits).any() for limits in upper):
-        return []
-    return [
-        "The network file's own limits are reported against; "
-        "--set limits.enforce_network=true enforces them."
-    ]
-
-
-def _load_amperes(network: Network) -> float:
-    return float((abs(network.load_pu) * BASE_KVA / network.buses.base_kv).sum() / np.sqrt(3))
-
-
-def _network_note(case: CaseFile, network: Network) -> str:
-    transformers = int(network.branches.is_transformer.sum())
-    rows = case.network.rows("lines") + case.network.rows("transformers")
-    counts = {
-        "line": network.branch_count - transformers,
-        "transformer": transformers,
-        "open branch": sum(1 for row in rows if row.get("closed") is False or row.get("open_at")),
-        "shunt": len(case.network.shunts),
-        "generator": len(case.network.generators),
-        "source": len(network.sources.bus),
-    }
-    voltages = ", ".join(f"{kv:g}" for kv in np.unique(network.buses.base_kv)[::-1][:8])
-    parts = ", ".join(counted(count, noun) for noun, count in counts.items() if count)
-    load = network.load_pu.sum() * BASE_KVA
-    generation_kw = network.buses.generation_pu.real.sum() * BASE_KVA
-    return (
-        f"Read {counted(network.bus_count, 'bus')} at {voltages} kV, {parts}; "
-        f"load {load.real:,.1f} kW and {load.imag:,.1f} kvar"
-        + (f"; generation {generation_kw:,.1f} kW." if generation_kw else ".")
-    )

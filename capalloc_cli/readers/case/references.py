@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -55,7 +55,6 @@ class Resolver:
     network_format: Format = CASE
     network_file: OpenFile | None = None
     shapes: ProfileShapes | None = None  # the case's `profile`, if it is about a circuit's shapes
-    files: list[Path] = field(default_factory=list)
     byte_count: int = 0  # of the files read so far
 
     def resolve(self, case: dict[str, Any]) -> None:
@@ -294,7 +293,7 @@ class Resolver:
             # Cases written on Windows separate folders with backslashes.
             typed = Path(str(reference).strip().replace("\\", "/"))
             file = self._profile_path(typed) if path[0] == "profile" else self.folder / typed
-            self.files.append(file)
+            self.findings.files.append(file)
             reference = OpenFile(read_bytes(file), str(file))
         if not isinstance(reference, OpenFile):
             self.findings.add(path, f"expected the path of a file, not {shown(reference)}")

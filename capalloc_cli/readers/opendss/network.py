@@ -4,7 +4,7 @@ import cmath
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -13,17 +13,19 @@ import numpy as np
 
 from capalloc_cli.engine.opendss.elements import banks_among, seen_from_outside
 from capalloc_cli.engine.opendss.process import Engine, on_copy
-from capalloc_cli.model.arrays import Bools, Complexes, Floats
+from capalloc_cli.model.arrays import Complexes, Floats
 from capalloc_cli.model.errors import CapallocError, InputError, Problem, require_extra
 from capalloc_cli.model.grid import ExistingBank, Grid
 from capalloc_cli.model.network import Circuit, Command
+from capalloc_cli.readers.findings import Findings
 from capalloc_cli.readers.opendss import remarks
 from capalloc_cli.readers.opendss.files import decoded_lines
 from capalloc_cli.readers.opendss.language import Vocabulary, engine_vocabulary, quoted
-from capalloc_cli.readers.opendss.screening import Clock, Screened, screen
+from capalloc_cli.readers.opendss.screening import Clock, Screening
 from capalloc_cli.readers.opendss.script import DssScript
 from capalloc_cli.readers.opendss.survey import CircuitSurvey, take_survey
-from capalloc_cli.readers.opendss.topology import PHASES, CircuitTopology, default_sites, trace
+from capalloc_cli.readers.opendss.topology import PHASES, CircuitTopology, trace
+from capalloc_cli.readers.text import OpenFile
 
 _FREQUENCY_OPTION = re.compile("set (|base|defaultbase)frequency=")
 _MOST_UNMEASURED = 0.1  # the share of lines that may lack a unit of length, for distances to hold
@@ -33,34 +35,29 @@ _NO_SIEMENS = 1e-12
 Node = tuple[str, int] | None  # None is the ground
 
 
-@dataclass(frozen=True, eq=False)
-class ReadCircuit:
+class ReadCircuit(NamedTuple):
     circuit: Circuit
     survey: CircuitSurvey
-    three_phase: Bools  # per bus, whether it has the three live phases that a bank needs
-    sites: Bools  # per bus, whether it is a candidate by default
-    dead_buses: frozenset[str]
+    topology: CircuitTopology
     clock: Clock  # as the script leaves it
-    files: tuple[Path, ...]
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
 
 
 def read_circuit(
-    content: bytes, name: str, shapes: str | None = None, cvr_factor: float | None = None
+    file: OpenFile, shapes: str | None, cvr_factor: float | None, findings: Findings
 ) -> ReadCircuit:
-    """Raises InputError. The files that the script names are found from the folder of `name`."""
+    """Raises InputError. The files that the script names are found from its own folder."""
+    content, name = file
     require_extra("opendssdirect", extra="opendss", needed_for=name)
     script = DssScript(_vocabulary(), Path(name).parent)
     script.follow(decoded_lines(content, name), name)
     if not any(s.verb == "new" and s.kind == "circuit" for s in script.statements):
         message = "defines no circuit; give the master file, the one that leads to `New Circuit`"
         raise InputError(Problem(name, "", message))
-    screened = screen(script, shapes)
-    commands, survey = _surveyed(screened, name)
+    screening = Screening(script, shapes)
+    commands, survey = _surveyed(screening, name)
     groups, survey = _set_apart(survey)
     topology = trace(survey)
-    if flaw := remarks.fatal_flaw(survey, topology, screened.bad_values):
+    if flaw := remarks.fatal_flaw(survey, topology, screening.bad_values):
         raise InputError(Problem(name, "", flaw))
     commands += tuple(
         Command(f"setkvbase bus={quoted(bus)} kvll={topology.base_kv[bus]:.9g}", name, 0)
@@ -73,42 +70,34 @@ def read_circuit(
     )
     commands += tuple(Command(edit, name, 0) for edit in load_edits)
     grid = replace(
-        _grid(survey, topology, screened.coordinates),
+        _grid(survey, topology, screening.coordinates),
         existing_banks=tuple(_existing_banks(groups, survey, topology)),
         constant_power=not load_edits and all(load.is_constant_power for load in survey.loads),
         grounded=np.array([bus.is_grounded for bus in topology.buses.values()]),
     )
-    three_phase = np.array([topology.live[bus] >= set(PHASES) for bus in topology.buses])
     cautions, warnings = remarks.warnings(grid, survey, topology)
-    if flaw := screened.bad_values:
+    if flaw := screening.bad_values:
         warnings.append(f"{flaw[0].upper()}{flaw[1:]}.")
+    findings.notes[:0] = [*remarks.notes(grid, survey, topology), *screening.notes]
+    findings.warnings += [*warnings, *screening.warnings]
+    findings.files += script.files.read
     circuit = Circuit(
         commands,
         grid,
         survey.load_multiplier,
         survey.frequency_hz,
-        ends_in_snapshot=screened.clock.mode == "snapshot",
-        skips_solutions=screened.skips_solutions,
+        ends_in_snapshot=screening.clock.mode == "snapshot",
+        skips_solutions=bool(screening.skipped_solves),
         tripped=survey.tripped,
         assumed=load_edits,
         cautions=tuple(cautions),
     )
-    return ReadCircuit(
-        circuit,
-        survey,
-        three_phase=three_phase,
-        sites=three_phase & default_sites(grid, survey),
-        dead_buses=frozenset(survey.base_kv.keys() - topology.buses.keys()),
-        clock=screened.clock,
-        files=tuple(script.files.read),
-        notes=(*remarks.notes(grid, survey, topology), *screened.notes),
-        warnings=(*warnings, *screened.warnings),
-    )
+    return ReadCircuit(circuit, survey, topology, screening.clock)
 
 
-def _surveyed(screened: Screened, name: str) -> tuple[tuple[Command, ...], CircuitSurvey]:
+def _surveyed(screening: Screening, name: str) -> tuple[tuple[Command, ...], CircuitSurvey]:
     # This solution moves no control and cannot diverge. It shows which nodes are live.
-    commands = (*screened.commands, Command("_solvedirect", name, 0))
+    commands = (*screening.commands, Command("_solvedirect", name, 0))
     try:
         survey = on_copy(Engine(commands), take_survey)
     except InputError:
@@ -120,12 +109,12 @@ def _surveyed(screened: Screened, name: str) -> tuple[tuple[Command, ...], Circu
     early = Command(f"set defaultbasefrequency={survey.frequency_hz:.12g}", name, 0)
     is_late = any(_FREQUENCY_OPTION.match(verb) for verb in verbs[start:])
     if is_late and survey.source_hz != survey.frequency_hz and early not in commands:
-        screened.commands.insert(start, early)
-        screened.notes.append(
+        screening.commands.insert(start, early)
+        screening.notes.append(
             f"The script sets {survey.frequency_hz:g} Hz after `New Circuit`, too late for the "
             "source in this version of OpenDSS; it is taken to hold from the start."
         )
-        return _surveyed(screened, name)
+        return _surveyed(screening, name)
     return commands, survey
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from capalloc_cli.model.grid import Grid
 from capalloc_cli.model.network import trip_words
-from capalloc_cli.model.study import Study
 from capalloc_cli.model.words import counted, listed
 from capalloc_cli.readers.opendss.survey import CircuitSurvey
 from capalloc_cli.readers.opendss.topology import CircuitTopology
@@ -141,29 +140,6 @@ def _misrated_loads(survey: CircuitSurvey, topology: CircuitTopology) -> Iterato
             f"{kw:,.1f} kW of load has a kV that does not suit its bus, and so draws another "
             f"power: {listed([words for _, words in sorted(found, reverse=True)], 3)}. {_CHECK_KV}"
         )
-
-
-def timeless(survey: CircuitSurvey, study: Study, mode: str | None) -> list[str]:
-    """What depends on the time of day, which the study lacks unless it follows shapes in `mode`."""
-    found, follow = [], "set profile.shapes=daily, with a daily shape on the loads"
-    solar = [name for name, modes in survey.solar.items() if mode not in modes]
-    if solar and (mode or all(level.generation_scale >= 1 for level in study.levels)):
-        cure = f"give each level a generation_scale, or {follow} and the plant"
-        found.append(
-            f"{listed(solar, 3)}: full output is taken for all hours, night and peak included, "
-            f"which misstates losses and voltages; {f'attach a {mode} shape' if mode else cure}."
-        )
-    if survey.timed_banks and not mode:
-        found.append(
-            f"{listed([f'Capacitor.{name}' for name in survey.timed_banks.values()], 3)}: switched "
-            f"by time of day, but taken as on at every level, since levels have no clock; {follow}."
-        )
-    if survey.storage and not mode:
-        found.append(
-            f"{listed(survey.storage, 3)}: storage never fills or empties in a study on levels, "
-            f"which have no clock; {follow}."
-        )
-    return found
 
 
 def _misrated_banks(grid: Grid) -> list[str]:

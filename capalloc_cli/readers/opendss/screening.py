@@ -30,7 +30,7 @@ from capalloc_cli.readers.opendss.language import (
 )
 from capalloc_cli.readers.opendss.script import DssScript, Statement, blaming
 
-CLOCK_OPTIONS = ("mode", "stepsize", "h", "number")
+_CLOCK_OPTIONS = ("mode", "stepsize", "h", "number")
 # OpenDSS goes by the first letters, in this order.
 _MODES = {
     "s": "snapshot",
@@ -72,6 +72,8 @@ _SILENT = (
 
 @dataclass
 class Clock:
+    """The solution mode that a script sets, and its run of time."""
+
     mode: str = "snapshot"
     step_hours: float = 1.0
     step_count: int | None = None  # None: the mode's own
@@ -90,7 +92,7 @@ class Clock:
             return
         elif option == "number":
             self.step_count = whole_number(value)
-        elif option in CLOCK_OPTIONS:
+        elif option in _CLOCK_OPTIONS:
             unit = value[-1].lower()
             step = finite_number(value[:-1] if unit in _HOURS_PER_UNIT else value)
             if step is None or step <= 0:
@@ -100,6 +102,8 @@ class Clock:
 
 @dataclass
 class Objects:
+    """Screens the statements that define or edit an object."""
+
     script: DssScript
     skipped: Counter[str]
     needed_shapes: set[str]  # the others become stubs, so their files need not be there
@@ -228,30 +232,18 @@ def _is_special(name: str) -> bool:
     return is_tracked or any(pattern.search(name) for pattern in patterns)
 
 
-@dataclass
-class Screened:
-    commands: list[Command] = field(default_factory=list)
-    clock: Clock = field(default_factory=Clock)  # as the script leaves it
-    coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    bad_values: str = ""  # that OpenDSS takes, though they may leave it with no solution
-    skips_solutions: bool = False
+class Screening:
+    """The commands that a script comes to, and what to tell of it. Raises InputError."""
 
-
-def screen(script: DssScript, shapes: str | None = None) -> Screened:
-    """`shapes` is daily or yearly, if the case asks for them whatever the script's mode."""
-    screening = _Screening(script, shapes)
-    for statement in script.statements:
-        with blaming(statement.file, statement.line):
-            screening.take(statement)
-    screening.sum_up()
-    return screening.result
-
-
-class _Screening:
     def __init__(self, script: DssScript, shapes: str | None) -> None:
-        self.script, self.result = script, Screened()
+        """`shapes` is daily or yearly, if the case asks for them whatever the script's mode."""
+        self.script = script
+        self.commands: list[Command] = []
+        self.clock = Clock()
+        self.coordinates: dict[str, tuple[float, float]] = {}
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self.bad_values = ""  # that OpenDSS takes, though they may leave it with no solution
         self.skipped: Counter[str] = Counter()
         self.skipped_solves: Counter[str] = Counter()
         self.solve_count = 0
@@ -266,8 +258,12 @@ class _Screening:
             needed_shapes=_needed_shapes(script, shapes),
             keeps_meters=any(map(_needs_meters, script.statements)),
         )
+        for statement in script.statements:
+            with blaming(statement.file, statement.line):
+                self._take(statement)
+        self._sum_up()
 
-    def take(self, statement: Statement) -> None:
+    def _take(self, statement: Statement) -> None:
         verb = statement.verb
         if verb in _DEFINING:
             if language.needs_idle_curve(statement.kind, statement.words) and self.lacks_idle_curve:
@@ -297,7 +293,7 @@ class _Screening:
             self._solve(statement)
 
     def _add(self, text: str, statement: Statement) -> None:
-        self.result.commands.append(Command(text, statement.file, statement.line))
+        self.commands.append(Command(text, statement.file, statement.line))
         self.follows_object = False
 
     def _define(self, statement: Statement) -> None:
@@ -330,8 +326,8 @@ class _Screening:
         self._add(" ".join(words), statement)
 
     def _set(self, option: str, value: str, statement: Statement) -> None:
-        if option in CLOCK_OPTIONS:
-            self.result.clock.set(option, value)
+        if option in _CLOCK_OPTIONS:
+            self.clock.set(option, value)
             if option == "mode":  # any change of mode resets the controls
                 self._add("set mode=snapshot", statement)
         elif option in language.CAPPED_OPTIONS:
@@ -348,7 +344,7 @@ class _Screening:
 
     def _solve(self, statement: Statement) -> None:
         """A solution leaves taps and capacitors where their controls put them."""
-        mode = self.result.clock.mode
+        mode = self.clock.mode
         if mode != "snapshot":
             self.skipped_solves[mode] += 1
             return
@@ -359,7 +355,7 @@ class _Screening:
 
     def _locate(self, statement: Statement) -> None:
         """Coordinates serve only the drawing, which can do without."""
-        files, coordinates = self.script.files, self.result.coordinates
+        files, coordinates = self.script.files, self.coordinates
         try:
             if statement.verb == "setbusxy":
                 given = dict(_POSITION.spell_out(statement.words, "SetBusXY"))
@@ -370,19 +366,19 @@ class _Screening:
                 path = files.find(statement.words[0][1], statement.folder)
                 found, unread = coordinates_file(path, files)
                 if unread:
-                    self.result.notes.append(
+                    self.notes.append(
                         f"{path} has {counted(len(unread), 'line')} other than `bus, x, y`, "
                         f"left out of the drawing: {listed(unread, 3)}."
                     )
                 is_swapped = statement.verb == "latlongcoords"
                 coordinates |= {b: (y, x) if is_swapped else (x, y) for b, (x, y) in found.items()}
         except (LineError, InputError) as error:
-            self.result.notes.append(f"Skipped the coordinates of {statement.place}: {error}.")
+            self.notes.append(f"Skipped the coordinates of {statement.place}: {error}.")
 
-    def sum_up(self) -> None:
+    def _sum_up(self) -> None:
         script, objects = self.script, self.objects
-        self.result.notes = list(dict.fromkeys(self.result.notes))[:_MAX_NOTES]
-        notes, warnings = self.result.notes, self.result.warnings
+        self.notes = list(dict.fromkeys(self.notes))[:_MAX_NOTES]
+        notes, warnings = self.notes, self.warnings
         warnings += list(dict.fromkeys(script.files.warnings))[:_MAX_NOTES]
         if script.circuit_count > 1:
             notes.append(f"The script builds {script.circuit_count} circuits; this is the last.")
@@ -391,14 +387,13 @@ class _Screening:
         if renamed := [f"{old} as {new or 'nothing'}" for old, new in script.renamed.items()]:
             notes.append(f"Read the words of another version of OpenDSS: {listed(renamed)}.")
         if objects.bad_power_factors:
-            self.result.bad_values = (
+            self.bad_values = (
                 f"a power factor is outside -1 to 1: {listed(objects.bad_power_factors, 3)}; "
                 "write 0.95 for 95%"
             )
         if skipped := _tally(self.skipped):
             notes.append(f"Skipped what cannot change the power flow: {listed(skipped, 12)}.")
         if solves := _tally(self.skipped_solves):
-            self.result.skips_solutions = True
             notes.append(
                 f"Skipped the script's solutions in other modes than snapshot: {listed(solves)}. "
                 "Taps, capacitors and storage start as they were before."

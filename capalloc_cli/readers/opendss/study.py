@@ -1,28 +1,31 @@
 """The study of a circuit: its candidate buses, and its own load shapes as a profile."""
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from capalloc_cli.engine.opendss.process import each, engine_for
 from capalloc_cli.model.arrays import Complexes, Floats, Ints
-from capalloc_cli.model.network import Circuit, Command, Shapes
+from capalloc_cli.model.network import Command, Shapes
 from capalloc_cli.model.study import Level, Profile, Study
 from capalloc_cli.model.words import counted, listed
 from capalloc_cli.readers.builder.levels import reduce_profile
-from capalloc_cli.readers.builder.study import check_levels_and_sizes, study_of
+from capalloc_cli.readers.builder.study import (
+    candidate_buses,
+    check_levels_and_sizes,
+    level_notes,
+    named_buses,
+    study_of,
+)
 from capalloc_cli.readers.findings import Findings, closest, shown
-from capalloc_cli.readers.opendss import remarks
 from capalloc_cli.readers.opendss.language import quoted
 from capalloc_cli.readers.opendss.network import ReadCircuit, read_circuit
 from capalloc_cli.readers.opendss.screening import Clock
 from capalloc_cli.readers.opendss.survey import CircuitSurvey
-from capalloc_cli.readers.opendss.topology import PRIMARY_KV
+from capalloc_cli.readers.opendss.topology import PHASES, PRIMARY_KV, default_sites
 from capalloc_cli.readers.schema import (
     DEFAULT_LEVEL_COUNT,
     YEAR_HOURS,
@@ -32,61 +35,40 @@ from capalloc_cli.readers.schema import (
 )
 from capalloc_cli.readers.text import OpenFile
 
-SHORTEST_STEP_HOURS = 0.25
+_SHORTEST_STEP_HOURS = 0.25
 _LEAST_SHARE = 0.2  # of its own rows' hours, that a level keeps when the hours are adjusted
 
 Mode = Literal["daily", "yearly"]
 
 
-@dataclass(frozen=True, eq=False)
-class CircuitStudy:
-    study: Study
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
-    files: tuple[Path, ...]
-    digest: str  # of what the case itself does not hold
-
-
 def build_circuit_study(
     file: OpenFile, profile: ProfileShapes | None, case: CaseFile, findings: Findings
-) -> CircuitStudy | None:
-    """None after an error in the case. Raises InputError for one in the circuit."""
+) -> Study | None:
+    """Errors in the case go to `findings`. Raises InputError for one in the circuit."""
     check_levels_and_sizes(case, findings)
     if "model" in case.banks.model_fields_set and case.banks.model != "impedance":
         message = "banks on an OpenDSS circuit are of constant impedance; write impedance"
         findings.add(("banks", "model"), message)
     if findings.failed:
         return None
-    mode = profile.shapes if profile else None
-    read = read_circuit(file.content, file.name, mode, case.cvr_factor)
-    notes, warnings = [*read.notes], [*read.warnings]
+    read = read_circuit(file, profile.shapes if profile else None, case.cvr_factor, findings)
+    circuit, survey = read.circuit, read.survey
     candidates = _candidates(read, case.banks, findings)
-    powers = float(read.circuit.grid.load_kva.real.sum()), read.survey.generation_kw
-    study = study_of(
-        read.circuit, case, case.name or read.survey.name, candidates, powers, findings
-    )
-    study = replace(study, banks=replace(study.banks, model="impedance"))
+    powers = float(circuit.grid.load_kva.real.sum()), survey.generation_kw
+    study = study_of(circuit, case, case.name or survey.name, candidates, powers, findings)
     has_levels = case.levels is not None or case.profile is not None
-    study = _with_shapes(study, read, profile, has_levels, findings, warnings)
-    if findings.failed:
-        return None
-    circuit = study.network
-    assert isinstance(circuit, Circuit)
-    timeless = remarks.timeless(read.survey, study, circuit.shapes.mode if circuit.shapes else None)
-    held = () if circuit.shapes else tuple(_held_on(read.survey))
+    study, shapes = _with_shapes(study, read, profile, has_levels, findings)
+    held = () if shapes else tuple(_held_on(survey))
     circuit = replace(
         circuit,
         commands=(*circuit.commands, *(Command(text, file.name, 0) for text in held)),
+        shapes=shapes,
         assumed=(*circuit.assumed, *held),
-        cautions=(*circuit.cautions, *timeless),
+        cautions=(*circuit.cautions, *_timeless(survey, study, shapes.mode if shapes else None)),
     )
-    study, warnings = replace(study, network=circuit), [*circuit.cautions, *warnings]
-    understood = [command.text for command in circuit.commands]
-    if study.profile and study.profile.shape_step is not None:
-        understood += [f"{level.shape_step} {level.hours}" for level in study.levels]
-        understood.append(f"{mode or read.clock.mode} {len(study.profile.scale)}")
-    digest = hashlib.sha256("\n".join(understood).encode()).hexdigest()
-    return CircuitStudy(study, tuple(notes), tuple(warnings), read.files, digest)
+    findings.warnings[:0] = circuit.cautions
+    findings.notes += level_notes(study)
+    return replace(study, network=circuit, banks=replace(study.banks, model="impedance"))
 
 
 def _held_on(survey: CircuitSurvey) -> Iterator[str]:
@@ -98,38 +80,46 @@ def _held_on(survey: CircuitSurvey) -> Iterator[str]:
             yield f"Close {quoted(f'Capacitor.{bank}')} 1"
 
 
+def _timeless(survey: CircuitSurvey, study: Study, mode: str | None) -> list[str]:
+    """What depends on the time of day, which the study lacks unless it follows shapes in `mode`."""
+    found, follow = [], "set profile.shapes=daily, with a daily shape on the loads"
+    solar = [name for name, modes in survey.solar.items() if mode not in modes]
+    if solar and (mode or all(level.generation_scale >= 1 for level in study.levels)):
+        cure = f"give each level a generation_scale, or {follow} and the plant"
+        found.append(
+            f"{listed(solar, 3)}: full output is taken for all hours, night and peak included, "
+            f"which misstates losses and voltages; {f'attach a {mode} shape' if mode else cure}."
+        )
+    if survey.timed_banks and not mode:
+        found.append(
+            f"{listed([f'Capacitor.{name}' for name in survey.timed_banks.values()], 3)}: switched "
+            f"by time of day, but taken as on at every level, since levels have no clock; {follow}."
+        )
+    if survey.storage and not mode:
+        found.append(
+            f"{listed(survey.storage, 3)}: storage never fills or empties in a study on levels, "
+            f"which have no clock; {follow}."
+        )
+    return found
+
+
 def _candidates(read: ReadCircuit, banks: BanksSection, findings: Findings) -> Ints:
     grid = read.circuit.grid
-
-    def among(key: str, labels: list[str]) -> list[int]:
-        for index, label in enumerate(labels):
-            if (
-                grid.canonical_label(label) not in grid.bus_index
-                and grid.canonical_label(label) not in read.dead_buses
-            ):
-                guess = closest(label, grid.bus_labels)
-                cure = f"did you mean {guess}?" if guess else f"they are {listed(grid.bus_labels)}"
-                findings.add(("banks", key, index), f"unknown bus {shown(label)}; {cure}")
-        return [grid.bus_index[b] for b in map(grid.canonical_label, labels) if b in grid.bus_index]
-
-    allowed = read.sites.copy()
-    if banks.candidates is not None:
-        allowed[:] = False
-        allowed[among("candidates", banks.candidates)] = True
-        allowed &= read.three_phase
-        usable = {grid.bus_labels[bus] for bus in np.flatnonzero(allowed)}
-        if unusable := [
-            label for label in banks.candidates if grid.canonical_label(label) not in usable
-        ]:
-            findings.notes.append(f"Not candidates, lacking three live phases: {listed(unusable)}.")
-    allowed[among("forbidden", banks.forbidden)] = False
+    for path, bus in named_buses(banks):
+        if grid.canonical_label(bus) not in read.survey.base_kv:  # which has the dead buses too
+            guess = closest(bus, grid.bus_labels)
+            cure = f"did you mean {guess}?" if guess else f"they are {listed(grid.bus_labels)}"
+            findings.add(path, f"unknown bus {shown(bus)}; {cure}")
+    three_phase = np.array([read.topology.live[bus] >= set(PHASES) for bus in grid.bus_labels])
+    sites = three_phase & default_sites(grid, read.survey)
+    found = candidate_buses(grid, banks, sites, three_phase, "lacking three live phases", findings)
     if banks.candidates is None:
         findings.notes.append(
-            f"Banks may go at {counted(int(allowed.sum()), 'three-phase bus')} of "
+            f"Banks may go at {counted(len(found), 'three-phase bus')} of "
             f"{PRIMARY_KV[0]:g} to {PRIMARY_KV[1]:g} kV outside regulators and the substation; "
             "banks.candidates names others."
         )
-    return np.flatnonzero(allowed)
+    return found
 
 
 def _with_shapes(
@@ -138,8 +128,8 @@ def _with_shapes(
     wanted: ProfileShapes | None,
     has_levels: bool,
     findings: Findings,
-    warnings: list[str],
-) -> Study:
+) -> tuple[Study, Shapes | None]:
+    """The study with levels from the circuit's own shapes, if it follows them, and their run."""
     mode = (wanted.shapes if wanted else None) or read.clock.shapes_mode
     if mode is None:
         if wanted:
@@ -151,8 +141,9 @@ def _with_shapes(
                 "The loads' kW are taken as written, without their shapes; in place of levels, "
                 f"profile.shapes={read.survey.shape_modes[0]} follows those."
             )
-        return study
-    followers = engine_for(read.circuit).inspect(_find_followers, mode, read.dead_buses)
+        return study, None
+    dead_buses = frozenset(read.survey.base_kv.keys() - read.topology.buses.keys())
+    followers = engine_for(read.circuit).inspect(_find_followers, mode, dead_buses)
     if not followers.curves:
         if wanted:
             cure = "attach them in the script" + ", or write yearly" * (mode == "daily")
@@ -160,22 +151,21 @@ def _with_shapes(
                 ("profile", "shapes"), f"nothing in the circuit has a {mode} shape; {cure}"
             )
         findings.notes.append(f"The script ends in {mode} mode, but no load has a shape for it.")
-        return study
+        return study, None
     run = _run_of_time(mode, read.clock, followers)
     load_kw = _power_kva(followers.loads, followers.curves, run).real
     load_kw *= read.circuit.load_multiplier
     span = f"{load_kw.min():,.0f} to {load_kw.max():,.0f} kW"
     if has_levels:
-        warnings.append(
+        findings.warnings.append(
             f"The script ends in {mode} mode, where its loads draw {span}, but the case scales "
             f"their {study.grid.load_kva.real.sum():,.0f} kW as written. To follow the shapes, "
             f"use --set levels=null --set 'profile={{shapes: {mode}}}'."
         )
-        return study
-    shared = [name for name in followers.generators if name in followers.loads]
-    if study.costs.load_growth and (
-        shared := [n for n in shared if n in followers.curves and followers.curves[n].is_actual]
-    ):
+        return study, None
+    actual = {name for name, curve in followers.curves.items() if curve.is_actual}
+    shared = [name for name in followers.generators if name in followers.loads and name in actual]
+    if study.costs.load_growth and shared:
         message = f"loads share the actual kW of {listed(shared)} with generation, which must not"
         findings.add(("costs", "load_growth"), f"{message} grow; give it a shape of its own")
     level_count = wanted.levels if wanted else DEFAULT_LEVEL_COUNT
@@ -191,8 +181,7 @@ def _with_shapes(
         findings.notes.append(
             f"No {mode} shape moves {counted(len(steady), 'load')} ({sum(steady).real:,.1f} kW)."
         )
-    circuit = replace(read.circuit, shapes=run)
-    return replace(study, network=circuit, levels=levels, profile=profile)
+    return replace(study, levels=levels, profile=profile), run
 
 
 class Curve(NamedTuple):
@@ -262,7 +251,7 @@ def _run_of_time(mode: Mode, clock: Clock, followers: Followers) -> Shapes:
         period_hours = min(max(period_hours, 24 * days), YEAR_HOURS)
     else:
         step_hours = min([1.0, *(c.hours[0] for c in followers.curves.values() if c.is_even)])
-    count = max(round(period_hours / max(step_hours, SHORTEST_STEP_HOURS)), 1)
+    count = max(round(period_hours / max(step_hours, _SHORTEST_STEP_HOURS)), 1)
     return Shapes(mode, period_hours / count, count)
 
 
@@ -302,15 +291,17 @@ def _representative_steps(
     scale, generation_scale = share(load.real, rated_load.real), share(generation, rated_generation)
     hours = np.full(run.step_count, YEAR_HOURS / run.step_count)
     weight = rated_generation / rated_load.real if rated_load.real > 0 else 1.0
-    reduced = reduce_profile(scale, generation_scale, hours, level_count, generation_share=weight)
+    means, profile = reduce_profile(
+        scale, generation_scale, hours, level_count, generation_share=weight
+    )
     steps = []
-    for index, level in enumerate(reduced.levels):
-        rows = np.flatnonzero(reduced.profile.level == index)
+    for index, level in enumerate(means):
+        rows = np.flatnonzero(profile.level == index)
         off = np.hypot(scale - level.scale, weight * (generation_scale - level.generation_scale))
         steps.append(int(rows[off[rows].argmin()]))
     # Losses, and what a bank saves of them, are close to a sum of these.
     moments = np.array([hours, load.real, load.imag, generation, abs(load - generation) ** 2])
-    level_hours = _matching_hours(moments, hours, steps, [at.hours for at in reduced.levels])
+    level_hours = _matching_hours(moments, hours, steps, [at.hours for at in means])
     reactive_scale = share(load.imag, rated_load.imag)
     levels = tuple(
         Level(
@@ -321,10 +312,10 @@ def _representative_steps(
             reactive_scale=float(reactive_scale[step]),
             shape_step=step,
         )
-        for level, step, own_hours in zip(reduced.levels, steps, level_hours, strict=True)
+        for level, step, own_hours in zip(means, steps, level_hours, strict=True)
     )
     return levels, replace(
-        reduced.profile,
+        profile,
         reactive_scale=reactive_scale,
         shape_step=np.arange(run.step_count),
         step_hours=np.full(run.step_count, run.step_hours),

@@ -1,8 +1,10 @@
 """What the engine built, as plain data. These functions run in its process."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,6 +98,16 @@ class CircuitSurvey:
     controls_are_off: bool
     tripped: tuple[str, ...]
     shape_modes: tuple[str, ...]  # daily and yearly, if some load has such a shape
+
+    @cached_property
+    def branches_at(self) -> dict[str, list[tuple[Branch, int]]]:
+        """By bus, the branches that end there, each with the index of that terminal."""
+        at_bus = defaultdict(list)
+        for branch in self.branches:
+            for index, terminal in branch.terminals.items():
+                if any(terminal.nodes):
+                    at_bus[terminal.bus].append((branch, index))
+        return at_bus
 
 
 def take_survey(dss: Any) -> CircuitSurvey:

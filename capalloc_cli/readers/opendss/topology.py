@@ -4,10 +4,11 @@ import cmath
 import heapq
 import math
 from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations, pairwise
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,14 +23,16 @@ _BASE_TOLERANCE = 1.12  # a voltage base further than this from the rated voltag
 _SAME_LEVEL = 1.15  # windings this close in voltage regulate
 # Seen from the ground, phases are 120 or 180 degrees apart. A high leg is 90 degrees from the other
 # two, and the live phases of a corner-grounded delta are 60 degrees apart.
-_CORNER_DEGREES, _HIGH_LEG_DEGREES = (45, 75), (75, 100)
+_CORNER_DEGREES = (45, 75)
+_HIGH_LEG_DEGREES = (75, 100)
 _DELTA_TO_GROUND = (0.5, math.sqrt(3) / 2, 1.0)  # of its voltage: a leg, the high leg, a corner
 _SECONDARY_KV = 1.0
+PRIMARY_KV = (1.0, 40.0)
 
 Grounding = Literal["ungrounded", "high-leg", "corner-grounded"]
 _AtBus = dict[str, list[tuple[Branch, int]]]
 _Node = tuple[str, int]
-PRIMARY_KV = (1.0, 40.0)
+_T = TypeVar("_T")
 
 
 class Reached(NamedTuple):
@@ -127,23 +130,22 @@ def _groundings(
 
 def _with_grounded_neutral(survey: CircuitSurvey, reached: dict[str, Reached]) -> set[str]:
     """By what feeds them, or by a grounding transformer anywhere on their lines."""
-    at_bus, found = branches_by_bus(survey), set[str]()
-    waiting = [bus for bus, here in reached.items() if here.is_grounded]
+    at_bus = survey.branches_at
+    grounded = [bus for bus, here in reached.items() if here.is_grounded]
     for branch in survey.branches:
         if branch.phase_count == 3 and any(winding.is_delta for winding in branch.windings):
             ends = branch.terminals.items()
-            waiting += [end.bus for at, end in ends if _is_grounded_wye(branch, at, at_bus)]
-    while waiting:
-        if (bus := waiting.pop()) not in found:
-            found.add(bus)
-            waiting += [
-                end.bus
-                for branch, near in at_bus[bus]
-                for far, end in branch.terminals.items()
-                if not branch.windings
-                or (is_regulating(branch) and _grounds(branch, near, far, True, at_bus))
-            ]
-    return found
+            grounded += [end.bus for at, end in ends if _is_grounded_wye(branch, at, at_bus)]
+
+    def sharing_its_neutral(bus: str) -> Iterator[str]:
+        for branch, near in at_bus[bus]:
+            for far, end in branch.terminals.items():
+                if not branch.windings or (
+                    _is_regulating(branch) and _grounds(branch, near, far, True, at_bus)
+                ):
+                    yield end.bus
+
+    return _reachable(grounded, sharing_its_neutral)
 
 
 def _wired_nodes(survey: CircuitSurvey) -> set[_Node]:
@@ -161,32 +163,26 @@ def _wired_nodes(survey: CircuitSurvey) -> set[_Node]:
             for first, second in pairwise(node for node in group if node[1] > 0):
                 joined[first].append(second)
                 joined[second].append(first)
-    waiting = [(s.terminal.bus, node) for s in survey.sources for node in s.terminal.nodes]
-    wired = set(waiting)
-    while waiting:
-        fresh = [node for node in joined[waiting.pop()] if node not in wired]
-        wired.update(fresh)
-        waiting += fresh
-    return wired
+    fed = [(s.terminal.bus, node) for s in survey.sources for node in s.terminal.nodes]
+    return _reachable(fed, joined.__getitem__)
 
 
 def _ratio(first: float, second: float) -> float:
     return max(first / second, second / first) if first > 0 and second > 0 else math.inf
 
 
-def branches_by_bus(survey: CircuitSurvey) -> _AtBus:
-    """Each with the index of its terminal there."""
-    at_bus = defaultdict(list)
-    for branch in survey.branches:
-        for index, terminal in branch.terminals.items():
-            if any(terminal.nodes):
-                at_bus[terminal.bus].append((branch, index))
-    return at_bus
+def _reachable(starts: Iterable[_T], neighbours: Callable[[_T], Iterable[_T]]) -> set[_T]:
+    found, waiting = set(), list(starts)
+    while waiting:
+        if (here := waiting.pop()) not in found:
+            found.add(here)
+            waiting += neighbours(here)
+    return found
 
 
 def _walk(survey: CircuitSurvey) -> dict[str, Reached]:
     """By the shortest way, through as few transformers as possible."""
-    at_bus = branches_by_bus(survey)
+    at_bus = survey.branches_at
     waiting = [
         (0, 0.0, s.terminal.bus, Reached(s.base_kv, s.is_grounded, 0.0, s.base_kv))
         for s in survey.sources
@@ -220,7 +216,7 @@ def _is_across_phases(branch: Branch, index: int) -> bool:
     return branch.phase_count > 1 or all(node in PHASES for node in nodes)
 
 
-def is_regulating(branch: Branch) -> bool:
+def _is_regulating(branch: Branch) -> bool:
     """Whether a transformer stays on one voltage level."""
     kvs = [winding.kv for winding in branch.windings]
     return bool(kvs) and _ratio(min(kvs), max(kvs)) < _SAME_LEVEL
@@ -259,7 +255,7 @@ def default_sites(grid: Grid, survey: CircuitSurvey) -> Bools:
     regulator_ends = {
         terminal.bus
         for branch in survey.branches
-        if branch.name in survey.regulators or is_regulating(branch)
+        if branch.name in survey.regulators or _is_regulating(branch)
         for terminal in branch.terminals.values()
     }
     inside = (regulator_ends | _substation(grid, survey)) - {
@@ -275,12 +271,10 @@ def default_sites(grid: Grid, survey: CircuitSurvey) -> Bools:
 def _substation(grid: Grid, survey: CircuitSurvey) -> set[str]:
     """All that a source or a substation transformer reaches without a line of any length."""
     high = {grid.bus_labels[bus] for bus in np.flatnonzero(grid.base_kv > PRIMARY_KV[1])}
-    waiting = [*high, *(source.terminal.bus for source in survey.sources)]
-    waiting += [t.bus for b in survey.branches if b.is_substation for t in b.terminals.values()]
-    at_bus, inside = branches_by_bus(survey), set()
-    while waiting:
-        if (bus := waiting.pop()) not in inside:
-            inside.add(bus)
-            ties = [branch for branch, _ in at_bus[bus] if branch.is_tie]
-            waiting += [terminal.bus for tie in ties for terminal in tie.terminals.values()]
-    return inside
+    starts = [*high, *(source.terminal.bus for source in survey.sources)]
+    starts += [t.bus for b in survey.branches if b.is_substation for t in b.terminals.values()]
+    at_bus = survey.branches_at
+    return _reachable(
+        starts,
+        lambda bus: (t.bus for b, _ in at_bus[bus] if b.is_tie for t in b.terminals.values()),
+    )

@@ -9,6 +9,7 @@ from capalloc_cli.model.plan import Plan
 from capalloc_cli.readers.builder.levels import reduce_profile
 from capalloc_cli.readers.case.loading import load_case
 from capalloc_cli.readers.tables.profile import read_profile
+from tests.support.loading import CASES
 from tests.support.samples import HEADER, MATPOWER_CASE, ROWS, text_of, xlsx_of
 
 
@@ -106,19 +107,19 @@ def columns_of(levels):
 def test_levels_keep_extremes_and_moments(seed, has_generation):
     load, sun = year(seed)
     generation, hours = sun if has_generation else np.ones(8760), np.ones(8760)
-    reduced = reduce_profile(load, generation, hours, 8, generation_share=0.5)
-    scale, generation_scale, level_hours = columns_of(reduced.levels)
-    assert len({level.name for level in reduced.levels}) == 8
-    assert (reduced.levels[0].name, reduced.levels[-1].name) == ("peak", "low")
+    levels, profile = reduce_profile(load, generation, hours, 8, generation_share=0.5)
+    scale, generation_scale, level_hours = columns_of(levels)
+    assert len({level.name for level in levels}) == 8
+    assert (levels[0].name, levels[-1].name) == ("peak", "low")
     assert (scale.max(), scale.min()) == (load.max(), load.min())
     net, level_net = load - 0.5 * generation, scale - 0.5 * generation_scale
     assert (level_net.max(), level_net.min()) == (net.max(), net.min())
-    assert np.bincount(reduced.profile.level).tolist() == level_hours.tolist()
+    assert np.bincount(profile.level).tolist() == level_hours.tolist()
     expected = moments(load, generation, hours)
     assert moments(scale, generation_scale, level_hours) == pytest.approx(expected, rel=1e-3)
     order = np.random.default_rng(seed).permutation(8760)
-    shuffled = reduce_profile(load[order], generation[order], hours, 8, generation_share=0.5)
-    assert shuffled.levels == reduced.levels
+    shuffled, _ = reduce_profile(load[order], generation[order], hours, 8, generation_share=0.5)
+    assert shuffled == levels
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -126,12 +127,12 @@ def test_any_small_profile_reduces(seed):
     random = np.random.default_rng(seed)
     rows, count = random.integers(1, 30), int(random.integers(1, 12))
     load, generation, hours = random.integers(0, [[6], [random.integers(1, 4)], [3]], (3, rows)) / 2
-    reduced = reduce_profile(load, generation, hours, count)
-    scale, _, level_hours = columns_of(reduced.levels)
+    levels, profile = reduce_profile(load, generation, hours, count)
+    scale, _, level_hours = columns_of(levels)
     assert level_hours.sum() == hours.sum()
-    assert len(scale) <= count or reduced.notes
+    assert len(scale) <= count or sum(level.name.startswith("mid") for level in levels) <= 1
     for index, level_scale in enumerate(scale):
-        members = load[reduced.profile.level == index]
+        members = load[profile.level == index]
         assert members.min() <= level_scale <= members.max()
 
 
@@ -145,3 +146,9 @@ def test_levels_cost_what_the_hours_do(tmp_path):
     reduced, full = (Evaluator(replace(study, hourly=h)).evaluate(Plan()) for h in (False, True))
     assert reduced.loss_cost == pytest.approx(full.loss_cost, rel=1e-3)
     assert reduced.loss_cost != full.loss_cost
+
+
+def test_more_levels_than_were_asked_for_are_told_of():
+    profile = "profile={rows: [1, 0.7, 0.5], hours_per_row: 2920, levels: 1}"
+    notes = load_case(CASES / "14bus.yaml", overrides=["levels=null", profile]).notes
+    assert "Keeping the profile's extremes takes 3 levels, not 1." in notes
