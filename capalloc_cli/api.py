@@ -17,7 +17,7 @@ from capalloc_cli.model.result import AllocationMethod, Provenance, Result
 from capalloc_cli.model.settings import DEFAULT_GAP
 from capalloc_cli.model.study import Study
 from capalloc_cli.readers.case import loading
-from capalloc_cli.readers.plan_text import checked_plan, parse_plan, plan_to_text
+from capalloc_cli.readers.plans import checked_plan, parse_plan, plan_to_text
 from capalloc_cli.reports.cautions import result_warnings
 
 

@@ -172,7 +172,7 @@ class BatchTask(Task[Row | Unchanged]):
 
 
 def _figures(result: "Result") -> dict[str, Any]:
-    from capalloc_cli.readers.plan_text import plan_to_text
+    from capalloc_cli.readers.plans import plan_to_text
     from capalloc_cli.reports.wording import lowest_voltage
 
     lowest = lowest_voltage(result.final)

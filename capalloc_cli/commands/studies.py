@@ -94,7 +94,7 @@ def evaluate(
     """
     from capalloc_cli.commands.study_run import GivenPlan, StudyRun
     from capalloc_cli.methods.workflows.studies import evaluate_plan
-    from capalloc_cli.readers.plan_text import plan_to_text
+    from capalloc_cli.readers.plans import plan_to_text
 
     given = GivenPlan.read(plan, case)
     run = StudyRun(case, reading, writing, attachments, other_inputs=given.files)

@@ -22,8 +22,7 @@ from capalloc_cli.model.progress import Progress
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.study import Study
 from capalloc_cli.model.words import counted
-from capalloc_cli.readers.plan_text import merged_plan, parse_plan
-from capalloc_cli.readers.saved_result import SavedResult, read_saved_result
+from capalloc_cli.readers.plans import SavedResult, merged_plan, parse_plan, read_saved_result
 from capalloc_cli.readers.text import read_bytes, read_stream
 from capalloc_cli.reports.check import changed_provenance, differences
 from capalloc_cli.reports.files import check_outputs, write_file

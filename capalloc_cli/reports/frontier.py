@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.result import FrontierPlan, FrontierRow, Result
 from capalloc_cli.model.words import counted
-from capalloc_cli.readers.plan_text import plan_to_text
+from capalloc_cli.readers.plans import plan_to_text
 from capalloc_cli.reports.blocks import Table
 from capalloc_cli.reports.wording import money, over_horizon, quantity, rounded
 from capalloc_cli.reports.work_order import change_rows, plan_words

@@ -10,7 +10,7 @@ from capalloc_cli.model.portfolio import NOTHING, Allotment, Feeder, Option, Por
 from capalloc_cli.model.result import RESULT_FORMAT, Result
 from capalloc_cli.model.study import Costs
 from capalloc_cli.model.words import counted, listed
-from capalloc_cli.readers.plan_text import NO_BANKS, plan_to_text
+from capalloc_cli.readers.plans import NO_BANKS, plan_to_text
 from capalloc_cli.reports.blocks import Blocks, Bullets, Table, Text
 from capalloc_cli.reports.plain_text import csv_line
 from capalloc_cli.reports.result_json import result_to_dict

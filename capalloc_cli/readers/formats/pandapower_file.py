@@ -7,6 +7,7 @@ and other Python objects stay as text, which `pandapower.to_json` writes back un
 
 import json
 import logging
+import math
 import re
 import warnings
 from collections.abc import Iterator
@@ -16,6 +17,7 @@ from typing import Any
 
 from capalloc_cli.model.errors import InputError, Problem, missing_extra
 from capalloc_cli.readers.findings import shown
+from capalloc_cli.readers.rows import LARGEST
 from capalloc_cli.readers.text import decode_text
 
 SAVE_AGAIN = "save the network again with pandapower.to_json"
@@ -42,6 +44,56 @@ _FORMER_NAMES = (
 
 _DTYPE = re.compile(r"bool|boolean|string|u?int\d\d?|U?Int\d\d?|[fF]loat\d\d")
 _OLDEST_IN_MW = (2, 0, 0)
+
+
+class Refusal(Exception):
+    """Why the element at hand cannot be modelled."""
+
+
+@dataclass(slots=True)
+class Element:
+    """One row of a pandapower table. Empty cells are None."""
+
+    table: str
+    index: Any
+    cells: dict[str, Any]
+
+    @property
+    def label(self) -> str:
+        return f"{self.table} {self.index}"
+
+    def number(self, key: str, default: float | None = None) -> float:
+        value = self.cells.get(key)
+        if type(value) is float and -LARGEST < value < LARGEST:
+            return value
+        if value is None and default is not None:
+            return default
+        if not isinstance(value, int | float) or not abs(value) <= LARGEST:
+            found = "empty" if value is None else shown(value)
+            raise Refusal(f"{key} is {found}; give it a finite number")
+        return float(value)
+
+    def positive(self, key: str, default: float | None = None) -> float:
+        value = self.number(key, default)
+        if value <= 0:
+            raise Refusal(f"{key} is {value:g}; give it a number above 0")
+        return value
+
+    def limit(self, key: str) -> float | None:
+        """None where the cell sets no limit."""
+        value = self.cells.get(key)
+        return float(value) if isinstance(value, int | float) and 0 < value < math.inf else None
+
+    def flag(self, key: str, default: bool | None = False) -> bool:
+        value = self.cells.get(key)
+        value = default if value is None else value
+        if value not in (True, False):
+            raise Refusal(f"{key} is {shown(value)}; make it true or false")
+        return bool(value)
+
+    def allowed_loading(self) -> float:
+        """The share of its rating that the element may carry."""
+        return (self.limit("max_loading_percent") or 100) / 100 * self.number("df", 1)
 
 
 @dataclass
@@ -148,6 +200,13 @@ class SavedNet:
     tables: dict[str, SavedTable]
     settings: dict[str, Any]
     version: tuple[int, ...]  # of the file's format; empty if it does not say
+
+    def elements(self, name: str) -> list[Element]:
+        table = self.tables.get(name) or SavedTable([], {})
+        return [
+            Element(name, index, dict(zip(table.columns, row, strict=True)))
+            for index, *row in zip(table.index, *table.columns.values(), strict=True)
+        ]
 
 
 def saved_net(entries: dict[str, Any], name: str) -> SavedNet:

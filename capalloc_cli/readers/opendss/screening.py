@@ -10,16 +10,6 @@ from capalloc_cli.model.network import Command
 from capalloc_cli.model.words import counted, listed
 from capalloc_cli.readers.findings import shown
 from capalloc_cli.readers.opendss import language
-from capalloc_cli.readers.opendss.files import (
-    FILE_PROPERTIES,
-    Columns,
-    array_file,
-    coordinates_file,
-    finite_number,
-    is_yes,
-    table_file,
-    whole_number,
-)
 from capalloc_cli.readers.opendss.language import (
     LineError,
     Names,
@@ -28,7 +18,19 @@ from capalloc_cli.readers.opendss.language import (
     quoted,
     split,
 )
-from capalloc_cli.readers.opendss.script import DssScript, Statement, blaming
+from capalloc_cli.readers.opendss.script import (
+    FILE_PROPERTIES,
+    Columns,
+    DssScript,
+    Statement,
+    array_file,
+    blaming,
+    coordinates_file,
+    finite_number,
+    is_yes,
+    table_file,
+    whole_number,
+)
 
 _CLOCK_OPTIONS = ("mode", "stepsize", "h", "number")
 # OpenDSS goes by the first letters, in this order.

@@ -21,8 +21,8 @@ from capalloc_cli.readers.builder.study import (
     study_of,
 )
 from capalloc_cli.readers.findings import Findings, closest, shown
+from capalloc_cli.readers.opendss.circuit import ReadCircuit, read_circuit
 from capalloc_cli.readers.opendss.language import quoted
-from capalloc_cli.readers.opendss.network import ReadCircuit, read_circuit
 from capalloc_cli.readers.opendss.screening import Clock
 from capalloc_cli.readers.opendss.survey import CircuitSurvey
 from capalloc_cli.readers.opendss.topology import PHASES, PRIMARY_KV, default_sites

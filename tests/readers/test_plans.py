@@ -4,7 +4,7 @@ import pytest
 
 from capalloc_cli.model.errors import InputError
 from capalloc_cli.model.plan import Bank, Change, Plan
-from capalloc_cli.readers.plan_text import parse_plan, plan_to_text
+from capalloc_cli.readers.plans import parse_plan, plan_to_text
 
 ODD = 'ab1 .,:"@+x\\é\n-'
 
