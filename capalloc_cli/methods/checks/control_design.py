@@ -1,24 +1,22 @@
-"""Tuning the controllers on a sample of days, and running them in closed loop on the whole study.
+"""Set points for a plan's controllers: first within the limits, then cheap, then seldom switching.
 
-In that run, guessed readings give a path of states. The path is solved and the controllers run
-again on what it read, until they take the very path that was solved. So every reading comes from
-a power flow, yet those are solved many at a time.
+They are tuned on a linear model of a sample of days, and judged in closed loop on the whole study.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from capalloc_cli.methods.checks.control_response import Response
-from capalloc_cli.methods.checks.control_switched import (
-    Course,
-    Flows,
-    State,
+from capalloc_cli.methods.checks.control_simulation import (
+    ClosedLoop,
+    Run,
+    Setpoints,
     SwitchedBanks,
+    Timeline,
     Visits,
 )
-from capalloc_cli.methods.checks.control_tuning import Settings, Tuner
 from capalloc_cli.model.arrays import Bools, Floats, Ints
 from capalloc_cli.model.checks import (
     DELAY_STEP_S,
@@ -26,6 +24,7 @@ from capalloc_cli.model.checks import (
     HARMONICS,
     ControlledPlan,
     Controller,
+    ControlType,
     Resonance,
     near_harmonic,
 )
@@ -34,13 +33,261 @@ from capalloc_cli.model.evaluation import Violation
 from capalloc_cli.model.network import BASE_KVA
 from capalloc_cli.model.result import Result
 
-_MOST_PASSES = 40
+_MOST_LIMIT_ROWS = 24  # that the linear model follows
+_MOVES_A_BANK = 3  # in one step; more is hunting
 
-Visit = tuple[int, State]  # a place in the course, counted through all cycles
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """What some trial set points give. Arrays are per trial, and then as they say."""
+
+    is_on: Bools  # per cycle, step and bank
+    cost: Floats
+    violation: Floats
+    operations: Ints  # per bank, on the busiest day
+    reversals: Ints  # moves that were undone within their step
+    margin: Floats  # per bank, the least distance from a reading to the set point that it meets
+
+
+class LinearResponse:
+    """A linear model of how readings, costs and limits answer to the banks, to try many set points
+    at once. It is exact at the states `around`, and where one bank differs from them."""
+
+    def __init__(
+        self, banks: SwitchedBanks, timeline: Timeline, around: Bools, curvature_kw: Floats
+    ) -> None:
+        self.banks, self.timeline, self.around = banks, timeline, around
+        count, shape = len(banks), timeline.point.shape
+        point, cycle = timeline.point.ravel(), np.arange(shape[0]).repeat(shape[1])
+        centre, *others = (
+            banks.solve(
+                Visits(point, cycle, around.reshape(-1, count) ^ flip, np.ones(len(point), bool)),
+                with_excess=True,
+            )
+            for flip in np.eye(count + 1, count, -1, dtype=bool)
+        )
+        self._sign = np.where(around, -1.0, 1.0)
+
+        def changes(at_centre: Floats, flipped: list[Floats]) -> Floats:
+            """Per cycle, step, bank that is flipped, and value."""
+            return np.stack([each - at_centre for each in flipped], 1).reshape(*shape, count, -1)
+
+        self._signal = centre.signal.reshape(*shape, count)
+        self.gain = changes(centre.signal, [each.signal for each in others]) * self._sign[..., None]
+        self._cost = changes(centre.cost, [each.cost for each in others])[..., 0]
+        self._cost *= timeline.weight[..., None]
+        self._price = timeline.weight * banks.study.points.price_per_kw[timeline.point]
+        self._pairs_kw = curvature_kw - np.diag(np.diag(curvature_kw))
+        self.cost_scale = max(float(abs(centre.cost) @ timeline.weight.ravel()), 1e-9)
+        self._excess, self._excess_change = np.zeros((*shape, 0)), np.zeros((*shape, count, 0))
+        if centre.excess is not None:
+            flipped = [each.excess for each in others if each.excess is not None]
+            rows = _binding_rows(centre.excess, flipped)
+            self._excess = centre.excess[:, rows].reshape(*shape, -1)
+            self._excess_change = changes(centre.excess[:, rows], [f[:, rows] for f in flipped])
+        states = centre.states.values()  # resonance is judged at the lightest load among them
+        self._controls = min(states, key=lambda at: banks.limits.load_scale(at.level))
+        self._resonance: dict[bytes, float] = {}
+
+    def signal(self, is_on: Bools) -> Floats:
+        """What each bank reads in these states, per cycle, step and bank."""
+        moved = is_on.astype(float) - self.around
+        signal: Floats = self._signal + np.einsum("csb,csbr->csr", moved, self.gain)
+        return signal
+
+    def run(self, on: Floats, off: Floats) -> Trials:
+        """Set points are per trial and bank. Each cycle runs twice, the first time from all off."""
+        (cycles, steps), count = self.timeline.point.shape, len(self.banks)
+        state = np.zeros((len(on), cycles, count), bool)
+        is_on = np.zeros((len(on), cycles, steps, count), bool)
+        operations = np.zeros(state.shape, np.int64)
+        margin = np.full(state.shape, np.inf)
+        all_off = self.signal(np.zeros_like(self.around))
+        for lap, step in np.ndindex(2, steps):
+            gain = self.gain[:, step]
+            signal = all_off[:, step] + (state.transpose(1, 0, 2) @ gain).transpose(1, 0, 2)
+            beyond = np.where(state, off[:, None] - signal, signal - on[:, None])
+            trial, cycle = np.nonzero((beyond > 0).any(axis=2))
+            for _ in range(_MOVES_A_BANK * count):
+                if not trial.size:
+                    break
+                bank = (beyond[trial, cycle] > 0).argmax(axis=1)
+                at = trial, cycle, bank
+                if lap:
+                    operations[at] += 1
+                    margin[at] = np.minimum(margin[at], beyond[at])
+                state[at] ^= True
+                signal[trial, cycle] += gain[cycle, bank] * np.where(state[at], 1, -1)[:, None]
+                now = signal[trial, cycle]
+                still_beyond = np.where(state[trial, cycle], off[trial] - now, now - on[trial])
+                beyond[trial, cycle], moving = still_beyond, (still_beyond > 0).any(axis=1)
+                trial, cycle = trial[moving], cycle[moving]
+            if lap:
+                is_on[:, :, step] = state
+                np.minimum(margin, abs(beyond), out=margin)
+        lasting = (is_on != np.roll(is_on, 1, axis=2)).sum(axis=2)
+        reversals = abs(operations - lasting).sum(axis=(1, 2))
+        cost, violation = self._cost_and_violation(is_on)
+        return Trials(is_on, cost, violation, operations.max(axis=1), reversals, margin.min(axis=1))
+
+    def _cost_and_violation(self, is_on: Bools) -> tuple[Floats, Floats]:
+        flipped = (is_on != self.around).transpose(1, 2, 0, 3).astype(float)
+        moved = flipped * self._sign[:, :, None]
+        cost = (flipped @ self._cost[..., None])[..., 0]
+        cost += (moved @ self._pairs_kw * moved).sum(axis=3) * self._price[..., None]
+        excess = self._excess[:, :, None] + flipped @ self._excess_change
+        violation = np.maximum(excess, 0).sum(axis=(0, 1, 3))
+        if self.banks.limits.avoids_harmonics:
+            violation += self._resonance_excess(is_on).sum(axis=(1, 2))
+        return cost.sum(axis=(0, 1)), violation
+
+    def _resonance_excess(self, is_on: Bools) -> Floats:
+        states = is_on.reshape(-1, is_on.shape[-1])
+        packed = np.packbits(states, axis=1)
+        keys = packed.view(f"V{packed.shape[1]}").ravel()
+        _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+        for state in states[first]:
+            if state.tobytes() not in self._resonance:
+                banks = self.banks.bank_state(state, self._controls)
+                self._resonance[state.tobytes()] = self.banks.limits.state_excess(banks)
+        excess = np.array([self._resonance[state.tobytes()] for state in states[first]])
+        return excess[which].reshape(is_on.shape[:-1])
+
+
+def _binding_rows(centre: Floats, flipped: list[Floats]) -> Ints:
+    """The limits that are most often the nearest, of those that some state could break."""
+    at_worst = centre + sum(np.maximum(each - centre, 0) for each in flipped)
+    nearest = np.concatenate([each.argmax(axis=1) for each in (centre, *flipped, at_worst)])
+    votes = np.bincount(nearest, minlength=centre.shape[1]) * (at_worst.max(axis=0) > 0)
+    rows = np.argsort(-votes, kind="stable")[:_MOST_LIMIT_ROWS]
+    return np.asarray(rows[votes[rows] > 0])
+
+
+# Dead bands on trial, in steps of the bank. The last leaves it on.
+_BANDS = np.array([1.01, 1.1, 1.25, 1.5, 2, 3, 10])
+_USUAL_BAND = 1.25
+_USUAL_ON_SHARE = 2 / 3  # of the bank's kvar
+_ON_TRIALS = 24
+_NUDGES = np.array([-0.2, -0.1, -0.05, -0.02, 0, 0.02, 0.05, 0.1, 0.2])  # in steps
+_JOINT_TRIALS = 200
+_MOST_SWEEPS = 8
+_MOST_WORK = 1.5e8  # trials times steps times banks
+_VOLT_RESOLUTION = 0.1
+
+# Weights in a trial's score, as shares of the cost of all losses.
+_BREAKING_A_LIMIT = 1.0
+_LIMIT_EXCESS = 1e3
+_OPERATION = 1e-5
+_REVERSAL = 1e-4
+_MARGIN = 2e-5  # a reward, for a margin of one step of the bank
+_ENOUGH_MARGIN = 0.25  # in steps: more earns no reward
+_NARROW_BAND = 2e-4  # for a dead band one step narrower than usual
+_WIDE_BAND = 1e-7  # for one a step wider
+
+
+class Tuner:
+    """A local search over set points, which changes one row of the plan or all of them."""
+
+    def __init__(self, response: LinearResponse) -> None:
+        self._response, banks = response, response.banks
+        self._together = [banks.row == row for row in dict.fromkeys(banks.row.tolist())]
+        own_gain = np.einsum("csbb->csb", response.gain)
+        own = np.maximum(abs(own_gain).max(axis=(0, 1)), banks.rated_step())
+        self._step = np.array([own[banks.row == row].max() for row in banks.row])
+        self._resolution = np.full(len(banks), _VOLT_RESOLUTION)
+        if banks.by_kvar:
+            self._resolution = 10 ** np.floor(np.log10(banks.kvar / 15))
+        self._unit = np.maximum(self._step, 2 * self._resolution)
+        self._random = np.random.default_rng(0)
+        self._work_left = _MOST_WORK
+
+    def tune(self, earlier: Setpoints | None) -> Setpoints:
+        starts = [(earlier.on, earlier.off)] if earlier else self._first_setpoints()
+        found = []
+        for on, off in starts:
+            self._work_left = _MOST_WORK / len(starts)
+            found.append(self._descend(on, off))
+        _, on, off = min(found, key=lambda each: each[0])
+        return Setpoints(on, off, self._step)
+
+    def _first_setpoints(self) -> list[tuple[Floats, Floats]]:
+        """The set points that come nearest the schedule and, for kvar, the rule of thumb."""
+        response, band = self._response, _USUAL_BAND * self._unit
+        scheduled = response.around
+        without_own = response.signal(scheduled) + scheduled * self._step
+        share_off = 1 - scheduled.mean(axis=(0, 1))
+        middle = [
+            np.quantile(without_own[..., bank], share) for bank, share in enumerate(share_off)
+        ]
+        ons = [np.array(middle) + (band - self._step) / 2]
+        if response.banks.by_kvar:
+            ons.append(_USUAL_ON_SHARE * response.banks.kvar)
+        return [(on, on - band) for on in ons]
+
+    def _descend(self, on: Floats, off: Floats) -> tuple[float, Floats, Floats]:
+        score, on, off = self._best(on[None], off[None])
+        for _ in range(_MOST_SWEEPS):
+            before = score
+            for banks in self._together:
+                if self._work_left > 0:
+                    score, on, off = self._best(*self._one_changed(on, off, banks))
+            score, on, off = self._best(*self._all_changed(on, off))
+            if score >= before or self._work_left <= 0:
+                break
+        return score, on, off
+
+    def _one_changed(self, on: Floats, off: Floats, banks: np.ndarray) -> tuple[Floats, Floats]:
+        """Trials for these banks, over all they could read and close by. The first is as now."""
+        response, bank = self._response, int(banks.argmax())
+        unit = self._unit[bank]
+        others = response.run(on[None], off[None]).is_on[0] & ~banks
+        readings = response.signal(others)[..., bank]
+        lowest, highest = readings.min() - unit * banks.sum(), readings.max() + unit / 4
+        wide = np.linspace(lowest, highest, _ON_TRIALS)
+        pairs = [(on[bank], off[bank])]
+        pairs += [(at, at - band * unit) for at in (*wide, on[bank]) for band in _BANDS]
+        pairs += [(at, off[bank]) for at in wide]
+        pairs += [(on[bank] + a * unit, off[bank] + b * unit) for a in _NUDGES for b in _NUDGES]
+        own = np.array(pairs)
+        return np.where(banks, own[:, :1], on), np.where(banks, own[:, 1:], off)
+
+    def _all_changed(self, on: Floats, off: Floats) -> tuple[Floats, Floats]:
+        """Random trials: banks that read each other's kvar may have to move together."""
+        shape = _JOINT_TRIALS, len(on)
+        spread = self._unit * self._random.choice([0.05, 0.2, 0.6], (_JOINT_TRIALS, 1))
+        spread *= self._random.random(shape) < max(0.2, min(3 / len(on), 0.8))
+        spread[0] = 0
+        shift, widening = self._random.normal(size=(2, *shape)) * spread
+        return on + shift, off + shift - widening / 2
+
+    def _best(self, on: Floats, off: Floats) -> tuple[float, Floats, Floats]:
+        on, off = self._dialled(on, off)
+        trials = self._response.run(on, off)
+        self._work_left -= trials.is_on.size
+        score = trials.cost / self._response.cost_scale
+        score += _BREAKING_A_LIMIT * (trials.violation > 1e-8) + _LIMIT_EXCESS * trials.violation
+        too_many = np.maximum(trials.operations - self._response.banks.most_operations, 0)
+        score += _BREAKING_A_LIMIT * np.ceil(too_many.sum(axis=1))
+        score += _OPERATION * trials.operations.sum(axis=1) + _REVERSAL * trials.reversals
+        score -= _MARGIN * np.minimum(trials.margin / self._unit, _ENOUGH_MARGIN).sum(axis=1)
+        wider = (on - off) / self._unit - _USUAL_BAND
+        score += np.maximum(_WIDE_BAND * wider, -_NARROW_BAND * wider).sum(axis=1)
+        best = int(score.round(12).argmin())
+        return float(score[best]), on[best], off[best]
+
+    def _dialled(self, on: Floats, off: Floats) -> tuple[Floats, Floats]:
+        """Round figures, alike within a row of the plan, and further apart than the bank's step."""
+        rows = self._response.banks.row
+        first = (rows[:, None] == rows).argmax(axis=1)
+        on, off = ((each[:, first] / self._resolution).round() for each in (on, off))
+        off = np.minimum(off, on - np.ceil(_BANDS[0] * self._unit / self._resolution))
+        return (on * self._resolution).round(6), (off * self._resolution).round(6)
+
+
 _MOST_SAMPLE_STEPS = 720
 _SAMPLE_WORK = 3e7  # of making one linear model, in the solver's units
-_MOST_MODELS = 3  # each about the states that the last one's settings gave
-_MOST_SAMPLES = 4  # each with the days on which the last one's settings broke a limit
+_MOST_MODELS = 3  # each about the states that the last one's set points gave
+_MOST_SAMPLES = 4  # each with the days on which the last one's set points broke a limit
 _LIMITS_OF_THE_PLAN = (
     "max_voltage_step_percent",
     "max_per_bus",
@@ -51,235 +298,114 @@ _LIMITS_OF_THE_PLAN = (
 )
 
 
-@dataclass(frozen=True, eq=False)
-class Run:
-    visits: Visits
-    flows: Flows
-    is_on: Bools  # per cycle, step and bank
-    operations: Ints  # per cycle, day and bank
-
-
-class ClosedLoop:
-    def __init__(self, banks: SwitchedBanks, course: Course, gain: Floats) -> None:
-        """`gain` is, per bank, about how it moves each signal."""
-        self._banks, self._course, self._gain = banks, course, gain
-        # A circuit's taps and its own banks carry over, so a reading depends on the path before it.
-        self._has_memory = banks.study.grid.is_unbalanced and bool(banks.study.profile)
-        self._read: list[dict[State, list[float]]] = [{} for _ in range(course.point.size)]
-        scheduled = banks.scheduled(course.point.ravel()).tolist()
-        self._solve([(place, tuple(state)) for place, state in enumerate(scheduled)])
-
-    def run(self, settings: Settings) -> Run:
-        limits = list(zip(settings.on.tolist(), settings.off.tolist(), strict=True))
-        path = self._path(limits)
-        for _ in range(_MOST_PASSES):
-            unread = [(place, state) for place, state in path if state not in self._read[place]]
-            is_whole = self._has_memory or not unread
-            visits, flows = self._solve(path if is_whole else unread)
-            solved, path = path, self._path(limits)
-            if is_whole and path == solved:
-                return self._summary(np.array([place for place, _ in path]), visits, flows)
-        raise NoSolutionError("the controllers and the circuit's own controls never settle")
-
-    def _path(self, limits: list[tuple[float, float]]) -> list[Visit]:
-        """Each cycle starts where it would end, had all banks been off before it."""
-        cycles, steps = self._course.point.shape
-        path: list[Visit] = []
-        for cycle in range(cycles):
-            places = range(cycle * steps, (cycle + 1) * steps)
-            first_lap = self._lap(places, (False,) * len(limits), limits, [])
-            path += self._lap(places, first_lap[-1][1], limits, first_lap)
-        return path
-
-    def _lap(
-        self, places: range, state: State, limits: list[tuple[float, float]], earlier: list[Visit]
-    ) -> list[Visit]:
-        """Once it meets the `earlier` lap, the rest is the same."""
-        path: list[Visit] = []
-        met = {visit: index for index, visit in enumerate(earlier)}
-        for place in places:
-            if (place, state) in met:
-                return path + earlier[met[place, state] :]
-            start = len(path)
-            while (place, state) not in path[start:]:
-                path.append((place, state))
-                signal = self._read[place].get(state) or self._guess(place, state)
-                for bank, (on, off) in enumerate(limits):  # the shortest delay runs out first
-                    if signal[bank] < off if state[bank] else signal[bank] > on:
-                        state = (*state[:bank], not state[bank], *state[bank + 1 :])
-                        break
-            if state != path[-1][1]:
-                raise NoSolutionError("with the best settings found, the banks hunt")
-        return path
-
-    def _guess(self, place: int, state: State) -> list[float]:
-        known, signal = next(reversed(self._read[place].items()))
-        guess: list[float] = (signal + np.subtract(state, known, dtype=float) @ self._gain).tolist()
-        return guess
-
-    def _solve(self, path: list[Visit]) -> tuple[Visits, Flows]:
-        places, states = (np.array(each) for each in zip(*path, strict=True))
-        lasts = np.append(places[1:] != places[:-1], True)
-        visits = Visits(
-            self._course.point.ravel()[places], places // len(self._course.day), states, lasts
-        )
-        flows = self._banks.solve(visits)
-        for (place, state), signal in zip(path, flows.signal.tolist(), strict=True):
-            self._read[place][state] = signal
-        return visits, flows
-
-    def _summary(self, places: Ints, visits: Visits, flows: Flows) -> Run:
-        course, count = self._course, len(self._banks)
-        is_on = visits.is_on[visits.lasts].reshape(*course.point.shape, count)
-        operations = np.zeros((len(is_on), course.day.max() + 1, count), np.int64)
-        moved = (visits.is_on[1:] != visits.is_on[:-1]) & ~visits.lasts[:-1, None]
-        np.add.at(operations, (visits.cycle[1:], course.day[places[1:] % len(course.day)]), moved)
-        return Run(visits, flows, is_on, operations)
-
-
 def with_controls(result: Result) -> Result:
-    """With its controllers, where the study asks for them and the plan has switched banks."""
+    """The result with its controllers, if the study asks for them. Its plan has switched banks."""
     study = result.study
-    if result.plan.is_fixed:
-        return result
     if study.banks.control is None:
         if study.limits.max_operations_per_day is None:
             return result
         warning = "limits.max_operations_per_day is not checked without banks.switched.control."
-    else:
-        try:
-            return replace(result, controls=_with_other_type(_designed(result), result))
-        except NoSolutionError as error:
-            warning = f"No controller settings are given: {error}. The figures are the schedule's."
-    return replace(result, warnings=(*result.warnings, warning))
-
-
-def _with_other_type(controls: ControlledPlan, result: Result) -> ControlledPlan:
-    if not (controls.falls_short and result.feasible):
-        return controls
-    rules = replace(result.study.banks, control="voltage" if controls.type == "kvar" else "kvar")
+        return replace(result, warnings=(*result.warnings, warning))
     try:
-        other = _designed(replace(result, study=replace(result.study, banks=rules)))
-    except NoSolutionError:
-        return controls
-    return replace(controls, other=other)
+        controls = _designed(result, study.banks.control)
+    except NoSolutionError as error:
+        warning = f"No controller settings are given: {error}. The figures are the schedule's."
+        return replace(result, warnings=(*result.warnings, warning))
+    if controls.falls_short and result.feasible:
+        with suppress(NoSolutionError):
+            other = _designed(result, "voltage" if controls.type == "kvar" else "kvar")
+            controls = replace(controls, other=other)
+    return replace(result, controls=controls)
 
 
-def _designed(result: Result) -> ControlledPlan:
-    study = result.study.after(result.plan.changes).on_full_profile()
-    banks, course = SwitchedBanks(study, result.plan), Course.of(study)
-    most_steps = int(
-        min(_SAMPLE_WORK / (len(banks) + 1) / banks.solver.case_work, _MOST_SAMPLE_STEPS)
+def _designed(result: Result, control: ControlType) -> ControlledPlan:
+    study = replace(result.study, banks=replace(result.study.banks, control=control))
+    study = study.after(result.plan.changes).on_full_profile()
+    banks, timeline = SwitchedBanks(study, result.plan), Timeline.of(study)
+    run = min(
+        _tuned_runs(banks, timeline),
+        key=lambda run: (run.readings.violation.sum(), run.too_many.sum(), run.cost),
     )
-    curvature_kw = banks.loss_curvature_kw()
-    settings, loop, trouble, runs = None, None, set[int](), []
-    for _ in range(_MOST_SAMPLES):
-        sample = course.sample(study, most_steps, sorted(trouble))
-        around = banks.scheduled(sample.point)
-        if settings is not None:
-            around = runs[-1][1].is_on.reshape(-1, len(banks))[_places(course, sample)]
-        for _ in range(_MOST_MODELS):
-            response = Response(banks, sample, around, curvature_kw)
-            settings = Tuner(response).tune(settings)
-            around = response.run(settings.on[None], settings.off[None]).is_on[0]
-            if (around == response.around).all():
-                break
-        assert settings is not None
-        loop = loop or ClosedLoop(banks, course, response.gain.mean(axis=(0, 1)))
-        runs.append((settings, loop.run(settings)))
-        unseen = set(_troubled_points(banks, course, runs[-1][1])) - {
-            *sample.point.ravel().tolist()
-        }
-        if not unseen:
-            break
-        trouble |= unseen
-    settings, run = min(runs, key=lambda pair: _rank(banks, course, pair[1]))
-    return _summary(result, banks, course, settings, run)
-
-
-def _places(course: Course, sample: Course) -> np.ndarray:
-    place = np.zeros(course.point.max() + 1, np.int64)
-    place[course.point.ravel()] = np.arange(course.point.size)
-    return place[sample.point]
-
-
-def _too_many(banks: SwitchedBanks, run: Run) -> np.ndarray:
-    """Per cycle and day, the operations beyond an enforced limit."""
-    limits = banks.study.limits
-    most = limits.max_operations_per_day if limits.enforce else None
-    return np.asarray(
-        np.maximum(run.operations - (np.inf if most is None else most), 0).sum(axis=2)
-    )
-
-
-def _troubled_points(banks: SwitchedBanks, course: Course, run: Run) -> Iterator[int]:
-    """In each level, where the network's limits are broken most; and the busiest days."""
-    level = banks.study.points.level[run.visits.point]
-    for each in np.unique(level[run.flows.violation > 0]):
-        yield int(run.visits.point[np.argmax(run.flows.violation * (level == each))])
-    too_many = _too_many(banks, run)
-    for place in np.argsort(-too_many.ravel(), kind="stable")[: min(np.count_nonzero(too_many), 4)]:
-        cycle, day = np.unravel_index(place, too_many.shape)
-        yield int(course.point[cycle, np.argmax(course.day == day)])
-
-
-def _cost(course: Course, run: Run) -> float:
-    return float(run.flows.cost[run.visits.lasts] @ course.weight.ravel())
-
-
-def _rank(banks: SwitchedBanks, course: Course, run: Run) -> tuple[float, ...]:
-    return run.flows.violation.sum(), _too_many(banks, run).sum(), _cost(course, run)
-
-
-def _summary(
-    result: Result, banks: SwitchedBanks, course: Course, settings: Settings, run: Run
-) -> ControlledPlan:
-    study, sign = banks.study, 1 if banks.by_kvar else -1
-    assert study.banks.control is not None
-    controllers = {}
+    controllers, sign = {}, 1 if banks.by_kvar else -1
     for row in sorted(set(banks.row.tolist())):
         own = np.flatnonzero(banks.row == row)
         operations = run.operations[:, :, own]
         controllers[row] = Controller(
-            on=float(sign * settings.on[own[0]]) + 0.0,
-            off=float(sign * settings.off[own[0]]) + 0.0,
-            step=float(settings.step[own[0]]),
+            on=float(sign * run.setpoints.on[own[0]]) + 0.0,  # the addition turns −0 into 0
+            off=float(sign * run.setpoints.off[own[0]]) + 0.0,
+            step=float(run.setpoints.step[own[0]]),
             delay_s=FIRST_DELAY_S + DELAY_STEP_S * int(own[0]),
             operations_per_day=int(operations.max()),
             mean_operations_per_day=float(operations.mean()),
             is_on=run.is_on[0][:, own],
         )
     hours = study.profile.hours if study.profile else np.array([at.hours for at in study.levels])
-    loss_kw = run.flows.loss_kw[run.visits.lasts][: len(course.day)]
-    total, before = _cost(course, run) + result.final.bank_cost, result.final_base.total_cost
-    resonances = list(_resonances(result, banks, run))
+    loss_kw = run.readings.loss_kw[run.visits.lasts][: len(timeline.day)]
+    total, before = run.cost + result.final.bank_cost, result.final_base.total_cost
+    resonances = list(_resonances(banks, run))
     violations = [
-        *(each for _, each in sorted(run.flows.worst.values(), key=lambda found: -found[0])),
+        *(each for _, each in sorted(run.readings.worst.values(), key=lambda found: -found[0])),
         *_other_violations(result, controllers, resonances),
     ]
     return ControlledPlan(
-        type=study.banks.control,
+        type=control,
         controllers=controllers,
-        in_time_order=course.in_time_order,
-        rows=tuple(course.point[0].tolist()),
+        in_time_order=timeline.in_time_order,
+        rows=tuple(timeline.point[0].tolist()),
         total_cost=total,
         saving=before - total,
         scheduled_saving=before - result.final.total_cost,
-        first_year_loss_kwh=float(loss_kw @ (course.weight[0] * hours[course.point[0]])),
+        first_year_loss_kwh=float(loss_kw @ (timeline.weight[0] * hours[timeline.point[0]])),
         violations=tuple(sorted(dict.fromkeys(violations), key=lambda each: not each.enforced)),
         further_resonances=tuple(dict.fromkeys(each for each, is_new in resonances if is_new)),
     )
 
 
-def _resonances(result: Result, banks: SwitchedBanks, run: Run) -> Iterator[tuple[Resonance, bool]]:
-    """Those near a harmonic in the states that last, and whether the schedule lacks that state."""
+def _tuned_runs(banks: SwitchedBanks, timeline: Timeline) -> Iterator[Run]:
+    """Tune on a sample and run on the whole; and again while limits break outside the sample."""
+    most_steps = min(_SAMPLE_WORK / (len(banks) + 1) / banks.solver.case_work, _MOST_SAMPLE_STEPS)
+    curvature_kw = banks.loss_curvature_kw()
+    is_on = banks.scheduled(np.arange(len(banks.study.points)))  # per point and bank
+    setpoints, loop, trouble = None, None, set[int]()
+    for _ in range(_MOST_SAMPLES):
+        sample = timeline.sample(banks.study, int(most_steps), sorted(trouble))
+        around = is_on[sample.point]
+        for _ in range(_MOST_MODELS):
+            response = LinearResponse(banks, sample, around, curvature_kw)
+            setpoints = Tuner(response).tune(setpoints)
+            around = response.run(setpoints.on[None], setpoints.off[None]).is_on[0]
+            if (around == response.around).all():
+                break
+        assert setpoints is not None
+        loop = loop or ClosedLoop(banks, timeline, response.gain.mean(axis=(0, 1)))
+        run = loop.run(setpoints)
+        yield run
+        unseen = set(_troubled_points(banks, timeline, run)) - set(sample.point.ravel().tolist())
+        if not unseen:
+            return
+        trouble |= unseen
+        is_on[timeline.point] = run.is_on
+
+
+def _troubled_points(banks: SwitchedBanks, timeline: Timeline, run: Run) -> Iterator[int]:
+    """In each level, the point where the network's limits are broken most; and the busiest days."""
+    level, too_many = banks.study.points.level[run.visits.point], run.too_many
+    for each in np.unique(level[run.readings.violation > 0]):
+        yield int(run.visits.point[np.argmax(run.readings.violation * (level == each))])
+    for place in np.argsort(-too_many.ravel(), kind="stable")[: min(np.count_nonzero(too_many), 4)]:
+        cycle, day = np.unravel_index(place, too_many.shape)
+        yield int(timeline.point[cycle, np.argmax(timeline.day == day)])
+
+
+def _resonances(banks: SwitchedBanks, run: Run) -> Iterator[tuple[Resonance, bool]]:
+    """Resonances near a harmonic in the states that last, and whether the schedule lacks each."""
     study, limits = banks.study, banks.limits
     harmonics = {*HARMONICS, *study.limits.avoid_harmonics}
     by_level = banks.scheduled(np.unique(study.points.level, return_index=True)[1])
     scheduled = {tuple(state) for state in by_level.tolist()}
     states = {
         (limits.load_scale(level), is_on, existing_on): controls
-        for (level, is_on, existing_on), controls in run.flows.states.items()
+        for (level, is_on, existing_on), controls in run.readings.states.items()
     }
     for (_, is_on, _), controls in states.items():
         is_new = is_on not in scheduled
@@ -290,10 +416,8 @@ def _resonances(result: Result, banks: SwitchedBanks, run: Run) -> Iterator[tupl
         for peak in scanner.response(state).peaks(scanner.highest_order):
             if harmonic := near_harmonic(peak.order, harmonics):
                 ohm = peak.impedance_pu * study.grid.base_kv[peak.bus] ** 2 * 1000 / BASE_KVA
-                yield (
-                    Resonance(peak.order, study.grid.bus_labels[peak.bus], float(ohm), harmonic),
-                    is_new,
-                )
+                bus = study.grid.bus_labels[peak.bus]
+                yield Resonance(peak.order, bus, float(ohm), harmonic), is_new
 
 
 def _other_violations(
