@@ -28,7 +28,7 @@ def for_ranking(study: Study) -> Study:
         return study
     from capalloc_cli.engine.opendss.compiled import compiled
 
-    regulated = bool(compiled(study.network).wiring.survey.regulators)
+    regulated = bool(compiled(study.network).wiring.regulators)
     return replace(study, at_set_points=True) if regulated else study
 
 

@@ -47,3 +47,6 @@ class Settings:
     least_weight: float = 0.02  # of a branch in that bound, as a share of that of its impedance
 
     # The solvers.
+    kept_copy_nodes: int = 1500  # up to this size, one copy of a circuit serves solve after solve
+    circuit_chunk_cases: int = 200  # the most that OpenDSS solves between two reports of progress
+    load_groups: int = 48  # of a circuit's reduced equivalent

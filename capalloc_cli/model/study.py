@@ -210,6 +210,12 @@ class Study:
         return self.network
 
     @property
+    def circuit(self) -> Circuit:
+        """For code that only OpenDSS circuits reach."""
+        assert isinstance(self.network, Circuit)
+        return self.network
+
+    @property
     def longest_level(self) -> Level:
         """The level with the most hours; the first of them if several tie."""
         return max(self.levels, key=lambda level: level.hours)

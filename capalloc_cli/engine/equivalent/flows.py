@@ -72,7 +72,7 @@ class Ports:
             np.add.at(admittance, (place[:, None], place), among)
 
         meters, conductors = self._meters()
-        sources = wiring.survey.sources.node
+        sources = wiring.sources.node
         self.watched = np.concatenate([ports, sources, np.setdiff1d(meters.indices, ports)])
         self.sources = slice(self.count, self.count + len(sources))
         first = np.unique(self.watched, return_index=True)[1]
@@ -88,7 +88,7 @@ class Ports:
         wiring, series = self.network.wiring, self.network.wiring.series
         first = dict(zip(map(str.lower, series.names), series.first_conductor, strict=False))
         pairs, conductors = [np.zeros((0, 2), int)], [np.zeros(0, int)]
-        for regulator in wiring.survey.regulators:
+        for regulator in wiring.regulators:
             pairs.append(np.resize(regulator.nodes, (PHASE_PLACES, 2)))
             own = first[regulator.transformer.lower()] + regulator.conductors
             conductors.append(np.resize(own, PHASE_PLACES))
@@ -178,7 +178,7 @@ class EquivalentFlows:
     def settle_controls(self) -> None:
         """In each round, of the controllers that want to act, those with the least delay do."""
         ports, active = self._ports, np.arange(len(self.failed))
-        regulators, rng = self._network.wiring.survey.regulators, np.random.default_rng(0)
+        regulators, rng = self._network.wiring.regulators, np.random.default_rng(0)
         tap_delay_s = np.array([each.delay_s for each in regulators])
         opened = np.zeros((len(active), len(ports.controls)), bool)
         weights, seen = rng.random(len(regulators) + 2 * len(ports.controls)), []

@@ -18,15 +18,15 @@ from capalloc_cli.engine.equivalent.parts import (
     read_parts,
 )
 from capalloc_cli.engine.opendss.cases import CircuitFlow, Outcome
-from capalloc_cli.engine.opendss.commands import Loading, load_commands, mode_commands
+from capalloc_cli.engine.opendss.commands import (
+    Loading,
+    point_commands,
+)
 from capalloc_cli.engine.opendss.compiled import CompiledCircuit
 from capalloc_cli.engine.opendss.linearisation import CircuitLinearisation, factorised
-from capalloc_cli.engine.opendss.process import on_copy
 from capalloc_cli.engine.opendss.regulators import Regulator
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
-from capalloc_cli.model.network import Circuit
 
-GROUPS = 48
 _SPARE_REFERENCES = 24
 _SOLVES_AT_ONCE = 8  # more overflow the processor's cache
 _PROBES = 16  # banks at random buses, by whose effects loads are grouped
@@ -67,22 +67,21 @@ class ReferenceFlow:
 
 
 class ReducedNetwork:
-    """Of a circuit without its `changes`. Raises NotModelled."""
+    """The equivalent of a circuit that has no `changes`. Making one may raise NotModelled."""
 
-    def __init__(self, circuit: Circuit, known: CompiledCircuit) -> None:
-        self._circuit, self.known, self.wiring = circuit, known, known.wiring
+    def __init__(self, known: CompiledCircuit) -> None:
+        self.known, self.wiring = known, known.wiring
         wiring, series = self.wiring, self.wiring.series
-        commands = mode_commands(known.state, None)
-        parts = on_copy(circuit, read_parts, commands, wiring.survey.regulators)
+        parts = known.engine.on_copy(read_parts, wiring.regulators, setup=known.snapshot)
         if isinstance(parts, str):
             raise NotModelled(f"it has no model of {parts}")
         self.parts = parts
         size, shunts = wiring.node_count, self.parts.shunts
-        self.primitive = sparse.csr_matrix(
-            (series.admittance, wiring.entries), (len(series.node),) * 2
+        primitive = sparse.csr_matrix(
+            (series.admittance, wiring.series.entries), (len(series.node),) * 2
         )
-        self.amperes = (self.primitive @ wiring.at_node[:, :size]).tocsr()  # per volt at each node
-        rows, columns = shunts.entries()
+        self.amperes = (primitive @ wiring.at_node[:, :size]).tocsr()  # per volt at each node
+        rows, columns = shunts.entries
         owner = shunts.spread(np.array([name.lower() for name in shunts.names], str))[rows]
         self.banks = {name: self._bank(owner == f"capacitor.{name}") for name in known.state.banks}
         self.kvar = self.kvar_of(self.banks)
@@ -90,15 +89,17 @@ class ReducedNetwork:
         places = shunts.node[rows[kept]], shunts.node[columns[kept]]
         self._passive = wiring.at_node[:, :size].T @ self.amperes
         self._passive += sparse.csr_matrix((shunts.admittance[kept], places), (size, size))
-        sources = wiring.survey.sources
+        sources = wiring.sources
         self._at_sources = _ones(sources.node, size)
         system = self._passive + self._at_sources @ wiring.source_admittance
         system += sparse.diags(np.where(system.diagonal() == 0, 1, _LEAKAGE_SIEMENS))
         self._factors = factorised(system.tocsc()[1:, 1:], "MMD_AT_PLUS_A", 0.01)
 
         # The conductors of the regulators' transformers, less those on the ground.
-        self.tapped = np.flatnonzero(np.isin(wiring.element, wiring.regulated) & (series.node > 0))
-        self.tapped_admittance = self.primitive[self.tapped][:, self.tapped].toarray()
+        self.tapped = np.flatnonzero(
+            np.isin(wiring.series.owner, wiring.regulated) & (series.node > 0)
+        )
+        self._tapped_admittance = primitive[self.tapped][:, self.tapped].toarray()
         self._tap_of = wiring.tapped[self.tapped, size:].toarray()
         ends = np.vstack([parts.loads, parts.generators]).T
         self._across = (_ones(ends[0], size) - _ones(ends[1], size)).tocsr()
@@ -106,11 +107,11 @@ class ReducedNetwork:
         self._loaded = np.setdiff1d(ends, [0])
         if not len(self._loaded):
             raise NotModelled("the circuit has no loads")
-        self._references: dict[Loading, ReferenceFlow] = {}
-        self.of_sources = sparse.csr_matrix((sources.admittance, sources.entries())).toarray().T
+        self._references: dict[tuple[Loading, int], ReferenceFlow] = {}
+        self.of_sources = sparse.csr_matrix((sources.admittance, sources.entries)).toarray().T
         steps = [bank.steps for bank in known.state.banks.values()]
         self.bank_of_step = np.repeat(np.arange(len(steps)), np.array(steps, int))
-        regulators = wiring.survey.regulators
+        regulators = wiring.regulators
         self.regulator_settings = {
             key.name: np.array([getattr(each, key.name) for each in regulators])
             for key in fields(Regulator)
@@ -144,7 +145,7 @@ class ReducedNetwork:
     def tap_admittance(self, taps: Floats) -> Complexes:
         """Per case, what its taps add among the `tapped` conductors."""
         turns = 1 + (self.parts.taps / taps - 1) @ self._tap_of.T
-        added: Complexes = self.tapped_admittance * (turns[:, :, None] * turns[:, None, :] - 1)
+        added: Complexes = self._tapped_admittance * (turns[:, :, None] * turns[:, None, :] - 1)
         return added
 
     def shares(self, steps_on: Bools) -> Floats:
@@ -152,21 +153,19 @@ class ReducedNetwork:
         bank = self.bank_of_step
         return np.bincount(bank, steps_on[: len(bank)]) / np.bincount(bank)
 
-    def references(self, loadings: list[Loading]) -> list[ReferenceFlow]:
-        """Those of the last few studies are kept."""
-        kept = self._references
-        for loading in loadings:
-            kept[loading] = kept.pop(loading) if loading in kept else self._reduced(loading)
-        for oldest in list(kept)[: -len(loadings) - _SPARE_REFERENCES]:
+    def references(self, loadings: list[Loading], group_count: int) -> list[ReferenceFlow]:
+        """One for each loading. Those of the last few studies are remembered."""
+        kept, keys = self._references, [(loading, group_count) for loading in loadings]
+        for key in keys:
+            kept[key] = kept.pop(key) if key in kept else self._reduced(*key)
+        for oldest in list(kept)[: -len(keys) - _SPARE_REFERENCES]:
             del kept[oldest]
-        return [kept[loading] for loading in loadings]
+        return [kept[key] for key in keys]
 
-    def _reduced(self, loading: Loading) -> ReferenceFlow:
-        known, shapes = self.known, self._circuit.shapes
-        commands = mode_commands(known.state, None if loading.shape_step is None else shapes)
-        commands += load_commands(known.state, shapes, loading)
-        request = known.request(bool(self.wiring.survey.regulators), derivatives=True)
-        found = on_copy(self._circuit, load_currents, commands, request, self._loaded)
+    def _reduced(self, loading: Loading, group_count: int) -> ReferenceFlow:
+        known, setup = self.known, point_commands(self.known.state, loading)
+        request = known.request(bool(self.wiring.regulators), derivatives=True)
+        found = known.engine.on_copy(load_currents, request, self._loaded, setup=setup)
         if failure := known.failure(found.outcome):
             raise NotModelled(f"it needs a flow without new banks, and there {failure}")
         flow, ratios, here = found.outcome.ranked, VOLTAGE_RATIOS, len(VOLTAGE_RATIOS) // 2
@@ -181,8 +180,9 @@ class ReducedNetwork:
         of_loads = self._in_branches(by_admittance - found.injected.T - generated, ~self._generates)
         amperes = np.vstack([of_loads, self._in_branches(generated, self._generates)])
         volts = self._across.T @ flow.volts
-        group = self._grouped(flow, drawn, volts, amperes[:, here])
-        member = _ones(group, min(GROUPS, len(group)))
+        count, features = min(group_count, len(volts)), self._features(flow, drawn, volts)
+        group = _clusters(features, np.abs(volts * amperes[:, here]), count)
+        member = _ones(group, count)
         power = member @ (volts.conj()[:, None] * amperes) * ratios
         live = abs(power[:, here]) > _NEGLIGIBLE_SHARE * abs(power[:, here]).sum()
         inverse = live / np.where(live, power[:, here], 1)
@@ -206,7 +206,7 @@ class ReducedNetwork:
     def _bank(self, own: Bools) -> tuple[Ints, Complexes]:
         """Its nodes and the admittance among them, without any neutral that floats."""
         shunts = self.parts.shunts
-        rows, columns = (shunts.node[each[own]] for each in shunts.entries())
+        rows, columns = (shunts.node[each[own]] for each in shunts.entries)
         nodes, place = np.unique([rows, columns], return_inverse=True)
         whole = np.zeros((len(nodes),) * 2, complex)
         np.add.at(whole, tuple(place.reshape(2, -1)), shunts.admittance[own])
@@ -229,11 +229,9 @@ class ReducedNetwork:
         solved: Complexes = factorised(normal).solve(across.T @ amperes)
         return solved
 
-    def _grouped(
-        self, flow: CircuitFlow, drawn: Complexes, volts: Complexes, amperes: Complexes
-    ) -> Ints:
-        """Per branch. Those of a group answer alike to banks, to taps and to growth,
-        and either all generate or none does."""
+    def _features(self, flow: CircuitFlow, drawn: Complexes, volts: Complexes) -> Floats:
+        """Per load branch, what it is grouped by: how its voltage answers to banks, to taps and
+        to growth, and whether it generates."""
         wiring, rng = self.wiring, np.random.default_rng(0)
         primary = np.flatnonzero(wiring.three_phase & (wiring.grid.base_kv > 1))
         probes = [_PROBE_GROWTH * drawn]
@@ -244,21 +242,19 @@ class ReducedNetwork:
             probes.append(self._switched_amperes(flow.volts, self.parts.taps + change))
         effects = self._across.T @ self.response(np.column_stack(probes))
         effects /= np.where(volts == 0, np.inf, volts)[:, None]
-        return _clusters(
-            np.column_stack([effects.real, effects.imag, self._generates]), np.abs(volts * amperes)
-        )
+        return np.column_stack([effects.real, effects.imag, self._generates])
 
 
-def _clusters(features: Floats, weights: Floats) -> Ints:
+def _clusters(features: Floats, weights: Floats, count: int) -> Ints:
     """The group of the largest weighted variance is halved along its main axis, over and over."""
-    group, variance = np.zeros(len(weights), np.int64), np.zeros(GROUPS)
+    group, variance = np.zeros(len(weights), np.int64), np.zeros(count)
     weights = weights + _NEGLIGIBLE_SHARE * weights.mean() + np.finfo(float).tiny
 
     def centred(number: int) -> tuple[Ints, Floats]:
         own = np.flatnonzero(group == number)
         return own, features[own] - weights[own] @ features[own] / weights[own].sum()
 
-    for new in range(1, min(GROUPS, len(weights))):
+    for new in range(1, count):
         widest = int(variance.argmax())
         own, spread = centred(widest)
         side = spread @ spread[np.argmax(weights[own] * (spread**2).sum(axis=1))]

@@ -1,6 +1,5 @@
 """What the equivalent needs beyond the series elements. This runs in the engine's process."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from capalloc_cli.engine.opendss.cases import FlowRequest, Outcome, injected_amperes, solve
 from capalloc_cli.engine.opendss.commands import PLAIN_KINDS
 from capalloc_cli.engine.opendss.elements import Elements, active_element, joined, steps_on
-from capalloc_cli.engine.opendss.process import each, run
+from capalloc_cli.engine.opendss.process import each
 from capalloc_cli.engine.opendss.regulators import Regulator, Taps, node_volts
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 
@@ -54,9 +53,8 @@ class LoadCurrents:
     generators: Complexes  # into them
 
 
-def read_parts(dss: Any, commands: Sequence[str], regulators: tuple[Regulator, ...]) -> Parts | str:
-    """Or else the name of something that is not modelled."""
-    run(dss, commands)
+def read_parts(dss: Any, regulators: tuple[Regulator, ...]) -> Parts | str:
+    """The parts, or else the name of something that is not modelled."""
     for name in dss.Circuit.AllElementNames():
         if name.partition(".")[0].lower() not in _KINDS:
             return str(name)
@@ -83,11 +81,8 @@ def read_parts(dss: Any, commands: Sequence[str], regulators: tuple[Regulator, .
     )
 
 
-def load_currents(
-    dss: Any, commands: Sequence[str], request: FlowRequest, nodes: Ints
-) -> LoadCurrents:
+def load_currents(dss: Any, request: FlowRequest, nodes: Ints) -> LoadCurrents:
     """OpenDSS's own currents cover every model of a load, and every shape."""
-    run(dss, commands)
     outcome, element = solve(dss, request), dss.CktElement
     volts = node_volts(dss)
     generators, injected = np.zeros(len(volts), complex), []
@@ -115,7 +110,7 @@ def _branches(dss: Any, kinds: list[Any]) -> Ints:
 
 
 def _bank_control(dss: Any, given: dict[str, str]) -> BankControl | None:
-    """From its properties."""
+    """From a CapControl's properties; None if its rule is not modelled."""
     element = dss.CktElement
     dss.Capacitors.Name(given["capacitor"])
     in_delta = dss.Capacitors.IsDelta()

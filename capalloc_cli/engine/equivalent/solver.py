@@ -21,8 +21,10 @@ from capalloc_cli.model.network import BASE_KVA, Circuit
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.study import Study
 
-_CHUNK_NODES, _KEPT_NODES = 500_000, 1_000_000  # nodes times cases: solved at once, and kept
-_MAX_CHUNK_CASES, _PORT_PAIRS = 64, 500_000  # solved at once
+_CHUNK_NODES = 500_000  # nodes times cases solved at once
+_KEPT_NODES = 1_000_000  # nodes times cases remembered
+_CHUNK_CASES = 64
+_PORT_PAIRS = 500_000  # solved at once
 # In the units of Solver.case_work.
 _CASE_WORK = 400
 _NODE_WORK = 1
@@ -31,16 +33,15 @@ _REGULATOR_WORK = 700
 _LOSS_SHARE = 1e-3
 _VOLTAGE_PU = 1e-3
 _AGREEING_SHARE = 2 / 3
-# OpenDSS linearises anew, a few times a level, where the square term is this share of the losses.
-_FAR, _MOST_LINEARISED = 0.05, 4
+_FAR = 0.05  # OpenDSS linearises anew where the square term is this share of the losses
+_MOST_LINEARISED = 4  # for each level
 _MANY_NODES = 15_000
 _UNSOLVED = "the equivalent does not converge, or its controls never settle"
 
 
 @once_per_circuit
 def _network(circuit: Circuit) -> ReducedNetwork:
-    unchanged = replace(circuit, changes=())
-    return ReducedNetwork(unchanged, compiled(unchanged))
+    return ReducedNetwork(compiled(replace(circuit, changes=())))
 
 
 def why_not_modelled(study: Study) -> str | None:
@@ -62,7 +63,7 @@ def why_not_modelled(study: Study) -> str | None:
     kvar = np.full((1, len(sites), 1), sizes[(len(sizes) - 1) // 2].kvar)
     batch = PlanBatch(sites, kvar, np.zeros(1), np.ones(1, int))
     one, other = (each.solve_plan(batch, derivatives=False) for each in (ours, theirs))
-    steps = np.array([each.tap_step for each in ours.wiring.survey.regulators])[:, None]
+    steps = np.array([each.tap_step for each in ours.wiring.regulators])[:, None]
     taps, scope = abs(one.taps - other.taps), ours.nodes_in_scope
     voltage_pu = abs(abs(one.voltage_pu[scope]) - abs(other.voltage_pu[scope])).max(axis=0)
     agrees = (one.existing_on == other.existing_on).all(axis=0) & (taps < 1.5 * steps).all(axis=0)
@@ -78,17 +79,17 @@ class EquivalentSolver(CircuitSolver):
     """Making one raises NotModelled if it cannot stand for the circuit."""
 
     def __init__(self, study: Study) -> None:
-        assert isinstance(study.network, Circuit)
-        self._network = _network(study.network)
+        self._network = _network(study.circuit)
         super().__init__(study, self._network.known)
         self._ports = Ports(self._network, self.circuit.changes)
-        self._chunk = int(np.clip(_CHUNK_NODES // self.wiring.node_count, 1, _MAX_CHUNK_CASES))
+        self._chunk = int(np.clip(_CHUNK_NODES // self.wiring.node_count, 1, _CHUNK_CASES))
         # Each row of a year has one reference flow, in the middle of the horizon.
         self._every_year = replace(study, years=())
         year = self._every_year.points.year
         self._middle = np.flatnonzero(year == (year[-1] + 1) // 2)
         loadings = [Loading.at(self._every_year, row) for row in self._middle.tolist()]
-        self._references = self._network.references([replace(at, banks_off=()) for at in loadings])
+        loadings = [replace(at, banks_off=()) for at in loadings]
+        self._references = self._network.references(loadings, study.settings.load_groups)
         # Whether it matters to no switch and no limit where in their bands the taps rest.
         self.skips_controls = not self._ports.controls and (study.in_band or not self.limits.any)
         self._linearised: dict[CircuitLinearisation, CircuitLinearisation] = {}
@@ -207,7 +208,7 @@ class EquivalentSolver(CircuitSolver):
         self, flows: EquivalentFlows, references: list[ReferenceFlow], volts: list[Complexes]
     ) -> list[CircuitFlow]:
         """The conductors' currents are the reference flow's, unless ratings are enforced."""
-        network, sources = self._network, self.wiring.survey.sources
+        network, sources = self._network, self.wiring.sources
         known = [each.flow for each in references]
         at_sources = flows.volts[:, self._ports.sources]
         rise = at_sources - [flow.volts[sources.node] for flow in known]
@@ -218,7 +219,7 @@ class EquivalentSolver(CircuitSolver):
         loss_kw += [flow.generated_kw - flow.load_kw for flow in known]
         currents = [flow.amperes for flow in known]
         if len(self.limits.conductor):
-            reported, solved = self.wiring.survey.series.reported, np.array(currents)
+            reported, solved = self.wiring.series.reported, np.array(currents)
             solved[:, reported] = (network.amperes @ np.transpose(volts)).T
             solved[:, reported[network.tapped]] += flows.tapped_amperes
             currents = list(solved)

@@ -20,11 +20,19 @@ from capalloc_cli.engine.opendss.elements import (
     Elements,
     SeriesElements,
     primitive_admittance,
+    read_elements,
     read_series,
-    read_sources,
     steps_on,
 )
-from capalloc_cli.engine.opendss.process import built_copy, each, heartbeat, memo, release_copy, run
+from capalloc_cli.engine.opendss.process import (
+    UNSETTLED_CONTROLS,
+    built_copy,
+    each,
+    free_contexts,
+    heartbeat,
+    memo,
+    run,
+)
 from capalloc_cli.engine.opendss.regulators import (
     Regulator,
     Sensed,
@@ -36,9 +44,8 @@ from capalloc_cli.engine.opendss.regulators import (
     stays_within,
 )
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
-from capalloc_cli.model.network import Command, Shapes
+from capalloc_cli.model.network import Command
 
-_CONTROLS_DID_NOT_SETTLE = 485  # OpenDSS's number for the error
 _UNWATCHED_ROUNDS = 20  # of the controls, which seldom need more
 _ENOUGH_FOR_CONTROLS_PU = 5e-3  # of a power flow on their way, which is not the last
 _VOLTAGE_STEP_V = 1e-4
@@ -54,17 +61,9 @@ HUNTING = (
 
 
 @dataclass(frozen=True, eq=False)
-class SeriesNetwork:
-    """What is the same in every case."""
-
-    node_names: list[str]  # from node 1
-    series: SeriesElements
-    sources: Elements
-    regulators: tuple[Regulator, ...]
-
-
-@dataclass(frozen=True, eq=False)
 class CircuitFlow:
+    """One of OpenDSS's solutions."""
+
     loss_kw: float
     generated_kw: float  # by generators, PV systems, storage and current sources
     volts: Complexes  # per node
@@ -96,6 +95,8 @@ class Derivatives:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """A solved case. Limits are held on one flow, and costs are taken from the other."""
+
     controlled: CircuitFlow  # with the file's own controls
     ranked: CircuitFlow  # at set points if that was asked for, and otherwise the same
     failure: str | None
@@ -122,41 +123,28 @@ class FlowCase(NamedTuple):
     ending: tuple[Floats, Bools] | None = None  # the taps and steps that its controls end with
 
 
-def survey(dss: Any, commands: Sequence[str]) -> SeriesNetwork:
-    run(dss, commands)
+def read_wiring(dss: Any) -> tuple[list[str], SeriesElements, Elements, tuple[Regulator, ...]]:
+    """The nodes' names from node 1, the series elements, the sources and the regulators."""
     dss.Solution.SolveDirect()
     regulators = read_regulators(dss) if dss.Solution.ControlMode() >= 0 else ()
     dss.Solution.SolveDirect()
     names = [name.lower() for name in dss.Circuit.YNodeOrder()]
-    return SeriesNetwork(names, read_series(dss), read_sources(dss), regulators)
-
-
-def tap_effects(dss: Any, commands: Sequence[str], regulators: tuple[Regulator, ...]) -> Floats:
-    run(dss, commands)
-    return Taps(dss, regulators).effects()
-
-
-def solve_case(dss: Any, commands: Sequence[str], request: FlowRequest) -> Outcome:
-    run(dss, commands)
-    return solve(dss, request)
+    return names, read_series(dss), read_elements(dss, dss.Vsources), regulators
 
 
 def solve_in_order(
     dss: Any,
-    commands: Sequence[str],
     request: FlowRequest,
     state: FileState,
-    shapes: Shapes | None,
     rows: Sequence[tuple[Loading, Sequence[str]]],
     chunk: int,
 ) -> Iterator[list[Outcome]]:
     """Each row starts from the taps and the switches that the one before left."""
-    run(dss, commands)
     before = None
     for start in range(0, len(rows), chunk):
         outcomes = []
         for loading, switching in rows[start : start + chunk]:
-            run(dss, [*load_commands(state, shapes, loading, before), *switching])
+            run(dss, [*load_commands(state, loading, before), *switching])
             outcomes.append(solve(dss, request))
             before = loading
         yield outcomes
@@ -195,7 +183,7 @@ def _settle_controls(dss: Any, request: FlowRequest, forgetful: bool) -> str | N
         if solution.Converged():
             return None
     except dss.DSSException as error:
-        if error.args[0] != _CONTROLS_DID_NOT_SETTLE:
+        if error.args[0] != UNSETTLED_CONTROLS:
             raise
         dss.Text.Command("Set ControlMode=static")
     finally:
@@ -238,7 +226,7 @@ def _flow(dss: Any, request: FlowRequest) -> CircuitFlow:
 
 
 def _finite(values: Complexes) -> Complexes:
-    """A copy. OpenDSS gives NaN at a node that nothing but a load is joined to."""
+    """A copy with 0 for NaN, which OpenDSS gives at a node that only a load is joined to."""
     return np.where(np.isfinite(values), values, 0)
 
 
@@ -279,6 +267,7 @@ def _injection_slopes(dss: Any, probe: Ints) -> Complexes:
 
 # A circuit solves sooner than it is copied and given new banks. So where every state can be put
 # back (see `FileState.can_be_put_back`), one copy serves many cases.
+
 _KEPT_COPIES = 3
 _MOST_IDLE_BANKS = 200
 _KEEP_ADMITTANCES = 0x10000000  # the C-API's AlwaysResetYPrimInvalid
@@ -288,11 +277,13 @@ def solve_on_kept_copy(
     dss: Any,
     script: tuple[Command, ...] | None,
     state: FileState,
-    shapes: Shapes | None,
     cases: Sequence[FlowCase],
     request: FlowRequest,
 ) -> list[Outcome]:
-    """Without the `script`, only the cases before the first that needs a new copy."""
+    """On copies that outlive the call, one for each setup.
+
+    Without the `script`, it stops before the first case that needs a new copy.
+    """
     if __name__ not in memo:  # the engine holds another circuit now
         _drop_all_but(0)
         memo[__name__] = True
@@ -305,18 +296,17 @@ def solve_on_kept_copy(
                 break
             _drop_all_but(_KEPT_COPIES - 1)
             copy = _Copy(built_copy(dss, script), case.setup, request)
-        outcomes.append(copy.solve(state, shapes, case, request))
+        outcomes.append(copy.solve(state, case, request))
         if not outcomes[-1].failure and copy.put_back(state):
             _kept[case.setup] = copy
         else:
-            release_copy(copy.dss)
+            free_contexts.append(copy.dss)
     return outcomes
 
 
 def solve_on_this_copy(
     dss: Any,
     state: FileState,
-    shapes: Shapes | None,
     cases: Sequence[FlowCase],
     request: FlowRequest,
 ) -> list[Outcome]:
@@ -330,7 +320,7 @@ def solve_on_this_copy(
             case.setup != cases[0].setup or outcomes[-1].failure or not copy.put_back(state)
         ):
             break
-        outcomes.append(copy.solve(state, shapes, case, request))
+        outcomes.append(copy.solve(state, case, request))
     return outcomes
 
 
@@ -344,9 +334,7 @@ class _Copy:
         self._loading = Loading()
         self._bank_kvar: dict[str, float] = {}
 
-    def solve(
-        self, state: FileState, shapes: Shapes | None, case: FlowCase, request: FlowRequest
-    ) -> Outcome:
+    def solve(self, state: FileState, case: FlowCase, request: FlowRequest) -> Outcome:
         commands = [bank.command for bank in case.banks if bank.name not in self._bank_kvar]
         wanted = dict.fromkeys(self._bank_kvar, 0.0) | {bank.name: bank.kvar for bank in case.banks}
         commands += [
@@ -354,7 +342,7 @@ class _Copy:
             for name, kvar in self._bank_kvar.items()
             if kvar != wanted[name]
         ]
-        run(self.dss, [*commands, *load_commands(state, shapes, case.loading, self._loading)])
+        run(self.dss, [*commands, *load_commands(state, case.loading, self._loading)])
         self._bank_kvar, self._loading = wanted, case.loading
         if case.ending:
             self._skip_to(*case.ending)
@@ -372,7 +360,7 @@ class _Copy:
                 (dss.CktElement.Close if on[own].any() else dss.CktElement.Open)(1, 0)
 
     def put_back(self, state: FileState) -> bool:
-        """Whether it is fit for another case."""
+        """Restore the taps and the switches, and tell whether the copy is fit for another case."""
         dss = self.dss
         if protection_has_acted(dss):
             return False
@@ -395,4 +383,4 @@ _kept: dict[tuple[str, ...], _Copy] = {}
 
 def _drop_all_but(count: int) -> None:
     while len(_kept) > count:
-        release_copy(_kept.pop(next(iter(_kept))).dss)
+        free_contexts.append(_kept.pop(next(iter(_kept))).dss)

@@ -6,9 +6,9 @@ The solver runs these commands and the export writes them, so both give the same
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
-from capalloc_cli.engine.opendss.process import each, on_copy, once_per_circuit
+from capalloc_cli.engine.opendss.process import each, engine_for, once_per_circuit
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.network import Circuit, Shapes, quoted
 from capalloc_cli.model.plan import Change
@@ -22,7 +22,9 @@ PLAIN_KINDS = {
     *("fuse", "recloser", "relay"),  # until one of them acts
 }
 _HOLDS_VOLTAGE = 3  # a generator's model
-_VARIABLE, _FIXED = 0, 1  # a load's status; the third is exempt
+# A load's status. The third is exempt.
+_VARIABLE = 0
+_FIXED = 1
 _TRIP = re.compile(r"Element=((?:Fuse|Recloser|Relay)\..*), Action=.*(?:BLOWN|OPENED)", re.I)
 
 
@@ -43,6 +45,8 @@ class PassedBy:
 
 @dataclass(frozen=True, eq=False)
 class FileState:
+    """What the file has set, as far as a plan or a load level has to build on it."""
+
     mode: str
     control_mode: str
     load_multiplier: float
@@ -57,14 +61,14 @@ class FileState:
 
 @once_per_circuit
 def file_state(circuit: Circuit) -> FileState:
-    """Before any of the circuit's `changes`."""
+    """As the file leaves the circuit, before any of its `changes`."""
     verbs = {command.text.split(None, 1)[0].lower() for command in circuit.commands}
-    return on_copy(circuit, _read, not verbs.isdisjoint(_CONTROLS_ACT))
+    return engine_for(circuit).on_copy(_read, not verbs.isdisjoint(_CONTROLS_ACT))
 
 
 def starting_positions(circuit: Circuit) -> list[str]:
     """Commands that undo what the file's own solutions over time have moved."""
-    return on_copy(circuit, _positions) if circuit.skips_solutions else []
+    return engine_for(circuit).on_copy(_positions) if circuit.skips_solutions else []
 
 
 def _positions(dss: Any) -> list[str]:
@@ -100,7 +104,7 @@ def protection_has_acted(dss: Any) -> list[str]:
 
 
 def tripped(dss: Any) -> tuple[str, ...]:
-    """Those that are open still."""
+    """The fuses, reclosers and relays that have opened by themselves and are open still."""
     found = []
     for name in dict.fromkeys(protection_has_acted(dss)):
         dss.Circuit.SetActiveElement(name)
@@ -172,8 +176,6 @@ def _has_no_other_memory(dss: Any) -> bool:
     )
 
 
-Connection = Literal["wye", "delta"]
-
 # A file's own tolerance can be wider than the saving of a bank. Newton's algorithm finds the same
 # solution as the normal one, except after a direct solution: then it takes loads as impedances.
 ACCURACY = "Set Algorithm=Normal Tolerance=1e-7 MaxIterations=300 MaxControlIter=200"
@@ -190,6 +192,7 @@ class Loading:
     growth: float = 1.0  # the part of the scales that every load follows, whatever its status
     set_point_scale: float = 1.0
     banks_off: tuple[str, ...] = ()  # of the retuned ones
+    shapes: Shapes | None = None  # given with `shape_step`
 
     @classmethod
     def at(cls, study: Study, point: int) -> "Loading":
@@ -197,29 +200,24 @@ class Loading:
         level = study.levels[points.level[point]]
         settings = level.set_point_scale or 1.0, level.banks_off
         if points.shape_step[point] >= 0:
-            return cls(growth, growth, 1.0, int(points.shape_step[point]), growth, *settings)
+            step = int(points.shape_step[point])
+            return cls(growth, growth, 1.0, step, growth, *settings, study.circuit.shapes)
         scales = points.scale, points.reactive_scale, points.generation_scale
         scale, reactive, generation = (float(each[point]) for each in scales)
         return cls(scale, reactive, generation, None, growth, *settings)
 
 
-def connection_at(study: Study, bus: int) -> Connection:
-    connection = study.connection_at(study.grid.bus_labels[bus])
-    assert connection is not None
-    return connection
-
-
 def new_bank(study: Study, name: str, bus: int, kvar: float) -> str:
     """Three-phase, of constant impedance, rated at the bus's base voltage. A wye is grounded."""
-    grid = study.grid
+    label, kv = study.grid.bus_labels[bus], study.grid.base_kv[bus]
     return (
-        f"New Capacitor.{name} Bus1={quoted(grid.bus_labels[bus] + '.1.2.3')} Phases=3 "
-        f"Conn={connection_at(study, bus)} kV={grid.base_kv[bus]:.10g} kvar={kvar:.10g}"
+        f"New Capacitor.{name} Bus1={quoted(label + '.1.2.3')} Phases=3 "
+        f"Conn={study.connection_at(label)} kV={kv:.10g} kvar={kvar:.10g}"
     )
 
 
 def resize_bank(name: str, kvar: float) -> str:
-    """Of a new bank. With 0 it is as good as gone."""
+    """For a bank that `new_bank` added. With 0 kvar it is as good as gone."""
     return f"Edit Capacitor.{name} kvar={kvar:.10g}"
 
 
@@ -252,7 +250,7 @@ def change_commands(state: FileState, changes: Sequence[Change]) -> list[str]:
 
 
 def switch_commands(state: FileState, names: Iterable[str], *, on: bool) -> list[str]:
-    """Every step of these existing banks."""
+    """Switch every step of these existing banks."""
     commands = []
     for name in names:
         element, steps = quoted(f"Capacitor.{name}"), state.banks[name.lower()].steps
@@ -272,11 +270,14 @@ def mode_commands(state: FileState, shapes: Shapes | None, *, in_order: bool = F
     return [*commands, f"Set ControlMode={state.control_mode if keep else 'static'}", ACCURACY]
 
 
-def load_commands(
-    state: FileState, shapes: Shapes | None, loading: Loading, before: Loading | None = None
-) -> list[str]:
+def point_commands(state: FileState, loading: Loading) -> list[str]:
+    """From the file's own state to a lone solution at this operating point."""
+    return [*mode_commands(state, loading.shapes), *load_commands(state, loading)]
+
+
+def load_commands(state: FileState, loading: Loading, before: Loading | None = None) -> list[str]:
     """From the loading `before`, or from the file's own, to this one."""
-    before = before or Loading()
+    before, shapes = before or Loading(), loading.shapes
     multiplier = loading.scale or loading.reactive_scale
     commands = [f"Set LoadMult={state.load_multiplier * multiplier:.12g}"]
     if loading.scale != loading.reactive_scale or before.scale != before.reactive_scale:
@@ -286,7 +287,7 @@ def load_commands(
         )
         commands += _scaled(state.variable_load_kva, active, reactive)
     if loading.growth != before.growth:
-        mode = shapes.mode if shapes and loading.shape_step is not None else "snap"
+        mode = shapes.mode if shapes else "snap"
         commands += _scaled(state.passed_by[mode].load_kva, loading.growth, loading.growth)
         divisor = before.growth / loading.growth
         commands += [

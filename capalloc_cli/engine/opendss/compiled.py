@@ -1,6 +1,6 @@
 """What all the studies of one circuit share: its wiring, and the cases that were solved last."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,11 +10,10 @@ from capalloc_cli.engine.opendss.cases import (
     FlowCase,
     FlowRequest,
     Outcome,
-    solve_case,
+    read_wiring,
+    solve,
     solve_on_kept_copy,
     solve_on_this_copy,
-    survey,
-    tap_effects,
 )
 from capalloc_cli.engine.opendss.commands import (
     change_commands,
@@ -22,13 +21,13 @@ from capalloc_cli.engine.opendss.commands import (
     load_commands,
     mode_commands,
 )
-from capalloc_cli.engine.opendss.process import CAN_FORK, engine_for, on_copy, once_per_circuit
+from capalloc_cli.engine.opendss.process import engine_for, once_per_circuit
+from capalloc_cli.engine.opendss.regulators import tap_effects
 from capalloc_cli.engine.opendss.wiring import Wiring
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.network import Circuit, trip_words
 from capalloc_cli.model.plan import Change
 
-SMALL_NODE_COUNT = 1500
 _KEPT_BYTES = 250e6  # of solved cases
 _OVERHEAD_BYTES = 20_000  # of each
 _KEPT_VARIANTS = 4
@@ -47,7 +46,7 @@ def _solved_last(circuit: Circuit) -> dict[tuple[object, ...], Outcome]:
 
 def compiled(circuit: Circuit) -> "CompiledCircuit":
     variants = _variants(circuit)
-    # A retuned bank's schedule is in the loadings, so one survey serves them all.
+    # A retuned bank's schedule is in the loadings, so one compilation serves them all.
     key = tuple(replace(at, on_levels=at.on_levels and ()) for at in circuit.changes)
     found = variants.pop(key, None) or CompiledCircuit(circuit)
     variants[key] = found
@@ -63,25 +62,25 @@ def _bytes(outcome: Outcome) -> int:
 
 
 class CompiledCircuit:
-    """With its `changes` made."""
+    """A circuit in the engine's process, with its `changes` made."""
 
     def __init__(self, circuit: Circuit) -> None:
-        self._circuit = replace(circuit)  # to hold the original would keep it alive for ever
-        self._solved = _solved_last(circuit)
+        self._tripped = circuit.tripped  # to hold the circuit itself would keep it alive for ever
+        self.engine, self._solved = engine_for(circuit), _solved_last(circuit)
         self.state = file_state(circuit)
         self.changes = change_commands(self.state, circuit.changes)
-        self._snapshot = [*self.changes, *mode_commands(self.state, None)]
-        self.wiring = Wiring(circuit.grid, on_copy(circuit, survey, self._snapshot))
+        self.snapshot = [*self.changes, *mode_commands(self.state, None)]
+        self.wiring = Wiring(circuit.grid, *self.engine.on_copy(read_wiring, setup=self.snapshot))
 
     def solve(
-        self, cases: Sequence[FlowCase], at_set_points: bool, *, derivatives: bool
+        self, cases: Sequence[FlowCase], at_set_points: bool, *, derivatives: bool, keep_copy: bool
     ) -> list[Outcome]:
-        """Each from the state that the file leaves. It depends on nothing else, so it is kept."""
+        """Each case from the state that the file leaves, so its outcome can be remembered."""
         found = {case: self._known(case, at_set_points, derivatives) for case in cases}
         if missing := [case for case, outcome in found.items() if outcome is None]:
             request = self.request(at_set_points, derivatives=derivatives)
             sent = [self._with_ending(case) for case in missing]
-            solving = self._on_kept_copy if self.keeps_a_copy else self._on_new_copies
+            solving = self._on_kept_copy if keep_copy else self._on_new_copies
             for case, outcome in zip(missing, solving(sent, request), strict=True):
                 if (before := self._solved.get((False, case))) and not before.failure:
                     outcome = replace(outcome, controlled=before.controlled)
@@ -90,11 +89,6 @@ class CompiledCircuit:
             for oldest in list(self._solved)[: np.count_nonzero(held > _KEPT_BYTES)]:
                 del self._solved[oldest]
         return [known for case in cases if (known := found[case])]
-
-    @property
-    def keeps_a_copy(self) -> bool:
-        worth_it = self.wiring.node_count <= SMALL_NODE_COUNT or not CAN_FORK
-        return worth_it and self.state.can_be_put_back
 
     def _known(self, case: FlowCase, at_set_points: bool, derivatives: bool) -> Outcome | None:
         ranked = self._solved.get((True, case))
@@ -107,42 +101,41 @@ class CompiledCircuit:
         return known
 
     def _with_ending(self, case: FlowCase) -> FlowCase:
+        """Where the controls are known to end, a solution at set points need not run them."""
         known = self._solved.get((False, case))
         if known is None or known.failure:
             return case
         return case._replace(ending=(known.controlled.taps, known.controlled.steps_on))
 
-    def _on_new_copies(self, cases: list[FlowCase], request: FlowRequest) -> Iterator[Outcome]:
-        circuit, state, done = self._circuit, self.state, 0
-        while state.can_be_put_back and done < len(cases):
-            rest = cases[done:]
-            outcomes = on_copy(circuit, solve_on_this_copy, state, circuit.shapes, rest, request)
-            done += len(outcomes)
-            yield from outcomes
-        for setup, banks, loading, _ in cases[done:]:
-            load = load_commands(state, circuit.shapes, loading)
-            commands = [*setup, *(bank.command for bank in banks), *load]
-            yield on_copy(circuit, solve_case, commands, request)
+    def _on_new_copies(self, cases: list[FlowCase], request: FlowRequest) -> list[Outcome]:
+        outcomes: list[Outcome] = []
+        while self.state.can_be_put_back and (rest := cases[len(outcomes) :]):
+            outcomes += self.engine.on_copy(solve_on_this_copy, self.state, rest, request)
+        for setup, banks, loading, _ in cases[len(outcomes) :]:
+            setup += *(bank.command for bank in banks), *load_commands(self.state, loading)
+            outcomes.append(self.engine.on_copy(solve, request, setup=setup))
+        return outcomes
 
     def _on_kept_copy(self, cases: list[FlowCase], request: FlowRequest) -> list[Outcome]:
-        engine, outcomes = engine_for(self._circuit), list[Outcome]()
-        for script in (None, self._circuit.commands):
+        outcomes: list[Outcome] = []
+        for script in (None, self.engine.commands):  # it is long, and seldom needed
             if rest := cases[len(outcomes) :]:
-                given = script, self.state, self._circuit.shapes, rest, request
-                outcomes += engine.inspect(solve_on_kept_copy, *given)
+                outcomes += self.engine.inspect(
+                    solve_on_kept_copy, script, self.state, rest, request
+                )
         return outcomes
 
     def request(self, at_set_points: bool, *, derivatives: bool) -> FlowRequest:
         return FlowRequest(
-            self.wiring.survey.regulators,
+            self.wiring.regulators,
             self.tap_effects if at_set_points else None,
             self.wiring.probe if derivatives else None,
         )
 
     def failure(self, outcome: Outcome) -> str | None:
         """Why the case has no figures. Load that is cut off would pass for a saving in losses."""
-        grid, flow = self._circuit.grid, outcome.controlled
-        if devices := [name for name in flow.tripped if name not in self._circuit.tripped]:
+        grid, flow = self.wiring.grid, outcome.controlled
+        if devices := [name for name in flow.tripped if name not in self._tripped]:
             return f"{trip_words(devices)}. Check the rating or the trip settings against the load."
         if outcome.failure:
             return outcome.failure
@@ -157,4 +150,4 @@ class CompiledCircuit:
 
     @cached_property
     def tap_effects(self) -> Floats:
-        return on_copy(self._circuit, tap_effects, self._snapshot, self.wiring.survey.regulators)
+        return self.engine.on_copy(tap_effects, self.wiring.regulators, setup=self.snapshot)

@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from capalloc_cli.engine.opendss import commands
-from capalloc_cli.engine.opendss.commands import file_state
-from capalloc_cli.engine.opendss.process import on_copy
+from capalloc_cli.engine.opendss.commands import Loading, file_state, point_commands
+from capalloc_cli.engine.opendss.process import each, engine_for
 from capalloc_cli.model.evaluation import LevelState
 from capalloc_cli.model.grid import Grid
-from capalloc_cli.model.network import Circuit
 from capalloc_cli.model.study import Study
 from capalloc_cli.model.words import listed
 
@@ -20,39 +18,33 @@ _COLLAPSED_PU = 0.75
 _CIRCULATING_RATIO = 2  # of a transformer's current to what the whole load would draw through it
 
 
-def large_losses(study: Study, circuit: Circuit, levels: tuple[LevelState, ...]) -> Iterator[str]:
-    """At the highest load, since at a light one the transformers' iron may well lose that much."""
+def large_losses(study: Study, levels: tuple[LevelState, ...]) -> Iterator[str]:
+    """Judged at the highest load, since at a light one transformers' iron may lose that much."""
     peak = int(np.argmax([level.scale for level in study.levels]))
     state, load_kva = levels[peak], study.grid.load_kva.sum() * study.levels[peak].scale
     if load_kva.real <= 0 or state.loss_kw <= _MOST_LOSS_SHARE * max(
         load_kva.real, -state.source_kw
     ):
         return
-    file, loading = (
-        file_state(circuit),
-        commands.Loading.at(study.level_alone(study.levels[peak]), 0),
-    )
-    shapes = None if loading.shape_step is None else circuit.shapes
-    setup = [*commands.mode_commands(file, shapes), *commands.load_commands(file, shapes, loading)]
+    loading = Loading.at(study.level_alone(study.levels[peak]), 0)
+    setup = [*point_commands(file_state(study.circuit), loading), "Solve"]
     yield (
         f"The circuit loses {state.loss_kw:,.0f} kW on a load of {load_kva.real:,.0f} kW (level "
         f"{state.name}), which no working feeder does. "
-        + on_copy(circuit, _cause_of_losses, setup, abs(load_kva))
+        + engine_for(study.circuit).on_copy(_cause_of_losses, abs(load_kva), setup=setup)
     )
 
 
-def _cause_of_losses(dss: Any, setup: list[str], load_kva: float) -> str:
+def _cause_of_losses(dss: Any, load_kva: float) -> str:
     """Runs in the engine's process."""
-    dss.Text.Commands([*setup, "Solve"])
     loss_kw, element = {}, dss.CktElement
-    circulating, more = [], dss.PDElements.First()
-    while more:
+    circulating = []
+    for _ in each(dss.PDElements):
         if not dss.PDElements.IsShunt():
             loss_kw[element.Name()] = element.Losses()[0] / 1000
         if element.Name().startswith(("Transformer.", "AutoTrans.")):
             through_kva = np.abs(element.Powers().view(complex)[: element.NumConductors()]).sum()
             circulating += [element.Name()] * bool(through_kva > _CIRCULATING_RATIO * load_kva)
-        more = dss.PDElements.Next()
     worst = max(loss_kw, key=loss_kw.__getitem__)
     if circulating:
         return (
@@ -66,7 +58,7 @@ def _cause_of_losses(dss: Any, setup: list[str], load_kva: float) -> str:
 
 
 def collapse(grid: Grid, levels: tuple[LevelState, ...]) -> Iterator[str]:
-    """At a load, whether or not the limits reach its bus."""
+    """A collapsed voltage at any load, whether or not the limits reach its bus."""
     lowest_pu = np.full((len(levels), grid.bus_count), np.inf)
     for at_level, state in zip(lowest_pu, levels, strict=True):
         np.minimum.at(at_level, grid.node_bus, state.voltage_pu)

@@ -6,6 +6,7 @@ This runs in the engine's process. Nodes have OpenDSS's numbers at the fundament
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -29,9 +30,15 @@ class Elements:
     admittance: Complexes  # each element's primitive matrix in turn, column by column
 
     def spread(self, per_element: Any) -> Any:
-        """Per conductor."""
+        """Each element's value, repeated for each of its conductors."""
         return np.repeat(per_element, np.diff(self.first_conductor))
 
+    @cached_property
+    def owner(self) -> Ints:
+        """Per conductor, its element."""
+        return np.repeat(np.arange(len(self.names)), np.diff(self.first_conductor))
+
+    @cached_property
     def entries(self) -> tuple[Ints, Ints]:
         """Per value of `admittance`, the conductors of its row and its column."""
         size = np.diff(self.first_conductor)
@@ -42,23 +49,22 @@ class Elements:
 
 
 @dataclass(frozen=True, eq=False)
-class SeriesElements:
+class SeriesElements(Elements):
     """Lines, transformers and series reactors: those whose losses OpenDSS sums."""
 
-    elements: Elements
     reported: Ints  # per conductor, its place among the currents that OpenDSS reports
     rating_a: Floats  # per element; inf where the file gives none
     is_line: Bools
 
 
 def primitive_admittance(dss: Any) -> Complexes:
-    """Of the active element."""
+    """The active element's primitive matrix in siemens, column by column."""
     values: Complexes = dss.CktElement.YPrim().view(complex)
     return values
 
 
-def read_sources(dss: Any) -> Elements:
-    return joined([active_element(dss) for _ in each(dss.Vsources)])
+def read_elements(dss: Any, collection: Any) -> Elements:
+    return joined([active_element(dss) for _ in each(collection)])
 
 
 def read_series(dss: Any) -> SeriesElements:
@@ -80,7 +86,7 @@ def read_series(dss: Any) -> SeriesElements:
     elements = joined(rows)
     shift = np.array([start[name] for name in elements.names], int) - elements.first_conductor[:-1]
     return SeriesElements(
-        elements,
+        **vars(elements),
         reported=np.arange(len(elements.node)) + elements.spread(shift),
         rating_a=np.array(ratings, float),
         is_line=np.array([name.startswith("Line.") for name in elements.names], bool),
@@ -88,7 +94,7 @@ def read_series(dss: Any) -> SeriesElements:
 
 
 def _sets_its_rating(dss: Any) -> bool:
-    """Of the active object, whose JSON holds only the properties that were given."""
+    """Whether the active object does: its JSON holds only the properties that were given."""
     return '"NormAmps"' in dss.Element.ToJSON()
 
 
@@ -122,7 +128,7 @@ Node = TypeVar("Node", bound=Hashable)
 
 
 def capacitors_and_reactors(dss: Any) -> dict[str, Complexes]:
-    """In the engine's process: the admittance of each, by its name in lower case."""
+    """The admittance of each, by its name in lower case."""
     found = {}
     for collection in (dss.Capacitors, dss.Reactors):
         for _ in each(collection):
@@ -192,7 +198,7 @@ class HarmonicSurvey:
 
 
 def steps_on(dss: Any) -> Bools:
-    """Per step of each capacitor, in the order in which they were defined."""
+    """Whether each step of each capacitor is on, in the order in which they were defined."""
     return np.array(
         [
             bool(state) and not dss.CktElement.IsOpen(1, 0)
@@ -205,14 +211,12 @@ def steps_on(dss: Any) -> Bools:
 
 def survey_harmonics(
     dss: Any,
-    commands: Sequence[str],
-    known: tuple[Sequence[str], tuple[Regulator, ...], set[int]],
+    node_names: Sequence[str],
+    regulators: tuple[Regulator, ...],
+    inner: set[int],
     orders: Sequence[float],
 ) -> HarmonicSurvey:
-    """`known` holds the names of the nodes, the regulators, and the banks' inner nodes."""
-    node_names, regulators, inner = known
-    for command in ["BatchEdit EnergyMeter..* Enabled=No", *commands]:
-        dss.Text.Command(command)
+    """`inner` holds the nodes that belong to one bank alone."""
     try:
         dss.Solution.Solve()
     except dss.DSSException:  # controls that hunt: any of their taps will do
@@ -226,7 +230,9 @@ def survey_harmonics(
         return np.array([0, *(number[name.lower()] for name in dss.Circuit.YNodeOrder())])
 
     dss.Text.Command("Set LoadMult=1")
-    loads = _load_entries(dss, build(1.0))
+    nodes, loads = build(1.0), read_elements(dss, dss.Loads)
+    rows, columns = nodes[loads.node][np.array(loads.entries)]
+    of_loads = loads.admittance, rows, columns
     for kind in _LEFT_OUT:
         dss.Text.Command(f"BatchEdit {kind}..* Enabled=No")
     steps, shunts = _shunt_steps(dss, build, node_names, inner)
@@ -238,7 +244,7 @@ def survey_harmonics(
         regulated.append(_transformers(dss, regulators, nodes))
         values, rows, starts = dss.YMatrix.getYsparse(True)
         admittances.append((values, nodes[1:][rows], np.repeat(nodes[1:], np.diff(starts))))
-    return HarmonicSurvey(admittances, loads, steps, Taps(dss, regulators).ratio, regulated)
+    return HarmonicSurvey(admittances, of_loads, steps, Taps(dss, regulators).ratio, regulated)
 
 
 def _transformers(dss: Any, regulators: tuple[Regulator, ...], nodes: Ints) -> dict[str, Primitive]:
@@ -252,20 +258,10 @@ def _transformers(dss: Any, regulators: tuple[Regulator, ...], nodes: Ints) -> d
     return found
 
 
-def _load_entries(dss: Any, nodes: Ints) -> Entries:
-    values, rows, columns = [np.zeros(0, complex)], [nodes[:0]], [nodes[:0]]
-    for _ in each(dss.Loads):
-        own = nodes[dss.CktElement.NodeRef()]
-        values.append(primitive_admittance(dss))
-        rows.append(own.repeat(len(own)))
-        columns.append(own[None].repeat(len(own), axis=0).ravel())
-    return np.concatenate(values), np.concatenate(rows), np.concatenate(columns)
-
-
 def _shunt_steps(
     dss: Any, build: Callable[[float], Ints], node_names: Sequence[str], inner: set[int]
 ) -> tuple[list[CapacitorStep], list[str]]:
-    """And the names of their elements. A series capacitor stays part of the network."""
+    """The banks' steps and their elements' names. A series capacitor stays in the network."""
     capacitors, numbers, nodes = dss.Capacitors, build(1.0), {}
     for name in capacitors_and_reactors(dss):
         dss.Circuit.SetActiveElement(name)

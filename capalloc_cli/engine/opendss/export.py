@@ -11,9 +11,8 @@ from capalloc_cli.engine.opendss.commands import (
     Loading,
     change_commands,
     file_state,
-    load_commands,
-    mode_commands,
     new_bank,
+    point_commands,
     starting_positions,
     switch_commands,
 )
@@ -21,7 +20,6 @@ from capalloc_cli.engine.opendss.elements import Elements
 from capalloc_cli.engine.opendss.wiring import Wiring
 from capalloc_cli.model.arrays import Bools
 from capalloc_cli.model.checks import ControlledPlan, ControlWiring, Sensor
-from capalloc_cli.model.network import Circuit
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.snapshot import CircuitCommands
 from capalloc_cli.model.study import Study
@@ -31,13 +29,11 @@ _STEPS_NOTE = "! OpenDSS switches this bank step by step, and capalloc whole: ex
 _LINK_OHM = 1e-6
 
 
-def plan_commands(
-    study: Study, circuit: Circuit, plan: Plan, controls: ControlledPlan | None
-) -> CircuitCommands:
+def plan_commands(study: Study, plan: Plan, controls: ControlledPlan | None) -> CircuitCommands:
+    circuit = study.circuit
     state, loading = file_state(circuit), Loading.at(study, 0)
     if not circuit.ends_in_snapshot:
         state = replace(state, mode="")  # so that the export sets the mode
-    shapes = None if loading.shape_step is None else circuit.shapes
     # The circuit may hold banks that an earlier run exported.
     names = (name for number in count(1) if (name := f"capalloc_{number}") not in state.banks)
     bus_index = study.grid.bus_index
@@ -55,7 +51,7 @@ def plan_commands(
             name: new_bank(study, name, bus_index[bank.bus], bank.count * bank.kvar)
             for bank, name in zip(plan.banks, names, strict=False)
         },
-        [*mode_commands(state, shapes), *load_commands(state, shapes, loading)],
+        point_commands(state, loading),
         (*starting_positions(circuit), *circuit.assumed),
     )
 
@@ -80,10 +76,11 @@ def _sensor_commands(wiring: Wiring, bus: int, name: str) -> list[str]:
     A CapControl reads what enters an element, which at the far end of a line has the wrong sign,
     and at the near end includes the line's own kvar.
     """
-    grid, sources = wiring.grid, wiring.survey.sources
-    elements, feeds = wiring.series, wiring.feeding
+    grid = wiring.grid
+    elements: Elements = wiring.series
+    feeds = wiring.feeding
     if bus in grid.source_bus:
-        elements, feeds = sources, np.ones(len(sources.node), bool)
+        elements, feeds = wiring.sources, np.ones(len(wiring.sources.node), bool)
     feeds = feeds & (wiring.bus[elements.node] == bus)
     nodes = np.unique(wiring.phase[elements.node[feeds]]).tolist()
     ends = "".join(f".{node}" for node in nodes)
@@ -100,9 +97,8 @@ def _sensor_commands(wiring: Wiring, bus: int, name: str) -> list[str]:
 def _moved(wiring: Wiring, elements: Elements, feeds: Bools, to_bus: str) -> list[str]:
     """Each terminal that has a feeding conductor goes to the same nodes of another bus."""
     commands = []
-    owner = elements.spread(np.arange(len(elements.names)))
     for conductor in np.flatnonzero(feeds).tolist():
-        element = owner[conductor]
+        element = elements.owner[conductor]
         first, size = elements.first_conductor[element], elements.terminal_size[element]
         terminal = (conductor - first) // size
         nodes = wiring.phase[elements.node[first + terminal * size :][:size]]

@@ -17,12 +17,10 @@ from capalloc_cli.engine.harmonics import (
     sample_orders,
 )
 from capalloc_cli.engine.numerics.inverse_products import inverse_products
-from capalloc_cli.engine.opendss.commands import connection_at, mode_commands
 from capalloc_cli.engine.opendss.compiled import CompiledCircuit
 from capalloc_cli.engine.opendss.elements import Entries, survey_harmonics
-from capalloc_cli.engine.opendss.process import on_copy
-from capalloc_cli.model.arrays import Complexes, Ints
-from capalloc_cli.model.network import BASE_KVA, Circuit
+from capalloc_cli.model.arrays import Bools, Complexes, Ints
+from capalloc_cli.model.network import BASE_KVA
 from capalloc_cli.model.study import Study
 
 # Per phase: α, β and 0. The impedance to positive-sequence current is the mean of α's and β's.
@@ -32,14 +30,13 @@ _LEAKAGE_SIEMENS = 1e-9  # gives a voltage to nodes that only loads or capacitor
 
 
 class CircuitHarmonics:
-    def __init__(self, study: Study, known: CompiledCircuit) -> None:
-        assert isinstance(study.network, Circuit)
-        self._study, self._circuit = study, study.network
-        self._wiring, self._orders = known.wiring, sample_orders(study.limits)
-        commands = [*known.changes, *mode_commands(known.state, None)]
-        names = self._wiring.survey.node_names, self._wiring.survey.regulators, self._inner_nodes()
+    def __init__(self, study: Study, circuit: CompiledCircuit, in_delta: Bools) -> None:
+        self._study, self._wiring, self._in_delta = study, circuit.wiring, in_delta
+        self._orders = sample_orders(study.limits)
+        setup = ["BatchEdit EnergyMeter..* Enabled=No", *circuit.snapshot]
+        known = self._wiring.node_names, self._wiring.regulators, self._inner_nodes()
         orders = [1.0, *self._orders.tolist()]
-        self._survey = on_copy(self._circuit, survey_harmonics, commands, names, orders)
+        self._survey = circuit.engine.on_copy(survey_harmonics, *known, orders, setup=setup)
         self._base_ohm = study.grid.base_kv**2 * 1000 / BASE_KVA
         three_phase, live = self._wiring.three_phase, self._wiring.phase_nodes > 0
         self._axes = np.where(three_phase[:, None, None], _CLARKE, np.eye(3))
@@ -53,13 +50,13 @@ class CircuitHarmonics:
         for bus in tree.order[~three_phase[tree.order] & (tree.parent[tree.order] >= 0)].tolist():
             if three_phase[watched_at[tree.parent[bus]]]:
                 watched_at[bus] = watched_at[tree.parent[bus]]
-        loads = self._matrix(self._survey.loads) * load_scale * self._circuit.load_multiplier
+        loads = self._matrix(self._survey.loads) * load_scale * study.circuit.load_multiplier
         admittances = [
             self._without_capacitance(entries, order) + loads.real + 1j * loads.imag / order
             for entries, order in zip(self._survey.admittances[1:], self._orders, strict=True)
         ]
         in_bank = np.ones((study.grid.bus_count, 3), bool)
-        in_bank[:, 2] = [connection_at(study, bus) == "wye" for bus in range(len(in_bank))]
+        in_bank[:, 2] = ~self._in_delta
         return HarmonicNetwork(
             impedance=NodalImpedance(self._orders, admittances),
             charging=self._charging,
@@ -82,7 +79,7 @@ class CircuitHarmonics:
         return mean
 
     def _matrix(self, entries: Entries) -> Any:
-        """Without the ground's row and column."""
+        """The sparse matrix of these entries, without the ground's row and column."""
         values, rows, columns = entries
         return sparse.csr_matrix((values, (rows, columns)), (self._wiring.node_count,) * 2)[1:, 1:]
 
@@ -94,9 +91,9 @@ class CircuitHarmonics:
     def _charging(self) -> Any:
         """What a line draws when both its ends are at one voltage."""
         wiring, series = self._wiring, self._wiring.series
-        lines = wiring.survey.series.is_line[wiring.element[wiring.entries[0]]]
-        row, column = (each[lines] for each in wiring.entries)
-        element = wiring.element[row]
+        lines = wiring.series.is_line[wiring.series.owner[wiring.series.entries[0]]]
+        row, column = (each[lines] for each in wiring.series.entries)
+        element = wiring.series.owner[row]
         size, first = series.terminal_size[element], series.first_conductor[element]
         at_rows_end = row - (row - first) % size + (column - first) % size
         # Summed line by line, or a switch's large admittance would swamp its neighbours' charging.
@@ -116,7 +113,7 @@ class CircuitHarmonics:
         regulated = self._survey.regulated[1:]
         if not regulated[0]:
             return None
-        regulators = enumerate(self._wiring.survey.regulators)
+        regulators = enumerate(self._wiring.regulators)
         row = {(each.transformer, each.tap_winding): row for row, each in regulators}
         tap, node = np.array(
             [
@@ -132,7 +129,7 @@ class CircuitHarmonics:
         return TapChangers(conductors, admittance, tap, self._survey.taps)
 
     def _inner_nodes(self) -> set[int]:
-        """Those that are no phase of a bus, and that no line or winding reaches."""
+        """The nodes that are no phase of a bus, and that no line or winding reaches."""
         wiring, series = self._wiring, self._wiring.series
         carries = [not name.startswith(("Capacitor.", "Reactor.")) for name in series.names]
         reached = np.append(wiring.phase_nodes, series.node[series.spread(np.array(carries, bool))])

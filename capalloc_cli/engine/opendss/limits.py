@@ -44,7 +44,7 @@ class CircuitLimits:
         self.conductor, self._far_end = self._rated_conductors()
         if enforced and not (limits.enforce and limits.enforce_network):
             self.conductor, self._far_end = self.conductor[:0], self._far_end[:0]
-        rating_a = wiring.survey.series.rating_a[wiring.element[self.conductor]]
+        rating_a = wiring.series.rating_a[wiring.series.owner[self.conductor]]
         self.limit_a = rating_a * limits.max_loading_percent / 100
 
         if enforced and study.allowances:
@@ -67,7 +67,7 @@ class CircuitLimits:
         nodes = labels, grid.node_phase[self.grid_node]
         below, above = study.allowance("vmin_pu", *nodes), study.allowance("vmax_pu", *nodes)
         self._limit_pu += np.where(self.voltage_sign < 0, -below, above)[:, None]
-        names = [wiring.series.names[element] for element in wiring.element[self.conductor]]
+        names = [wiring.series.names[element] for element in wiring.series.owner[self.conductor]]
         phases = wiring.phase[wiring.series.node[self.conductor]]
         self.limit_a *= 1 + study.allowance("max_a", names, phases)
 
@@ -109,7 +109,7 @@ class CircuitLimits:
                 found.append(LimitReading(kind, bus, value, self._limit_pu[row, level], phase))
             elif rated < len(current):
                 conductor = self.conductor[rated]
-                name = wiring.series.names[wiring.element[conductor]]
+                name = wiring.series.names[wiring.series.owner[conductor]]
                 phase = int(wiring.phase[wiring.series.node[conductor]])
                 found.append(
                     LimitReading("max_a", name, current[rated, case], self.limit_a[rated], phase)
@@ -126,7 +126,7 @@ class CircuitLimits:
 
     def _voltage_pu(self, cases: _Flows) -> Floats:
         voltage: Floats = np.abs(cases.voltage_pu[self.grid_node])
-        regulators = self._wiring.survey.regulators
+        regulators = self._wiring.regulators
         if not (self._study.in_band and regulators):
             return voltage
         # Each voltage goes with its regulator's to the worse edge of the band, or to an end stop.
@@ -140,7 +140,7 @@ class CircuitLimits:
         return voltage * np.where(above[:, None] < 0, 1, ratio[(self.voltage_sign + 1) // 2, above])
 
     def _current_a(self, cases: _Flows) -> Floats:
-        ends = self._wiring.survey.series.reported[[self.conductor, self._far_end]]
+        ends = self._wiring.series.reported[[self.conductor, self._far_end]]
         return np.column_stack(
             [np.abs(flow.amperes[ends]).max(axis=0) for flow in cases.controlled]
         )
@@ -148,7 +148,7 @@ class CircuitLimits:
     def _rated_conductors(self) -> tuple[Ints, Ints]:
         """The phases of each first terminal. A line's rating holds at its other end too."""
         wiring, series = self._wiring, self._wiring.series
-        element, rated = wiring.element, wiring.survey.series
+        element, rated = wiring.series.owner, wiring.series
         place = np.arange(len(element)) - series.first_conductor[element]
         chosen = (place < series.phase_count[element]) & np.isfinite(rated.rating_a[element])
         near = np.flatnonzero(chosen & (wiring.bus[series.node] >= 0))

@@ -57,7 +57,7 @@ class CircuitLinearisation:
         self._steeper = np.zeros(1)  # what `with_banks` adds to the slope of losses, and so of kW
         self._node_count = self._wiring.node_count
         self._size = self._node_count + len(derivatives.holding)
-        self._amperes = flow.amperes[self._wiring.survey.series.reported]
+        self._amperes = flow.amperes[self._wiring.series.reported]
 
     def for_limits(self, table: CircuitLimits) -> "CircuitLinearisation":
         """Of one that has no table, and so keeps no study alive: a copy with the same factors."""
@@ -166,15 +166,15 @@ class CircuitLinearisation:
         """The conductors' currents, per volt on each conductor."""
         wiring, series = self._wiring, self._wiring.series
         admittance, shape = series.admittance.copy(), (len(series.node),) * 2
-        element = wiring.element[wiring.entries[0]]
+        element = wiring.series.owner[wiring.series.entries[0]]
         for regulated, present in zip(
             wiring.regulated, self._derivatives.regulator_admittance, strict=True
         ):
             admittance[element == regulated] = present
-        matrix = sparse.csr_matrix((admittance, wiring.entries), shape)
+        matrix = sparse.csr_matrix((admittance, wiring.series.entries), shape)
         # A switch that the controls have opened no longer has the admittance that it was read with.
         error_a = np.abs(matrix @ self._flow.volts[series.node] - self._amperes)
-        closed = ~np.isin(wiring.element, wiring.element[error_a > _OPENED_A])
+        closed = ~np.isin(wiring.series.owner, wiring.series.owner[error_a > _OPENED_A])
         return matrix if closed.all() else matrix.multiply(closed[:, None]).tocsr()
 
     @cached_property
@@ -221,7 +221,7 @@ class CircuitLinearisation:
         wiring, derivatives = self._wiring, self._derivatives
         direct = sparse.lil_matrix((len(wiring.regulated), self._size), dtype=complex)
         by_current = sparse.lil_matrix((len(wiring.regulated), len(self._amperes)), dtype=complex)
-        for tap, regulator in enumerate(wiring.survey.regulators):
+        for tap, regulator in enumerate(wiring.regulators):
             sensed, holding = derivatives.sensed[tap], derivatives.holding[tap]
             direct[tap, self._node_count + tap] = _DROOP_V if holding else 1.0
             if holding:
@@ -254,10 +254,8 @@ class CircuitLinearisation:
 
     def _source_power(self, weights: Complexes) -> Complexes:
         """Per source, the functional of Re(weight·S), with S in kVA."""
-        wiring, sources = self._wiring, self._wiring.survey.sources
-        weight = (
-            wiring.source_of[:, sources.spread(np.arange(len(sources.names)))] * weights[:, None]
-        )
+        wiring, sources = self._wiring, self._wiring.sources
+        weight = wiring.source_of[:, sources.owner] * weights[:, None]
         per_volt = wiring.source_admittance
         functionals = np.zeros((len(weights), self._size), np.complex128)
         functionals[:, : self._node_count] = (

@@ -2,6 +2,9 @@
 
 Each thread has one child, which holds the circuit that it was last asked about. The child is a
 plain subprocess, since a daemonic worker may not start one through `multiprocessing`.
+
+OpenDSS cannot put back all that a solve alters: a controller's memory, a blown fuse, a battery's
+charge. So solves run on a copy: a fork of the child or, failing that, the circuit built again.
 """
 
 import gc
@@ -18,23 +21,25 @@ import traceback
 import uuid
 import warnings
 import weakref
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import wraps
-from typing import IO, Any, TypeVar
+from typing import IO, Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 from capalloc_cli.model.errors import CapallocError, InputError, Problem, require_extra
 from capalloc_cli.model.network import Circuit, Command
 
-COMMAND_LIMIT_S = 45.0  # for one command of a script
-SCRIPT_LIMIT_S = 300.0  # for all of them
-CALL_LIMIT_S = 900.0  # for a function, between two heartbeats
+CAN_FORK = hasattr(os, "fork")
+FEW_COMMANDS = 150  # a circuit of fewer is built again sooner than a process is forked
+_SCRIPT_LIMIT_S = 300.0  # for all the commands of a script
+_CALL_LIMIT_S = 900.0  # for a function, between two heartbeats
 _MEMORY_LIMIT_BYTES = 8 * 2**30
-_UNSETTLED_CONTROLS = 485  # OpenDSS's warning, after which a script goes on
+UNSETTLED_CONTROLS = 485  # OpenDSS's warning, after which a script goes on
 _PREAMBLE = re.compile(r"Error \d+ Reported From .*? Description: |Previous error .*? follows. ")
-_BEAT, _REPLY = b".", b"R"
+_BEAT = b"."
+_REPLY = b"R"
 _START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import _serve; _serve()"
 
 Value = TypeVar("Value")
@@ -42,24 +47,62 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True, eq=False)
 class Engine:
+    """A circuit in the child. Functions sent there are a module's own, so that they pickle."""
+
     commands: tuple[Command, ...]
+    command_limit_s: float = 45.0
 
     def inspect(self, function: Callable[..., Value], *args: Any) -> Value:
-        """Run the module-level `function(dss, *args)` in the child, and return or raise as it does.
+        """`function(dss, *args)` on the circuit itself, which it must leave as it finds it."""
+        child: _Child | None = getattr(_of_thread, "child", None)
+        if child is None or not child.stop.alive:
+            child = _of_thread.child = _Child()
+        child.hold(self.commands, self.command_limit_s)
+        value: Value = child.ask(function, args, self.commands)
+        return value
 
-        It finds the circuit as its commands build it, and must leave it so.
-        """
-        return _child_holding(self.commands).run(function, args)
+    def on_copy(
+        self, function: Callable[..., Value], *args: Any, setup: Sequence[str] = ()
+    ) -> Value:
+        """`function(dss, *args)` on a throwaway copy, after the `setup` commands."""
+        (value,) = self.stream_from_copy(_alone, function, args, setup=setup)
+        return cast(Value, value)
 
-    def call(self, function: Callable[..., Value], *args: Any) -> Value:
-        """As `inspect`, for a function that changes the circuit, which is then built anew."""
-        child = _child_holding(self.commands)
-        child.is_as_built = False
-        return child.run(function, args)
+    def stream_from_copy(
+        self, function: Callable[..., Iterable[Value]], *args: Any, setup: Sequence[str]
+    ) -> Iterator[Value]:
+        """As `on_copy`, for a generator, whose copy lives until it ends."""
+        forks = CAN_FORK and len(self.commands) >= FEW_COMMANDS
+        key, script = uuid.uuid4().hex, None if forks else self.commands
+        message = self.inspect(_start, key, script, setup, function, args)
+        while message is not None:
+            try:
+                value = pickle.loads(message)
+                if isinstance(value, CapallocError | MemoryError):
+                    raise value
+                yield value
+            except BaseException:
+                self.inspect(_abandon, key)
+                raise
+            message = self.inspect(_take, key)
 
 
 def engine_for(circuit: Circuit) -> Engine:
     return Engine(circuit.commands)
+
+
+def once_per_circuit(function: Callable[[Circuit], Value]) -> Callable[[Circuit], Value]:
+    """Keep the value while the circuit lives, for it and for its variants with other `changes`."""
+    kept: WeakKeyDictionary[Circuit, Value] = WeakKeyDictionary()
+
+    @wraps(function)
+    def remembering(circuit: Circuit) -> Value:
+        if circuit not in kept:
+            same = [value for other, value in kept.items() if other.commands is circuit.commands]
+            kept[circuit] = same[0] if same else function(circuit)
+        return kept[circuit]
+
+    return remembering
 
 
 class _Child:
@@ -75,8 +118,7 @@ class _Child:
             start_new_session=True,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
-        self.commands: tuple[Command, ...] = ()
-        self.is_as_built = False
+        self.commands: tuple[Command, ...] | None = None  # of the circuit that it holds
         self.beats = [0]
         self.replies: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         listening = (self.process.stdout, self.beats, self.replies)
@@ -84,33 +126,30 @@ class _Child:
         self.stop = weakref.finalize(self, _stop, self.process)
         _children.add(self)
 
-    def build(self, commands: tuple[Command, ...]) -> None:
-        kept = len(self.commands)
-        if not self.is_as_built or commands[:kept] != self.commands:
-            kept = 0
-        self.commands, self.is_as_built = (), False
-        self._ask(_build, (commands[kept:], not kept), commands[kept:], building=True)
-        self.commands, self.is_as_built = commands, True
+    def hold(self, commands: tuple[Command, ...], limit_s: float) -> None:
+        """Where they only add to the circuit that it holds, just the rest are run."""
+        held, self.commands = self.commands, None
+        if held is not commands and held != commands:
+            rest = commands[len(held) :] if held and commands[: len(held)] == held else commands
+            self.ask(_build, (rest, rest is commands), rest, limit_s)
+        self.commands = commands
 
-    def run(self, function: Callable[..., Value], args: tuple[Any, ...]) -> Value:
-        value: Value = self._ask(function, args, self.commands, building=False)
-        return value
-
-    def _ask(
-        self, function: Any, args: Any, commands: tuple[Command, ...], *, building: bool
+    def ask(
+        self, function: Any, args: Any, commands: tuple[Command, ...], limit_s: float | None = None
     ) -> Any:
+        """`limit_s` is given while it builds the `commands`, and holds for each of them."""
         request = pickle.dumps((function, args), pickle.HIGHEST_PROTOCOL)
         self.beats[0] = 0
         try:
             with suppress(OSError):  # a dead child shows in the reply
                 _write(self.process.stdin, request)
-            reply = self._reply(building)
+            reply = self._reply(limit_s)
         except BaseException:
             self.stop()
             raise
         if isinstance(reply, str):
             self.stop()
-            if building and self.beats[0]:
+            if limit_s and self.beats[0]:
                 command = commands[self.beats[0] - 1]
                 raise _fault(command, f"OpenDSS {reply} here; check this and what it refers to")
             message = f"OpenDSS {reply}; check the free memory, and that OpenDSS itself solves it"
@@ -120,33 +159,23 @@ class _Child:
             raise error
         return value
 
-    def _reply(self, building: bool) -> bytes | str:
-        """Or else what became of the child."""
+    def _reply(self, limit_s: float | None) -> bytes | str:
+        """The pickled reply, or else words for what became of the child."""
         quiet_s, total_s, beats = 0.0, 0.0, 0
-        while quiet_s < (COMMAND_LIMIT_S if building and beats else CALL_LIMIT_S):
+        while quiet_s < (limit_s if limit_s and beats else _CALL_LIMIT_S):
             started = time.monotonic()
             with suppress(queue.Empty):
                 return self.replies.get(timeout=0.2) or "crashed"
             waited_s = min(time.monotonic() - started, 1)  # a suspended run has not waited
             quiet_s = quiet_s + waited_s if beats == self.beats[0] else 0
             total_s, beats = total_s + waited_s, self.beats[0]
-            if building and total_s > SCRIPT_LIMIT_S:
+            if limit_s and total_s > _SCRIPT_LIMIT_S:
                 break
         return f"was stopped after {total_s:.0f} s"
 
 
 _children: weakref.WeakSet[_Child] = weakref.WeakSet()
 _of_thread = threading.local()
-
-
-def _child_holding(commands: tuple[Command, ...]) -> _Child:
-    child: _Child | None = getattr(_of_thread, "child", None)
-    if child is None or not child.stop.alive:
-        child = _of_thread.child = _Child()
-    if not (child.is_as_built and (child.commands is commands or child.commands == commands)):
-        child.build(commands)
-    child.commands = commands
-    return child
 
 
 def _stop(process: subprocess.Popen[bytes]) -> None:
@@ -234,11 +263,10 @@ def run(dss: Any, commands: Sequence[str]) -> None:
 
 def _build(dss: Any, commands: tuple[Command, ...], afresh: bool) -> None:
     memo.clear()
-    build(dss, commands, afresh)
+    _run_script(dss, commands, afresh)
 
 
-def build(dss: Any, commands: tuple[Command, ...], afresh: bool = True) -> None:
-    """Run the commands in `dss`, which may be another context than the child's own."""
+def _run_script(dss: Any, commands: tuple[Command, ...], afresh: bool) -> None:
     if afresh:
         for allow in ("AllowDOScmd", "AllowEditor", "AllowForms", "AllowChangeDir"):
             getattr(dss.Basic, allow)(False)
@@ -249,7 +277,7 @@ def build(dss: Any, commands: tuple[Command, ...], afresh: bool = True) -> None:
             dss.Text.Command(command.text)
         except dss.DSSException as error:
             number, text = error.args
-            if number != _UNSETTLED_CONTROLS:
+            if number != UNSETTLED_CONTROLS:
                 raise _fault(command, f"OpenDSS says: {_gist(text)}") from None
 
 
@@ -309,88 +337,24 @@ def _confined_engine() -> Any:
     return dss
 
 
-# Work on a throwaway copy of a circuit, so that no solve can leave anything to the next.
-#
-# OpenDSS cannot put back all that a solve alters: a controller's memory, a blown fuse, a battery's
-# charge. A copy is a fork of the engine's process or, failing that, the circuit built again.
+_running: dict[str, Generator[bytes, None, None]] = {}  # the copies at work
+free_contexts: list[Any] = []  # to build another copy in
 
 
-CAN_FORK = hasattr(os, "fork")
-# A circuit of fewer commands is built again sooner than a process is forked.
-FEW_COMMANDS = 150
-
-# In the engine's process: the copies at work, and contexts that are free to build another in.
-_running: dict[str, Generator[bytes, None, None]] = {}
-_free_contexts: list[Any] = []
-
-
-def on_copy(circuit: Circuit | Engine, function: Callable[..., Value], *args: object) -> Value:
-    """`function(dss, *args)`. It is a module's own function, and its arguments can be pickled."""
-    message = Engine(circuit.commands).inspect(_only, _to_rebuild(circuit), function, args)
-    value: Value = _unpacked(message)
-    return value
-
-
-def stream_from_copy(
-    circuit: Circuit, function: Callable[..., Iterator[Value]], *args: object
-) -> Iterator[Value]:
-    """The same for a generator, whose copy lives until it ends."""
-    engine, key = engine_for(circuit), uuid.uuid4().hex
-    engine.inspect(_start, key, _to_rebuild(circuit), function, args)
-    while (message := engine.inspect(_take, key)) is not None:
-        try:
-            yield _unpacked(message)
-        except BaseException:
-            engine.inspect(_abandon, key)
-            raise
-
-
-def once_per_circuit(function: Callable[[Circuit], Value]) -> Callable[[Circuit], Value]:
-    """Keep the value while the circuit lives, for it and for its variants with other `changes`."""
-    kept: WeakKeyDictionary[Circuit, Value] = WeakKeyDictionary()
-
-    @wraps(function)
-    def remembering(circuit: Circuit) -> Value:
-        if circuit not in kept:
-            same = [value for other, value in kept.items() if other.commands is circuit.commands]
-            kept[circuit] = same[0] if same else function(circuit)
-        return kept[circuit]
-
-    return remembering
-
-
-def built_copy(dss: Any, commands: tuple[Command, ...]) -> Any:
-    """In the engine's process, another context that holds the circuit."""
-    copy = _free_contexts.pop() if _free_contexts else dss.NewContext()
-    build(copy, commands)
+def built_copy(dss: Any, script: tuple[Command, ...]) -> Any:
+    """Another OpenDSS context that holds the circuit. When done, add it to `free_contexts`."""
+    copy = free_contexts.pop() if free_contexts else dss.NewContext()
+    _run_script(copy, script, afresh=True)
     return copy
 
 
-def release_copy(copy: Any) -> None:
-    _free_contexts.append(copy)
+def _alone(dss: Any, function: Any, args: Any) -> list[Any]:
+    return [function(dss, *args)]
 
 
-def _to_rebuild(circuit: Circuit | Engine) -> tuple[Command, ...] | None:
-    forks = CAN_FORK and len(circuit.commands) >= FEW_COMMANDS
-    return None if forks else circuit.commands
-
-
-def _unpacked(message: bytes) -> Any:
-    value = pickle.loads(message)
-    if isinstance(value, CapallocError | MemoryError):
-        raise value
-    return value
-
-
-def _only(dss: Any, commands: tuple[Command, ...] | None, function: Any, args: Any) -> bytes:
-    (message,) = _copy(dss, commands, lambda copy: [function(copy, *args)])
-    return message
-
-
-def _start(
-    dss: Any, key: str, commands: tuple[Command, ...] | None, function: Any, args: Any
-) -> None:
-    _running[key] = _copy(dss, commands, lambda copy: function(copy, *args))
+def _start(dss: Any, key: str, script: tuple[Command, ...] | None, *work: Any) -> bytes | None:
+    _running[key] = _forked(dss, work) if script is None else _rebuilt(dss, script, work)
+    return _take(dss, key)
 
 
 def _take(dss: Any, key: str) -> bytes | None:
@@ -405,15 +369,10 @@ def _abandon(dss: Any, key: str) -> None:
         _running.pop(key).close()
 
 
-def _copy(
-    dss: Any, commands: tuple[Command, ...] | None, work: Any
-) -> Generator[bytes, None, None]:
-    return _forked(dss, work) if commands is None else _rebuilt(dss, commands, work)
-
-
-def _packed(copy: Any, work: Any) -> Iterator[bytes]:
+def _packed(copy: Any, setup: Sequence[str], function: Any, args: Any) -> Iterator[bytes]:
     try:
-        for value in work(copy):
+        run(copy, setup)
+        for value in function(copy, *args):
             yield pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
     except MemoryError:
         yield pickle.dumps(MemoryError())
@@ -421,12 +380,12 @@ def _packed(copy: Any, work: Any) -> Iterator[bytes]:
         yield pickle.dumps(CapallocError(f"OpenDSS failed on this circuit: {error}"))
 
 
-def _rebuilt(dss: Any, commands: tuple[Command, ...], work: Any) -> Generator[bytes, None, None]:
-    copy = built_copy(dss, commands)
+def _rebuilt(dss: Any, script: tuple[Command, ...], work: Any) -> Generator[bytes, None, None]:
+    copy = built_copy(dss, script)
     try:
-        yield from _packed(copy, work)
+        yield from _packed(copy, *work)
     finally:
-        release_copy(copy)
+        free_contexts.append(copy)
 
 
 def _forked(dss: Any, work: Any) -> Generator[bytes, None, None]:
@@ -438,7 +397,7 @@ def _forked(dss: Any, work: Any) -> Generator[bytes, None, None]:
         try:
             os.close(reading)
             with open(writing, "wb") as pipe:
-                for message in _packed(dss, work):
+                for message in _packed(dss, *work):
                     pickle.dump(message, pipe, pickle.HIGHEST_PROTOCOL)
                     pipe.flush()
                 pickle.dump(None, pipe)

@@ -59,13 +59,16 @@ def node_volts(dss: Any) -> Complexes:
 
 
 def solve_flow(dss: Any) -> bool:
-    """With the controls held. Whether it converged, if only to OpenDSS's default tolerance."""
+    """Solve with the controls held. True if it converged, if only to the default tolerance."""
     dss.Solution.SolveNoControl()
     return bool(dss.Solution.Converged()) or stays_within(dss, _DEFAULT_TOLERANCE)
 
 
 def stays_within(dss: Any, tolerance: float) -> bool:
-    """Some models of a load jump at their `vminpu` or `vmaxpu`. One just there flips for ever."""
+    """Whether a flow that did not converge does so at this wider tolerance.
+
+    Some models of a load jump at their `vminpu` or `vmaxpu`, and one just there flips for ever.
+    """
     solution = dss.Solution
     before = solution.Convergence(), solution.MaxIterations()
     run = "Set Tolerance={!r} MaxIterations={}".format
@@ -76,7 +79,7 @@ def stays_within(dss: Any, tolerance: float) -> bool:
 
 
 def read_regulators(dss: Any) -> tuple[Regulator, ...]:
-    """Those that may move a tap, one for each winding."""
+    """The regulators that may move a tap, one for each winding."""
     found: dict[tuple[str, int], Regulator] = {}
     for name in list(each(dss.RegControls)):
         if regulator := _read(dss, name):
@@ -85,7 +88,7 @@ def read_regulators(dss: Any) -> tuple[Regulator, ...]:
 
 
 def sense(dss: Any, regulator: Regulator, at: Complexes) -> Sensed:
-    """`at` holds the nodes' voltages."""
+    """What its controller sees when the nodes' voltages are `at`."""
     volts = [(one - other) / regulator.pt_ratio for one, other in at[regulator.nodes].tolist()]
     phase = volts.index((min if regulator.watches_lowest else max)(volts, key=abs))
     dss.Circuit.SetActiveElement(regulator.transformer)
@@ -117,22 +120,9 @@ class Taps:
                 self._dss.Text.Command(f'Edit "{regulator.transformer}" {winding}')
         self.ratio = ratio
 
-    def effects(self) -> Floats:
-        """Roughly, each controller's volts per unit of each tap. It spoils the solution."""
-        start, seen, solution = self.ratio, [], self._dss.Solution
-        solution.LoadMult(solution.LoadMult() / 2)  # which needs no control to act first
-        for change in np.eye(len(start) + 1, len(start)) * _TRIAL_TAP_CHANGE:
-            self.move_to(start + change)
-            if not solve_flow(self._dss):
-                solution.SolveDirect()
-            seen.append(-self.error_v())
-        self.move_to(start)
-        effects: Floats = (np.array(seen[:-1]) - seen[-1]).T / _TRIAL_TAP_CHANGE
-        return effects
-
     def regulating(self) -> Bools:
-        """Once OpenDSS's controls have settled. One that rests outside its band with taps to
-        spare obeys some other rule, such as a voltage limit or reverse flow, and is left there."""
+        """Which follow their set points, once OpenDSS's controls have settled. One that rests
+        outside its band with taps to spare obeys another rule, such as a voltage limit."""
         reach = np.array(
             [max(each.band_v, each.tap_step * each.set_point_v) for each in self._regulators]
         )
@@ -144,7 +134,7 @@ class Taps:
         return room > _AT_END_STOP
 
     def settle(self, regulating: Bools, effects: Floats) -> bool:
-        """Broyden's method, within the taps' ranges. Whether every power flow converged."""
+        """Move to the set points by Broyden's method. False if a power flow fails on the way."""
         effects, error, raising = effects.copy(), self.error_v(), np.sign(np.diag(effects))
         for _ in range(_MAX_ROUNDS):
             room = np.where(
@@ -173,6 +163,19 @@ class Taps:
     def _tap(self, regulator: Regulator) -> float:
         self._dss.Circuit.SetActiveElement(regulator.transformer)
         return float(_items(self._dss.Properties.Value("Taps"))[regulator.tap_winding - 1])
+
+
+def tap_effects(dss: Any, regulators: tuple[Regulator, ...]) -> Floats:
+    """Roughly, each controller's volts per unit of each tap. It spoils the circuit."""
+    taps, seen, solution = Taps(dss, regulators), [], dss.Solution
+    solution.LoadMult(solution.LoadMult() / 2)  # which needs no control to act first
+    for ratio in taps.ratio + np.eye(len(regulators) + 1, len(regulators)) * _TRIAL_TAP_CHANGE:
+        taps.move_to(ratio)
+        if not solve_flow(dss):
+            solution.SolveDirect()
+        seen.append(-taps.error_v())
+    effects: Floats = (np.array(seen[:-1]) - seen[-1]).T / _TRIAL_TAP_CHANGE
+    return effects
 
 
 def _items(array: str) -> list[str]:

@@ -18,7 +18,6 @@ from capalloc_cli.engine.opendss.cases import (
 )
 from capalloc_cli.engine.opendss.commands import (
     Loading,
-    connection_at,
     mode_commands,
     new_bank,
     resize_bank,
@@ -28,21 +27,19 @@ from capalloc_cli.engine.opendss.diagnosis import collapse, large_losses
 from capalloc_cli.engine.opendss.harmonics import CircuitHarmonics
 from capalloc_cli.engine.opendss.limits import CircuitLimits
 from capalloc_cli.engine.opendss.linearisation import CircuitLinearisation
-from capalloc_cli.engine.opendss.process import stream_from_copy
+from capalloc_cli.engine.opendss.process import CAN_FORK
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solver import Busbars
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.checks import ControlledPlan, ControlWiring
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.evaluation import LevelState
-from capalloc_cli.model.network import Circuit
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.snapshot import CircuitCommands
 from capalloc_cli.model.study import Study
 
-PRIMARY_KV = 1.0
+_PRIMARY_KV = 1.0
 _CHUNK_NODES = 200_000  # nodes times cases held at once
-_MAX_CHUNK_CASES = 200
 # In the units of Solver.case_work.
 _KEPT_COPY_WORK = 2_000
 _NEW_COPY_WORK = 25_000
@@ -60,7 +57,7 @@ class SolvedCases:
 
     @property
     def controlled(self) -> list[CircuitFlow]:
-        """With the file's own controls, whatever the study ranks plans by."""
+        """The flows with the file's own controls, whatever the study ranks plans by."""
         return [outcome.controlled for outcome in self.outcomes]
 
     @cached_property
@@ -105,7 +102,7 @@ class SolvedCases:
 
     def inflow_kvar(self, buses: Ints) -> Floats:
         wiring = self.solver.wiring
-        inflow, reported = wiring.inflow[buses], wiring.survey.series.reported
+        inflow, reported = wiring.inflow[buses], wiring.series.reported
         kvar = [
             inflow @ (flow.volts[wiring.series.node] * flow.amperes[reported].conj()).imag / 1000
             for flow in self.controlled
@@ -123,17 +120,20 @@ class SolvedCases:
 
 class CircuitSolver:
     def __init__(self, study: Study, known: CompiledCircuit | None = None) -> None:
-        assert isinstance(study.network, Circuit)
-        self.study, self.circuit = study, study.network
+        self.study, self.circuit = study, study.circuit
         self.compiled = known or compiled(self.circuit)
         self.wiring = self.compiled.wiring
         self.tree = self.wiring.tree
-        self.has_regulators = bool(self.wiring.survey.regulators)
-        node_work = _REGULATED_NODE_WORK if self.has_regulators else _NODE_WORK
-        fixed_work = _KEPT_COPY_WORK if self.compiled.keeps_a_copy else _NEW_COPY_WORK
+        # A small circuit solves much sooner than its process forks.
+        pays = self.wiring.node_count <= study.settings.kept_copy_nodes or not CAN_FORK
+        self.keeps_a_copy = pays and self.compiled.state.can_be_put_back
+        node_work = _REGULATED_NODE_WORK if self.wiring.regulators else _NODE_WORK
+        fixed_work = _KEPT_COPY_WORK if self.keeps_a_copy else _NEW_COPY_WORK
         self.case_work = fixed_work + node_work * self.wiring.node_count
-        self._at_set_points = study.at_set_points and self.has_regulators
-        self._chunk = int(np.clip(_CHUNK_NODES // self.wiring.node_count, 1, _MAX_CHUNK_CASES))
+        self._at_set_points = study.at_set_points and bool(self.wiring.regulators)
+        self._chunk = int(
+            np.clip(_CHUNK_NODES // self.wiring.node_count, 1, study.settings.circuit_chunk_cases)
+        )
 
     @cached_property
     def step_names(self) -> list[str]:
@@ -145,7 +145,7 @@ class CircuitSolver:
     def nodes_in_scope(self) -> Ints:
         """A circuit with no primary has only its other nodes to go by."""
         grid = self.study.grid
-        primary = grid.base_kv[grid.node_bus] > PRIMARY_KV
+        primary = grid.base_kv[grid.node_bus] > _PRIMARY_KV
         in_scope = primary | (self.study.limits.scope == "all" or not primary.any())
         if grid.node_to_phase is not None:  # two phases have only one voltage between them
             in_scope &= grid.node_phase != np.where(
@@ -163,7 +163,7 @@ class CircuitSolver:
 
     @cached_property
     def in_delta(self) -> Bools:
-        """Per bus, of a new bank."""
+        """Per bus, whether a new bank there is connected in delta."""
         connections = map(self.study.connection_at, self.study.grid.bus_labels)
         return np.array([each == "delta" for each in connections])
 
@@ -202,7 +202,7 @@ class CircuitSolver:
 
     @cached_property
     def _harmonics(self) -> CircuitHarmonics:
-        return CircuitHarmonics(self.study, compiled(self.circuit))
+        return CircuitHarmonics(self.study, compiled(self.circuit), self.in_delta)
 
     def why_unsolved(self, batch: PlanBatch, point: int) -> str:
         for solved in self.solve(batch):
@@ -215,11 +215,11 @@ class CircuitSolver:
         raise IndexError(point)
 
     def cautions(self, levels: tuple[LevelState, ...]) -> list[str]:
-        losses = list(large_losses(self.study, self.circuit, levels))
+        losses = list(large_losses(self.study, levels))
         return [*self.circuit.cautions, *(losses or collapse(self.study.grid, levels))]
 
     def export_commands(self, plan: Plan, controls: ControlledPlan | None) -> CircuitCommands:
-        return export.plan_commands(self.study, self.circuit, plan, controls)
+        return export.plan_commands(self.study, plan, controls)
 
     def control_wiring(self, buses: dict[str, int]) -> ControlWiring:
         return export.control_wiring(self.wiring, self.compiled.state, buses)
@@ -233,7 +233,9 @@ class CircuitSolver:
             loading = Loading.at(self.study, point)
             banks = self._new_banks(batch.sites, self._kvar(batch, plan, point))
             cases.append(FlowCase(self._setup(loading), banks, loading))
-        return self.compiled.solve(cases, self._at_set_points, derivatives=derivatives)
+        return self.compiled.solve(
+            cases, self._at_set_points, derivatives=derivatives, keep_copy=self.keeps_a_copy
+        )
 
     def _chunks(self, batch: PlanBatch, *, derivatives: bool) -> Iterator[SolvedCases]:
         year = self.study.points.year
@@ -259,14 +261,15 @@ class CircuitSolver:
         banks = [bank.command for bank in self._new_banks(batch.sites, most)]
         commands = [*self._setup(rows[0][0], in_order=True), *banks]
         request = self.compiled.request(self._at_set_points, derivatives=False)
-        given = commands, request, self.compiled.state, self.circuit.shapes, rows, self._chunk
-        for outcomes in stream_from_copy(self.circuit, solve_in_order, *given):
+        given = request, self.compiled.state, rows, self._chunk
+        for outcomes in self.compiled.engine.stream_from_copy(
+            solve_in_order, *given, setup=commands
+        ):
             done, points = np.split(points, [len(outcomes)])
             yield SolvedCases(self, batch, np.full(len(done), plan), done, outcomes)
 
     def _setup(self, loading: Loading, *, in_order: bool = False) -> tuple[str, ...]:
-        shapes = None if loading.shape_step is None else self.circuit.shapes
-        mode = mode_commands(self.compiled.state, shapes, in_order=in_order)
+        mode = mode_commands(self.compiled.state, loading.shapes, in_order=in_order)
         return (*self.compiled.changes, *mode)
 
     def _kvar(self, batch: PlanBatch, plan: int, point: int) -> Floats:
@@ -274,7 +277,7 @@ class CircuitSolver:
 
     def _name(self, bus: int) -> str:
         """The circuit may hold banks that an earlier run exported."""
-        name = f"capalloc_{bus}_{connection_at(self.study, bus)}"
+        name = f"capalloc_{bus}_{self.study.connection_at(self.study.grid.bus_labels[bus])}"
         while name in self.compiled.state.banks:
             name += "_"
         return name

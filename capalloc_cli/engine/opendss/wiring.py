@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from capalloc_cli.engine.numerics.tree import Tree
-from capalloc_cli.engine.opendss.cases import SeriesNetwork
+from capalloc_cli.engine.opendss.elements import Elements, SeriesElements
+from capalloc_cli.engine.opendss.regulators import Regulator
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.grid import Grid
 from capalloc_cli.model.network import BASE_KVA
@@ -16,10 +17,18 @@ from capalloc_cli.model.network import BASE_KVA
 class Wiring:
     """A node is one of OpenDSS's, with 0 for the ground, and a conductor a series element's."""
 
-    def __init__(self, grid: Grid, survey: SeriesNetwork) -> None:
-        self.grid, self.survey, self.series = grid, survey, survey.series.elements
+    def __init__(
+        self,
+        grid: Grid,
+        node_names: list[str],
+        series: SeriesElements,
+        sources: Elements,
+        regulators: tuple[Regulator, ...],
+    ) -> None:
+        self.grid, self.node_names, self.regulators = grid, node_names, regulators
+        self.series, self.sources = series, sources
         self.tree = Tree.spanning(grid.bus_count, grid.from_bus, grid.to_bus, grid.source_bus)
-        parts = [name.rpartition(".") for name in survey.node_names]
+        parts = [name.rpartition(".") for name in node_names]
         self.node_count = len(parts) + 1
         self.bus = np.array([-1, *(grid.bus_index.get(bus, -1) for bus, _, _ in parts)])  # per node
         self.phase = np.array([0, *(int(phase) for _, _, phase in parts)])
@@ -35,15 +44,14 @@ class Wiring:
         # Per grid node, what its voltage is measured to, and the nominal value of that.
         self.to_nodes = np.where(to_phase, self.phase_nodes[grid.node_bus, to_phase - 1], 0)
         self.base_v: Floats = grid.base_kv[grid.node_bus] * 1000 / np.where(to_phase, 1, np.sqrt(3))
-        self.element = self.series.spread(np.arange(len(self.series.names)))  # per conductor
 
     def voltage_pu(self, volts: Complexes) -> Complexes:
-        """Per grid node."""
+        """The complex voltage of each grid node, from OpenDSS's volts."""
         return (volts[self.grid_nodes] - volts[self.to_nodes]) / self.base_v
 
     @cached_property
     def is_radial(self) -> bool:
-        """Whether its three-phase part is. Other loops carry little of a bank's current."""
+        """Whether the three-phase part has no loop. Others carry little of a bank's current."""
         first, second, parent = self.grid.from_bus, self.grid.to_bus, self.tree.parent
         in_tree = (parent[first] == second) | (parent[second] == first)
         return bool((in_tree | ~(self.three_phase[first] & self.three_phase[second])).all())
@@ -51,7 +59,7 @@ class Wiring:
     @cached_property
     def source_of(self) -> Bools:
         """Per source of the grid and source element, whether that is where it feeds."""
-        sources = self.survey.sources
+        sources = self.sources
         bus = self.bus[sources.node[sources.first_conductor[:-1]]]
         first_there = self.grid.source_bus[:, None] == bus
         feeds: Bools = first_there & (first_there.cumsum(axis=0) == 1)
@@ -78,14 +86,10 @@ class Wiring:
         return np.where(self.bus >= 0, place, -1)
 
     @cached_property
-    def entries(self) -> tuple[Ints, Ints]:
-        return self.series.entries()
-
-    @cached_property
     def regulated(self) -> Ints:
         """Per regulator, its element."""
         index = {name.lower(): element for element, name in enumerate(self.series.names)}
-        return np.array([index[each.transformer.lower()] for each in self.survey.regulators], int)
+        return np.array([index[each.transformer.lower()] for each in self.regulators], int)
 
     @cached_property
     def regulator_above(self) -> Ints:
@@ -93,7 +97,7 @@ class Wiring:
         grid, depth = self.grid, self.tree.path_sum(np.ones(self.grid.bus_count))
         above, nearest = np.full(len(grid.node_bus), -1), np.zeros(len(grid.node_bus))
         for regulator, element in enumerate(self.regulated.tolist()):
-            nodes = self.series.node[(self.element == element) & self.feeding]
+            nodes = self.series.node[(self.series.owner == element) & self.feeding]
             fed = np.isin(np.arange(grid.bus_count), self.bus[nodes])
             below = self.tree.path_sum(fed * depth)[grid.node_bus]
             own = (below > nearest) & np.isin(grid.node_phase, self.phase[nodes])
@@ -105,20 +109,20 @@ class Wiring:
         """Per conductor, whether it brings power to its bus from that bus's parent."""
         bus = self.bus[self.series.node]
         parent = np.where(bus >= 0, self.tree.parent[bus], -1)
-        touched = self.element[bus >= 0] * self.grid.bus_count + bus[bus >= 0]
-        return (parent >= 0) & np.isin(self.element * self.grid.bus_count + parent, touched)
+        touched = self.series.owner[bus >= 0] * self.grid.bus_count + bus[bus >= 0]
+        return (parent >= 0) & np.isin(self.series.owner * self.grid.bus_count + parent, touched)
 
     @cached_property
     def inflow(self) -> Any:
         """Sums the conductors' powers into what each bus takes from its parent."""
         own = np.flatnonzero(self.feeding)
         entries = -np.ones(len(own)), (self.bus[self.series.node[own]], own)
-        return sparse.csr_matrix(entries, (self.grid.bus_count, len(self.element)))
+        return sparse.csr_matrix(entries, (self.grid.bus_count, len(self.series.owner)))
 
     @cached_property
     def feeding_impedance_pu(self) -> Complexes:
         """Per three-phase bus, what balanced currents meet on the way from its parent."""
-        row, column = self.entries
+        row, column = self.series.entries
         first, second = self.series.node[row], self.series.node[column]
         live = np.isin(np.arange(self.node_count), self.phase_nodes[self.three_phase])
         own = self.feeding[row] & (self.bus[first] == self.bus[second]) & live[first] & live[second]
@@ -136,27 +140,27 @@ class Wiring:
 
     @cached_property
     def source_admittance(self) -> Any:
-        """Per conductor of the source elements and node."""
-        sources = self.survey.sources
-        (row, column), shape = sources.entries(), (len(sources.node), self.node_count)
+        """The current in each conductor of the sources, per volt at each node."""
+        sources = self.sources
+        (row, column), shape = sources.entries, (len(sources.node), self.node_count)
         return sparse.csr_matrix((sources.admittance, (row, sources.node[column])), shape)
 
     @cached_property
     def at_node(self) -> Any:
         """Per conductor, a 1 at its node. The nodes' columns are followed by one a regulator."""
-        return self._ones(np.arange(len(self.element)), self.series.node)
+        return self._ones(np.arange(len(self.series.owner)), self.series.node)
 
     @cached_property
     def tapped(self) -> Any:
-        """Likewise, a 1 at the regulator that taps its winding."""
+        """Per conductor, a 1 at the regulator that taps its winding, in `at_node`'s columns."""
         series = self.series
-        place = np.arange(len(self.element)) - series.first_conductor[self.element]
-        winding = place // series.terminal_size[self.element] + 1
-        tap_winding = np.array([each.tap_winding for each in self.survey.regulators], int)
-        own = (self.element[:, None] == self.regulated) & (winding[:, None] == tap_winding)
+        place = np.arange(len(self.series.owner)) - series.first_conductor[self.series.owner]
+        winding = place // series.terminal_size[self.series.owner] + 1
+        tap_winding = np.array([each.tap_winding for each in self.regulators], int)
+        own = (self.series.owner[:, None] == self.regulated) & (winding[:, None] == tap_winding)
         conductor, regulator = np.nonzero(own)
         return self._ones(conductor, self.node_count + regulator)
 
     def _ones(self, rows: Ints, columns: Ints) -> Any:
-        shape = len(self.element), self.node_count + len(self.regulated)
+        shape = len(self.series.owner), self.node_count + len(self.regulated)
         return sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capalloc_cli.engine.opendss.elements import banks_among, seen_from_outside
-from capalloc_cli.engine.opendss.process import Engine, on_copy
+from capalloc_cli.engine.opendss.process import Engine
 from capalloc_cli.model.arrays import Complexes, Floats
 from capalloc_cli.model.errors import CapallocError, InputError, Problem, require_extra
 from capalloc_cli.model.grid import ExistingBank, Grid
@@ -98,7 +98,7 @@ def _surveyed(screening: Screening, name: str) -> tuple[tuple[Command, ...], Cir
     # This solution moves no control and cannot diverge. It shows which nodes are live.
     commands = (*screening.commands, Command("_solvedirect", name, 0))
     try:
-        survey = on_copy(Engine(commands), take_survey)
+        survey = Engine(commands).on_copy(take_survey)
     except InputError:
         raise
     except CapallocError as error:
@@ -119,7 +119,7 @@ def _surveyed(screening: Screening, name: str) -> tuple[tuple[Command, ...], Cir
 
 @cache
 def _vocabulary() -> Vocabulary:
-    return Engine(()).call(engine_vocabulary)
+    return Engine(()).on_copy(engine_vocabulary)
 
 
 def _grid(

@@ -8,14 +8,20 @@ import numpy as np
 import pytest
 
 from capalloc_cli import load_case
-from capalloc_cli.engine.equivalent import network
 from capalloc_cli.engine.equivalent.solver import EquivalentSolver
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solvers import for_ranking, for_search, solver_for, why_no_equivalent
 from capalloc_cli.model.network import BASE_KVA
 from capalloc_cli.model.plan import Change
 from tests.support.circuits import public_circuit
-from tests.support.unbalanced import CONTROLLED_BANK, MIDDLES, circuit_case, long_feeder, script
+from tests.support.proving import tuned
+from tests.support.unbalanced import (
+    CONTROLLED_BANK,
+    MIDDLES,
+    circuit_case,
+    long_feeder,
+    script,
+)
 
 KEYS = {
     "levels": [
@@ -115,7 +121,7 @@ def test_an_existing_bank_is_moved_removed_or_retuned(tmp_path, action):
 
 def test_many_loads_in_few_groups(tmp_path):
     study = circuit_case(tmp_path, long_feeder(600), **KEYS).study
-    assert np.count_nonzero(study.grid.load_kva) > 10 * network.GROUPS
+    assert np.count_nonzero(study.grid.load_kva) > 10 * study.settings.load_groups
     assert_alike(study, random_plans(study), share=1e-4)
 
 
@@ -163,9 +169,8 @@ def test_the_slopes_follow_the_banks_of_the_plan(tmp_path):
         ("", "differs from OpenDSS"),
     ],
 )
-def test_opendss_prices_the_plans_where_the_equivalent_cannot(tmp_path, monkeypatch, extra, words):
-    monkeypatch.setattr(network, "GROUPS", 1)
-    study = circuit_case(tmp_path, script(extra=extra), **KEYS).study
+def test_opendss_prices_the_plans_where_the_equivalent_cannot(tmp_path, extra, words):
+    study = tuned(circuit_case(tmp_path, script(extra=extra), **KEYS), load_groups=1).study
     assert words in why_no_equivalent(study)
     assert not for_search(study).on_equivalent
 

@@ -3,14 +3,13 @@ import multiprocessing
 import subprocess
 import sys
 import threading
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 
 import psutil
 import pytest
 
-from capalloc_cli.engine.opendss import process
-from capalloc_cli.engine.opendss.process import Engine, on_copy
+from capalloc_cli.engine.opendss.process import FEW_COMMANDS, Engine
 from capalloc_cli.model.errors import CapallocError, InputError
 from capalloc_cli.model.network import Command
 from tests.support import engine_calls as calls
@@ -24,26 +23,31 @@ def engine_of(script):
     return Engine(tuple(Command(text, "a.dss", number) for number, text in lines))
 
 
-def test_a_circuit_is_built_once_until_a_call_changes_it():
+def test_a_circuit_is_built_once_and_a_copy_leaves_it_alone():
     engine = engine_of(feeder())
     engine.inspect(calls.run, "Load.a.kw=1")
-    assert engine_of(feeder()).call(calls.run, "? Load.a.kw") == "1"
+    assert engine_of(feeder()).inspect(calls.run, "? Load.a.kw") == "1"
+    engine.on_copy(calls.run, "Load.a.kw=2")
+    assert engine.inspect(calls.run, "? Load.a.kw") == "1"
+    engine_of(feeder("Load.a.kw=3")).inspect(calls.process_id)
     assert engine.inspect(calls.run, "? Load.a.kw") == "900"
 
 
 def test_one_circuits_frequency_does_not_reach_the_next():
-    assert engine_of("Set DefaultBaseFrequency=50\n" + feeder()).call(calls.run, "Get freq") == "50"
-    assert engine_of(feeder()).call(calls.run, "Get freq") == "60"
+    assert (
+        engine_of("Set DefaultBaseFrequency=50\n" + feeder()).on_copy(calls.run, "Get freq") == "50"
+    )
+    assert engine_of(feeder()).on_copy(calls.run, "Get freq") == "60"
 
 
 def test_the_engine_itself_refuses_to_start_a_program(tmp_path):
     with pytest.raises(CapallocError, match="DOScmd is disabled"):
-        engine_of(feeder()).call(calls.run, f"DOScmd touch {tmp_path / 'started'}")
+        engine_of(feeder()).on_copy(calls.run, f"DOScmd touch {tmp_path / 'started'}")
     assert not list(tmp_path.iterdir())
 
 
 def test_the_engine_tells_that_it_ran_out_of_memory():
-    for run in (engine_of(feeder()).call, partial(on_copy, engine_of(feeder()))):
+    for run in (engine_of(feeder()).inspect, engine_of(feeder()).on_copy):
         with pytest.raises(MemoryError):
             run(calls.run_out_of_memory)
 
@@ -51,18 +55,19 @@ def test_the_engine_tells_that_it_ran_out_of_memory():
 @pytest.mark.slow
 def test_a_crash_is_an_error_and_the_next_call_works():
     engine = engine_of(feeder())
-    before = engine.call(calls.loss_kw)
+    before = engine.on_copy(calls.loss_kw)
     with pytest.raises(InputError, match=r"a\.dss: OpenDSS crashed"):
-        engine.call(calls.crash)
-    assert engine.call(calls.loss_kw) == before
+        engine.inspect(calls.crash)
+    with pytest.raises(CapallocError, match="OpenDSS crashed"):
+        engine_of(feeder() + "Load.a.kw=1\n" * FEW_COMMANDS).on_copy(calls.crash)
+    assert engine.on_copy(calls.loss_kw) == before
 
 
 @pytest.mark.slow
-def test_a_command_that_hangs_is_stopped_and_named(monkeypatch):
-    monkeypatch.setattr(process, "COMMAND_LIMIT_S", 1)
+def test_a_command_that_hangs_is_stopped_and_named():
     script = feeder() + "Solve mode=yearly number=2000000000\nSolve"
     with pytest.raises(InputError, match=rf"line {script.count(chr(10))}: OpenDSS was stopped"):
-        engine_of(script).call(calls.loss_kw)
+        replace(engine_of(script), command_limit_s=1).on_copy(calls.loss_kw)
 
 
 @pytest.mark.slow
@@ -73,7 +78,7 @@ def test_an_interruption_ends_the_child_and_the_next_call_works():
     with pytest.raises(KeyboardInterrupt):
         engine.inspect(calls.hang)
     assert not psutil.pid_exists(child)
-    assert engine.call(calls.loss_kw) > 0
+    assert engine.on_copy(calls.loss_kw) > 0
 
 
 @pytest.mark.slow

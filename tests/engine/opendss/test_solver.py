@@ -7,12 +7,13 @@ import pytest
 
 from capalloc_cli import evaluate
 from capalloc_cli.engine.evaluation.evaluator import Evaluator
-from capalloc_cli.engine.opendss import compiled, process
+from capalloc_cli.engine.opendss.process import FEW_COMMANDS
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solvers import for_ranking, solver_for
 from capalloc_cli.model.errors import InputError, NoSolutionError
 from capalloc_cli.model.plan import Bank, Change, Plan
 from capalloc_cli.model.study import Level, Profile
+from tests.support.proving import tuned
 from tests.support.unbalanced import (
     CONTROLLED_BANK,
     MIDDLES,
@@ -29,10 +30,14 @@ WYE = {"banks": {"connection": "wye"}}
 
 
 @pytest.fixture(params=["forked", "built again", "put back"])
-def either_copy(request, monkeypatch):
-    monkeypatch.setattr(process, "FEW_COMMANDS", 0 if request.param == "forked" else 10**6)
-    if request.param != "put back":
-        monkeypatch.setattr(compiled, "SMALL_NODE_COUNT", 0)
+def case_of(request, tmp_path):
+    """Loads a script so that it is solved on each kind of copy. Only a long one is forked."""
+    unused = FEW_COMMANDS if request.param == "forked" else 0
+    padding = "".join(f"New LineCode.unused{number} r1=1\n" for number in range(unused))
+    nodes = 1500 if request.param == "put back" else 0
+    return lambda text, **keys: tuned(
+        circuit_case(tmp_path, text + padding, **keys), kept_copy_nodes=nodes
+    )
 
 
 def losses(study, plan=PLAN):
@@ -68,15 +73,15 @@ def test_the_load_is_what_the_load_elements_draw(tmp_path):
 
 
 @pytest.mark.parametrize("end", ["", "Solve\n"])
-def test_each_level_starts_from_the_state_that_the_file_leaves(tmp_path, either_copy, end):
+def test_each_level_starts_from_the_state_that_the_file_leaves(case_of, end):
     text = script(extra=CONTROLLED_BANK) + "Set LoadMult=0.9\n" + end
-    study, scales = circuit_case(tmp_path, text, **WYE).study, (1.3, 0.2, 0.8, 0.5)
+    study, scales = case_of(text, **WYE).study, (1.3, 0.2, 0.8, 0.5)
     found = losses(replace(study, levels=tuple(Level(str(each), each) for each in scales)))
     alone = [loss_kw(plain_opendss(text, BANKS, f"Set LoadMult={0.9 * each}")) for each in scales]
     assert found == pytest.approx(alone, rel=1e-5)
 
 
-def test_a_copy_that_is_put_back_gives_what_a_new_one_does(tmp_path, monkeypatch):
+def test_a_copy_that_is_put_back_gives_what_a_new_one_does(tmp_path):
     rng = np.random.default_rng(3)
     solar = "New PVSystem.p bus1=e kv=12.47 kva=900 pmpp=800\n"
     levels = tuple(
@@ -87,10 +92,10 @@ def test_a_copy_that_is_put_back_gives_what_a_new_one_does(tmp_path, monkeypatch
     solar += "New Fuse.f MonitoredObj=Line.a RatedCurrent=9000\n"
     switch = "New SwtControl.s SwitchedObj=Line.a\n"  # whose state cannot be put back
     for node_count, extra in ((0, switch), (0, ""), (1000, "")):
-        monkeypatch.setattr(compiled, "SMALL_NODE_COUNT", node_count)
-        study = circuit_case(tmp_path, script(extra=CONTROLLED_BANK + solar + extra)).study
+        case = circuit_case(tmp_path, script(extra=CONTROLLED_BANK + solar + extra))
+        study = tuned(case, kept_copy_nodes=node_count).study
         solver = solver_for(for_ranking(replace(study, levels=levels)))
-        assert solver.compiled.keeps_a_copy == bool(node_count)
+        assert solver.keeps_a_copy == bool(node_count)
         assert solver.compiled.state.can_be_put_back == (not extra)
         sites = np.array([study.grid.bus_index[bus] for bus in "cd"])
         (solved,) = solver.solve(PlanBatch(sites, kvar, np.zeros(5), np.zeros(5, int)))
@@ -111,9 +116,9 @@ def test_set_points_are_the_same_whether_or_not_the_controls_were_solved_before(
     assert found[1] == pytest.approx(found[0], rel=1e-6)
 
 
-def test_a_fuse_that_blows_at_one_level_is_whole_at_the_next(tmp_path, either_copy):
+def test_a_fuse_that_blows_at_one_level_is_whole_at_the_next(case_of):
     text = script(extra="New Fuse.f monitoredobj=Line.spur ratedcurrent=40\n")
-    study = replace(circuit_case(tmp_path, text).study, levels=(Level("peak", 2.3), Level()))
+    study = replace(case_of(text).study, levels=(Level("peak", 2.3), Level()))
     solved = solver_for(study).solve_plan(PlanBatch.of(study, Plan()))
     assert solved.converged.tolist() == [False, True]
     assert solved.loss_kw[1] == pytest.approx(loss_kw(plain_opendss(text)), rel=1e-5)
@@ -150,14 +155,14 @@ CalcVoltageBases
 
 
 @pytest.mark.parametrize("end", ["", "Solve\n"])
-def test_newtons_algorithm_gives_the_same_losses(tmp_path, either_copy, end):
+def test_newtons_algorithm_gives_the_same_losses(case_of, end):
     text = script("plain", "Set Algorithm=Newton\n") + end
     expected = loss_kw(plain_opendss(script("plain")))
-    assert losses(circuit_case(tmp_path, text).study, Plan()) == pytest.approx([expected], 1e-6)
+    assert losses(case_of(text).study, Plan()) == pytest.approx([expected], 1e-6)
 
 
 @pytest.mark.parametrize("mode", ["snapshot", "daily", "yearly"])
-def test_growth_reaches_the_loads_that_loadmult_passes_by(tmp_path, either_copy, mode):
+def test_growth_reaches_the_loads_that_loadmult_passes_by(case_of, mode):
     def text(growth):
         def grown(*values):
             return " ".join(str(growth * value) for value in values)
@@ -179,8 +184,8 @@ New Load.exempt bus1=c kv=12.47 kw={grown(150)} pf=0.7 status=exempt
         return lines + f"Set Mode={mode} StepSize={4380 if mode == 'yearly' else 12}h\n"
 
     costs = {"horizon_years": 3, "load_growth": 0.2}
-    grown = evaluate(circuit_case(tmp_path, text(1), costs=costs), Plan()).final
-    alone = [evaluate(circuit_case(tmp_path, text(1.2**n)), Plan()).final for n in range(3)]
+    grown = evaluate(case_of(text(1), costs=costs), Plan()).final
+    alone = [evaluate(case_of(text(1.2**n)), Plan()).final for n in range(3)]
     assert grown.yearly_loss_cost == pytest.approx([each.loss_cost for each in alone], rel=1e-6)
 
 
@@ -192,7 +197,7 @@ def test_growth_is_refused_where_generation_would_grow_too(tmp_path):
         circuit_case(tmp_path, script(extra=extra), **keys)
 
 
-def test_a_day_of_shapes_runs_in_time_order(tmp_path, either_copy):
+def test_a_day_of_shapes_runs_in_time_order(case_of):
     shapes = """
 New LoadShape.homes npts=6 interval=4 mult=(0.3 0.55 1.2 0.6 0.2 0.9)
 New LoadShape.shop npts=6 interval=4 mult=(0.1 1 0.9 1 0.4 0.1)
@@ -200,7 +205,7 @@ BatchEdit Load..* daily=homes
 Load.shop.daily=shop
 """
     text = script(extra=CONTROLLED_BANK + shapes) + "Set Mode=daily StepSize=4h Number=6\n"
-    study = circuit_case(tmp_path, text, **WYE).study.on_full_profile()
+    study = case_of(text, **WYE).study.on_full_profile()
     solved = solver_for(study).solve_plan(PlanBatch.of(study, PLAN))
     dss = plain_opendss(text, BANKS, "Set Number=1")
     expected = [loss_kw(dss)]
@@ -210,10 +215,10 @@ Load.shop.daily=shop
     assert solved.loss_kw == pytest.approx(expected, rel=1e-5)
 
 
-def test_a_switched_bank_follows_its_levels_through_a_profile(tmp_path, either_copy):
+def test_a_switched_bank_follows_its_levels_through_a_profile(case_of):
     scale, level = np.array([0.4, 1.1, 0.5, 1.0]), np.array([0, 1, 0, 1])
     study = replace(
-        circuit_case(tmp_path, script(), banks={"switched": {"extra_cost": 1}}).study,
+        case_of(script(), banks={"switched": {"extra_cost": 1}}).study,
         levels=(Level("low", 0.45), Level("high", 1.05)),
         profile=Profile(scale, np.ones(4), np.ones(4), level),
         hourly=True,
@@ -230,10 +235,10 @@ def test_a_switched_bank_follows_its_levels_through_a_profile(tmp_path, either_c
 
 
 @pytest.mark.parametrize("to_bus", [None, "e"])
-def test_a_changed_bank_leaves_its_controller_behind(tmp_path, either_copy, to_bus):
+def test_a_changed_bank_leaves_its_controller_behind(case_of, to_bus):
     text = script(extra=CONTROLLED_BANK) + "Set LoadMult=0.1\nSolve\nSet LoadMult=1\n"
     assert not plain_opendss(text, "Set LoadMult=0.1").Capacitors.States().any()
-    study = circuit_case(tmp_path, text).study
+    study = case_of(text).study
     before = losses(study, Plan())
     moved = "New Capacitor.new bus1=e kv=12.47 kvar=600" if to_bus else ""
     expected = loss_kw(plain_opendss(text, "Disable CapControl.old\nDisable Capacitor.old", moved))
@@ -301,8 +306,8 @@ New Line.x bus1=e bus2=x linecode=unrated
 New Line.y bus1=e bus2=y linecode=rated
 New Line.z bus1=e bus2=z r1=1 x1=1 normamps=400
 """
-    series = solver_for(circuit_case(tmp_path, script(extra=extra)).study).wiring.survey.series
-    rating_a = dict(zip(series.elements.names, series.rating_a, strict=True))
+    series = solver_for(circuit_case(tmp_path, script(extra=extra)).study).wiring.series
+    rating_a = dict(zip(series.names, series.rating_a, strict=True))
     assert [rating_a[f"Line.{name}"] for name in "exyz"] == [np.inf, np.inf, 400, 400]
 
 

@@ -111,9 +111,9 @@ def test_the_search_goes_on_in_opendss_where_the_equivalents_plans_just_fail(tmp
     assert with_small_banks(tmp_path, vmin_pu)[0].final.total_cost < 51_000
 
 
-def test_a_long_pricing_shows_its_progress(tmp_path, monkeypatch):
-    monkeypatch.setattr("capalloc_cli.engine.opendss.solver._MAX_CHUNK_CASES", 2)
+def test_a_long_pricing_shows_its_progress(tmp_path):
     costs, shown = {"horizon_years": 5, "load_growth": 0.01}, []
     case = circuit_case(tmp_path, script(), banks=banks(candidates=["d"]), costs=costs)
+    case = tuned(case, circuit_chunk_cases=2)
     allocate(case, time_limit_s=1e-3, progress=lambda _, done, total: shown.append((done, total)))
     assert shown[:3] == [(2, 5), (4, 5), (5, 5)]

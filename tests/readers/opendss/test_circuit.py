@@ -244,7 +244,7 @@ def test_fifty_hertz(tmp_path):
 )
 def test_public_run_files(name, expected_kw):
     circuit = api.load_case(public_circuit(name)).study.network
-    assert engine_for(circuit).call(loss_kw) == pytest.approx(expected_kw, rel=1e-5)
+    assert engine_for(circuit).on_copy(loss_kw) == pytest.approx(expected_kw, rel=1e-5)
 
 
 @pytest.mark.parametrize(("part", "noted"), [(LOOP, True), (REGULATOR, False)])

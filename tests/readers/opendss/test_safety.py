@@ -45,11 +45,11 @@ WRITING = [
 @pytest.mark.parametrize("lines", WRITING)
 def test_nothing_is_written_and_the_power_flow_stands(tmp_path, lines):
     plain = feeder(REGULATOR, DAILY_SHAPES)
-    expected = engine_for(load_circuit(tmp_path, plain).study.network).call(loss_kw)
+    expected = engine_for(load_circuit(tmp_path, plain).study.network).on_copy(loss_kw)
     write_circuit(tmp_path, lines.format(out=tmp_path / "out"), "inner/more.dss")
     before = {*tmp_path.rglob("*"), *os.listdir()}
     case = load_circuit(tmp_path, plain + "red inner/more", "profile.shapes=daily")
-    assert engine_for(case.study.network).call(loss_kw) == pytest.approx(expected, rel=1e-4)
+    assert engine_for(case.study.network).on_copy(loss_kw) == pytest.approx(expected, rel=1e-4)
     assert {*tmp_path.rglob("*"), *os.listdir()} == before
     sent = " ".join(command.text for command in case.study.network.commands)
     assert not any(word in sent for word in ("debug", "action", "trace", str(tmp_path)))

@@ -14,7 +14,7 @@ HEAVIER = "Load.c.kw=2000"
 
 
 def ours(case):
-    return engine_for(case.study.network).call(loss_kw)
+    return engine_for(case.study.network).on_copy(loss_kw)
 
 
 def compiled(path):
@@ -114,7 +114,7 @@ def test_data_files_give_what_opendss_reads_from_them(tmp_path, shape):
     expected = np.array(loss_kw_by_step(compiled(tmp_path / "Master.dss"), "daily", 1, 24))
     for file in tmp_path.iterdir():
         file.unlink()
-    read = engine_for(study.network).call(loss_kw_by_step, "daily", 1, 24)
+    read = engine_for(study.network).on_copy(loss_kw_by_step, "daily", 1, 24)
     assert np.array(read) == pytest.approx(expected, rel=1e-6)
     load_kw = study.profile.scale * study.grid.load_kva.real.sum()
     assert load_kw == pytest.approx(expected[:, 1], rel=1e-4)

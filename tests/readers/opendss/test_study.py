@@ -101,7 +101,9 @@ def test_a_few_steps_keep_the_extremes_and_the_losses(tmp_path, solar_kw):
     sun = " ".join(f"{value:.3f}" for value in np.sin((np.arange(24) - 6) * np.pi / 12).clip(0))
     solar = f"New LoadShape.sun 24 1 [{sun}]\nNew Generator.g bus1=c kw={solar_kw} pf=1 daily=sun"
     study = load_circuit(tmp_path, feeder(DAILY_SHAPES, solar), "profile.shapes=daily").study
-    loss_kw, load_kw = np.transpose(engine_for(study.network).call(loss_kw_by_step, "daily", 1, 24))
+    loss_kw, load_kw = np.transpose(
+        engine_for(study.network).on_copy(loss_kw_by_step, "daily", 1, 24)
+    )
     steps = [level.shape_step for level in study.levels]
     assert len(steps) == 8
     assert {load_kw.argmax(), load_kw.argmin()} <= set(steps)
