@@ -1,4 +1,9 @@
-"""A primal-dual interior-point method for smooth nonlinear programmes."""
+"""A primal-dual interior-point method for smooth nonlinear programmes:
+
+    minimise f(x)   subject to   lower ≤ x ≤ upper,   row_lower ≤ c(x) ≤ row_upper
+
+The Lagrangian is f + y·c, so raising a row's function by ε raises the optimum by y·ε.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,14 +13,7 @@ import numpy as np
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
-from capalloc_cli.model.arrays import Bools, Floats, Ints
-
-# The problem put to the solver, and its answer.
-#
-#     minimise f(x)   subject to   lower ≤ x ≤ upper,   row_lower ≤ c(x) ≤ row_upper
-#
-# The Lagrangian is f + y·c, so raising a row's function by ε raises the optimum by y·ε.
-
+from capalloc_cli.model.arrays import Floats, Ints
 
 # "optimal" and "infeasible" are local statements, as with any solver of nonconvex problems.
 Status = Literal["optimal", "infeasible", "iteration_limit", "stalled"]
@@ -55,8 +53,7 @@ class Bounds:
     upper: Floats
     row_lower: Floats
     row_upper: Floats
-    # What the objective pays per unit by which a row leaves its bounds; inf where it may not.
-    violation_price: Floats | None = None
+    penalty: Floats  # for each unit by which a row leaves its bounds; inf where it may not
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,14 +74,6 @@ class Solution:
     bound_multipliers: Floats  # ∇f + Jᵀy: positive at a lower bound, negative at an upper one
     violation: float  # the most by which a row leaves its bounds
     iterations: int
-
-
-# The program restated with equalities and simple bounds only.
-#
-#   minimise f(x) + price·a  subject to  c(x) ± a = target,   gaps of w = (x, a) to its bounds ≥ 0
-#
-# The auxiliaries a are the slack of each inequality, and the excess and shortfall of each row that
-# may be violated. Each is in one row, so it adds nothing to the size of the Newton system.
 
 
 NARROWEST_RANGE = 1e-10  # a fixed variable gets this much room, to have an interior
@@ -110,22 +99,27 @@ class Iterate:
 
 
 class StandardForm:
-    def __init__(self, functions: Functions, bounds: Bounds, objective_weight: float = 1.0) -> None:
+    """The programme restated in w = (x, a), with equalities and simple bounds only:
+
+        minimise f(x) + penalty·a   subject to   c(x) ± a = target,   gaps of w to its bounds ≥ 0
+
+    The auxiliaries a are the slack of each inequality, and the excess and shortfall of each row
+    that may be violated. Each is in one row, so it adds nothing to the size of the Newton system.
+    """
+
+    def __init__(self, functions: Functions, bounds: Bounds, objective_weight: float) -> None:
         self.functions = functions
         self.objective_weight = objective_weight
-        price = bounds.violation_price
-        if price is None:
-            price = np.full(functions.row_count, np.inf)
         # Between crossed bounds the summed violation is constant, as it is between sorted ones.
         low = np.minimum(bounds.row_lower, bounds.row_upper)
         high = np.maximum(bounds.row_lower, bounds.row_upper)
         slack = self._slack_rows = np.flatnonzero(low < high)
-        excess = np.flatnonzero(np.isfinite(price) & np.isfinite(high))
-        shortfall = np.flatnonzero(np.isfinite(price) & np.isfinite(low))
+        excess = np.flatnonzero(np.isfinite(bounds.penalty) & np.isfinite(high))
+        shortfall = np.flatnonzero(np.isfinite(bounds.penalty) & np.isfinite(low))
         soft = np.concatenate([excess, shortfall])
         self.auxiliary_row = np.concatenate([slack, soft])
         self.auxiliary_sign = np.repeat([-1.0, 1.0], [len(slack) + len(excess), len(shortfall)])
-        self._price = np.concatenate([np.zeros(len(slack)), price[soft]])
+        self._penalty = np.concatenate([np.zeros(len(slack)), bounds.penalty[soft]])
         self._target = np.where(low < high, 0.0, low)
 
         self._lower = np.concatenate([bounds.lower, low[slack], np.zeros(len(soft))])
@@ -143,12 +137,12 @@ class StandardForm:
         x, auxiliary = self.split(w)
         objective, rows = self.functions.values(x)
         residual = rows - self._target + self.sum_by_row(self.auxiliary_sign * auxiliary)
-        return self.objective_weight * objective + float(self._price @ auxiliary), residual
+        return self.objective_weight * objective + float(self._penalty @ auxiliary), residual
 
     def derivatives(self, w: Floats) -> tuple[Floats, Floats]:
         """The objective's gradient in w and the Jacobian's entries in x."""
         gradient, jacobian = self.functions.derivatives(self.split(w)[0])
-        return np.concatenate([self.objective_weight * gradient, self._price]), jacobian
+        return np.concatenate([self.objective_weight * gradient, self._penalty]), jacobian
 
     def row_forces(self, jacobian: Floats, y: Floats) -> Floats:
         """The gradient of y·residual in w."""
@@ -176,11 +170,11 @@ class StandardForm:
         inside = self._target.copy()
         inside[self._slack_rows] = np.clip(rows[self._slack_rows], floor[slack], ceiling[slack])
         soft = slice(len(self._slack_rows), None)
-        price = self._price[soft]
+        penalty = self._penalty[soft]
         beyond = np.maximum(self.auxiliary_sign * (inside - rows)[self.auxiliary_row], 0)[soft]
         # A barrier far below what the start pays for its violations would allow only tiny steps.
-        barrier = max(start.barrier, float(price @ beyond) / max(len(price), 1))
-        w = np.concatenate([x, inside[self._slack_rows], beyond + barrier / price])
+        barrier = max(start.barrier, float(penalty @ beyond) / max(len(penalty), 1))
+        w = np.concatenate([x, inside[self._slack_rows], beyond + barrier / penalty])
         gaps = self.gap_sign * (w[self.gap_index] - self._gap_origin)
         y = np.zeros(len(rows)) if start.multipliers is None else start.multipliers
         return Iterate(w, gaps, y, barrier / gaps, *self.values(w))
@@ -311,9 +305,9 @@ class NewtonSystem:
         return bool(np.isfinite(curvature) and curvature + allowance >= 0)
 
 
-REGULARISATIONS = (0.0, *np.logspace(-6, 8, 15))
-HALVINGS = 12
-SUFFICIENT_GAIN = 1e-5
+REGULARISATIONS = (0.0, *np.logspace(-6, 8, 15))  # added to the diagonal, in turn
+HALVINGS = 12  # of a step, in the line search
+SUFFICIENT_GAIN = 1e-5  # the share of the infeasibility that a whole step must remove
 SHORT_STEP = 1e-3
 MOST_SHORT_STEPS = 8  # in a row: the sign that the rows cannot be met from here
 
@@ -323,6 +317,8 @@ def _largest(values: Floats) -> float:
 
 
 class Iteration:
+    """Newton steps with a line search, from one start."""
+
     def __init__(self, form: StandardForm, kkt: KktSystem, start: Start, tolerance: float) -> None:
         self._form = form
         self._kkt = kkt
@@ -334,28 +330,20 @@ class Iteration:
 
     def run(self, max_iterations: int) -> Status:
         while True:
-            newton = NewtonSystem(self._form, self.point)
-            error = self._error(newton)
-            if error <= self._tolerance and self._complementarity() <= self._tolerance:
+            point, newton = self.point, NewtonSystem(self._form, self.point)
+            scale = max(1.0, _largest(point.y) / 100)
+            stationarity = newton.lagrangian_gradient - self._form.gap_forces(point.z)
+            error = _largest(np.append(stationarity / scale, point.residual))
+            complementarity = _largest(point.gaps * point.z) / scale
+            if error <= self._tolerance and complementarity <= self._tolerance:
                 return "optimal"
             if self.count == max_iterations:
                 return "iteration_limit"
             self.count += 1
             # A barrier that vanishes before the other errors pins the iterate to the wrong bounds.
-            least_barrier = max(min(self.point.barrier, error) / 100, self._tolerance / 100)
+            least_barrier = max(min(point.barrier, error) / 100, self._tolerance / 100)
             if self._short_steps == MOST_SHORT_STEPS or not self._advance(newton, least_barrier):
                 return "stalled"
-
-    def _multiplier_scale(self) -> float:
-        return max(1.0, _largest(self.point.y) / 100)
-
-    def _error(self, newton: NewtonSystem) -> float:
-        stationarity = newton.lagrangian_gradient - self._form.gap_forces(self.point.z)
-        errors = [_largest(stationarity) / self._multiplier_scale(), _largest(self.point.residual)]
-        return float(np.max(errors))
-
-    def _complementarity(self) -> float:
-        return _largest(self.point.gaps * self.point.z) / self._multiplier_scale()
 
     def _advance(self, newton: NewtonSystem, least_barrier: float) -> bool:
         """Take a step, with the least regularisation that gives an acceptable one."""
@@ -366,7 +354,7 @@ class Iteration:
             if not newton.curves_upward(direction):
                 continue
             # Unlike the plain Newton step, the corrected one need not lead downhill.
-            if self._search(direction, barrier, 2):
+            if self._search(direction, barrier, halvings=2):
                 return True
             if self._search(newton.direction(barrier), barrier, HALVINGS):
                 return True
@@ -402,7 +390,7 @@ class Iteration:
         if before > self._tolerance and after <= (1 - SUFFICIENT_GAIN * step) * before:
             return True
         rise = trial.objective - point.objective - barrier * np.log(trial.gaps / point.gaps).sum()
-        # Rounding, and the price of restoring the rows, are no fault of the step.
+        # Rounding, and the cost of restoring the rows, are no fault of the step.
         allowance = 1e-13 * max(1.0, abs(point.objective)) + np.abs(trial.y * point.residual).sum()
         return bool(rise <= allowance)
 
@@ -412,7 +400,7 @@ SOFT_ROW_SHARE = 1e-6
 
 
 class InteriorPoint:
-    """Solves any number of programs that share their sparsity."""
+    """Solves any number of programmes that share their sparsity."""
 
     def __init__(
         self, functions: Functions, *, tolerance: float = 1e-8, max_iterations: int = 150
@@ -428,9 +416,9 @@ class InteriorPoint:
         first = self._iterate(bounds, start)
         if first.status == "optimal":
             return first
-        price = np.where(self._hard_rows(bounds), 1.0, SOFT_ROW_SHARE)
-        least_violation = replace(bounds, violation_price=price)
-        nearest = self._iterate(least_violation, Start(start.x), objective_weight=0.0)
+        # Find the point of least violation, and start again from there if it is feasible.
+        penalty = np.where(np.isinf(bounds.penalty), 1.0, SOFT_ROW_SHARE)
+        nearest = self._iterate(replace(bounds, penalty=penalty), Start(start.x), 0.0)
         spent = first.iterations + nearest.iterations
         if nearest.status != "optimal":
             return replace(first, iterations=spent)
@@ -464,9 +452,4 @@ class InteriorPoint:
 
     def _breaks_hard_rows(self, bounds: Bounds, x: Floats) -> bool:
         broken = self._violations(bounds, x) > 100 * self._tolerance
-        return bool(np.any(broken & self._hard_rows(bounds)))
-
-    def _hard_rows(self, bounds: Bounds) -> Bools:
-        if bounds.violation_price is None:
-            return np.ones(self._functions.row_count, bool)
-        return np.isinf(bounds.violation_price)
+        return bool(np.any(broken & np.isinf(bounds.penalty)))

@@ -7,10 +7,10 @@ from scipy import sparse
 
 from capalloc_cli.model.arrays import Bools, Complexes
 
-_SMALL_MATRIX = 100
-_LEAST_SHARE_ELIMINATED = 0.08
-_LEAST_PIVOT_SHARE = 0.01
-_SOLVE_VALUES = 1_000_000
+_SMALL_MATRIX = 100  # rows, at which elimination stops and the rest is solved
+_LEAST_SHARE_ELIMINATED = 0.08  # it also stops when a round would remove fewer of the nodes
+_LEAST_PIVOT_SHARE = 0.01  # of its row's magnitudes
+_SOLVE_VALUES = 1_000_000  # in the dense right sides of one solve
 
 
 def inverse_products(matrix: Any, left: Any, right: Any) -> Complexes:

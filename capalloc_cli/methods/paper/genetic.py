@@ -1,4 +1,4 @@
-"""The paper's reference genetic algorithm, with each generation priced in one batch."""
+"""The paper's reference genetic algorithm, with each generation evaluated in one batch."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from capalloc_cli.model.words import counted
 
 
 class Coding:
-    """Between genes[plan, bit] and counts[plan, site, size].
+    """The translation between genes[plan, bit] and counts[plan, site, size].
 
     With one size, a site's field is its number of banks. With a catalogue, a site has a field for
     each bank it can take, which holds 0 for none or the size's number. A value out of range
@@ -42,7 +42,9 @@ class Coding:
         """The genes and their counts, less random banks where a rule is broken."""
         values = genes.reshape(len(genes), *self._shape) @ self._place_values
         values[values > self._highest] = 0
-        counts = self._counts(values)
+        counts, sizes = values, np.arange(1, self._size_count + 1)
+        if self._size_count > 1:
+            counts = (values[..., None] == sizes).sum(axis=2)
         broken = self._breaks_rules(counts)
         if broken.any():
             counts[broken] = self._thinned(counts[broken], random)
@@ -58,12 +60,6 @@ class Coding:
             values[values > self._highest] = 0
         bits: Bools = (values[..., None] & self._place_values) > 0
         return bits.reshape(len(counts), self.length)
-
-    def _counts(self, values: Ints) -> Ints:
-        if self._size_count == 1:
-            return values
-        counts: Ints = (values[..., None] == np.arange(1, self._size_count + 1)).sum(axis=2)
-        return counts
 
     def _breaks_rules(self, counts: Ints) -> Bools:
         rules = self._rules
@@ -82,13 +78,13 @@ class Coding:
         plan, site, size = np.repeat(np.nonzero(counts), counts[counts > 0], axis=1)
         shuffled = np.lexsort((random.random(len(plan)), plan))
         site, size = site[shuffled], size[shuffled]
-        price = self._space.size_price[size]
+        cost = self._space.size_price[size]
         opens_site = np.unique(plan * counts.shape[1] + site, return_index=True)[1]
-        price[opens_site] += self._rules.site_cost
+        cost[opens_site] += self._rules.site_cost
         position = np.arange(len(plan)) - np.searchsorted(plan, plan)
-        prices = np.zeros((len(counts), position.max(initial=0) + 1))
-        prices[plan, position] = price
-        kept = rule_excess(self._rules, prices.cumsum(axis=1)[plan, position], position + 1, 0) == 0
+        costs = np.zeros((len(counts), position.max(initial=0) + 1))
+        costs[plan, position] = cost
+        kept = rule_excess(self._rules, costs.cumsum(axis=1)[plan, position], position + 1, 0) == 0
         thinned = np.zeros_like(counts)
         np.add.at(thinned, (plan[kept], site[kept], size[kept]), 1)
         return thinned
@@ -96,8 +92,9 @@ class Coding:
 
 CROSSOVER_RATE = 0.9
 MUTATION_RATE = 0.02  # per bit
-LEAST_CHILDREN, MOST_CHILDREN = 3, 20  # that the best individual can expect
-SECONDS_PER_WORK = 5e-7  # of Solver.case_work
+LEAST_CHILDREN = 3  # that the best individual can expect
+MOST_CHILDREN = 20
+SECONDS_PER_WORK = 5e-7  # for each unit of Solver.case_work
 
 
 def run_genetic(
@@ -110,7 +107,7 @@ def run_genetic(
     start: Plan | None = None,
     progress: Progress = no_progress,
 ) -> GeneticRun:
-    """The best plan met, priced over all levels. `start` joins the first generation."""
+    """The best plan met, evaluated over all levels. `start` joins the first generation."""
     _check_settings(seed, population, generations)
     evaluator = Evaluator(study)
     evaluator.evaluate(Plan())  # raises if the network has no power flow
@@ -247,7 +244,7 @@ def _offspring(parents: Bools, mutation_rate: float, random: np.random.Generator
 
 
 class _Fitness:
-    """Prices counts[plan, site, size], each distinct plan once."""
+    """Evaluates counts[plan, site, size], each distinct plan once."""
 
     def __init__(self, evaluator: Evaluator, space: PlanSpace) -> None:
         self._evaluator, self._space = evaluator, space
@@ -259,8 +256,8 @@ class _Fitness:
         keys = [plan.tobytes() for plan in compact]
         new = {key: index for index, key in enumerate(keys) if key not in self._known}
         if new:
-            prices = self._evaluator.costs(self._space.batch(counts[list(new.values())][..., None]))
-            priced = zip(prices.violation.tolist(), prices.total_cost.tolist(), strict=True)
-            self._known.update(zip(new, priced, strict=True))
+            costs = self._evaluator.costs(self._space.batch(counts[list(new.values())][..., None]))
+            found = zip(costs.violation.tolist(), costs.total_cost.tolist(), strict=True)
+            self._known.update(zip(new, found, strict=True))
         violation, cost = np.array([self._known[key] for key in keys]).T
         return violation, cost

@@ -18,8 +18,9 @@ from capalloc_cli.engine.numerics.interior_point import (
     gather,
 )
 from capalloc_cli.model.arrays import Complexes, Floats, Ints
-from capalloc_cli.model.network import BASE_KVA, Network
+from capalloc_cli.model.network import BASE_KVA
 from capalloc_cli.model.plan import Plan
+from capalloc_cli.model.study import Study
 
 ONE = -1  # the index of the constant 1, which follows the variables
 
@@ -54,7 +55,7 @@ class Terms:
         return Terms(self.factor * np.reshape(scale, (-1, 1)), self.left, self.right)
 
     def times_conjugate(self, other: "Terms") -> "Terms":
-        """Element by element. Both must be linear."""
+        """The product with the other's conjugate, element by element. Both must be linear."""
         own, others = np.indices((self.factor.shape[1], other.factor.shape[1])).reshape(2, -1)
         factor = self.factor[:, own] * other.factor[:, others].conj()
         return Terms(factor, self.left[:, own], other.left[:, others])
@@ -74,9 +75,14 @@ class Terms:
 class QuadraticRows:
     """Real functions Σ factor·u[left]·u[right], with their first and second derivatives."""
 
-    def __init__(self, count: int, row: Ints, factor: Floats, left: Ints, right: Ints) -> None:
-        self._count = count
-        self._terms = row, factor, left, right
+    def __init__(self, count: int, placed: list[tuple[Ints, Terms]]) -> None:
+        """`placed` has terms, with the function to which each element's real part is added."""
+        row = np.concatenate([np.repeat(rows, terms.left.shape[1]) for rows, terms in placed])
+        factor = np.concatenate([terms.factor.real.ravel() for _, terms in placed])
+        left = np.concatenate([terms.left.ravel() for _, terms in placed])
+        right = np.concatenate([terms.right.ravel() for _, terms in placed])
+        row, factor, left, right = (each[factor != 0] for each in (row, factor, left, right))
+        self._count, self._terms = count, (row, factor, left, right)
         # Each term is differentiated by its left variable, then by its right one.
         row, factor = np.tile(row, 2), np.tile(factor, 2)
         by, other = np.append(left, right), np.append(right, left)
@@ -97,20 +103,20 @@ class QuadraticRows:
         return entries
 
     def hessian(self, weights: Floats) -> Floats:
-        """Of the weighted sum of the functions."""
+        """The entries of the Hessian of the weighted sum of the functions."""
         factor, row = self._second
         entries: Floats = factor * weights[row]
         return entries
 
 
-class Builder:
+class ProgrammeBuilder:
     """Collects variables with their starting values, and rows with their bounds."""
 
     def __init__(self) -> None:
         self.start: Floats = np.zeros(0)
         self.row_lower: Floats = np.zeros(0)
         self.row_upper: Floats = np.zeros(0)
-        self._placed: list[tuple[Ints, Terms]] = []
+        self.placed: list[tuple[Ints, Terms]] = []
 
     def variables(self, start: Floats) -> Terms:
         index = len(self.start) + np.arange(len(start))[:, None]
@@ -133,29 +139,14 @@ class Builder:
         self.row_upper = np.append(self.row_upper, np.broadcast_to(upper, count))
         return rows
 
-    def add(self, rows: Ints, terms: Terms) -> None:
-        """Add each element's real part to its row."""
-        self._placed.append((rows, terms))
-
-    def constrain(self, terms: Terms, lower: ArrayLike = 0.0, upper: ArrayLike = 0.0) -> None:
-        self.add(self.rows(len(terms.factor), lower, upper), terms)
-
-    def compile(self, objective: list[Terms]) -> tuple[QuadraticRows, QuadraticRows]:
-        """The objective, which is the sum of all the elements given, and the rows."""
-        summed = [(np.zeros(len(terms.factor), np.int64), terms) for terms in objective]
-        return _compile(1, summed), _compile(len(self.row_lower), self._placed)
+    def constrain(self, terms: Terms, lower: ArrayLike = 0.0, upper: ArrayLike = 0.0) -> Ints:
+        """Bound each element's real part, in a row of its own. Returns those rows."""
+        rows = self.rows(len(terms.factor), lower, upper)
+        self.placed.append((rows, terms))
+        return rows
 
 
-def _compile(count: int, placed: list[tuple[Ints, Terms]]) -> QuadraticRows:
-    row = np.concatenate([np.repeat(rows, terms.left.shape[1]) for rows, terms in placed])
-    factor = np.concatenate([terms.factor.real.ravel() for _, terms in placed])
-    left = np.concatenate([terms.left.ravel() for _, terms in placed])
-    right = np.concatenate([terms.right.ravel() for _, terms in placed])
-    used = factor != 0
-    return QuadraticRows(count, row[used], factor[used], left[used], right[used])
-
-
-# The paper's ranges of x.
+# The paper's ranges of a switch's variable x.
 FREE = (0.0, 20.0)
 CLOSED = (11.0, 20.0)
 OPEN = (0.0, 0.001)
@@ -174,9 +165,11 @@ class SwitchedFunctions:
     """
 
     def __init__(
-        self, losses: QuadraticRows, rows: QuadraticRows, shape: tuple[int, int], switch_count: int
+        self, builder: ProgrammeBuilder, loss_terms: list[Terms], switch_count: int
     ) -> None:
-        self.row_count, self.variable_count = shape
+        self.row_count, self.variable_count = len(builder.row_lower), len(builder.start)
+        losses = QuadraticRows(1, [(np.zeros(len(each.factor), int), each) for each in loss_terms])
+        rows = QuadraticRows(self.row_count, builder.placed)
         self.loss_price = 1.0
         self.rating: Floats = np.zeros(switch_count)
         self.switch_price: Floats = np.zeros(switch_count)
@@ -228,45 +221,37 @@ class SwitchedFunctions:
         return slope
 
 
-# The OPF's network equations and limits, in rectangular voltages V and link currents I.
-#
-#     V_from/ratio − V_to − Z·I = 0                     along each branch; V is given at a source
-#     Σ V·conj(I out) + demand(|V|) − j·bank output = 0   at each bus: the paper's (3.1) and (3.2)
-#     losses = Σ R·|I|² + Σ G·|V|²                      its (3.3)
-#
-# No impedance is inverted, so zero ones do no harm, and every function is quadratic.
-
-
 class OpfEquations:
-    """For one case of demand, starting at its flow with no banks. The switches come first."""
+    """The network's equations and limits, in rectangular voltages V and link currents I:
+
+        V_from/ratio − V_to − Z·I = 0                       along each branch
+        Σ V·conj(I out) + demand(|V|) − j·bank output = 0   at each bus: the paper's (3.1) and (3.2)
+        losses = Σ R·|I|² + Σ G·|V|²                        its (3.3)
+
+    No impedance is inverted, so zero ones do no harm, and every function is quadratic. The first
+    variables are the switches. The others start at `flow`, the power flow with no banks.
+    """
 
     def __init__(
-        self,
-        network: Network,
-        demand: Demand,
-        flow: Flow,
-        limits: LimitRows,
-        switch_buses: Ints,
-        *,
-        impedance_banks: bool,
+        self, study: Study, demand: Demand, flow: Flow, limits: LimitRows, switch_buses: Ints
     ) -> None:
+        network = study.balanced
         self._network, self._flow = network, flow
         # Powers and currents are solved for as shares of the whole demand.
         drawn_pu = float(np.abs(demand.drawn_current(flow.voltage_pu)).sum())
         self.power_unit_pu = max(drawn_pu, 1e-3)
-        builder = self.builder = Builder()
+        builder = self.builder = ProgrammeBuilder()
         output = builder.variables(np.zeros(len(switch_buses)))
         self.voltage = builder.complex_variables(flow.voltage_pu[:, 0])
         self._current = builder.complex_variables(flow.current_pu[:, 0] / self.power_unit_pu)
         self._squared_voltage = self.voltage.squared_magnitude()
-        self._controlled = np.append(network.held_buses, network.sources.bus)
 
         self._active_rows = builder.rows(network.bus_count)
         self.reactive_rows = builder.rows(network.bus_count)
         self.limit_rows: Ints = np.zeros(0, np.int64)
         self._add_links()
         self._add_demand(demand)
-        if impedance_banks:
+        if study.banks.model == "impedance":
             output = output.times_conjugate(builder.stand_in(self._squared_voltage[switch_buses]))
         self._draw(switch_buses, output * -1j)
         self._hold_voltages()
@@ -274,7 +259,7 @@ class OpfEquations:
         self._limit_terminals(limits)
 
     def losses(self) -> list[Terms]:
-        """In the unit of power."""
+        """Terms that add up to the losses, in `power_unit_pu`."""
         network, unit = self._network, self.power_unit_pu
         series = self._current[: network.branch_count].squared_magnitude()
         return [
@@ -283,8 +268,8 @@ class OpfEquations:
         ]
 
     def _draw(self, buses: Ints, power: Terms) -> None:
-        self.builder.add(self._active_rows[buses], power.real)
-        self.builder.add(self.reactive_rows[buses], power.imag)
+        self.builder.placed.append((self._active_rows[buses], power.real))
+        self.builder.placed.append((self.reactive_rows[buses], power.imag))
 
     def _add_links(self) -> None:
         branches, sources = self._network.branches, self._network.sources
@@ -321,10 +306,11 @@ class OpfEquations:
         self.builder.constrain(self._squared_voltage[held], target, target)
 
     def _limit_voltages(self, limits: LimitRows) -> None:
-        """Limits are on half a square, whose excess is to first order the one that is priced."""
+        """Limits are on half a square, whose excess is to first order that of the voltage."""
         low, high = limits.vmin_pu[:, 0], limits.vmax_pu[:, 0]
         limited = (low > 0) | np.isfinite(high)
-        limited[self._controlled] = False  # no bank moves these
+        controlled = np.append(self._network.held_buses, self._network.sources.bus)
+        limited[controlled] = False  # no bank moves these
         buses = np.flatnonzero(limited)
         lower = np.where(low > 0, low**2 / 2, -np.inf)
         self._limit(self._squared_voltage[buses] * 0.5, lower[buses], high[buses] ** 2 / 2)
@@ -355,9 +341,7 @@ class OpfEquations:
         self._limit(loading.squared_magnitude() * 0.5, -np.inf, 0.5)
 
     def _limit(self, terms: Terms, lower: ArrayLike, upper: ArrayLike) -> None:
-        rows = self.builder.rows(len(terms.factor), lower, upper)
-        self.builder.add(rows, terms)
-        self.limit_rows = np.append(self.limit_rows, rows)
+        self.limit_rows = np.append(self.limit_rows, self.builder.constrain(terms, lower, upper))
 
 
 # The sigmoid is flat for large x, so a switch starts where it still responds.
@@ -366,7 +350,7 @@ MOST_WARM_X = 4.0
 COLD_BARRIER = 1e-2
 WARM_BARRIER = 1e-3
 # Per unit of excess over a soft limit, in units of the cost of banks for the whole demand.
-VIOLATION_PRICE = 500.0
+VIOLATION_PENALTY = 500.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -385,13 +369,13 @@ class OpfSolution:
     loss_kw: float
     cost: float  # of losses and banks
     voltage_pu: Floats
-    reactive_price: Floats  # λq per bus: the rise in cost per kvar of added load
+    reactive_multiplier: Floats  # λq per bus: the rise in cost per kvar of added load
 
 
 class Opf:
-    """For a study of one level, in its year of highest load. It is built once for many solves.
+    """The OPF of a study of one level, in its year of highest load, built once for many solves.
 
-    With `soft_limits` an excess over a limit is priced high and not forbidden, so that where no
+    With `soft_limits` an excess over a limit has a high penalty and is allowed, so that where no
     setting of the switches meets the limits, the solution is the one that comes closest.
     """
 
@@ -404,33 +388,21 @@ class Opf:
         tolerance: float = 1e-8,
     ) -> None:
         study, points = evaluator.study, evaluator.study.points
-        heaviest = [np.argmax(points.scale)]
         solver = evaluator.solver
         assert isinstance(solver, BalancedSolver)
-        demand = Demand.at(study, heaviest)
+        demand = Demand.at(study, [np.argmax(points.scale)])
         flow = solver.power_flow.solve(demand)
         if not flow.solved[0]:
             evaluator.evaluate(Plan())  # raises, and says at what share of the load the flow fails
-        self._equations = equations = OpfEquations(
-            study.balanced,
-            demand,
-            flow,
-            solver.limits,
-            switch_buses,
-            impedance_banks=study.banks.model == "impedance",
-        )
-        builder = equations.builder
-        self._unit_kva = equations.power_unit_pu * BASE_KVA
-        shape = len(builder.row_lower), len(builder.start)
-        self.functions = SwitchedFunctions(
-            *builder.compile(equations.losses()), shape, len(switch_buses)
-        )
+        equations = OpfEquations(study, demand, flow, solver.limits, switch_buses)
+        self._equations, self._unit_kva = equations, equations.power_unit_pu * BASE_KVA
+        self.functions = SwitchedFunctions(equations.builder, equations.losses(), len(switch_buses))
         self._solver = InteriorPoint(self.functions, tolerance=tolerance)
         size = study.banks.sizes[0]
         bank_share = min(1.0, size.kvar / self._unit_kva)
-        self._violation_price = np.full(shape[0], np.inf)
+        self._penalty = np.full(self.functions.row_count, np.inf)
         if soft_limits:
-            self._violation_price[equations.limit_rows] = VIOLATION_PRICE / bank_share
+            self._penalty[equations.limit_rows] = VIOLATION_PENALTY / bank_share
 
         # Costs are counted in about what one bank costs or saves, whatever the network's size.
         price_per_kw = float(points.price_per_kw.sum())
@@ -444,7 +416,7 @@ class Opf:
         functions.switch_price = switches.price_per_kvar * self._unit_kva / self._unit_cost
         lower, upper = np.outer([-np.inf, np.inf], np.ones(functions.variable_count))
         lower[functions.saturating], upper[functions.saturating] = switches.x_range.T
-        bounds = Bounds(lower, upper, builder.row_lower, builder.row_upper, self._violation_price)
+        bounds = Bounds(lower, upper, builder.row_lower, builder.row_upper, self._penalty)
         solution = self._solver.minimise(bounds, self._start(switches, warm))
         voltage = self._equations.voltage
         return OpfSolution(
@@ -453,7 +425,7 @@ class Opf:
             loss_kw=functions.losses(solution.x) * self._unit_kva,
             cost=solution.objective * self._unit_cost,
             voltage_pu=np.abs((voltage.factor * solution.x[voltage.left]).sum(axis=1)),
-            reactive_price=solution.multipliers[self._equations.reactive_rows]
+            reactive_multiplier=solution.multipliers[self._equations.reactive_rows]
             * (self._unit_cost / self._unit_kva),
         )
 

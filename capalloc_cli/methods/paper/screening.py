@@ -58,9 +58,9 @@ def _base_case(study: Study, level: Level) -> tuple[Floats, Floats, Floats]:
     With no bank there is nothing to adjust, so limits could only make this OPF infeasible.
     """
     alone = study.level_alone(replace(level, hours=1.0, vmin_pu=None, vmax_pu=None))
-    unpriced = replace(study.banks, sizes=(replace(study.banks.sizes[0], cost_per_kvar=0.0),))
+    free_banks = replace(study.banks, sizes=(replace(study.banks.sizes[0], cost_per_kvar=0.0),))
     alone = replace(
-        alone, banks=unpriced, costs=Costs(energy_per_kwh=1.0), limits=Limits(enforce=False)
+        alone, banks=free_banks, costs=Costs(energy_per_kwh=1.0), limits=Limits(enforce=False)
     )
     no_switches = Switches(np.zeros(0), np.zeros(0), np.zeros((0, 2)))
     solution = Opf(Evaluator(alone), np.zeros(0, np.int64)).solve(no_switches)
@@ -70,11 +70,11 @@ def _base_case(study: Study, level: Level) -> tuple[Floats, Floats, Floats]:
             "screened. Pass --no-screen to search every allowed bus."
         )
     reactive_load = study.balanced.load_pu.imag * level.kvar_scale * BASE_KVA
-    return reactive_load, solution.reactive_price, solution.voltage_pu
+    return reactive_load, solution.reactive_multiplier, solution.voltage_pu
 
 
 def _linearised(study: Study, level: Level) -> tuple[Floats, Floats, Floats]:
-    """The same for a circuit, which has no OPF. Its loads hang from laterals and service
+    """Ql, λq and V for a circuit, which has no OPF. Its loads hang from laterals and service
     transformers where no bank may go, so each counts at the nearest allowed bus above it."""
     grid, alone = study.grid, for_ranking(study.level_alone(level))
     solver = solver_for(replace(alone, costs=Costs()))

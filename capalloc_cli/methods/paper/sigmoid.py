@@ -56,9 +56,7 @@ def run_sigmoid(
 def _alone(study: Study, level: Level) -> Study:
     """The level with its own share of the costs: the yearly charges fall on the highest load."""
     alone = study.level_alone(level)
-    if level is _peak_level(study):
-        return alone
-    return replace(alone, costs=study.costs.off_peak)
+    return alone if level is _peak_level(study) else replace(alone, costs=study.costs.off_peak)
 
 
 def _peak_level(study: Study) -> Level:
@@ -92,13 +90,15 @@ def _notes(study: Study, adopted: SigmoidLevel, *, narrowed: bool) -> tuple[str,
 
 
 @dataclass(frozen=True)
-class _Trial:
+class _Outcome:
+    """What the power flow gave for one of the plans on trial."""
+
     option: int
     violation: float
     cost: float
     loss_kw: float
 
-    def improves_on(self, other: "_Trial") -> bool:
+    def improves_on(self, other: "_Outcome") -> bool:
         """A smaller violation comes first, then a lower cost."""
         both_or_neither = (self.violation > 0) == (other.violation > 0)
         if both_or_neither and abs(self.violation - other.violation) <= SAME_VIOLATION:
@@ -107,7 +107,7 @@ class _Trial:
 
 
 class _Construction:
-    """One level's plan.
+    """Builds one level's plan.
 
     A bus has two switches: one for the banks chosen, one for those it could still take. Identical
     banks on one bus would each take the same CH, so sharing a switch changes nothing.
@@ -170,12 +170,12 @@ class _Construction:
     def _allowed_sizes(self) -> Bools:
         """Per site and size, whether one more such bank keeps to the rules."""
         rules, per_site = self._study.banks, self._counts.sum(axis=(1, 2))
-        price = self._space.size_price + rules.site_cost * (per_site == 0)[:, None]
-        investment = self._space.site_investment(self._counts).sum() + price.ravel()
-        site_count = np.repeat(np.count_nonzero(per_site) + (per_site == 0), price.shape[1])
-        excess = rule_excess(rules, investment, np.full(price.size, per_site.sum() + 1), site_count)
+        added = self._space.size_price + rules.site_cost * (per_site == 0)[:, None]
+        investment = self._space.site_investment(self._counts).sum() + added.ravel()
+        site_count = np.repeat(np.count_nonzero(per_site) + (per_site == 0), added.shape[1])
+        excess = rule_excess(rules, investment, np.full(added.size, per_site.sum() + 1), site_count)
         has_room = (per_site < rules.max_per_bus) & ~self._given_up
-        allowed: Bools = (excess.reshape(price.shape) == 0) & has_room[:, None]
+        allowed: Bools = (excess.reshape(added.shape) == 0) & has_room[:, None]
         return allowed
 
     def _room_kvar(self) -> Floats:
@@ -231,7 +231,7 @@ class _Construction:
         return int(sites[np.lexsort((-closure, -self._reactive_load[sites] * closure))[0]])
 
     def _discrete_stage(self, site: int) -> bool:
-        """Price the best bank for the site, and keep it if it improves the plan.
+        """Evaluate the best bank for the site, and keep it if it improves the plan.
 
         With every switch closed or open the OPF has nothing left to choose: it is a power flow.
         """
@@ -255,11 +255,11 @@ class _Construction:
             self._counts, self._held = options[trial.option], trial
         return kept
 
-    def _best_of(self, options: Ints) -> _Trial:
+    def _best_of(self, options: Ints) -> _Outcome:
         losses_kw: list[float] = []  # every option's first year comes first
-        prices = self.evaluator.costs(
+        costs = self.evaluator.costs(
             self._space.batch(options), lambda solved: losses_kw.extend(solved.loss_kw.tolist())
         )
-        violation, cost = prices.violation.tolist(), prices.total_cost.tolist()
-        trials = map(_Trial, range(len(options)), violation, cost, losses_kw)
+        violation, cost = costs.violation.tolist(), costs.total_cost.tolist()
+        trials = map(_Outcome, range(len(options)), violation, cost, losses_kw)
         return reduce(lambda best, trial: trial if trial.improves_on(best) else best, trials)

@@ -37,10 +37,12 @@ class DenseFunctions:
         return self._second(x, objective_weight, multipliers).full().ravel()
 
 
-def solve(statement, start, lower=-INF, upper=INF, *, price=None, warm=None, **options):
+def solve(statement, start, lower=-INF, upper=INF, *, penalty=INF, warm=None, **options):
     functions = DenseFunctions(statement, len(start))
     ones = np.ones(len(start))
-    bounds = Bounds(ones * lower, ones * upper, *functions.row_bounds.T, price)
+    bounds = Bounds(
+        ones * lower, ones * upper, *functions.row_bounds.T, np.ones(functions.row_count) * penalty
+    )
     return InteriorPoint(functions, **options).minimise(bounds, warm or Start(ones * start))
 
 
@@ -164,8 +166,8 @@ def test_reports_infeasibility_with_the_least_violation(problem, least_violation
     assert solution.violation == pytest.approx(least_violation, abs=1e-5)
 
 
-def test_a_priced_row_gives_way_at_its_price():
-    solution = solve(disc_and_distant_line, [0, 0], price=np.array([INF, 10.0]))
+def test_a_soft_row_gives_way_at_its_penalty():
+    solution = solve(disc_and_distant_line, [0, 0], penalty=np.array([INF, 10.0]))
     assert solution.status == "optimal"
     assert solution.x == pytest.approx(np.array([9, 8]) / np.hypot(9, 8), abs=1e-6)
     assert solution.multipliers[1] == pytest.approx(-10)

@@ -69,16 +69,18 @@ def test_every_derivative_matches_finite_differences(model):
     np.testing.assert_allclose(hessian, numeric, rtol=1e-6, atol=1e-6)
 
 
-def test_reactive_prices_match_a_perturbed_power_flow():
+def test_reactive_multipliers_match_a_perturbed_power_flow():
     study, none = mixed_study(), np.zeros(0, int)
-    prices = Opf(Evaluator(study), none).solve(free_switches(none)).reactive_price
+    multipliers = Opf(Evaluator(study), none).solve(free_switches(none)).reactive_multiplier
 
     def cost(added_kvar):
         load = study.network.buses.power_load_pu + 1j * added_kvar / 1000
         return Evaluator(with_buses(study, power_load_pu=load)).evaluate(Plan()).total_cost
 
-    assert prices == pytest.approx(differences(cost, np.zeros(9), step=1.0), rel=1e-5, abs=1e-5)
-    assert prices.max() > 10
+    assert multipliers == pytest.approx(
+        differences(cost, np.zeros(9), step=1.0), rel=1e-5, abs=1e-5
+    )
+    assert multipliers.max() > 10
 
 
 BINDING = {
