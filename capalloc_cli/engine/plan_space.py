@@ -11,6 +11,8 @@ from capalloc_cli.model.plan import Bank, Change, Changes, Plan
 from capalloc_cli.model.study import Study
 from capalloc_cli.model.words import listed
 
+_SAME_VOLTAGE_SHARE = 0.01
+
 
 @dataclass(frozen=True, eq=False)
 class PlanBatch:
@@ -183,9 +185,6 @@ def _check_names(study: Study, plan: Plan) -> None:
         problems += [Problem("plan", f"bus {bank.bus}", flaw) for flaw in flaws]
     if problems:
         raise InputError(*problems)
-
-
-_SAME_VOLTAGE_SHARE = 0.01
 
 
 def fitting_buses(study: Study, bank: ExistingBank) -> Bools:

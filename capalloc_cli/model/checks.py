@@ -11,6 +11,11 @@ from capalloc_cli.model.evaluation import Violation
 HARMONICS = (5, 7, 11, 13)  # those that six-pulse converters draw most
 NEAR_SHARE = 0.1  # an order within this share of a harmonic is near it
 CLEARLY_WORSE = 1.5  # the amplification that takes a harmonic of 2% to IEEE 519's limit of 3%
+ControlType = Literal["kvar", "voltage"]
+BASE_VOLTS = 120.0  # 1 pu, as a controller's voltage transformer gives it
+WANTED_SHARE = 0.97  # of the schedule's saving
+FIRST_DELAY_S = 120  # after the regulators, which usually wait under a minute
+DELAY_STEP_S = 15
 
 
 def near_band(harmonic: float) -> tuple[float, float]:
@@ -22,7 +27,7 @@ def near_band(harmonic: float) -> tuple[float, float]:
 
 
 def joined_bands(each: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:
-    """Ascending. Those that overlap are one."""
+    """The bands in ascending order, with those that overlap made one."""
     bands: list[tuple[float, float]] = []
     for low, high in sorted(each):
         if bands and low <= bands[-1][1]:
@@ -119,7 +124,7 @@ class BankCheck:
 
     @property
     def resonant_order(self) -> float | None:
-        """With the most capacitors on."""
+        """The order with the most capacitors on."""
         return self.resonances[0].order if self.resonances else None
 
     @property
@@ -127,17 +132,9 @@ class BankCheck:
         return tuple(sorted({state.near_harmonic or 0 for state in self.resonances} - {0}))
 
 
-ControlType = Literal["kvar", "voltage"]
-
-BASE_VOLTS = 120.0  # 1 pu, as a controller's voltage transformer gives it
-WANTED_SHARE = 0.97  # of the schedule's saving
-FIRST_DELAY_S = 120  # after the regulators, which usually wait under a minute
-DELAY_STEP_S = 15
-
-
 @dataclass(frozen=True, eq=False)
 class Controller:
-    """Of each bank in one row of a plan. Each further bank there waits DELAY_STEP_S longer.
+    """That of each bank in one row of a plan. Each further bank there waits DELAY_STEP_S longer.
 
     Settings are in three-phase kvar flowing into the bus, or in volts on BASE_VOLTS.
     """

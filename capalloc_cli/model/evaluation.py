@@ -1,4 +1,4 @@
-"""A plan with its price, voltages and violations."""
+"""A plan with its costs, voltages and violations."""
 
 import math
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ from capalloc_cli.model.plan import Plan
 
 @dataclass(frozen=True, order=True)
 class ControlState:
-    """Where they come to rest in one power flow."""
+    """Where the controls of the existing banks and the regulators rest in one power flow."""
 
     level: int
     existing_on: tuple[bool, ...] = ()  # per step of the existing banks; empty if all are on
@@ -85,7 +85,7 @@ class LevelState:
 
 @dataclass(frozen=True)
 class Energy:
-    """The first year's. What is bought and generated is drawn by the loads or lost."""
+    """The first year's balance. What is bought and generated is drawn by the loads or lost."""
 
     losses_mwh: float
     load_mwh: float

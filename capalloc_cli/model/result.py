@@ -9,6 +9,8 @@ from capalloc_cli.model.evaluation import Evaluation, Violation
 from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.model.study import Study
 
+NOTABLE_SHARE = 0.03  # by which two figures for the saving must differ for both to be shown
+
 StopReason = Literal["done", "effort", "time_limit", "interrupted"]
 
 
@@ -20,12 +22,9 @@ class Proof:
     stopped: StopReason = "done"
 
 
-NOTABLE_SHARE = 0.03
-
-
 @dataclass(frozen=True)
 class SetPointSaving:
-    """Both are present values on the study's levels, net of the banks."""
+    """A circuit's saving in two ways, each a present value on the levels, net of the banks."""
 
     at_set_points: float
     with_controls: float  # with the taps where OpenDSS's own controls leave them
@@ -133,7 +132,7 @@ class GeneticRun:
     generations: int
     evaluations: int  # population × generations, as in the paper's Table 7
     candidates: tuple[str, ...]  # the buses searched
-    flow_count: int  # a plan that recurs is priced once
+    flow_count: int  # a plan that recurs is evaluated once
     notes: tuple[str, ...] = ()
 
 
@@ -164,7 +163,7 @@ class Provenance:
 
 @dataclass(frozen=True, eq=False)
 class MethodRun:
-    """One method's plan, priced over all the study's levels, and the work that it took."""
+    """One method's plan, evaluated over all the study's levels, and the work that it took."""
 
     method: Method
     evaluation: Evaluation
@@ -177,7 +176,7 @@ class MethodRun:
 
 @dataclass(frozen=True, eq=False)
 class FullProfile:
-    """The plan and the base case priced on every row of the load profile."""
+    """The plan and the base case evaluated on every row of the load profile."""
 
     evaluation: Evaluation
     base: Evaluation
@@ -251,7 +250,7 @@ class Result:
 
     @property
     def final(self) -> Evaluation:
-        """The plan's most exact pricing: on the full profile where there is one."""
+        """The plan's most exact evaluation: on the full profile where there is one."""
         return self.profile.evaluation if self.profile else self.evaluation
 
     @property

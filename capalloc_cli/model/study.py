@@ -153,7 +153,7 @@ POWER_FACTOR_KINDS: tuple[ViolationKind, ...] = ("min_power_factor", "min_leadin
 
 @dataclass(frozen=True, eq=False)
 class OperatingPoints:
-    """The power flows that price a plan: each level, in each year whose load differs."""
+    """The power flows that give a plan its cost: each level, in each year whose load differs."""
 
     level: Ints
     year: Ints  # from 1
@@ -186,8 +186,10 @@ class Study:
     limits: Limits = Limits()
     settings: Settings = field(default_factory=Settings)
     profile: Profile | None = None  # where `levels` were reduced from one
-    hourly: bool = False  # price on the profile's rows in place of the levels
-    check_rows: tuple[int, ...] = ()  # of the profile: priced at nothing, but held to the limits
+    hourly: bool = False  # evaluate on the profile's rows in place of the levels
+    check_rows: tuple[
+        int, ...
+    ] = ()  # of the profile: they cost nothing, but are held to the limits
     at_set_points: bool = False  # losses with each regulator at its set point, to rank plans by
     in_band: bool = False  # voltage limits hold wherever in their bands the regulators rest
     on_equivalent: bool = False  # a circuit's power flows may be those of a reduced equivalent
@@ -205,7 +207,7 @@ class Study:
 
     @property
     def balanced(self) -> Network:
-        """For code that only balanced networks reach."""
+        """The network, for code that only balanced ones reach."""
         assert isinstance(self.network, Network)
         return self.network
 
@@ -283,7 +285,7 @@ class Study:
         return replace(changed, network=replace(network, grid=grid, changes=changes))
 
     def change_outlay(self, change: Change) -> tuple[float, float]:
-        """For the work, and for any equipment."""
+        """What the work costs, and what any equipment costs."""
         work = self.banks.existing.of(change.action) if self.banks.existing else None
         assert work is not None
         if change.action != "retune" or self.grid.existing_bank[change.name].controlled:
@@ -313,8 +315,8 @@ class Study:
     def points(self) -> OperatingPoints:
         rows = self.profile if self.hourly and self.profile else self._levels_as_rows()
         yearly_price = self.costs.energy_per_kwh * rows.hours
-        priced = len(rows.scale) - (0 if self.hourly else len(self.check_rows))
-        at_peak = np.arange(len(rows.scale)) == np.argmax(rows.scale[:priced])
+        paid = len(rows.scale) - (0 if self.hourly else len(self.check_rows))
+        at_peak = np.arange(len(rows.scale)) == np.argmax(rows.scale[:paid])
         yearly_price[at_peak] += self.costs.demand_per_kw
         shape_step = np.full(len(at_peak), -1) if rows.shape_step is None else rows.shape_step
         discount = self.costs.discount_factors

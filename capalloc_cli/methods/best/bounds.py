@@ -101,7 +101,7 @@ class Bound:
 
 class _BranchAndBound(Prover):
     def advance(self, enough: float) -> bool:
-        """The relaxations' own plans may be new, and worth a walk."""
+        """Then walks from the best plan, if a relaxation has found a new one."""
         search = self._search
         polish(search)
         was_unbounded = search.ceiling == np.inf
@@ -156,7 +156,7 @@ def _base_cost(search: Search) -> float:
 
 class _EachLevel:
     """The banks that a plan has in service at a level keep to the rules, and cost no more than all
-    of its banks. So if the levels pay shares of the prices that add up to 1, their bounds as
+    of its banks. So if the levels pay shares of the banks' prices that add up to 1, their bounds as
     studies of fixed banks add up to a bound."""
 
     def __init__(self, search: Search, request: ProofRequest) -> None:
@@ -285,11 +285,13 @@ class _EachSetOfChanges:
         return [each for each in found if each]
 
     def _has_one_rating(self, bank: int) -> bool:
+        """Whether it gives the same kvar at every bus that it may move to."""
         voltages = set(self._study.grid.base_kv[self._existing.destinations[bank]])
         return len(set(map(self._existing.banks[bank].kvar_at, voltages))) <= 1
 
     def _with(self, changes: Changes) -> _Relaxed | None:
-        """New banks may share a moved one's site. Then they are charged for it, and it is not."""
+        """The study after these changes; None if they break a rule. New banks may share a moved
+        one's site, so they are charged for that site, and the moved bank is not."""
         study, rules = self._study, replace(self._study.banks, existing=None)
         work = self._search.problem.space.batch(self._search.no_banks[None], changes)
         if self._search.problem.evaluator.rule_excess(work).any():

@@ -56,7 +56,7 @@ def find_best_plan(
 def optimise(
     judge: Judge, budget: Budget, request: ProofRequest, starts: Sequence[Plan]
 ) -> BestRun:
-    """Ctrl-C and the time limit return what there is.
+    """The best plan and its proof. Ctrl-C and the time limit return what there is.
 
     Where switching by level leaves no plan, the levels are split until one fits.
     """
@@ -91,7 +91,7 @@ def optimise(
 
 
 def _fits_no_row(study: Study, broken: Floats, budget: Budget) -> bool:
-    """Any plan that fits settles it, so no gap is asked for."""
+    """Whether no plan fits the worst rows. Any plan that fits settles that, so any gap will do."""
     rows = refine.on_rows_alone(study, broken)
     driver = _Driver(rows, Judge(rows), budget, ProofRequest(gap=1.0), ())
     driver.search_and_prove()
@@ -112,41 +112,46 @@ class _Driver:
         cutoff: float = np.inf,
         in_band: bool = True,
     ) -> None:
-        """Plans are first sought whose voltages hold anywhere in the regulators' bands."""
-        self._in_band = in_band
+        """Only plans that cost less than the `cutoff` are sought; with `in_band`, those whose
+        voltages hold wherever in their bands the regulators rest."""
         self._study, self._judge, self._budget, self._request = study, judge, budget, request
-        self._starts, self._cutoff = list(starts), cutoff
+        self._starts, self._cutoff, self._in_band = list(starts), cutoff, in_band
         self._stages: list[refine.Stage] = []  # ever stricter
-        self._bounds: list[Bound] = []  # of those that are priced as the user's study is
+        self._bounds: list[Bound] = []  # of the stages whose costs are the user's own
         self._others: list[Plan] = []  # from the studies with fewer choices
-        self._in_full: Search | None = None  # where the stages only stand in for that pricing
+        self._in_full: Search | None = None  # the exhaustive search, where no stage has those costs
         self.can_prove_more = False
 
     @property
     def lower(self) -> float:
-        exhaustive = [
-            search.lower for search in self._stages if refine.is_exact(search.problem.study)
-        ]
-        exhaustive += [self._in_full.lower] if self._in_full else []
+        """No plan within the limits costs less. It is inf if there is no such plan."""
+        searches = filter(None, [*self._stages, self._in_full])
+        exhaustive = [each.lower for each in searches if refine.is_exact(each.problem.study)]
         return max([-np.inf, *exhaustive, *(bound.lower for bound in self._bounds)])
 
     def run(self) -> None:
         self.search_and_prove()
-        last = self._stages[-1]
-        problem, starts = last.problem, [*self._starts, last.problem.plan(last.best)]
-        cutoff = min(last.ceiling * (1 - self._study.settings.tap_luck_share), self._cutoff)
-        if self._study.allowances and last.best.feasible:  # they are wider within the bands
-            cutoff = cutoff if self.fits(starts[-1]) else self._cutoff
-        may_gain = last.least_but_for_network < cutoff or cutoff == np.inf
-        if problem.study.in_band and self._cutoff == np.inf and may_gain:
-            self._try(self._study, starts, cutoff, in_band=False)
-        if not self._in_band and self._cutoff < np.inf:  # the first search sees to the rest
-            return
-        if last.is_settled_by(last.lower) or last.is_settled_by(self.lower):
-            return
-        # Every plan of a study with fewer choices is allowed too, so the answer must be no dearer.
-        is_slow = problem.batches_are_cheap and problem.avoids_harmonics
-        if (problem.bus_count <= SMALL_BUS_COUNT and not is_slow) or not problem.solves_are_slow:
+        last, is_first = self._stages[-1], self._cutoff == np.inf
+        if last.problem.study.in_band and is_first:
+            self._try_lucky_taps(last)
+        is_settled = last.is_settled_by(last.lower) or last.is_settled_by(self.lower)
+        if (self._in_band or is_first) and not is_settled:
+            self._try_fewer_choices(last)
+
+    def _try_lucky_taps(self, last: Search) -> None:
+        """Seek a plan that fits only where the taps happen to rest, if it could gain enough."""
+        plan = last.problem.plan(last.best)
+        cutoff = last.ceiling * (1 - self._study.settings.tap_luck_share)
+        if self._study.allowances and last.best.feasible and not self.fits(plan):
+            cutoff = np.inf  # the allowances are wider within the bands, so it is no rival
+        if last.least_but_for_network < cutoff or cutoff == np.inf:
+            self._try(self._study, [*self._starts, plan], cutoff, in_band=False)
+
+    def _try_fewer_choices(self, last: Search) -> None:
+        """Every plan of a study with fewer choices is allowed, so the answer must be no dearer."""
+        problem = last.problem
+        scans_each = problem.batches_are_cheap and problem.avoids_harmonics
+        if not problem.solves_are_slow or (problem.bus_count <= SMALL_BUS_COUNT and not scans_each):
             starts = [plan for plan in self._starts if plan.is_fixed and not plan.changes]
             for study in refine.with_fewer_choices(self._study, problem):
                 self._try(study, starts, last.ceiling, in_band=self._in_band)
@@ -165,10 +170,8 @@ class _Driver:
 
     def search_and_prove(self) -> None:
         if not self._stages:
-            self._begin(
-                refine.first_stage(self._study, self._judge, self._starts, in_band=self._in_band)
-            )
-        while any(self._tighten(kinds) for kinds in self._steps(self._stages[-1])):
+            self._begin(refine.first_stage(self._study, self._judge, self._starts, self._in_band))
+        while any(map(self._tighten, self._steps(self._stages[-1]))):
             pass
         last, gap = self._stages[-1], self._request.gap
         if not refine.is_exact(last.problem.study) and not self._in_full:
@@ -178,17 +181,18 @@ class _Driver:
             search_exhaustively(self._in_full, self._exhaustive_work)
         self.can_prove_more &= not last.is_settled_by(self.lower, gap)
 
-    def _steps(self, search: Search) -> Iterator[set[str] | None]:
-        """After each, the kinds of constraint to check the best plan for; None is all."""
+    def _steps(self, search: Search) -> Iterator[bool]:
+        """Pauses after each step for the best plan to be checked. It yields whether to check it
+        against the whole study, or only against the rules on banks."""
         if not search.descended:
             first_plans(search)
-            yield set(refine.SUM_LIMITS)
+            yield False
         if not search.is_polished:
             for bound in self._bounds[-1:] if self._cutoff < np.inf else ():
                 if bound.is_easy() and search.is_settled_by(bound.lower):
                     return
             polish(search)
-            yield None
+            yield True
         checked = search.best
         for bound in self._bounds[-1:]:
             self.can_prove_more = bound.advance()
@@ -200,15 +204,15 @@ class _Driver:
         if not search.is_settled_by(self.lower, gap):
             search_exhaustively(search, self._exhaustive_work)
         if search.best is not checked:
-            yield None
+            yield True
 
     @property
     def _exhaustive_work(self) -> float:
-        work = self._study.settings.exhaustive_work * self._request.work_share
-        if self._budget.has_time_limit:
-            by_time = WORK_PER_SECOND * self._budget.seconds_left() * self._request.work_share
-            work = np.clip(by_time, work, MOST_WORK_FACTOR * work)
-        return float(work)
+        work = self._study.settings.exhaustive_work
+        by_time = (
+            WORK_PER_SECOND * self._budget.seconds_left() if self._budget.has_time_limit else 0
+        )
+        return float(np.clip(by_time, work, MOST_WORK_FACTOR * work)) * self._request.work_share
 
     def _begin(self, stage: Study) -> None:
         search = refine.Stage(stage, self._budget, cutoff=partial(float, self._cutoff))
@@ -223,17 +227,13 @@ class _Driver:
         if search.problem.avoids_harmonics:
             search.origin = designs[-1]
 
-    def _tighten(self, kinds: set[str] | None) -> bool:
+    def _tighten(self, in_whole: bool) -> bool:
         """Begin a stricter stage, if the best plan breaks something that this one leaves out."""
         search = self._stages[-1]
         stage, plan = search.problem.study, search.problem.plan(search.best)
         stricter = refine.with_broken_rules(stage, self._study, [plan])
-        if (
-            kinds is None
-            and stricter is stage
-            and search.best.feasible
-            and search.best.cost < self._cutoff
-        ):
+        is_of_interest = search.best.feasible and search.best.cost < self._cutoff
+        if in_whole and stricter is stage and is_of_interest:
             if first := next(search.finalists(), None):
                 stricter = refine.with_what_is_broken(stage, self._study, self._judge, first)
                 tried = islice(search.finalists(), TRIED_BEFORE_OPENDSS)
@@ -257,10 +257,7 @@ class _Driver:
         if not stages:
             return Plan()
         leaders = (plan for search in stages for plan in search.finalists())
-        plans = [
-            *islice(filter(self.fits, islice(leaders, 2 * LEADERS)), 1),
-            *self._others,
-        ]
+        plans = [*islice(filter(self.fits, islice(leaders, 2 * LEADERS)), 1), *self._others]
         plans += [self._in_full.problem.plan(self._in_full.best)] if self._in_full else []
         if within := list(filter(self.fits, dict.fromkeys([*plans, Plan()]))):
             costs = [self._ranked_cost(plan) for plan in within] if within[1:] else [0.0]
@@ -309,6 +306,7 @@ class _Driver:
         )
 
     def _unrestricted(self, plan: Plan) -> Unrestricted | None:
+        """The best plan from before a limit on resonance or on the voltage step joined."""
         limits = self._study.limits
         if not limits.enforce or not (limits.avoid_harmonics or limits.max_voltage_step_percent):
             return None
@@ -316,8 +314,8 @@ class _Driver:
         if 0 < len(free) < len(self._stages):
             plan = free[-1].problem.plan(free[-1].best)
         try:
-            priced = self._judge.on_levels(plan)
+            evaluation = self._judge.on_levels(plan)
         except NoSolutionError:
             return None
-        broken = {each.kind for each in priced.violations if each.enforced}
-        return Unrestricted(priced.total_cost, broken <= _BANK_LIMITS)
+        broken = {each.kind for each in evaluation.violations if each.enforced}
+        return Unrestricted(evaluation.total_cost, broken <= _BANK_LIMITS)

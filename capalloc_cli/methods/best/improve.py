@@ -54,15 +54,20 @@ def polish(search: Search) -> None:
     if search.coupled and (binds or not problem.batches_are_cheap):
         search.multipliers = find_multipliers(search, search.descended)
     walk_from_afar(search)
-    patience = problem.settings.patience
-    is_spared = has_proof or (problem.solves_are_slow and not problem.batches_are_cheap)
-    if is_spared and not search.coupled and not problem.existing.banks:
-        patience = 0
-    elif problem.avoids_harmonics and not problem.existing.banks:
-        patience = BRIEF_PATIENCE  # each start has had a patient walk
-    elif has_proof and search.best.feasible and not problem.existing.banks:
-        # Where each plan is slow to price, a small network's proof finds the best ones sooner.
-        is_slow = len(problem.study.points) > 1 and problem.bus_count <= SMALL_BUS_COUNT
-        if is_slow:
-            patience = BRIEF_PATIENCE * (problem.bus_count > TINY_BUS_COUNT)
-    tabu_search(search, patience)
+    tabu_search(search, _patience(search, has_proof))
+
+
+def _patience(search: Search, has_proof: bool) -> int:
+    """The usual, unless something else finds the best plans sooner or a walk would take long."""
+    problem = search.problem
+    if problem.existing.banks:
+        return problem.settings.patience
+    walks_slowly = problem.solves_are_slow and not problem.batches_are_cheap
+    if (has_proof or walks_slowly) and not search.coupled:
+        return 0
+    if problem.avoids_harmonics:
+        return BRIEF_PATIENCE  # each start has had a patient walk
+    is_small = problem.bus_count <= SMALL_BUS_COUNT
+    if has_proof and search.best.feasible and is_small and len(problem.study.points) > 1:
+        return BRIEF_PATIENCE * (problem.bus_count > TINY_BUS_COUNT)
+    return problem.settings.patience

@@ -25,8 +25,7 @@ from capalloc_cli.model.study import Level, Profile, Study
 
 TIE_SHARE = 1e-4  # of the cost: OpenDSS itself ranks plans that are closer on the equivalent
 TIE_WORK = 1_500_000  # allowed for that
-# Each by its name in the study, and in a violation.
-SUM_LIMITS = ("budget", "max_total", "max_sites")
+# By their names in the study and in a violation, with the values that switch them off.
 VOLTAGE_STEP: dict[str, Any] = {"max_voltage_step_percent": None}
 RESONANCE: dict[str, Any] = {"avoid_harmonics": ()}
 
@@ -71,11 +70,11 @@ class Stage(Search):
         return self._other_costs[key]
 
 
-def first_stage(study: Study, judge: Judge, starts: Sequence[Plan], *, in_band: bool) -> Study:
+def first_stage(study: Study, judge: Judge, starts: Sequence[Plan], in_band: bool) -> Study:
     """With the network's limits alone, and the rules on banks that a starting plan breaks."""
-    no_rules: dict[str, Any] = dict.fromkeys(SUM_LIMITS)
+    rules = replace(study.banks, budget=None, max_total=None, max_sites=None)
     limits = replace(study.limits, **VOLTAGE_STEP, **RESONANCE)
-    stage = for_search(replace(study, banks=replace(study.banks, **no_rules), limits=limits))
+    stage = for_search(replace(study, banks=rules, limits=limits))
     if in_band and stage.on_equivalent and judge.depends_on_taps:
         stage = replace(stage, in_band=True, allowances=judge.in_band_allowances)
     # A switched bank is on or off for all of a level's hours, so each level's ends matter.

@@ -34,7 +34,7 @@ class SweptPlan:
 def sweep_sites(
     study: Study, solver: Solver, best: Plan, most: int, budget: Budget
 ) -> Iterator[SweptPlan]:
-    """From `most` sites down. One programme serves all numbers, but its model is only good near
+    """From `most` sites down. One programme serves all numbers, but its surrogate is only good near
     its own plan, so the numbers are taken in ranges.
 
     It yields nothing where the proof does not cover the network, or the tables would be too large.
@@ -65,7 +65,7 @@ def sweep_sites(
 
 
 def _plans_for(search: Search, numbers: range, counts: Ints) -> dict[int, tuple[float, Ints]]:
-    """For each number of sites the cheapest plan priced, expanding at the one in the middle."""
+    """For each number of sites the cheapest plan solved, expanding at the one in the middle."""
     problem, every = search.problem, np.ones(1, bool)
     buses, found = problem.skeleton.buses, dict[int, tuple[float, Ints]]()
     for _ in range(SWEEP_ROUNDS):
@@ -104,8 +104,8 @@ def _shortlist(study: Study, solver: Solver, best: Plan) -> Ints:
 def _bounds_by_sites(
     search: Search, reference: Reference, numbers: range, ceiling: float
 ) -> dict[int, float]:
-    """For fixed banks, and a quota that counts the sites. The windows and the enclosure hold every
-    plan within the limits that costs no more than the ceiling, so no bound may pass that."""
+    """By number of sites, for fixed banks. The kvar ranges and the enclosure hold only the plans
+    within the limits that cost no more than the ceiling, so no bound may pass that."""
     flow = BranchFlow(search.problem)
     known: Enclosure | None
     known, windows = first_enclosure(flow, ceiling)
@@ -135,10 +135,10 @@ def _bounds_by_sites(
 def plans_with_fewer_sites(
     search: Search, plan: Plan, saving: float, share: float
 ) -> Iterator[Plan]:
-    """Those that the model expects to keep this share of the plan's saving, the fewest sites first.
+    """Those expected to keep this share of the plan's saving, the fewest sites first.
 
-    The charge is the slope of the chord between a plan with too few sites and one with enough. The
-    best plan at that charge lies between the two, if any lies below the chord.
+    The multiplier on sites is the slope of the chord between a plan with too few and one with
+    enough. The best plan at that multiplier lies between the two, if any lies below the chord.
     """
     problem = search.problem
     nothing = np.zeros(problem.plan_shape, np.int64)

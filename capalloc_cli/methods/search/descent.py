@@ -1,4 +1,4 @@
-"""Minimise the surrogate by the dynamic programme, price the result, expand there, and repeat."""
+"""Minimise the surrogate by the dynamic programme, solve the result, expand there, and repeat."""
 
 import numpy as np
 
@@ -45,7 +45,8 @@ def descend(
 
 
 def best_on_model(model: Surrogate, counts: Ints, multipliers: Multipliers) -> Ints:
-    """Fixed banks in one step. With switched ones, each period in turn, the others held."""
+    """The plan that is best on the surrogate: for fixed banks in one step, and for switched ones a
+    period at a time, with the others held."""
     problem = model.problem
     slope = model.priced_slope(multipliers)
     every = np.ones(problem.period_count, bool)
@@ -57,7 +58,7 @@ def best_on_model(model: Surrogate, counts: Ints, multipliers: Multipliers) -> I
 
 
 def best_afresh(model: Surrogate, multipliers: Multipliers) -> Ints:
-    """From no banks: fixed ones, which the periods then part if they may be switched."""
+    """Likewise from no banks: first fixed ones, which each period then changes if it may."""
     counts = best_on_model(model, np.zeros(model.problem.plan_shape, np.int64), multipliers)
     return best_on_model(model, counts, multipliers) if model.problem.switched else counts
 
@@ -90,7 +91,7 @@ def model_programme(
     periods: Bools,
     quota: CardinalityLimit,
 ) -> DynamicProgramme:
-    """On the skeleton, whose buses hold the banks in `held` in the other periods."""
+    """For these periods, over the skeleton. Its buses have the banks in `held` in the others."""
     problem, choices, skeleton = model.problem, model.problem.choices, model.problem.skeleton
     investment, bank_count = _option_outlay(problem, held)
     option_cost = np.outer(slope[skeleton.buses][:, periods].sum(axis=1), choices.rating_pu)
@@ -129,7 +130,7 @@ def model_programme(
 def _kink_cost(
     model: Surrogate, block: Block, buses: Ints, tree: Tree, rating_pu: Floats, periods: Bools
 ) -> Floats:
-    """Per state of a tree over these buses. It falls on the roots."""
+    """What the surrogate's kinks add, per state of a tree over these buses; all at the roots."""
     cost = np.zeros(len(rating_pu))
     if len(model.kinks.price):
         at_root = block.spread(tree.parent) < 0
@@ -164,7 +165,7 @@ def _trust_region(model: Surrogate, periods: Bools) -> KvarRanges:
 
 
 def _coarse_start(model: Surrogate, multipliers: Multipliers) -> Surrogate:
-    """Where only narrow windows will do, come near the optimum first, on ever finer grids."""
+    """Where only narrow ranges will do, come near the optimum first, on ever finer grids."""
     problem = model.problem
     low, high = np.zeros(problem.bus_count), _wide(model, model.installed_below_pu.max(axis=1))
     step = high.max() / _width(problem) if _too_many(problem, high) else 0
@@ -185,7 +186,7 @@ def _coarse_start(model: Surrogate, multipliers: Multipliers) -> Surrogate:
 
 
 def _wide(model: Surrogate, installed_pu: Floats) -> Floats:
-    """Room to cancel the reactive load below each bus, and for a full bus more. A large network's
+    """Per bus, units to cancel the reactive load below it, and a full bus more. A large network's
     smallest laterals are left out if the bus that they hang from can take a bank."""
     problem, choices = model.problem, model.problem.choices
     useful_pu = model.useful_pu(installed_pu)
@@ -243,8 +244,8 @@ def ratings_on_grid(
     if period is not None and multipliers.rating_price is not None:
         slope += multipliers.rating_price[:, period]
     else:
-        price = problem.bank_cost(choices.investment, choices.bank_count, multipliers)
-        slope += (price[1:] / choices.rating_pu[1:]).min()
+        cost = problem.bank_cost(choices.investment, choices.bank_count, multipliers)
+        slope += (cost[1:] / choices.rating_pu[1:]).min()
     option_cost = np.outer(slope, grid.rating_pu)
     option_cost[~problem.allowed, 1:] = np.inf
 

@@ -119,8 +119,11 @@ def _combinations(space: PlanSpace, size_count: int) -> list[tuple[int, ...]]:
 
 @dataclass(frozen=True, eq=False)
 class CardinalityLimit:
-    """A use has a digit for each limit, with room for two uses within the limits to add without
-    carrying. No plan within the rules has a use that is `over`."""
+    """Limits on the banks, the sites or the budget, which the dynamic programme counts exactly.
+
+    A *use* is a number with one digit for each limit, wide enough for two uses within the limits
+    to add without carrying. No plan within the rules has a use that is `over`.
+    """
 
     use: Ints  # per option, or per bus and option
     over: Bools  # per use
@@ -144,7 +147,7 @@ NO_LIMIT = CardinalityLimit(np.zeros(1, np.int64), np.zeros(1, bool))
 
 
 def quota_on_banks(rules: BankRules, choices: BusChoices, total_units: int) -> CardinalityLimit:
-    """Their number if it is small, else the budget in steps, each use rounded down."""
+    """Counts the banks if few are allowed; else the budget in steps, each use rounded down."""
     if rules.max_total and rules.max_total <= MAX_COUNTED_BANKS and len(rules.sizes) > 1:
         return replace(NO_LIMIT, counts_banks=True).and_at_most(rules.max_total, choices.bank_count)
     steps = MAX_BUDGET_STATES // (2 * total_units + 2)
@@ -239,7 +242,10 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class KvarRanges:
-    """Both ends included. A table over windows is flat: bus 0's states, then bus 1's, and so on."""
+    """Per bus, the fewest and the most units that may be installed at and below it.
+
+    A table over the ranges is flat: bus 0's states, then bus 1's, and so on.
+    """
 
     low: Ints
     high: Ints
@@ -297,7 +303,8 @@ class KvarRanges:
 
 
 class Skeleton:
-    """Each edge stands for a run of branches that all have the same banks below them."""
+    """The tree of the candidates and forks alone. An edge stands for a run of branches, which all
+    have the same banks below them."""
 
     def __init__(self, tree: Tree, allowed: Bools) -> None:
         live = tree.subtree_sum(allowed * 1.0) > 0
@@ -317,8 +324,8 @@ class Skeleton:
 class DynamicProgramme:
     """Minimises Σ option_cost[bus, option] + Σ branch_cost[bus, units at and below it], exactly.
 
-    A table's index is (units − its first units)·stride + use of the quota. The stride is the number
-    of uses: 1 without a quota.
+    A table's index is (units − its first units)·stride + use of the cardinality limit. The stride
+    is the number of uses: 1 with no such limit.
     """
 
     def __init__(
@@ -360,7 +367,7 @@ class DynamicProgramme:
         self.value = self._ascend() + self._idle_cost
 
     def value_within(self, most_sites: int) -> float:
-        """The least value with no more sites than this. The quota must count them."""
+        """The least value with no more sites than this. The limit must count them."""
         if self.value == np.inf:
             return np.inf
         return float(self._top_table(most_sites).min()) + self._idle_cost

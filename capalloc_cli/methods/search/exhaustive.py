@@ -36,15 +36,15 @@ def search_exhaustively(search: Search, work: float) -> None:
     states = _states(problem, (work / sets - SOLVER_WORK) / problem.plan_work)
     if states is None:
         return
-    trial = _Trial(search, states, work)
+    enumeration = _Enumeration(search, states, work)
     try:
-        lower = min([*map(trial.least_cost, problem.existing), search.ceiling])
+        lower = min([*map(enumeration.least_cost, problem.existing), search.ceiling])
     except _TooMuchWork:
         return
     # A plan whose power flow was not solved has no cost, but it might be within the limits.
     if lower < np.inf:
         search.lower = max(search.lower, lower - NUMERICAL_MARGIN * abs(lower))
-    elif trial.all_solved:
+    elif enumeration.all_solved:
         search.lower = np.inf
 
 
@@ -81,7 +81,7 @@ def _states(problem: PlacementProblem, most: float) -> Ints | None:
     return cast(Ints, states)  # narrow, since there may be millions
 
 
-class _Trial:
+class _Enumeration:
     def __init__(self, search: Search, states: Ints, work: float) -> None:
         self._search, self._problem, self._states = search, search.problem, states
         self._space = PlanSpace(self._problem.study, self._problem.study.banks.candidates)
@@ -94,7 +94,7 @@ class _Trial:
         # A frequency scan is slow, so only the states that might win get one, the cheapest first.
         limits = replace(evaluator.study.limits, avoid_harmonics=())
         unscanned = Evaluator(replace(evaluator.study, limits=limits), evaluator.solver)
-        cost, violation, banks = self._price(unscanned, np.arange(len(self._states)), changes)
+        cost, violation, banks = self._solve(unscanned, np.arange(len(self._states)), changes)
         is_known = np.full(len(cost), not self._problem.avoids_harmonics)
         while found := self._best_schedule(cost, violation, banks, changes):
             picks, least = found
@@ -108,14 +108,12 @@ class _Trial:
             regret = (regret - cost[picks].diagonal()).min(axis=1) + banks
             order = np.argsort(np.where(is_known, np.inf, regret), kind="stable")
             scanned = np.union1d(picks, order[: min(is_known.sum(), int(self._scans_left))])
-            violation[scanned], is_known[scanned] = (
-                self._price(evaluator, scanned, changes)[1],
-                True,
-            )
+            violation[scanned] = self._solve(evaluator, scanned, changes)[1]
+            is_known[scanned] = True
             self._scans_left -= len(scanned)
         return np.inf
 
-    def _price(
+    def _solve(
         self, evaluator: Evaluator, own: Ints, changes: Changes
     ) -> tuple[Floats, Floats, Floats]:
         """Per state and period, its cost and its violation; and per state, what its banks cost."""
@@ -131,11 +129,11 @@ class _Trial:
                 place, batch = place[kept], self._space.batch(counts[kept], changes)
             if len(place):
                 self._search.count(len(place))
-                prices = evaluator.costs(batch, thorough=True)
-                self.all_solved &= bool(np.isfinite(prices.loss_cost).all())
-                banks[place], shape = prices.bank_cost, (len(place), periods, -1)
-                cost[place] = prices.level_cost.reshape(shape).sum(axis=2)
-                violation[place] = prices.level_violation.reshape(shape).sum(axis=2)
+                costs = evaluator.costs(batch, thorough=True)
+                self.all_solved &= bool(np.isfinite(costs.loss_cost).all())
+                banks[place], shape = costs.bank_cost, (len(place), periods, -1)
+                cost[place] = costs.level_cost.reshape(shape).sum(axis=2)
+                violation[place] = costs.level_violation.reshape(shape).sum(axis=2)
         return cost, violation, banks
 
     def _best_schedule(

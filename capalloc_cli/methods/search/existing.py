@@ -18,10 +18,10 @@ _FEW_LEVELS = 4
 
 
 class ExistingBanks:
-    """Those that a plan may change. An *option* for one is a change, or None to keep it."""
+    """The banks that a plan may change. An *option* is a change, or None to keep the bank."""
 
     def __init__(self, evaluator: Evaluator, largest_kvar: Floats, step_kvar: Floats) -> None:
-        """Per bus, of a bank that is moved there, and of one that goes on and off there."""
+        """The limits are per bus: on a bank that is moved there, and on one switched there."""
         self._evaluator, self._step_kvar = evaluator, step_kvar
         self._study = study = evaluator.study
         self._prices = study.banks.existing or ExistingBankCosts()
@@ -54,7 +54,7 @@ class ExistingBanks:
 
     @property
     def count(self) -> int:
-        """Of the sets of changes."""
+        """How many sets of changes there are."""
         schedules = 2 ** len(self._study.levels)
         return math.prod(
             1 + self.may_remove + int(buses.sum()) + self._study.may_retune(bank) * schedules

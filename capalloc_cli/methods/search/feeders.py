@@ -29,8 +29,8 @@ def separate_feeders(problem: PlacementProblem) -> list[Bools]:
         return []  # a feeder between two sources lowers the impedance that the others see
     shared = np.zeros(network.bus_count, bool)
     # A limit or a price on a source's power ties its own feeders together.
-    priced = any(term.per_source for term in problem.evaluator.cost_terms)
-    if not (priced or (limits.enforce and any(limits.power_factors))):
+    is_billed = any(term.per_source for term in problem.evaluator.cost_terms)
+    if not (is_billed or (limits.enforce and any(limits.power_factors))):
         shared[network.sources.bus] = True
         if not network.branches.impedance_pu.all() and (radial := as_radial(network)):
             shared = shared[radial.hub]

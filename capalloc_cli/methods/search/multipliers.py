@@ -113,7 +113,9 @@ class _Programme:
         for part in self._in_service:
             self._equal.put(self._defining[:, None], part, -size_units[:, None])
 
-        self._elastic_price = ELASTIC_PENALTY * max(abs(model.reference.loss_cost), price.max(), 1)
+        self._elastic_penalty = ELASTIC_PENALTY * max(
+            abs(model.reference.loss_cost), price.max(), 1
+        )
         per_bus = self._at_most.new(np.full(buses, float(most)))
         self._budget, self._count = self._rule(rules.budget), self._rule(rules.max_total)
         self._sites = self._rule(rules.max_sites)
@@ -147,7 +149,7 @@ class _Programme:
         search.proof_work += len(costs) * (result.nit + SETUP_PIVOTS) // PIVOTS_PER_WORK
         if result.status != 0:
             return None
-        prices = np.maximum(-result.ineqlin.marginals, 0)
+        duals = np.maximum(-result.ineqlin.marginals, 0)
         placed = list(self._limit_rows.values())
         kept = result.ineqlin.residual[placed] < NEAR_BINDING
         counts, rating_price = np.zeros(problem.plan_shape), np.zeros(problem.plan_shape[::2])
@@ -155,12 +157,12 @@ class _Programme:
         rating_price[self._buses] = -result.eqlin.marginals[self._defining] / self._unit_pu
         multipliers = Multipliers(
             rows=np.array(list(self._limit_rows), np.int64)[kept],
-            row_prices=prices[placed][kept] * ROW_SCALE,
-            budget_price=float(prices[self._budget].sum()),
-            count_price=float(prices[self._count].sum()),
-            site_price=float(prices[self._sites].sum()),
+            row_prices=duals[placed][kept] * ROW_SCALE,
+            budget_price=float(duals[self._budget].sum()),
+            count_price=float(duals[self._count].sum()),
+            site_price=float(duals[self._sites].sum()),
             rating_price=rating_price if problem.switched else None,
-            paid_share=self._model.kinks.paid_share(prices[self._kink_rows] * ROW_SCALE),
+            paid_share=self._model.kinks.paid_share(duals[self._kink_rows] * ROW_SCALE),
         )
         return Fractional(counts, problem.space.kvar(counts) / BASE_KVA, multipliers)
 
@@ -177,7 +179,7 @@ class _Programme:
         return rows
 
     def _soften(self, rows: Ints, weight: float) -> None:
-        slack = self._variables(np.full(len(rows), self._elastic_price * weight), np.inf)
+        slack = self._variables(np.full(len(rows), self._elastic_penalty * weight), np.inf)
         self._at_most.put(rows, slack, -1)
 
     def _add_tree(self, period: int, windows: KvarRanges) -> None:
@@ -252,21 +254,21 @@ def find_multipliers(search: Search, reference: Reference) -> Multipliers:
         search.offer(counts[None], changes)
         if problem.batches_are_cheap and not search.best.feasible:
             excess = model.predicted_excess(fractional.rating_pu).flat[multipliers.rows]
-            if (excess > HOPELESS_EXCESS).any():  # no price would cure it
+            if (excess > HOPELESS_EXCESS).any():  # no plan would cure it
                 return multipliers
         last, reference = reference, problem.reference(fractional.rating_pu, changes) or reference
         last_change, change = change, abs(last.loss_cost - reference.loss_cost)
         if not FRACTIONAL_SETTLED * abs(reference.loss_cost) < change < last_change / 2:
             break
-    unpriced = fractional is None and not len(multipliers.rows)
-    if unpriced and problem.limits.any:
+    has_none = fractional is None and not len(multipliers.rows)
+    if has_none and problem.limits.any:
         multipliers, counts, reference = _adjust(search, counts, reference, multipliers, fall=True)
     if problem.study.banks.max_sites is not None and problem.quota.sites is None:
-        multipliers, counts = _price_the_sites(Surrogate(search, reference), multipliers)
+        multipliers, counts = _multiplier_on_sites(Surrogate(search, reference), multipliers)
         reference = search.solve(counts, changes) or reference
     descend(search, counts, reference, multipliers)
-    # A plan that fitted on the way, at prices too high, is no reason to stop.
-    if unpriced or not search.best.feasible:
+    # A plan that fitted on the way, at multipliers too high, is no reason to stop.
+    if has_none or not search.best.feasible:
         start = search.solve(counts, changes) or reference
         _adjust(search, counts, start, multipliers, fall=False)
     return multipliers
@@ -275,8 +277,8 @@ def find_multipliers(search: Search, reference: Reference) -> Multipliers:
 def _adjust(
     search: Search, counts: Ints, reference: Reference, multipliers: Multipliers, *, fall: bool
 ) -> tuple[Multipliers, Ints, Reference]:
-    """Raise the price of whatever is broken, until nothing is. If prices may also `fall`, each has
-    a step of its own that shrinks whenever it turns back, and they go on seeking a balance."""
+    """Raise the multiplier of whatever is broken, until nothing is. If they may also `fall`, each
+    has a step of its own that shrinks whenever it turns back, and they go on seeking a balance."""
     problem, growth, steps = search.problem, FIRST_GROWTH, dict[int, float]()
     rules = problem.study.banks
     for _ in range(BALANCING_ROUNDS if fall else RAISING_ROUNDS):
@@ -288,25 +290,25 @@ def _adjust(
         over = np.ravel(list(map(over_limit, used, mosts))) > 0
         if not (len(rows) if fall else len(broken) or over.any()):
             break
-        prices = multipliers.prices_for(rows)
+        duals = multipliers.prices_for(rows)
         usual = abs(reference.loss_cost) + problem.bank_price_scale
         on_rules = np.array(
             [multipliers.budget_price, multipliers.count_price, multipliers.site_price]
         )
         if fall:
-            prices[prices == 0] = FIRST_SHARE * (usual / len(rows))
+            duals[duals == 0] = FIRST_SHARE * (usual / len(rows))
             step = np.array([steps.get(row, LARGEST_STEP) for row in rows.tolist()])
             goes_on = (model.excess.flat[rows] > EXCESS_TOLERANCE) == (step > 0)
             step *= np.where(goes_on, STEP_GROWTH, STEP_REVERSAL)
             step = np.clip(step, -LARGEST_STEP, LARGEST_STEP)
-            prices, steps = prices * np.exp(step), dict(zip(rows.tolist(), step, strict=True))
+            duals, steps = duals * np.exp(step), dict(zip(rows.tolist(), step, strict=True))
         else:
-            usual = float(np.median(prices[prices > 0])) if prices.any() else usual
-            prices += growth * (prices + usual) * np.isin(rows, broken)
+            usual = float(np.median(duals[duals > 0])) if duals.any() else usual
+            duals += growth * (duals + usual) * np.isin(rows, broken)
             scale = problem.bank_price_scale
             on_rules += growth * (on_rules + np.array([1, scale, on_rules[2] or scale])) * over
             growth = min(1.0, growth * GROWTH_STEP)
-        multipliers = Multipliers(rows, prices, on_rules[0], on_rules[1], site_price=on_rules[2])
+        multipliers = Multipliers(rows, duals, on_rules[0], on_rules[1], site_price=on_rules[2])
         proposed = best_on_model(model, counts, multipliers)
         if (moved := search.solve(proposed, batch.changes)) is None:
             break
@@ -314,16 +316,16 @@ def _adjust(
     return multipliers, counts, reference
 
 
-def _price_the_sites(model: Surrogate, multipliers: Multipliers) -> tuple[Multipliers, Ints]:
-    """The least price that keeps the model's plan to its sites, by bisection of its logarithm."""
+def _multiplier_on_sites(model: Surrogate, multipliers: Multipliers) -> tuple[Multipliers, Ints]:
+    """The least multiplier that keeps the surrogate's plan to its sites, by bisection."""
     problem = model.problem
     most, high = problem.study.banks.max_sites or 0, model.search.cost_scale
     low, counts = LEAST_ON_SITES * high, np.zeros(problem.plan_shape, np.int64)
     for _ in range(SITE_BISECTIONS):
-        price = float(np.sqrt(low * high))
-        plan = best_afresh(model, replace(multipliers, site_price=price))
+        middle = float(np.sqrt(low * high))
+        plan = best_afresh(model, replace(multipliers, site_price=middle))
         sites = plan.any(axis=(1, 2)).sum()
-        low, high, counts = (price, high, counts) if sites > most else (low, price, plan)
+        low, high, counts = (middle, high, counts) if sites > most else (low, middle, plan)
         if sites == most:
             break
     return replace(multipliers, site_price=high), counts

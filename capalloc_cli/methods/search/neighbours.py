@@ -54,8 +54,8 @@ class BankOptions:
 
 @dataclass(frozen=True, eq=False)
 class Moves:
-    """The first changes nothing. Those of new banks come next, and change one bus. Those of
-    existing banks have two ends: where the bank leaves, and where it arrives."""
+    """Single moves. The first changes nothing. Those of new banks come next, and change one bus.
+    Those of existing banks have two ends: where the bank leaves, and where it arrives."""
 
     owner: Ints  # two moves of one bus's new banks, or of one existing bank, cannot be paired
     site: Ints  # per move and end: a position among the buses that the moves were made for
@@ -199,14 +199,14 @@ class Sites:
 
 
 class Neighbours:
-    """One for each pair of a first and a second move. The surrogate must be at the centre."""
+    """The plans that a first and a second move reach. The surrogate must be at the centre."""
 
     cost_change: Floats  # inf where the pair is not a plan, or repeats another
     square: Floats  # the part of that which is of second order
     _excess: list[Any]  # per constraint
 
     def __init__(self, model: Surrogate, centre: Design, sites: Sites, penalties: Floats) -> None:
-        """The penalties are the prices of an excess of 1, per constraint."""
+        """The penalties are for an excess of 1, per constraint."""
         self._model, self._centre, self._sites = model, centre, sites
         self._problem = problem = model.problem
         self._moves = moves = Moves.of(problem, centre, sites.buses, sites.bank_options)
@@ -235,12 +235,13 @@ class Neighbours:
         self._predict()
 
     def merit(self, penalties: Floats) -> Floats:
-        priced = (price * excess for price, excess in zip(penalties, self._excess, strict=True))
-        merit: Floats = self.cost_change + sum(each for each in priced if np.any(each))
+        """Per pair, the change in cost plus the penalties for what it breaks; lower is better."""
+        added = (own * excess for own, excess in zip(penalties, self._excess, strict=True))
+        merit: Floats = self.cost_change + sum(each for each in added if np.any(each))
         return merit
 
     def undoes(self, frozen: Bools) -> Bools:
-        """Per pair. `frozen` is per direction (down, up), bus and period."""
+        """Per pair, whether it goes a way that is `frozen`: per (down, up), bus and period."""
         down, up = frozen[:, self._sites.buses[self._moves.site]]
         change = self._moves.rating_change_pu
         undoes = ((down & (change < 0)) | (up & (change > 0))).any(axis=(1, 2))
@@ -262,9 +263,8 @@ class Neighbours:
         """The buses at a pair's ends, and the change at each per period."""
         both = [self._first[pair // len(self._second)], self._second[pair % len(self._second)]]
         change = self._moves.rating_change_pu[both]
-        return self._sites.buses[self._moves.site[both]].ravel(), change.reshape(
-            -1, change.shape[2]
-        )
+        buses = self._sites.buses[self._moves.site[both]]
+        return buses.ravel(), change.reshape(-1, change.shape[2])
 
     def sharpen(self, rankings: list[Floats]) -> None:
         """Slopes say little of a resonance after a large change. So keep only the best pairs in
@@ -276,9 +276,8 @@ class Neighbours:
         kept = np.unique(np.concatenate([least(ranking, most) for ranking in rankings]))
         first, second = np.divmod(kept, len(self._second))
         both = np.column_stack([self._first[first], self._second[second]])
-        buses = self._sites.buses[self._moves.site[both]].reshape(
-            len(kept), 2 * self._moves.site.shape[1]
-        )
+        ends = self._moves.site[both].reshape(len(kept), 2 * self._moves.site.shape[1])
+        buses = self._sites.buses[ends]
         excess, cost = np.zeros(len(self.cost_change)), np.full(len(self.cost_change), np.inf)
         for modes in self._modes:
             change = self._moves.rating_change_pu[both][..., modes.period].reshape(buses.shape)
@@ -303,11 +302,13 @@ class Neighbours:
             yield pair, Design(counts, changes)
 
     def _is_about_flows(self) -> Bools:
-        """Per constraint. A second move may well mend a rule on banks that the first breaks."""
+        """Per constraint, whether it ranks single moves. A rule on banks does not, since a second
+        move may well mend what the first breaks."""
         kinds = constraints.NetworkLimits, constraints.ResonanceLimit
         return np.array([isinstance(each, kinds) for each in self._problem.evaluator.constraints])
 
     def _shortlists(self, merit: Floats) -> tuple[Ints, Ints]:
+        """The first and the second moves, all of whose pairs are ranked."""
         moves, merit = self._moves, np.append(-np.inf, merit[1:])
         may_lead = moves.takes_away.copy()
         if self._modes:  # it may take two additions to cross a band
@@ -341,9 +342,8 @@ class Neighbours:
         cost += self.square + equipment * problem.study.costs.ownership_factor
         clash = (moves.owner[first, None] == moves.owner[second]) & (first[:, None] > 0)
         # Two moves that are on both lists make one pair, not two.
-        twice = (
-            np.isin(first, second)[:, None] & np.isin(second, first) & (second <= first[:, None])
-        )
+        on_both = np.isin(first, second)[:, None] & np.isin(second, first)
+        twice = on_both & (second <= first[:, None])
         cost[((clash & (second > 0)) | twice).ravel()] = np.inf
         self.cost_change = cost
         batch = self._model.reference.batch

@@ -85,7 +85,8 @@ class Reference:
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
-    """On the constraints that tie the buses together. Any that are not negative give a bound."""
+    """Lagrange multipliers on the constraints that tie the buses together. Any that are not
+    negative give a bound."""
 
     rows: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # limit row·points + point
     row_prices: Floats = field(default_factory=lambda: np.zeros(0))
@@ -98,10 +99,10 @@ class Multipliers:
     paid_share: Floats | None = None
 
     def prices_for(self, rows: Ints) -> Floats:
-        """For ascending rows that include these multipliers' own."""
-        prices = np.zeros(len(rows))
-        prices[np.searchsorted(rows, self.rows)] = self.row_prices
-        return prices
+        """The multiplier of each of these ascending rows, which must include `self.rows`."""
+        values = np.zeros(len(rows))
+        values[np.searchsorted(rows, self.rows)] = self.row_prices
+        return values
 
 
 class PlacementProblem:
@@ -130,10 +131,11 @@ class PlacementProblem:
         self.period_count = len(study.levels) if self.switched or self.existing.may_retune else 1
         self.period_of_point = study.points.level * (self.period_count > 1)
         self.loss_price = study.points.price_per_kw * BASE_KVA  # per point, for 1 pu of losses
-        self.plan_work = self.evaluator.solver.case_work * len(study.points)  # of pricing one plan
+        self.plan_work = self.evaluator.solver.case_work * len(study.points)  # of solving one plan
         self.batches_are_cheap = study.on_equivalent  # a batch takes little longer than one plan
         is_slow = self.evaluator.solver.case_work > SLOW_SOLVE * self.bus_count
         self.solves_are_slow = is_slow or self.batches_are_cheap
+        # Of an array of the banks in service: per bus, size and period.
         self.plan_shape = (self.bus_count, len(rules.sizes), self.period_count)
 
     def design(self, plan: Plan) -> Design:
@@ -157,7 +159,7 @@ class PlacementProblem:
         return self.solve(batch.with_changes(self.study, changes))[1]
 
     def excess(self, reference: Reference) -> Floats:
-        """Per limit row and operating point."""
+        """Over the network's limits, per row and operating point."""
         return reference.limits.excess(reference.solved)
 
     @cached_property
@@ -190,13 +192,14 @@ class PlacementProblem:
 
     @cached_property
     def quota(self) -> CardinalityLimit:
-        """It holds for each period's banks in service. What it leaves out has a multiplier."""
+        """The rules that the dynamic programme counts itself, in each period. The others have
+        multipliers."""
         return self.quota_beside(np.zeros(1, bool), 0.0)
 
     def quota_beside(
         self, in_use: Bools, invested: float, *, any_sites: bool = False
     ) -> CardinalityLimit:
-        """With these buses of the skeleton already sites, and so much of the budget spent.
+        """Likewise, with these buses of the skeleton already sites and so much already spent.
 
         It counts the sites and the banks if there is room; else the sites, or else the banks.
         """
@@ -224,7 +227,7 @@ class PlacementProblem:
         return multipliers.site_price if self.quota.sites is None else 0.0
 
     def bank_cost(self, investment: Floats, bank_count: Ints, multipliers: Multipliers) -> Floats:
-        """Of what one bus holds, with the prices on the rules."""
+        """That of what one bus holds, with the multipliers on the rules on banks."""
         cost = investment * (self.study.costs.ownership_factor + multipliers.budget_price)
         cost += bank_count * self.price_per_bank(multipliers)
         return cost + (bank_count > 0) * self.price_per_site(multipliers)
@@ -278,10 +281,10 @@ class PlacementProblem:
         )
 
     def solve(self, batch: PlanBatch) -> tuple[PlanCosts, Reference | None]:
-        prices, solved = self.evaluator.costs_and_flows(batch)
+        costs, solved = self.evaluator.costs_and_flows(batch)
         if not solved.converged.all():
-            return prices, None
+            return costs, None
         rating_pu = np.zeros((self.bus_count, self.period_count))
         rating_pu[batch.sites] = batch.kvar[0] / BASE_KVA
         limits = self.evaluator.after(batch.changes).solver.limits
-        return prices, Reference(rating_pu, batch, solved, limits, prices)
+        return costs, Reference(rating_pu, batch, solved, limits, costs)

@@ -46,7 +46,8 @@ class SwitchingState:
 
 
 def modes_of(problem: PlacementProblem, reference: Reference, rating_pu: Floats) -> list["Modes"]:
-    """Of new banks with these ratings, taken to leave the controls where the reference does."""
+    """For each switching state of new banks with these ratings, if they leave the controls where
+    the reference does."""
     limits = problem.evaluator.after(reference.changes).resonance
     alike: dict[tuple[int, object], dict[object, ControlState]] = {}
     for state in at_extreme_taps(control_states(problem.study, reference.solved)):
@@ -57,7 +58,7 @@ def modes_of(problem: PlacementProblem, reference: Reference, rating_pu: Floats)
 
 
 class Modes:
-    """Of one plan in one situation."""
+    """The natural modes of the network with one plan's banks, in one switching state."""
 
     def __init__(self, limits: ResonanceLimit, case: SwitchingState, rating_pu: Floats) -> None:
         self._limits, self.period, self._bus_count = limits, case.period, len(rating_pu)
@@ -90,7 +91,7 @@ class Modes:
         return np.flatnonzero(self.values > (MODE_REACH * self._limits.bands.max()) ** -2)
 
     def slopes(self, modes: Ints) -> Floats:
-        """Per bus, of these eigenvalues in its rating."""
+        """Per bus, the slopes of these modes' eigenvalues in its rating."""
         if not len(modes):
             return np.zeros((self._bus_count, 0))
         voltages = self._scanner.voltages(self._used, self._currents[:, modes])
@@ -98,7 +99,7 @@ class Modes:
         return slopes
 
     def values_after(self, buses: Ints, change_pu: Floats) -> Floats:
-        """Per plan and mode, where each plan changes the ratings at a few buses."""
+        """The eigenvalues per plan and mode, where each plan changes the ratings at a few buses."""
         used = np.broadcast_to(self._used, (len(buses), len(self._used)))
         every = np.column_stack([used, buses])
         susceptance = np.zeros(every.shape)
@@ -113,7 +114,8 @@ class Modes:
         return np.asarray(values[:, ::-1], np.float64)
 
     def _corrections(self, peaks: Floats) -> Floats:
-        """Unequal phases, or taps, give one mode several peaks."""
+        """Per mode, the least and the greatest ratio of a true peak to its lossless order. Unequal
+        phases, or taps, give one mode several peaks."""
         ratios: Floats = np.full((2, len(self.values) + _MOST_BUSES_CHANGED), np.nan)
         for ratio in peaks[:, None] * self.values**0.5 if len(self.values) else ():
             mode = np.abs(np.log(ratio)).argmin()
@@ -127,7 +129,7 @@ class Modes:
 def steered_plans(search: Search, counts: Ints, reference: Reference) -> Iterator[Design]:
     """From the best plan with no regard to resonance, one for each of the nearest gaps.
 
-    A price on each bus, in step with how much a bank there lowers a resonance, steers the dynamic
+    A charge on each bus, in step with how much a bank there lowers a resonance, steers the dynamic
     programme. It reaches in a few rounds what would take a local search a move for every bank.
     """
     problem, model = search.problem, Surrogate(search, reference)

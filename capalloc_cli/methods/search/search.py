@@ -27,7 +27,7 @@ FLOWS_KEPT = 2  # the last plans solved, whose power flows are kept beside the b
 
 
 class Budget:
-    """One for a whole command. Without a time limit, work is counted, so results repeat."""
+    """The time for a whole command. Without a time limit, work is counted, so results repeat."""
 
     def __init__(self, time_limit_s: float | None = None, progress: Progress = no_progress) -> None:
         self._deadline = None if time_limit_s is None else monotonic() + time_limit_s
@@ -54,7 +54,7 @@ class Budget:
             self.progress(FINISHING, 0, None)
 
     def seconds_left(self) -> float:
-        """Raises OutOfTime when there are none."""
+        """Inf with no time limit. Raises OutOfTime when there are none."""
         left = np.inf if self._deadline is None else self._deadline - monotonic()
         if left <= 0:
             raise OutOfTime
@@ -62,7 +62,7 @@ class Budget:
 
 
 @dataclass(frozen=True, eq=False)
-class PricedPlan(Design):
+class SolvedPlan(Design):
     cost: float
     violation: float
     earned: float = 0.0  # by its cost terms that are negative
@@ -80,7 +80,7 @@ def beats(cost: float, violation: float, rival_cost: float, rival_violation: flo
 
 
 class Search:
-    """Every plan that is priced passes through here, and is judged on all of the constraints."""
+    """Every plan that is solved passes through here, and is judged on all of the constraints."""
 
     def __init__(
         self,
@@ -92,8 +92,8 @@ class Search:
         """Plans that cost more than the `cutoff` are of no interest. It may only fall."""
         self.problem, self.budget, self.cutoff = PlacementProblem(study, solver), budget, cutoff
         self.no_banks = np.zeros(self.problem.plan_shape, np.int64)
-        self.best = PricedPlan(self.no_banks, (), np.inf, np.inf)
-        self.leaders: list[PricedPlan] = []  # the cheapest few within the limits, in order
+        self.best = SolvedPlan(self.no_banks, (), np.inf, np.inf)
+        self.leaders: list[SolvedPlan] = []  # the cheapest few within the limits, in order
         constraints = self.problem.evaluator.constraints
         self.on_network = np.array([isinstance(each, NetworkLimits) for each in constraints])
         self.least_but_for_network = np.inf  # the cost of a plan that may break those limits
@@ -105,12 +105,13 @@ class Search:
         self.origin: Design | None = None  # the best plan under fewer constraints
         self.descended: Reference | None = None  # where the first descent ended
         self.is_polished = False
-        self.walked_to: PricedPlan | None = None  # the best plan when a patient walk last gave up
+        self.walked_to: SolvedPlan | None = None  # the best plan when a patient walk last gave up
         self.proof_work = 0
         self._solved: dict[object, Reference | None] = {}
 
     @property
     def ceiling(self) -> float:
+        """Plans that cost more are of no interest."""
         return min(self.best.cost if self.best.feasible else np.inf, self.cutoff())
 
     @property
@@ -119,25 +120,24 @@ class Search:
         return abs(self.best.cost + 2 * self.best.earned) + self.problem.bank_price_scale
 
     def below_ceiling(self, share: float) -> float:
-        """By this share of the gross cost, in which earnings count as positive."""
+        """The ceiling less this share of the gross cost, in which earnings count as positive."""
         ceiling = self.ceiling
-        return (
-            ceiling - share * abs(ceiling + 2 * self.best.earned) if ceiling < np.inf else ceiling
-        )
+        gross = abs(ceiling + 2 * self.best.earned)
+        return ceiling - share * gross if ceiling < np.inf else ceiling
 
     def is_settled_by(self, lower: float, gap: float = SMALLEST_GAP) -> bool:
         return lower >= self.below_ceiling(gap)
 
     def check_in(self) -> None:
-        """Show how many plans have been priced. Raises OutOfTime when the time is up."""
+        """Show how many plans have been solved. Raises OutOfTime when the time is up."""
         self.budget.progress("Searching", self.budget.plan_count, None)
         self.budget.seconds_left()
 
     def offer(self, counts: Ints, changes: Changes = ()) -> PlanCosts:
-        """Price counts[plan, bus, size, period], and keep the best plans."""
-        prices = self.problem.evaluator.costs(self.problem.space.batch(counts, changes))
-        self._keep(counts, changes, prices)
-        return prices
+        """Solve counts[plan, bus, size, period], and keep the best plans."""
+        costs = self.problem.evaluator.costs(self.problem.space.batch(counts, changes))
+        self._keep(counts, changes, costs)
+        return costs
 
     def offer_plan(self, plan: Plan) -> Design:
         design = self.problem.design(plan)
@@ -148,10 +148,10 @@ class Search:
         """Offer one plan, keeping its flows. None if it has no power-flow solution."""
         key = Design(counts, changes).key
         if key not in self._solved:
-            prices, reference = self.problem.solve(self.problem.space.batch(counts[None], changes))
-            self._keep(counts[None], changes, prices)
-            is_light = self.problem.solves_are_slow or not self.problem.is_large  # on memory
-            kept = {self.best.key, *list(self._solved)[-FLOWS_KEPT:] * is_light}
+            costs, reference = self.problem.solve(self.problem.space.batch(counts[None], changes))
+            self._keep(counts[None], changes, costs)
+            has_room = self.problem.solves_are_slow or not self.problem.is_large  # in memory
+            kept = {self.best.key, *list(self._solved)[-FLOWS_KEPT:] * has_room}
             self._solved = {at: own for at, own in self._solved.items() if at in kept}
             self._solved[key] = reference
         return self._solved[key]
@@ -179,20 +179,20 @@ class Search:
             counts[buses] += part.best.counts
         self.solve(counts)
 
-    def _keep(self, counts: Ints, changes: Changes, prices: PlanCosts) -> None:
-        """Even a least violating plan keeps to the rules on banks."""
+    def _keep(self, counts: Ints, changes: Changes, costs: PlanCosts) -> None:
+        """Update the best plan and the leaders. None of them ever breaks a rule on banks."""
         self.count(len(counts))
-        cost, violation = prices.total_cost, prices.violation_within_rules
-        others = cost[~prices.excess[~self.on_network].any(axis=0)]
+        cost, violation = costs.total_cost, costs.violation_within_rules
+        others = cost[~costs.excess[~self.on_network].any(axis=0)]
         self.least_but_for_network = others.min(initial=self.least_but_for_network)
         for plan in np.lexsort((cost, violation))[:LEADERS].tolist():
-            price = float(cost[plan]), float(violation[plan])
-            is_best = price[1] < np.inf and beats(*price, self.best.cost, self.best.violation)
+            own = float(cost[plan]), float(violation[plan])
+            is_best = own[1] < np.inf and beats(*own, self.best.cost, self.best.violation)
             is_full = len(self.leaders) == LEADERS
-            if not is_best and (price[1] or (is_full and price[0] >= self.leaders[-1].cost)):
+            if not is_best and (own[1] or (is_full and own[0] >= self.leaders[-1].cost)):
                 return
-            priced = PricedPlan(counts[plan].copy(), changes, *price, float(prices.earned[plan]))
-            self.best = priced if is_best else self.best
-            if priced.feasible and all(priced.key != other.key for other in self.leaders):
-                self.leaders = sorted([*self.leaders, priced], key=lambda each: each.cost)
+            solved = SolvedPlan(counts[plan].copy(), changes, *own, float(costs.earned[plan]))
+            self.best = solved if is_best else self.best
+            if solved.feasible and all(solved.key != other.key for other in self.leaders):
+                self.leaders = sorted([*self.leaders, solved], key=lambda each: each.cost)
                 del self.leaders[LEADERS:]

@@ -42,7 +42,7 @@ class Surrogate:
 
     @cached_property
     def slope(self) -> Floats:
-        """Of the cost terms, per bus and period."""
+        """Of the cost terms in the rating of new banks, per bus and period."""
         slope = np.zeros((self.problem.bus_count, self._point_count))
         for term in self.problem.evaluator.cost_terms:
             for point in np.flatnonzero(term.price).tolist():
@@ -65,8 +65,9 @@ class Surrogate:
         return Kinks(excess, slopes[source, point], price, source, period, value_pu > 0)
 
     def kink_cost(self, buses: Ints, below_pu: Floats, periods: Bools) -> Floats:
-        """With these ratings below these buses, each of which has all of its source's banks below
-        it. The dynamic programme knows only that total, so each slope is taken at its mean."""
+        """What the kinks add with these ratings below these buses, each of which has all of its
+        source's banks below it. The dynamic programme knows only that total, so each slope is
+        taken at its mean."""
         kinks, source_of = self.kinks, self.problem.source_of_bus
         cost = np.zeros(len(buses))
         for row in np.flatnonzero(periods[kinks.period]).tolist():
@@ -78,7 +79,7 @@ class Surrogate:
         return cost
 
     def cost_change(self, counts: Ints) -> float:
-        """From the reference to a plan with these new banks."""
+        """The predicted change in cost, from the reference to a plan with these new banks."""
         problem, reference = self.problem, self.reference
         change = problem.space.kvar(counts) / BASE_KVA - reference.rating_pu
         flows = self.slope * change + self.branch_curvature * problem.tree.subtree_sum(change) ** 2
@@ -106,7 +107,7 @@ class Surrogate:
         return np.maximum(installed_below_pu * HEADROOM, highest_pu)
 
     def site_curvature(self, buses: Ints) -> Floats:
-        """Per period, the loss cost's H among these buses, on the network as it is."""
+        """Per period, H among these buses, such that ratings c add about cᵀ·H·c to the cost."""
         problem = self.problem
         curvature = np.zeros((problem.period_count, len(buses), len(buses)))
         for period, price in enumerate(problem.by_period(problem.loss_price)):
@@ -140,14 +141,14 @@ class Surrogate:
         return slopes
 
     def priced_slope(self, multipliers: Multipliers) -> Floats:
-        """Of the cost terms, plus the limits times their multipliers."""
+        """The slope of the cost terms, plus those of the limits times their multipliers."""
         slope = self.slope.copy()
         limit, points = np.divmod(multipliers.rows, self._point_count)
         for point in np.unique(points).tolist():
             own = points == point
-            prices = multipliers.row_prices[own]
+            weights = multipliers.row_prices[own]
             period = self.problem.period_of_point[point]
-            slope[:, period] += self._at(point).weighted_excess_gradient(limit[own], prices)
+            slope[:, period] += self._at(point).weighted_excess_gradient(limit[own], weights)
         return slope
 
     def worst_rows(

@@ -12,7 +12,7 @@ from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.model.result import CurvePoint
 from capalloc_cli.model.study import Study
 
-# Ordering n steps prices n²/2 plans, so large studies take fewer and larger steps.
+# Ordering n steps solves n²/2 plans, so large studies take fewer and larger steps.
 _MAX_STEPS = 20
 _MIN_STEPS = 5
 _BUS_FLOW_BUDGET = 2e6
