@@ -1,1 +1,1 @@
-"""Numerical work: power flow, pricing, sensitivities and the OPF."""
+"""Numerical work: power flows, their sensitivities, and the evaluation of plans."""

@@ -26,13 +26,13 @@ from capalloc_cli.model.study import Limits
 
 LOWEST_ORDER = 1.5
 _USUAL_HIGHEST_ORDER = 25.0
-_ROOM_ABOVE_AVOIDED = 1.25
+_ROOM_ABOVE_AVOIDED = 1.25  # the scan reaches this far beyond the highest harmonic to avoid
 _SAMPLE_COUNT = 6
-_SOLVE_VALUES = 250_000
+_SOLVE_VALUES = 250_000  # nodes times columns solved at once
 _LARGE_NODE_COUNT = 20_000  # above it only one factorisation is kept, for memory's sake
 _KEPT_ABOVE_SCAN = 6.0  # modes are kept up to this many times the highest order scanned
 _LEAST_ABOVE_SCAN = 2.0  # where there are too many for that, the scan ends this far below them
-_BLOCKS = (8, 32, 128, 400)
+_BLOCKS = (8, 32, 128, 400)  # numbers of modes, tried in turn
 _MOST_VALUES = 2_000_000  # nodes times modes, for memory's sake
 _ITERATIONS = 3
 _RANK_TOLERANCE = 1e-13
@@ -67,7 +67,7 @@ class Interpolation:
         self._inverse = np.linalg.inv(self._terms(samples))
 
     def weights(self, orders: Floats) -> Complexes:
-        """Per order and sample."""
+        """Per order, the weight of each sample."""
         return self._terms(orders) @ self._inverse
 
     def _terms(self, orders: Floats) -> Complexes:
@@ -80,10 +80,10 @@ class Impedance(Protocol):
 
     @property
     def orders(self) -> Floats:
-        """At which it is sampled, ascending."""
+        """The orders at which it is sampled, ascending."""
 
     def voltages(self, sample: int, currents: Floats) -> Complexes:
-        """Per node and column."""
+        """The nodes' voltages at one sample, for each column of injected currents."""
 
     def between(self, rows: Any, columns: Any) -> Complexes:
         """Per sample, rowsᵀ·Z·columns, for sparse patterns of current."""
@@ -109,7 +109,7 @@ class TapChangers:
     ratio: Floats  # per row
 
     def admittance_change(self, ratio: Floats) -> Complexes:
-        """Per sample, among the nodes that they touch."""
+        """Per sample, what taps at this `ratio` add among the nodes that they touch."""
         scale = np.append(self.ratio / ratio, 1.0)[self.tap]
         touching = self.conductors[self.nodes].toarray()
         change: Complexes = touching @ (self.admittance * (np.outer(scale, scale) - 1)) @ touching.T
@@ -134,7 +134,7 @@ class HarmonicNetwork:
 
 
 class NodalImpedance:
-    """From the admittance matrix at each of the orders."""
+    """An Impedance from the admittance matrix at each of the orders."""
 
     def __init__(self, orders: Floats, admittances: list[Any], to_nodes: Any = None) -> None:
         """`to_nodes` gives the nodes' voltages from the unknowns, where those are fewer."""
@@ -209,7 +209,7 @@ def _reactive_voltages(network: HarmonicNetwork, currents: Floats) -> Floats:
 
 
 def _lowest_modes(network: HarmonicNetwork, count: int) -> tuple[Floats, Floats]:
-    """Their currents and orders, by subspace iteration on reactance times susceptance."""
+    """The modes' currents and orders, by subspace iteration on reactance times susceptance."""
     charging = network.charging
     voltages = np.random.default_rng(0).standard_normal((charging.shape[0], count))
     for _ in range(_ITERATIONS):
@@ -285,13 +285,13 @@ class FrequencyResponse:
         self._open = np.einsum("spp->sp", impedance)[:, :terminal_count].reshape(shape)
 
     def magnitude(self, orders: Floats, places: Ints | slice = slice(None)) -> Floats:
-        """Per order, and per place among the buses."""
+        """The size of the impedance, per order and per place among the buses."""
         step = len(orders) if len(self.mode_orders) <= _COUPLED_MODES else _ORDERS_PER_WINDOW
         parts = [orders[start : start + step] for start in range(0, len(orders), step)]
         return np.concatenate([self._magnitude(part, places) for part in parts])
 
     def peaks(self, highest_order: float) -> list[Peak]:
-        """Lowest first. Each resonance once, at the bus where it is highest."""
+        """Each resonance once, at the bus where it is highest, in ascending order."""
         orders = self._grid(highest_order)
         if len(orders) < 3 or not len(self.buses):
             return []
@@ -364,7 +364,7 @@ class FrequencyResponse:
         return np.array(chosen, np.int64)
 
     def _refined(self, orders: Floats, sizes: Floats, places: Ints) -> list[Peak]:
-        """From three samples about each peak. Near one, however sharp, 1/|Z|² is a parabola."""
+        """Each peak from three samples about it: near it, however sharp, 1/|Z|² is a parabola."""
         rows = np.arange(len(places))
         for _ in range(_REFINEMENTS):
             depth = np.maximum(sizes, np.finfo(np.float32).tiny) ** -2.0
@@ -405,6 +405,8 @@ class BankState:
 
 
 class FrequencyScanner:
+    """A network reduced to the buses that hold banks, from which any state of them is scanned."""
+
     def __init__(self, network: HarmonicNetwork, highest_order: float) -> None:
         self.network = network
         self._interpolation = Interpolation(network.impedance.orders)
@@ -436,7 +438,7 @@ class FrequencyScanner:
         self._impedance: Complexes = self._among_fixed  # then among the known terminals too
 
     def response(self, state: BankState) -> FrequencyResponse:
-        """At the buses of the banks that are on, and those where the lines alone resonate."""
+        """The scan at the buses of the banks that are on, and where the lines alone resonate."""
         existing, on = self.network.existing, self.existing_on(state)
         held = np.append(state.buses, existing.bus[on])
         watched = np.append(self.network.watched_at[held], self._charging.buses)
@@ -453,13 +455,13 @@ class FrequencyScanner:
             self._interpolation,
             buses,
             self.network.probe[buses],
-            impedance=self._at_taps(self._among(buses, buses), np.array(state.controls.taps)),
+            impedance=self._at_taps(self._among(buses), np.array(state.controls.taps)),
             patterns=patterns,
             series=np.concatenate([np.zeros(len(bank)), existing.series[on], np.zeros(line_count)]),
         )
 
     def existing_on(self, state: BankState) -> Bools:
-        """Per existing capacitor."""
+        """Whether each existing capacitor is on."""
         step, on = self.network.existing.step, np.array(state.controls.existing_on, bool)
         return on[step] if len(on) else np.ones(len(step), bool)
 
@@ -473,7 +475,7 @@ class FrequencyScanner:
         return buses, np.bincount(place, balanced, len(buses)).astype(float)
 
     def reactance(self, buses: Ints) -> Floats:
-        """Among these buses, to balanced currents at the fundamental."""
+        """The reactance among these buses, to balanced currents at the fundamental."""
         self.reduce_to(np.unique(buses))
         first = self._fixed_currents.shape[1] + self._width * self._place[buses]
         reactance = np.zeros((len(buses), len(buses)))
@@ -504,18 +506,15 @@ class FrequencyScanner:
         old = self._impedance.shape[1]
         self._impedance = np.block([[self._impedance, added[:, :old]], [added.transpose(0, 2, 1)]])
 
-    def _among(self, rows: Ints, columns: Ints) -> Complexes:
-        """Between two lists of buses, each as its terminals followed by the fixed ports."""
-        self.reduce_to(columns)
+    def _among(self, buses: Ints) -> Complexes:
+        """Per sample, the impedance among the buses' terminals and then the fixed ports."""
+        self.reduce_to(buses)
         fixed = np.arange(self._fixed_currents.shape[1])
-        down, across = (
-            np.append(len(fixed) + self._terminals(self._place[buses]), fixed)
-            for buses in (rows, columns)
-        )
-        return self._impedance[:, down[:, None], across]
+        ports = np.append(len(fixed) + self._terminals(self._place[buses]), fixed)
+        return self._impedance[:, ports[:, None], ports]
 
     def _at_taps(self, impedance: Complexes, ratio: Floats) -> Complexes:
-        """Without the tap changers' nodes, which come last."""
+        """The impedance at these taps, without the tap changers' nodes, which come last."""
         taps = self.network.tap_changers
         if taps is None:
             return impedance

@@ -1,4 +1,4 @@
-"""The boundary between a kind of network and everything that prices, searches or reports.
+"""The boundary between a kind of network and everything that evaluates, searches or reports.
 
 A *case* is one plan at one operating point. Arrays over cases have them on the last axis.
 Bank ratings are three-phase, in per unit of BASE_KVA, and are given per bus of the grid.
@@ -27,7 +27,7 @@ class Linearisation(Protocol):
     """How one solved case answers to a change in the banks' ratings. It may be approximate."""
 
     def loss_gradient(self) -> Floats:
-        """Per bus, in per unit."""
+        """The slope of the losses by each bus's rating, both in per unit."""
 
     def loss_curvature(self, buses: Ints) -> Floats:
         """H among a few buses, such that ratings c add about cᵀ·H·c to the linear term."""
@@ -36,16 +36,16 @@ class Linearisation(Protocol):
         """Per bus, the losses per squared rating at or below it, in the tree's edge into it."""
 
     def source_gradients(self, weights: Complexes) -> Floats:
-        """Per source and bus, of Re(conj(weight)·S), with S the source's power in per unit."""
+        """Per source and bus, the slope of Re(conj(weight)·S), with S its power in per unit."""
 
     def excess_gradients(self, rows: Ints) -> Floats:
-        """Per row of the enforced limits, and per bus."""
+        """Per row of the enforced limits and bus, the slope of the excess by the rating."""
 
     def weighted_excess_gradient(self, rows: Ints, weights: Floats) -> Floats:
         """Per bus: `weights @ excess_gradients(rows)`, at the cost of one row."""
 
     def excess_change(self, rating_change_pu: Floats) -> Floats:
-        """Per row of the enforced limits, for a change per bus."""
+        """How each enforced limit's excess changes, for this change of rating at each bus."""
 
 
 class Solved(Protocol):
@@ -65,15 +65,15 @@ class Solved(Protocol):
 
     @property
     def source_kva(self) -> Complexes:
-        """Per source."""
+        """The complex power that each source supplies."""
 
     @property
     def voltage_pu(self) -> Complexes:
-        """Per node."""
+        """The complex voltage of each node."""
 
     @property
     def existing_on(self) -> Bools:
-        """Per step of the existing banks. There are no rows if they are all on in every case."""
+        """Whether each step of the existing banks is on. With no rows, all are on in every case."""
 
     @property
     def existing_share(self) -> Floats:
@@ -103,24 +103,16 @@ class LimitReading:
 class LimitTable(Protocol):
     """The network's limits, one a row. No caller may rely on the order of the rows."""
 
-    @property
-    def any(self) -> bool:
-        """Whether some row can be broken."""
-
-    @property
-    def bus(self) -> Ints:
-        """Per row, where it is measured."""
-
-    @property
-    def upstream(self) -> Ints:
-        """Per voltage row, the same limit one bus nearer the source; otherwise -1."""
+    any: bool  # whether some row can be broken
+    bus: Ints  # per row, where it is measured
+    upstream: Ints  # per voltage row, the same limit one bus nearer the source; otherwise -1
 
     def excess(self, solved: Solved) -> Floats:
         """Per row and case, positive where the limit is broken: in per unit for a voltage, as a
         share of the rating for a branch, and -inf where the row does not apply."""
 
     def readings(self, solved: Solved, rows: Ints, cases: Ints) -> list[LimitReading]:
-        """For each pair of row and case."""
+        """What is measured, for each pair of row and case."""
 
 
 class Busbars(NamedTuple):
@@ -134,29 +126,21 @@ class Busbars(NamedTuple):
 class Solver(Protocol):
     """The power flows of one study."""
 
-    @property
-    def case_work(self) -> int:
-        """Of solving one case: counted, not timed, in buses of a balanced network's power flow."""
+    case_work: int  # of solving one case: counted, in buses of a balanced network's power flow
+    step_names: list[str]  # per row of `Solved.existing_on`, its bank
+    nodes_in_scope: Ints  # over which the lowest and highest voltages are taken
 
     @property
     def tree(self) -> Tree:
-        """Over the buses: the network's own, or one that spans it if it has loops."""
+        """The network's own tree of buses, or one that spans it if it has loops."""
 
     @property
     def limits(self) -> LimitTable:
-        """Those that constrain a plan."""
+        """The limits that constrain a plan."""
 
     @property
     def reported_limits(self) -> LimitTable:
-        """Those too that are only reported against."""
-
-    @property
-    def step_names(self) -> list[str]:
-        """Per row of `Solved.existing_on`, its bank."""
-
-    @property
-    def nodes_in_scope(self) -> Ints:
-        """Those over which the lowest and highest voltages are taken."""
+        """Every limit, including those that are only reported against."""
 
     def solve(self, batch: PlanBatch, *, thorough: bool = False) -> Iterator[Solved]:
         """Every plan at every operating point, a few cases at a time.
@@ -168,12 +152,12 @@ class Solver(Protocol):
         """A batch of one plan, thoroughly, with a case for each operating point in order."""
 
     def short_circuit_pu(self, buses: Ints) -> Complexes:
-        """The positive-sequence impedance seen from each, without loads and capacitance."""
+        """The positive-sequence impedance seen from each bus, without loads and capacitance."""
 
     def busbars(self) -> Busbars: ...
 
     def harmonic_network(self, load_scale: float) -> HarmonicNetwork:
-        """With no new banks, and damped by the loads at this scale."""
+        """The network with no new banks, damped by the loads at this scale."""
 
     def why_unsolved(self, batch: PlanBatch, point: int) -> str:
         """What the user should know of a case that did not converge, and what to check."""

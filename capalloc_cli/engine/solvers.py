@@ -26,14 +26,14 @@ def for_ranking(study: Study) -> Study:
     """The study by whose costs plans are compared: with any regulators at their set points."""
     if not isinstance(study.network, Circuit) or study.at_set_points:
         return study
-    from capalloc_cli.engine.opendss.compiled import compiled
+    from capalloc_cli.engine.opendss.solver import compiled
 
     regulated = bool(compiled(study.network).wiring.regulators)
     return replace(study, at_set_points=True) if regulated else study
 
 
 def for_search(study: Study) -> Study:
-    """The study on which plans are sought. The best of them are then priced on the user's own."""
+    """The study on which plans are sought. The best are then evaluated on the user's own."""
     if not isinstance(study.network, Circuit):
         return study
     ranked, costs = for_ranking(study), study.costs
@@ -43,7 +43,7 @@ def for_search(study: Study) -> Study:
 
 
 def why_no_equivalent(study: Study) -> str | None:
-    """Of a circuit: why OpenDSS has to price every plan of a search itself."""
+    """Why OpenDSS has to solve every plan of a circuit's search itself; None if it need not."""
     from capalloc_cli.engine.equivalent.solver import why_not_modelled
 
     return why_not_modelled(for_ranking(study))

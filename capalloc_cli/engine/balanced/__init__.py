@@ -1,1 +1,1 @@
-"""The solver of balanced networks, and the paper's OPF."""
+"""The solver of balanced networks."""

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from capalloc_cli.engine.balanced.radial import Radial
+from capalloc_cli.engine.balanced.radial import Radial, components
 from capalloc_cli.engine.harmonics import (
     Capacitors,
     HarmonicNetwork,
@@ -42,7 +41,7 @@ def joined_nodes(network: Network) -> Nodes:
     if not tie.any():
         return Nodes(np.arange(size), np.ones(size, complex), size)
     from_bus, to_bus, ratio = branches.from_bus[tie], branches.to_bus[tie], branches.ratio[tie]
-    node = _components(size, from_bus, to_bus)
+    node = components(size, from_bus, to_bus)
     roots = np.unique(node, return_index=True)[1]
     tree = Tree.spanning(size, from_bus, to_bus, roots)
     step = np.ones(size, complex)
@@ -54,7 +53,7 @@ def joined_nodes(network: Network) -> Nodes:
 
 def busbars(network: Network) -> Busbars:
     nodes = joined_nodes(network)
-    island = _components(network.bus_count, network.branches.from_bus, network.branches.to_bus)
+    island = components(network.bus_count, network.branches.from_bus, network.branches.to_bus)
     unknown = np.isnan(network.sources.short_circuit_impedance_pu)
     return Busbars(
         np.unique(nodes.of_bus + 1j * np.abs(nodes.ratio).round(9), return_inverse=True)[1],
@@ -72,12 +71,6 @@ def thevenin_impedance_pu(network: Network, radial: Radial | None, buses: Ints) 
         series[network.sources.bus] += np.nan_to_num(network.sources.short_circuit_impedance_pu)
         impedance = (radial.tree.path_sum(series) * radial.squared_ratio)[buses]
     return np.where(np.abs(impedance) < NEGLIGIBLE_PU, 0, impedance)
-
-
-def _components(size: int, ends_a: Ints, ends_b: Ints) -> Ints:
-    graph = sparse.csr_matrix((np.ones(len(ends_a)), (ends_a, ends_b)), (size, size))
-    component: Ints = connected_components(graph, directed=False)[1].astype(np.int64)
-    return component
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +140,7 @@ def harmonic_network(study: Study, radial: Radial | None, load_scale: float) -> 
 
 
 def _series_capacitors(network: Network) -> Any:
-    """A transformer's negative reactance is a leg of a star equivalent, and no capacitor."""
+    """Per branch. A transformer's negative reactance is a leg of a star, and no capacitor."""
     return (network.branches.impedance_pu.imag < 0) & ~network.branches.is_transformer
 
 
@@ -166,7 +159,7 @@ def _nodal_impedance(network: Network, lossy: Complexes, orders: Floats) -> Noda
 
 
 class _RadialImpedance:
-    """Between two buses it is that of the path which they share: R + jhX, so two samples do."""
+    """The impedance between two buses is their shared path's R + jhX, so two samples give it."""
 
     def __init__(self, network: Network, radial: Radial) -> None:
         self.orders = np.array([1.0, 10.0])

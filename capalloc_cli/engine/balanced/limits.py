@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
 from typing import Any, Protocol, cast
 
 import numpy as np
@@ -90,30 +89,19 @@ class LimitRows:
         self.any = bool(
             self.count > self._first_terminal or self.vmin_pu.any() or self.vmax_pu.min() < np.inf
         )
-        self._study, self._tree, self._points = study, tree, study.points
+        self._study, self._points = study, study.points
         buses = network.buses
         parts = [network.load_pu, buses.generation_pu, network.total_shunt_admittance_pu]
         self.size_pu = max(float(np.abs(parts).sum()), 1.0)
 
-    @cached_property
-    def kind(self) -> Ints:
         voltages = np.repeat([Kind.LOWEST_VOLTAGE, Kind.HIGHEST_VOLTAGE], self.bus_count)
-        return np.append(voltages, self.terminals.kind)
-
-    @cached_property
-    def bus(self) -> Ints:
-        return np.append(np.tile(np.arange(self.bus_count), 2), self.terminals.bus)
-
-    @cached_property
-    def terminal(self) -> Ints:
-        """Per row, its place among the terminals; negative for a voltage."""
-        return np.arange(self.count) - self._first_terminal
-
-    @cached_property
-    def upstream(self) -> Ints:
-        parent = self._tree.parent
-        highest = np.where(parent < 0, -1, parent + self.bus_count)
-        return np.concatenate([parent, highest, np.full(len(self.terminals.kind), -1)])
+        self.kind = np.append(voltages, self.terminals.kind)
+        self.bus = np.append(np.tile(np.arange(self.bus_count), 2), self.terminals.bus)
+        self.terminal = np.arange(self.count) - self._first_terminal  # negative for a voltage
+        highest = np.where(tree.parent < 0, -1, tree.parent + self.bus_count)
+        self.upstream = np.concatenate(
+            [tree.parent, highest, np.full(len(self.terminals.kind), -1)]
+        )
 
     def excess(self, solved: Solved) -> Floats:
         return self.flow_excess(cast(_BalancedCases, solved).flow, solved.point)

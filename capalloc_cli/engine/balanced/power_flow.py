@@ -1,8 +1,8 @@
-"""The AC power flow of radial and meshed networks, for many cases in one call."""
+"""The AC power flow of radial and meshed networks. Axis 1 runs over independent cases."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -28,7 +28,7 @@ class Demand:
 
     @classmethod
     def at(cls, study: Study, point: Any = slice(None)) -> "Demand":
-        """With no new bank, a case for each of these operating points."""
+        """The demand with no new bank, as a case for each of these operating points."""
         points = study.points
         scales = points.scale, points.generation_scale, points.reactive_scale
         demand = cls.of(study.balanced, *(each[point] for each in scales))
@@ -111,7 +111,7 @@ class Flow:
         )
 
     def times(self, ratio: float) -> "Flow":
-        """With every voltage and current scaled."""
+        """The flow with every voltage and current scaled."""
         held = self.held_reactive_pu * ratio**2
         return Flow(self.voltage_pu * ratio, self.current_pu * ratio, held, self.solved)
 
@@ -181,7 +181,9 @@ def iterate(
     return *final, solved
 
 
+@np.errstate(all="ignore")
 def sweep(radial: Radial, demand: Demand, start_voltage_pu: Complexes) -> Flow:
+    """The backward/forward sweep: currents add up towards the source, and drops away from it."""
     tree = radial.tree
     impedance = radial.impedance_pu[:, None]
     source_voltage = radial.source_voltage_pu[:, None]
@@ -293,6 +295,7 @@ class Equations:
                 break
         return self._as_flow(state, np.zeros(1, bool))
 
+    @np.errstate(all="ignore")
     def chord(self, demand: Demand, start: Flow, jacobian: Jacobian) -> Flow:
         """Solve many cases near `start` with the one Jacobian that was factorised there."""
 
@@ -305,7 +308,7 @@ class Equations:
         return self._as_flow(state, solved)
 
     def jacobian(self, demand: Demand, flow: Flow) -> Jacobian:
-        """At one case. A drawn current changes by direct·dV + mirrored·conj(dV)."""
+        """The Jacobian of one case. A drawn current changes by direct·dV + mirrored·conj(dV)."""
         voltage = flow.voltage_pu[:, 0]
         power = demand.power_pu[:, 0].copy()
         power[self._held] -= 1j * flow.held_reactive_pu[:, 0]
@@ -388,18 +391,12 @@ class PowerFlow:
         """A quick solver for cases that resemble this one. It gives up on those that run away."""
         start, swept = self._solve_one(demand)
         if not start.solved[0]:
-            start, swept = self._no_load, self._swept is not None
-        radial = self._swept if swept else None
-        jacobian = None if swept else self.equations.jacobian(demand, start)
-
-        @np.errstate(all="ignore")
-        def solve(demand: Demand) -> Flow:
-            if radial is not None:
-                return sweep(radial, demand, start.voltage_pu)
-            assert jacobian is not None
-            return self.equations.chord(demand, start, jacobian)
-
-        return solve
+            start, swept = self._no_load, True
+        if swept and self._swept is not None:
+            return partial(sweep, self._swept, start_voltage_pu=start.voltage_pu)
+        return partial(
+            self.equations.chord, start=start, jacobian=self.equations.jacobian(demand, start)
+        )
 
     def solvable_share(self, demand: Demand) -> float:
         """About the largest share of one case's demand for which there is a solution."""
@@ -424,9 +421,7 @@ class PowerFlow:
         if flow.solved[0] and np.abs(flow.voltage_pu).min() > _TRUSTED_VOLTAGE_PU:
             return flow, False
         flow, share = self._continue(demand)
-        return Flow(
-            flow.voltage_pu, flow.current_pu, flow.held_reactive_pu, np.array([share == 1])
-        ), False
+        return replace(flow, solved=np.array([share == 1])), False
 
     @np.errstate(all="ignore")
     def _continue(self, demand: Demand) -> tuple[Flow, float]:

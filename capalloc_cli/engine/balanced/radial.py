@@ -95,9 +95,7 @@ def _hubs(network: Network, tie: Bools) -> Ints:
     size = network.bus_count
     if not tie.any():
         return np.arange(size)
-    ends = (network.branches.from_bus[tie], network.branches.to_bus[tie])
-    graph = sparse.csr_matrix((np.ones(len(ends[0])), ends), (size, size))
-    group = connected_components(graph, directed=False)[1]
+    group = components(size, network.branches.from_bus[tie], network.branches.to_bus[tie])
     hub_of_group = np.unique(group, return_index=True)[1]
     hub_of_group[group[network.sources.bus]] = network.sources.bus
     hubs: Ints = hub_of_group[group]
@@ -116,3 +114,10 @@ def _combine_parallel(impedance: Complexes, child: Ints, size: int) -> tuple[Com
         joint = np.zeros(size, complex)
         joint[child] = impedance * share
     return joint, share
+
+
+def components(size: int, ends_a: Ints, ends_b: Ints) -> Ints:
+    """Per node of a graph, the number of its connected part."""
+    graph = sparse.csr_matrix((np.ones(len(ends_a)), (ends_a, ends_b)), (size, size))
+    component: Ints = connected_components(graph, directed=False)[1].astype(np.int64)
+    return component

@@ -130,7 +130,7 @@ class BalancedSolver:
 
     @cached_property
     def feeding_resistance_pu(self) -> Floats:
-        """Per bus, that of the tree's branch into it."""
+        """Per bus, the resistance of the tree's branch into it."""
         radial, branches = self.power_flow.radial, self.network.branches
         if radial is not None:
             return np.maximum(radial.impedance_pu.real, 0) * radial.squared_ratio
@@ -188,7 +188,7 @@ class BalancedSolver:
         return ControlWiring({label: each for label, each in sensors.items() if each}, [])
 
     def _feeding_branch(self, bus: int) -> Sensor | None:
-        """Its end nearer the source. None at a source's own bus."""
+        """The upstream end of the branch that feeds the bus; None at a source's own bus."""
         grid = self.network.grid
         ends = grid.from_bus, grid.to_bus
         for terminal, (near, far) in enumerate((ends, ends[::-1]), 1):
@@ -260,7 +260,7 @@ class Sensitivity:
         return self._solver.limits.gradient(self._flow)
 
     def edge_curvature(self) -> Floats:
-        """Loops and generators that hold a voltage offer other paths, so there it is too high."""
+        """Too high where loops, or generators that hold a voltage, offer other paths."""
         squared_voltage = squared_magnitude(self._flow.voltage_pu[:, 0])
         power = 1 if self._impedance_banks else -1
         return self._solver.feeding_resistance_pu * squared_voltage**power
@@ -282,7 +282,6 @@ class Sensitivity:
         return change
 
     def loss_gradient(self) -> Floats:
-        """Per bus."""
         network, flow = self._network, self._flow
         by_voltage = network.branch_shunt_admittance_pu.real * flow.voltage_pu[:, 0]
         by_current = network.branches.impedance_pu.real * flow.current_pu[: network.branch_count, 0]
@@ -304,7 +303,6 @@ class Sensitivity:
         return change
 
     def loss_curvature(self, buses: Ints) -> Floats:
-        """H among a few buses, such that injections c add about cᵀ·H·c to the linear term."""
         network = self._network
         injection = np.zeros((network.bus_count, len(buses)))
         injection[buses, np.arange(len(buses))] = 1

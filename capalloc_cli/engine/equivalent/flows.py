@@ -22,7 +22,8 @@ from capalloc_cli.engine.equivalent.parts import (
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.plan import Change
 
-_ROUGH, _FINE = 2e-5, 2e-7  # of the groups' voltages: between control actions, and at the end
+_ROUGH = 2e-5  # the tolerance of the groups' voltages between control actions
+_FINE = 2e-7  # and at the end
 _COLUMNS_AT_ONCE = 48
 _MAX_ITERATIONS = 60
 _MAX_CONTROL_ROUNDS = 200
@@ -211,7 +212,7 @@ class EquivalentFlows:
         self._iterate(np.flatnonzero(~self.failed), _FINE)
 
     def settle_taps(self, effects: Floats) -> None:
-        """To the set points, by Broyden's method from the controllers' volts per unit of tap."""
+        """Move to the set points by Broyden's method, from the controllers' volts per unit tap."""
         lowest, highest = (
             self._network.regulator_settings[end] for end in ("lowest_tap", "highest_tap")
         )
@@ -244,7 +245,7 @@ class EquivalentFlows:
         return self._tap_error_v(self._readings(np.arange(len(self.failed))))
 
     def solve(self, cases: Ints, tolerance: float = _ROUGH) -> None:
-        """With the taps and the switches as they are."""
+        """Solve these cases with the taps and the switches as they are."""
         groups, new, end = self._ends
         among = self._per_ampere[cases, :, groups:end]
         added, new = np.zeros(among.shape, complex), new - groups
@@ -287,7 +288,7 @@ class EquivalentFlows:
         self.volts[own] = outputs[:, new:]
 
     def _readings(self, cases: Ints) -> Complexes:
-        """By kind of meter, case, controller and phase. The regulators come first."""
+        """What the meters read, by kind of meter, case, controller (regulators first) and phase."""
         readings = self.volts[cases] @ self._ports.per_volt
         readings += self.tapped_amperes[cases] @ self._ports.per_ampere
         shape = len(cases), 3, readings.shape[1] // (3 * PHASE_PLACES), PHASE_PLACES
@@ -314,7 +315,7 @@ class EquivalentFlows:
         return np.where((change != 0) & (abs(moved - taps) > 1e-9), moved, taps)
 
     def _switching_delay_s(self, on: Bools, opened: Bools, readings: Complexes) -> Floats:
-        """Per capacitor control; inf if it is content."""
+        """Per capacitor control, the time until it switches; inf if it has no cause to."""
         if not on.shape[1]:
             return np.zeros(on.shape)
         rule, own = self._ports.control_settings, readings[:, :, self.taps.shape[1] :]

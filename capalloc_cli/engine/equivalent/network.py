@@ -22,9 +22,9 @@ from capalloc_cli.engine.opendss.commands import (
     Loading,
     point_commands,
 )
-from capalloc_cli.engine.opendss.compiled import CompiledCircuit
 from capalloc_cli.engine.opendss.linearisation import CircuitLinearisation, factorised
 from capalloc_cli.engine.opendss.regulators import Regulator
+from capalloc_cli.engine.opendss.solver import CompiledCircuit
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 
 _SPARE_REFERENCES = 24
@@ -149,7 +149,7 @@ class ReducedNetwork:
         return added
 
     def shares(self, steps_on: Bools) -> Floats:
-        """Per capacitor, of its steps."""
+        """Per capacitor, the share of its steps that are on."""
         bank = self.bank_of_step
         return np.bincount(bank, steps_on[: len(bank)]) / np.bincount(bank)
 
@@ -204,7 +204,7 @@ class ReducedNetwork:
         )
 
     def _bank(self, own: Bools) -> tuple[Ints, Complexes]:
-        """Its nodes and the admittance among them, without any neutral that floats."""
+        """A bank's nodes and the admittance among them, without any neutral that floats."""
         shunts = self.parts.shunts
         rows, columns = (shunts.node[each[own]] for each in shunts.entries)
         nodes, place = np.unique([rows, columns], return_inverse=True)

@@ -11,10 +11,9 @@ from capalloc_cli.engine.equivalent.network import ReducedNetwork, ReferenceFlow
 from capalloc_cli.engine.equivalent.parts import NotModelled
 from capalloc_cli.engine.opendss.cases import CircuitFlow, Outcome
 from capalloc_cli.engine.opendss.commands import Loading
-from capalloc_cli.engine.opendss.compiled import compiled
 from capalloc_cli.engine.opendss.linearisation import CircuitLinearisation
 from capalloc_cli.engine.opendss.process import once_per_circuit
-from capalloc_cli.engine.opendss.solver import CircuitSolver, SolvedCases
+from capalloc_cli.engine.opendss.solver import CircuitSolver, SolvedCases, compiled
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.network import BASE_KVA, Circuit
@@ -76,7 +75,7 @@ def why_not_modelled(study: Study) -> str | None:
 
 
 class EquivalentSolver(CircuitSolver):
-    """Making one raises NotModelled if it cannot stand for the circuit."""
+    """A CircuitSolver whose flows are the equivalent's. Making one may raise NotModelled."""
 
     def __init__(self, study: Study) -> None:
         self._network = _network(study.circuit)
@@ -128,7 +127,7 @@ class EquivalentSolver(CircuitSolver):
         return outcomes
 
     def linearise(self, solved: SolvedCases, case: int) -> CircuitLinearisation:
-        """OpenDSS's at the nearest of a few plans, with the slopes that the other banks leave."""
+        """OpenDSS's linearisation at the nearest of a few plans, corrected for the other banks."""
         row, flow = int(solved.point[case]) % len(self._references), solved.outcomes[case].ranked
         reference, network = self._references[row], self._network
         new_kvar = np.zeros(self.study.grid.bus_count)

@@ -17,8 +17,9 @@ from capalloc_cli.engine.harmonics import (
     sample_orders,
 )
 from capalloc_cli.engine.numerics.inverse_products import inverse_products
-from capalloc_cli.engine.opendss.compiled import CompiledCircuit
 from capalloc_cli.engine.opendss.elements import Entries, survey_harmonics
+from capalloc_cli.engine.opendss.process import engine_for
+from capalloc_cli.engine.opendss.wiring import Wiring
 from capalloc_cli.model.arrays import Bools, Complexes, Ints
 from capalloc_cli.model.network import BASE_KVA
 from capalloc_cli.model.study import Study
@@ -30,15 +31,18 @@ _LEAKAGE_SIEMENS = 1e-9  # gives a voltage to nodes that only loads or capacitor
 
 
 class CircuitHarmonics:
-    def __init__(self, study: Study, circuit: CompiledCircuit, in_delta: Bools) -> None:
-        self._study, self._wiring, self._in_delta = study, circuit.wiring, in_delta
+    def __init__(self, study: Study, wiring: Wiring, setup: list[str], in_delta: Bools) -> None:
+        """`setup` makes the changes to existing banks, and sets the mode."""
+        self._study, self._wiring, self._in_delta = study, wiring, in_delta
         self._orders = sample_orders(study.limits)
-        setup = ["BatchEdit EnergyMeter..* Enabled=No", *circuit.snapshot]
-        known = self._wiring.node_names, self._wiring.regulators, self._inner_nodes()
+        setup = ["BatchEdit EnergyMeter..* Enabled=No", *setup]
+        known = wiring.node_names, wiring.regulators, self._inner_nodes()
         orders = [1.0, *self._orders.tolist()]
-        self._survey = circuit.engine.on_copy(survey_harmonics, *known, orders, setup=setup)
+        self._survey = engine_for(study.circuit).on_copy(
+            survey_harmonics, *known, orders, setup=setup
+        )
         self._base_ohm = study.grid.base_kv**2 * 1000 / BASE_KVA
-        three_phase, live = self._wiring.three_phase, self._wiring.phase_nodes > 0
+        three_phase, live = wiring.three_phase, wiring.phase_nodes > 0
         self._axes = np.where(three_phase[:, None, None], _CLARKE, np.eye(3))
         each_phase = live / np.maximum(live.sum(axis=1, keepdims=True), 1)
         self._probe = np.where(three_phase[:, None], _POSITIVE_SEQUENCE, each_phase)
@@ -136,7 +140,7 @@ class CircuitHarmonics:
         return set(np.setdiff1d(np.arange(1, wiring.node_count), reached).tolist())
 
     def _existing(self) -> Capacitors:
-        """A neutral conductor is taken as grounded."""
+        """The steps of the existing banks, with any neutral conductor taken as grounded."""
         wiring = self._wiring
         steps = [step for step in self._survey.steps if wiring.bus[step.nodes[0]] >= 0]
         buses = wiring.bus[[step.nodes[0] for step in steps]]

@@ -1,6 +1,5 @@
 """A circuit's limits, held on the solution that OpenDSS gives with the file's own controls."""
 
-from functools import cached_property
 from typing import Protocol, cast
 
 import numpy as np
@@ -59,9 +58,10 @@ class CircuitLimits:
         conductor_bus = wiring.bus[wiring.series.node[self.conductor]]
         parts = grid.node_bus[self.grid_node], conductor_bus, grid.source_bus[self.source]
         self.bus = np.concatenate(parts)
-        self.any = bool(len(self.bus))
+        self.any, self.upstream = bool(len(self.bus)), self._upstream()
 
     def _give_way(self) -> None:
+        """Widen each limit that the base case breaks, by the study's allowance for it."""
         study, wiring, grid = self._study, self._wiring, self._study.grid
         labels = [grid.bus_labels[bus] for bus in grid.node_bus[self.grid_node]]
         nodes = labels, grid.node_phase[self.grid_node]
@@ -71,8 +71,7 @@ class CircuitLimits:
         phases = wiring.phase[wiring.series.node[self.conductor]]
         self.limit_a *= 1 + study.allowance("max_a", names, phases)
 
-    @cached_property
-    def upstream(self) -> Ints:
+    def _upstream(self) -> Ints:
         grid = self._study.grid
         bus, phase = grid.node_bus[self.grid_node], grid.node_phase[self.grid_node]
         side = (self.voltage_sign > 0).astype(int)
@@ -148,8 +147,8 @@ class CircuitLimits:
     def _rated_conductors(self) -> tuple[Ints, Ints]:
         """The phases of each first terminal. A line's rating holds at its other end too."""
         wiring, series = self._wiring, self._wiring.series
-        element, rated = wiring.series.owner, wiring.series
+        element = series.owner
         place = np.arange(len(element)) - series.first_conductor[element]
-        chosen = (place < series.phase_count[element]) & np.isfinite(rated.rating_a[element])
+        chosen = (place < series.phase_count[element]) & np.isfinite(series.rating_a[element])
         near = np.flatnonzero(chosen & (wiring.bus[series.node] >= 0))
-        return near, near + (series.terminal_size * rated.is_line)[element[near]]
+        return near, near + (series.terminal_size * series.is_line)[element[near]]

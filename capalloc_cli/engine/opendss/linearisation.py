@@ -26,7 +26,7 @@ _SOLVES_AT_ONCE = 16
 _DROOP_V = 1e-3
 _LEAKAGE_SIEMENS = 1e-12
 _LEAST_CURVATURE_SHARE = 0.5  # of an edge's own, where the flow runs backwards
-_OPENED_A = 10.0
+_OPENED_A = 10.0  # an element whose current is this far from its admittance's has been opened
 
 
 def factorised(matrix: Any, ordering: str = "COLAMD", pivot_share: float = 1.0) -> Any:
@@ -60,14 +60,14 @@ class CircuitLinearisation:
         self._amperes = flow.amperes[self._wiring.series.reported]
 
     def for_limits(self, table: CircuitLimits) -> "CircuitLinearisation":
-        """Of one that has no table, and so keeps no study alive: a copy with the same factors."""
-        self.edge_curvature()
+        """A copy with this table. The original has none, so that it keeps no study alive."""
+        self.edge_curvature()  # factorises, so that the copies share the factors
         other = copy(self)
         other._table = table
         return other
 
     def with_banks(self, added_pu: Floats, source_kva: Complexes) -> "CircuitLinearisation":
-        """Roughly that of a case with these ratings more, and this power per source element."""
+        """Roughly the linearisation with these ratings added, and this power from the sources."""
         other, tree, (per_load, per_bank) = copy(self), self._wiring.tree, self._loss_slopes
         other._flow, other._limits = replace(self._flow, source_kva=source_kva), self._limits
         steeper = 2 * tree.path_sum(self.edge_curvature() * tree.subtree_sum(added_pu))
@@ -97,7 +97,7 @@ class CircuitLinearisation:
         return curvature
 
     def loss_curvature(self, buses: Ints) -> Floats:
-        """With loops, that of the currents in the series elements alone."""
+        """With loops, it counts only the change of the currents in the series elements."""
         curvature = np.zeros((len(buses), len(buses)))
         for start in range(0, len(buses), _SOLVES_AT_ONCE):
             own = slice(start, start + _SOLVES_AT_ONCE)
@@ -126,7 +126,7 @@ class CircuitLinearisation:
         return gradients
 
     def weighted_excess_gradient(self, rows: Ints, weights: Floats) -> Floats:
-        return self._gradient(weights @ self._limits[rows])
+        return self._gradients((weights @ self._limits[rows])[None]).ravel()
 
     def excess_change(self, rating_change_pu: Floats) -> Floats:
         change: Floats = (self._limits @ self._response(self._banks @ rating_change_pu)).real
@@ -134,20 +134,17 @@ class CircuitLinearisation:
 
     @cached_property
     def _loss_slopes(self) -> tuple[Floats, Floats]:
-        """Per bus, for a resistive load and for a bank."""
+        """Per bus, the slope of the losses by a resistive load there, and by a bank."""
         series, volts = self._wiring.series, self._flow.volts
         functional = volts[series.node].conj() @ self._currents
         np.add.at(functional, series.node, (self._primitive @ volts[series.node]).conj())
         adjoint = self._adjoint(functional[None] / _BASE_VA)[:, 0]
         return -self._drawn_by(1).T @ adjoint, -self._banks.T @ adjoint
 
-    def _gradient(self, functional: Complexes) -> Floats:
-        gradient: Floats = self._gradients(functional[None])[0]
-        return gradient
-
-    def _gradients(self, functionals: Complexes) -> Any:
-        """Per functional and bus."""
-        return -(self._banks.T @ self._adjoint(functionals)).T
+    def _gradients(self, functionals: Complexes) -> Floats:
+        """The slope of each functional by the rating at each bus."""
+        gradients: Floats = -(self._banks.T @ self._adjoint(functionals)).T
+        return gradients
 
     def _adjoint(self, functionals: Complexes) -> Any:
         parts = functionals[:, 1:].real, -functionals[:, 1 : self._node_count].imag
@@ -179,14 +176,14 @@ class CircuitLinearisation:
 
     @cached_property
     def _across(self) -> Any:
-        """The conductors' voltages. To its transformer, a rising tap is a falling voltage."""
+        """The functional of each conductor's voltage. To its winding, a rising tap is a fall."""
         wiring = self._wiring
         volts = self._flow.volts[wiring.series.node]
         return (wiring.at_node - wiring.tapped.multiply(volts[:, None])).tocsr()
 
     @cached_property
     def _currents(self) -> Any:
-        """The conductors' currents."""
+        """The functional of each conductor's current."""
         in_ratio = self._wiring.tapped.multiply(self._amperes[:, None])
         return (self._primitive @ self._across - in_ratio).tocsr()
 
@@ -217,7 +214,7 @@ class CircuitLinearisation:
         return factorised(sparse.bmat(blocks))
 
     def _regulator_rows(self) -> Any:
-        """Each holds its controller's voltage, or else its tap."""
+        """Per regulator, the equation that holds its controller's voltage, or else its tap."""
         wiring, derivatives = self._wiring, self._derivatives
         direct = sparse.lil_matrix((len(wiring.regulated), self._size), dtype=complex)
         by_current = sparse.lil_matrix((len(wiring.regulated), len(self._amperes)), dtype=complex)
@@ -247,10 +244,6 @@ class CircuitLinearisation:
         return sparse.csc_matrix(
             entries, (self._size + self._node_count - 2, len(wiring.tree.parent))
         )
-
-    @property
-    def _source_kva(self) -> Complexes:
-        return self._wiring.by_source(self._flow.source_kva)
 
     def _source_power(self, weights: Complexes) -> Complexes:
         """Per source, the functional of Re(weight·S), with S in kVA."""
@@ -285,7 +278,7 @@ class CircuitLinearisation:
         for source, sign, share in zip(
             limits.source, limits.reactive_sign, limits.reactive_share, strict=True
         ):
-            active = share * np.where(self._source_kva.real < 0, -1, 1)
+            active = share * np.where(wiring.by_source(self._flow.source_kva).real < 0, -1, 1)
             functionals = self._source_power((-1j * sign - active) / limits.size_kva)
             parts.append(sparse.csr_matrix(functionals[source]))
         return sparse.vstack(parts, format="csr")
