@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from capalloc_cli.commands.process import use_one_thread
+from capalloc_cli.commands.workers import use_one_thread
 
 use_one_thread()
 # A shell's background job inherits SIGINT as ignored, and so would every process that it starts.

@@ -9,10 +9,11 @@ import os
 import re
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
@@ -20,17 +21,14 @@ import click
 
 from capalloc_cli import __version__
 from capalloc_cli.commands import options
-from capalloc_cli.commands.options import Reading, Stopping, reading_options
-from capalloc_cli.commands.process import Exit
-from capalloc_cli.commands.streams import progress_bar, send_data, send_tables, tell
-from capalloc_cli.commands.workers import Task, Workers, piped_case, workers_options
+from capalloc_cli.commands.options import Reading, case_command
+from capalloc_cli.commands.outputs import Exit, Outputs, is_stream, tell, write_file, writing
+from capalloc_cli.commands.workers import Task, piped_cases, task_runner
 from capalloc_cli.model.errors import InputError, Problem
-from capalloc_cli.reports.files import check_outputs, is_stream, write_file, writing
 from capalloc_cli.reports.plain_text import csv_line
 
 if TYPE_CHECKING:
     from capalloc_cli.api import Case
-    from capalloc_cli.model.evaluation import Evaluation
     from capalloc_cli.model.result import Result
 
 MAX_STUDIES = 1_000_000
@@ -38,61 +36,34 @@ KEY_PART_LENGTH = 16
 
 _VALUE_TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|.""", re.DOTALL)
 KEY = "study_key"
-_ENERGY_KEYS = ("losses_mwh", "load_mwh", "bought_mwh", "peak_kw", "power_factors")
-FIGURES = (
-    "method",
-    "feasible",
-    "total_cost",
-    "loss_cost",
-    "bank_cost",
-    "base_cost",
-    "lower_bound",
-    "gap",
-    "profile_total_cost",
-    "net_present_value",
-    "payback_years",
-    "bank_count",
-    "total_kvar",
-    "plan",
-    "vmin_pu",
-    "vmin_bus",
-    "notes",
-    "warnings",
-    "currency",
-    "controlled_total_cost",
-    "controlled_feasible",
-    *(f"{when}{key}" for when in ("", "base_") for key in _ENERGY_KEYS),
-)
-_STATUS_COLUMN = -len(FIGURES) - 3
 
-
-@click.command()
-@click.argument("cases", metavar="CASE...", nargs=-1, required=True, type=options.CASE)
-@click.option(
-    "--vary",
+_VARY = click.Option(
+    ["--vary"],
     multiple=True,
     metavar="KEY=A,B,...",
     help="Study each value of a case key. Several give every combination.",
 )
-@workers_options
-@options.method_option
-@options.stopping_options
-@options.screen_option
-@options.format_option("csv")
-@options.output_option
-@options.quiet_option
-@reading_options
+
+
+@case_command(
+    options.CASES,
+    _VARY,
+    *options.WORKERS,
+    options.METHOD,
+    *options.STOPPING,
+    options.SCREEN,
+    options.format_option("csv"),
+    options.OUTPUT,
+    options.QUIET,
+)
 def batch(
-    cases: tuple[str, ...],
-    vary: tuple[str, ...],
-    workers: Workers,
-    method: str,
-    stopping: Stopping,
-    screen: bool,
-    format: str | None,
-    output: Path | None,
-    quiet: bool,
+    cases: Sequence[str],
+    vary: Sequence[str],
+    jobs: int | None,
+    scheduler: str | None,
     reading: Reading,
+    outputs: Outputs,
+    **settings: Any,
 ) -> None:
     """Allocate for many cases, or over a grid of values.
 
@@ -100,57 +71,76 @@ def batch(
     same command resumes a run that was killed, and repeats only the studies that failed or whose
     inputs changed. A table is printed at the end, and does not resume.
     """
-    settings = {"method": method, "screen": screen, **asdict(stopping)}
-    chosen = options.format_for(format, output, "csv")
-    as_table = chosen == "table"
-    tasks = _tasks(cases, vary, reading, settings, "json" if as_table else chosen)
-    if not _run(tasks, workers, output, as_table=as_table, quiet=quiet):
+    chosen, output = outputs.format_or("csv"), outputs.output
+    tasks = _tasks(cases, vary, reading, settings, "csv" if chosen == "csv" else "json")
+    outputs.refuse_unwritable(map(Path, cases))
+    file = output if output and not is_stream(output) else None
+    # On a terminal the rows themselves show the progress.
+    rows_are_shown = output is None and sys.stdout.isatty() and chosen != "table"
+    show_progress = not (outputs.quiet or rows_are_shown)
+    with task_runner(jobs, scheduler, "studies", show_progress=show_progress) as run:
+        if chosen == "table":
+            from capalloc_cli.reports.terminal import BATCH_TITLE, batch_table
+
+            if file:
+                _refuse_other_files(file, BATCH_TITLE)
+            lines: list[str] = []
+            tally = _write_in_order(tasks, run(tasks), lines.append)
+            outputs.send_paragraphs([[batch_table(map(json.loads, lines))]])
+        elif file:
+            tally = _resume(tasks, run, file)
+        else:
+            tally = _write_in_order(tasks, run(tasks), outputs.send_data)
+    counts = [f"{tally[name]:,} {name}" for name in ("ok", "infeasible", "error") if tally[name]]
+    reused = f"; {tally['kept']:,} kept from an earlier run" if tally["kept"] else ""
+    outputs.note(", ".join(counts) + reused, kind="studies")
+    if tally["ok"] < len(tasks):
         click.get_current_context().exit(Exit.FAILED)
 
 
 @dataclass(frozen=True)
-class Row:
+class BatchRow:
     status: str  # ok, infeasible or error
     key: str  # empty unless the study need not run again
     line: str
     error: str = ""
+    is_kept: bool = False  # from an earlier run
+
+
+Rows = Iterator[tuple[int, BatchRow]]  # each with its task's index, as they end
 
 
 @dataclass(frozen=True)
-class Unchanged:
-    """An earlier run's row with this key still holds."""
-
-    key: str
-
-
-@dataclass(frozen=True)
-class BatchTask(Task[Row | Unchanged]):
+class BatchTask(Task[BatchRow]):
     varied: Mapping[str, str]  # also among the overrides of `reading`
-    settings: Mapping[str, Any]  # of `allocate`
     row_format: str
-    finished_keys: frozenset[str] = frozenset()  # of this study's rows from earlier runs
+    finished: Mapping[str, BatchRow] = field(default_factory=dict)  # by earlier runs, by key
 
     @property
     def identity(self) -> str:
         """A hash of all that decides the row, except what the input files hold."""
-        parts = (__version__, self.case, self.varied, self.reading, self.settings, self.row_format)
+        reading = sorted(self.reading.items())
+        parts = (__version__, self.case, self.varied, reading, self.settings, self.row_format)
         return _short_hash(ascii(parts))
 
     def key(self, case: "Case") -> str:
         return f"{self.identity}-{_short_hash(ascii([case.name, case.input_hash]))}"
 
-    def known(self, case: "Case") -> Unchanged | None:
-        return Unchanged(key) if (key := self.key(case)) in self.finished_keys else None
+    def known(self, case: "Case") -> BatchRow | None:
+        return self.finished.get(self.key(case))
 
-    def solve(self, case: "Case") -> Row:
+    def solve(self, case: "Case") -> BatchRow:
         from capalloc_cli.api import allocate
         from capalloc_cli.reports.result_json import result_to_dict
 
         result = allocate(case, **self.settings)
-        fields = result_to_dict(result) if self.row_format == "json" else _figures(result)
+        if self.row_format == "json":
+            fields = result_to_dict(result)
+        else:
+            fields = {name: figure(result) for name, figure in FIGURES.items()}
         return self._row("ok" if result.feasible else "infeasible", self.key(case), fields)
 
-    def failed(self, message: str) -> Row:
+    def failed(self, message: str) -> BatchRow:
         return self._row("error", "", {}, message.replace("\n", " | "))
 
     @property
@@ -159,7 +149,7 @@ class BatchTask(Task[Row | Unchanged]):
             return ""
         return csv_line(["case", *self.varied, "status", *FIGURES, "error", KEY])
 
-    def _row(self, status: str, key: str, fields: Mapping[str, Any], error: str = "") -> Row:
+    def _row(self, status: str, key: str, fields: Mapping[str, Any], error: str = "") -> BatchRow:
         """`fields` is the JSON result, or for CSV the FIGURES."""
         varied = {name: _typed(value) for name, value in self.varied.items()}
         if self.row_format == "json":
@@ -168,48 +158,56 @@ class BatchTask(Task[Row | Unchanged]):
         else:
             figures = map(fields.get, FIGURES)
             line = csv_line([self.case, *self.varied.values(), status, *figures, error, key])
-        return Row(status, key, line, error)
+        return BatchRow(status, key, line, error)
 
 
-def _figures(result: "Result") -> dict[str, Any]:
+def _plan_text(result: "Result") -> str:
     from capalloc_cli.readers.plans import plan_to_text
-    from capalloc_cli.reports.wording import lowest_voltage
 
-    lowest = lowest_voltage(result.final)
-    return {
-        "method": result.method,
-        "feasible": result.feasible,
-        "total_cost": result.evaluation.total_cost,
-        "loss_cost": result.evaluation.loss_cost,
-        "bank_cost": result.evaluation.bank_cost,
-        "base_cost": result.base.total_cost,
-        "lower_bound": result.lower_bound,
-        "gap": result.gap,
-        "profile_total_cost": result.final.total_cost if result.profile else None,
-        "net_present_value": result.economics.net_present_value,
-        "payback_years": result.economics.payback_years,
-        "bank_count": result.plan.bank_count,
-        "total_kvar": result.plan.total_kvar,
-        "plan": plan_to_text(result.plan),
-        "vmin_pu": lowest.vmin_pu,
-        "vmin_bus": lowest.vmin_bus,
-        "notes": " | ".join(result.notes),
-        "warnings": " | ".join(result.warnings),
-        "currency": result.study.costs.currency,
-        "controlled_total_cost": result.controls and result.controls.total_cost,
-        "controlled_feasible": result.controls and result.controls.feasible,
-        **_energy("", result.final),
-        **_energy("base_", result.final_base),
-    }
+    return plan_to_text(result.plan)
 
 
-def _energy(prefix: str, evaluation: "Evaluation") -> dict[str, Any]:
-    factors = " ".join(f"{state.name}={state.power_factor:.4f}" for state in evaluation.levels)
-    figures = asdict(evaluation.energy) | {"power_factors": factors}
-    return {prefix + key: value for key, value in figures.items()}
+def _energy_figures(prefix: str, evaluation: str) -> dict[str, Callable[["Result"], object]]:
+    """`evaluation` names the result's attribute that they are taken from."""
+
+    def power_factors(result: "Result") -> str:
+        levels = getattr(result, evaluation).levels
+        return " ".join(f"{state.name}={state.power_factor:.4f}" for state in levels)
+
+    keys = ("losses_mwh", "load_mwh", "bought_mwh", "peak_kw")
+    energy = {prefix + key: attrgetter(f"{evaluation}.energy.{key}") for key in keys}
+    return {**energy, f"{prefix}power_factors": power_factors}
 
 
-def _finished_row(line: str, row_format: str) -> Row | None:
+# The CSV columns between the status and the error.
+FIGURES: dict[str, Callable[["Result"], object]] = {
+    "method": lambda result: result.method,
+    "feasible": lambda result: result.feasible,
+    "total_cost": lambda result: result.evaluation.total_cost,
+    "loss_cost": lambda result: result.evaluation.loss_cost,
+    "bank_cost": lambda result: result.evaluation.bank_cost,
+    "base_cost": lambda result: result.base.total_cost,
+    "lower_bound": lambda result: result.lower_bound,
+    "gap": lambda result: result.gap,
+    "profile_total_cost": lambda result: result.final.total_cost if result.profile else None,
+    "net_present_value": lambda result: result.economics.net_present_value,
+    "payback_years": lambda result: result.economics.payback_years,
+    "bank_count": lambda result: result.plan.bank_count,
+    "total_kvar": lambda result: result.plan.total_kvar,
+    "plan": _plan_text,
+    "vmin_pu": lambda result: result.final.lowest_voltage.vmin_pu,
+    "vmin_bus": lambda result: result.final.lowest_voltage.vmin_bus,
+    "notes": lambda result: " | ".join(result.notes),
+    "warnings": lambda result: " | ".join(result.warnings),
+    "currency": lambda result: result.study.costs.currency,
+    "controlled_total_cost": lambda result: result.controls and result.controls.total_cost,
+    "controlled_feasible": lambda result: result.controls and result.controls.feasible,
+    **_energy_figures("", "final"),
+    **_energy_figures("base_", "final_base"),
+}
+
+
+def _finished_row(line: str, row_format: str) -> BatchRow | None:
     """The row, if the line is whole and its study need not run again."""
     try:
         if row_format == "json":
@@ -217,11 +215,11 @@ def _finished_row(line: str, row_format: str) -> Row | None:
             status, key = fields["status"], fields[KEY]
         else:
             cells = next(csv.reader([line]))
-            status, key = cells[_STATUS_COLUMN], cells[-1]
+            status, key = cells[-len(FIGURES) - 3], cells[-1]
     except (ValueError, LookupError, TypeError, csv.Error):
         return None
     finished = status in ("ok", "infeasible") and isinstance(key, str) and line.endswith("\n")
-    return Row(status, key, line) if finished else None
+    return BatchRow(status, key, line, is_kept=True) if finished else None
 
 
 def _typed(value: str) -> object:
@@ -245,13 +243,13 @@ def _tasks(
     if count > MAX_STUDIES:
         message = f"{count:,} studies are over the limit of {MAX_STUDIES:,}; split the batch"
         raise InputError(Problem("--vary", "", message))
-    piped = piped_case(cases)
+    piped = piped_cases(cases)
     tasks = []
     for case, *values in itertools.product(cases, *grid.values()):
         varied = dict(zip(grid, values, strict=True))
-        overrides = (*reading.overrides, *(f"{key}={value}" for key, value in varied.items()))
-        own, content = replace(reading, overrides=overrides), piped if case == "-" else None
-        tasks.append(BatchTask(case, own, content, varied, settings, row_format))
+        overrides = (*reading["overrides"], *(f"{key}={value}" for key, value in varied.items()))
+        own = {**reading, "overrides": overrides}
+        tasks.append(BatchTask(case, own, settings, piped.get(case), varied, row_format))
     return tasks
 
 
@@ -285,122 +283,73 @@ def _short_hash(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:KEY_PART_LENGTH]
 
 
-def _run(
-    tasks: Sequence[BatchTask],
-    workers: Workers,
-    output: Path | None,
-    *,
-    as_table: bool,
-    quiet: bool,
-) -> bool:
-    """Whether every study gave a plan within its limits."""
-    if output:
-        check_outputs([output], {Path(task.case) for task in tasks})
+def _write_in_order(
+    tasks: Sequence[BatchTask], rows: Rows, write: Callable[[str], None]
+) -> Counter[str]:
+    """Returns how many rows have each status, and how many were "kept" from an earlier run."""
+    if header := tasks[0].header:
+        write(header)
     tally: Counter[str] = Counter()
-    with ExitStack() as stack:
-        run = stack.enter_context(workers.runner())
-        file = None
-        write: Callable[[str], None] = partial(send_data, path=output)
-        if as_table:
-            write = stack.enter_context(_table_at_the_end(output))
-        elif output and not is_stream(output):
-            file = stack.enter_context(_resumable_output(output, tasks[0].row_format))
-            tasks, write = _with_finished_keys(tasks, file.finished), file.write
-        # On a terminal the rows themselves show the progress.
-        rows_are_shown = output is None and sys.stdout.isatty() and not as_table
-        progress = stack.enter_context(progress_bar(wanted=not (quiet or rows_are_shown)))
-
-        write(tasks[0].header)
-        early: dict[int, Row] = {}
-        for index, outcome in stack.enter_context(run(tasks)):
-            if isinstance(outcome, Row):
-                early[index] = outcome
-                if file:
-                    file.keep(outcome)
-            elif file:
-                early[index] = file.finished[outcome.key]
-            tally["unchanged"] += isinstance(outcome, Unchanged)
-            while (row := early.pop(tally["written"], None)) is not None:
-                write(row.line)
-                if row.error:
-                    tell("error", _failure_words(tasks[tally["written"]], row))
-                tally.update(["written", row.status])
-            progress("studies", tally["written"] + len(early), len(tasks))
-    if not quiet:
-        counts = [
-            f"{tally[name]:,} {name}" for name in ("ok", "infeasible", "error") if tally[name]
-        ]
-        reused = f"; {tally['unchanged']:,} kept from an earlier run" if tally["unchanged"] else ""
-        tell("studies", ", ".join(counts) + reused)
-    return tally["ok"] == len(tasks)
+    early: dict[int, BatchRow] = {}
+    written = 0
+    for index, ended in rows:
+        early[index] = ended
+        while row := early.pop(written, None):
+            write(row.line)
+            if row.error:
+                tell("error", _failure_words(tasks[written], row))
+            tally.update({row.status: 1, "kept": row.is_kept})
+            written += 1
+    return tally
 
 
-@contextmanager
-def _table_at_the_end(output: Path | None) -> Iterator[Callable[[str], None]]:
-    """Gives a function that takes the JSON lines."""
-    from capalloc_cli.reports.terminal import BATCH_TITLE, batch_table
-
-    if output and not is_stream(output):
-        _refuse_other_files(output, BATCH_TITLE)
-    lines: list[str] = []
-    yield lines.append
-    send_tables(batch_table(map(json.loads, filter(None, lines))), output)
-
-
-def _with_finished_keys(tasks: Sequence[BatchTask], keys: Iterable[str]) -> list[BatchTask]:
-    by_identity = defaultdict(set)
-    for key in keys:
-        by_identity[key[:KEY_PART_LENGTH]].add(key)
-    return [replace(task, finished_keys=frozenset(by_identity[task.identity])) for task in tasks]
-
-
-def _failure_words(task: BatchTask, row: Row) -> str:
+def _failure_words(task: BatchTask, row: BatchRow) -> str:
     study = " ".join([task.case, *(f"{key}={value}" for key, value in task.varied.items())])
     return row.error if row.error.startswith(f"{study}:") else f"{study}: {row.error}"
 
 
-@dataclass(frozen=True)
-class ResumableOutput:
-    """The output takes rows in their order, so a study that ends early must wait. Each is therefore
+def _resume(
+    tasks: Sequence[BatchTask], run: Callable[[Sequence[BatchTask]], Rows], path: Path
+) -> Counter[str]:
+    """As `_write_in_order`, to a file whose finished studies are not run again.
+
+    The output takes rows in their order, so a study that ends early must wait. Each is therefore
     appended at once to a journal beside it, which also keeps the earlier runs' rows while the
-    output is written anew. The journal goes when the batch is complete."""
+    output is written anew. The journal goes when the batch is complete.
+    """
+    journal_path = path.with_name(f"{path.name}.journal")
 
-    finished: dict[str, Row]  # by key, from earlier runs
-    _path: Path
-    _output: BinaryIO
-    _journal: BinaryIO
-
-    def keep(self, row: Row) -> None:
-        if row.key:
-            self._append(self._journal, row.line)
-
-    def write(self, line: str) -> None:
-        self._append(self._output, line)
-
-    def _append(self, stream: BinaryIO, line: str) -> None:
-        with writing(self._path):
+    def append(stream: BinaryIO, line: str) -> None:
+        with writing(path):
             stream.write(line.encode())
             stream.flush()
 
+    def journalled(rows: Rows) -> Rows:
+        for index, row in rows:
+            if row.key and not row.is_kept:
+                append(journal, row.line)
+            yield index, row
 
-@contextmanager
-def _resumable_output(path: Path, row_format: str) -> Iterator[ResumableOutput]:
-    journal = path.with_name(f"{path.name}.journal")
     with ExitStack() as stack:
         with writing(path):
             _refuse_other_files(path, KEY)
-            rows = (_finished_row(line, row_format) for line in _lines(path) + _lines(journal))
-            finished = {row.key: row for row in rows if row}
-            output_stream = stack.enter_context(path.open("ab"))
-            _lock(output_stream, path)
-            write_file(journal, "".join(row.line for row in finished.values()))
-            output_stream.truncate(0)
-            journal_stream = stack.enter_context(journal.open("ab"))
-        yield ResumableOutput(finished, path, output_stream, journal_stream)
+            finished: dict[str, dict[str, BatchRow]] = defaultdict(dict)  # by identity, then key
+            for line in _lines(path) + _lines(journal_path):
+                if row := _finished_row(line, tasks[0].row_format):
+                    finished[row.key[:KEY_PART_LENGTH]][row.key] = row
+            output = stack.enter_context(path.open("ab"))
+            _lock(output, path)
+            kept = (row.line for rows in finished.values() for row in rows.values())
+            write_file(journal_path, "".join(kept))
+            output.truncate(0)
+            journal = stack.enter_context(journal_path.open("ab"))
+        tasks = [replace(task, finished=finished[task.identity]) for task in tasks]
+        tally = _write_in_order(tasks, journalled(run(tasks)), partial(append, output))
         with writing(path):
-            os.fsync(output_stream.fileno())
-            journal_stream.close()
-            journal.unlink()
+            os.fsync(output.fileno())
+            journal.close()
+            journal_path.unlink()
+    return tally
 
 
 def _lines(path: Path) -> list[str]:

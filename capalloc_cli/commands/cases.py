@@ -1,7 +1,6 @@
 """The commands that print a case, the case format's schema, or a completion script."""
 
 import json
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -9,23 +8,22 @@ import click
 from click import shell_completion
 
 from capalloc_cli.commands import options
-from capalloc_cli.commands.options import Reading, reading_options
-from capalloc_cli.commands.streams import send_data, tell
-from capalloc_cli.reports.files import check_outputs
+from capalloc_cli.commands.options import Reading, case_command
+from capalloc_cli.commands.outputs import Outputs
 
-_format_option = click.option(
-    "--format",
+_FORMAT = click.Option(
+    ["--format"],
     type=click.Choice(["yaml", "json"]),
     help="Of the case. By default yaml, or json if the name of --output ends so.",
 )
 
 
-def _send_case(text: str, format: str | None, output: Path | None) -> None:
-    if options.format_for(format, output, "yaml") == "json":
+def _send_case(text: str, outputs: Outputs) -> None:
+    if outputs.format_or("yaml") == "json":
         import yaml
 
         text = json.dumps(yaml.safe_load(text), indent=2, ensure_ascii=False) + "\n"
-    send_data(text, output)
+    outputs.send_data(text)
 
 
 def _examples() -> dict[str, Path]:
@@ -47,64 +45,57 @@ def _keys(example: Path) -> Any:
     return yaml.safe_load(text)
 
 
-@click.command()
-@click.argument("case", type=options.CASE)
-@_format_option
-@options.output_option
-@options.quiet_option
-@reading_options
-def convert(
-    case: str, format: str | None, output: Path | None, quiet: bool, reading: Reading
-) -> None:
+@case_command(options.CASE, _FORMAT, options.OUTPUT, options.QUIET)
+def convert(case: str, reading: Reading, outputs: Outputs) -> None:
     """Write any network as a self-contained case file."""
     from capalloc_cli.readers.case.loading import load_case
     from capalloc_cli.reports.case_file import case_to_yaml
 
-    loaded = load_case(case, **asdict(reading))
-    check_outputs(filter(None, [output]), loaded.files)
-    for note in () if quiet else loaded.notes:
-        tell("note", note)
-    _send_case(case_to_yaml(loaded), format, output)
+    loaded = load_case(case, **reading)
+    outputs.refuse_unwritable(loaded.files)
+    outputs.note(*loaded.notes)
+    _send_case(case_to_yaml(loaded), outputs)
 
 
-@click.command()
-@click.argument("name", required=False, type=click.Choice(list(_examples())), metavar="[NAME]")
-@_format_option
-@options.output_option
+_NAME = click.Argument(
+    ["name"], required=False, type=click.Choice(list(_examples())), metavar="[NAME]"
+)
+
+
+@click.command(params=[_NAME, _FORMAT, options.OUTPUT])
 def example(name: str | None, format: str | None, output: Path | None) -> None:
     """Print a bundled case or study, or list them."""
     from capalloc_cli.readers.case.loading import load_case
     from capalloc_cli.reports.case_file import case_to_yaml
 
-    examples = _examples()
+    examples, outputs = _examples(), Outputs(format, output)
     if name is None:
         titles = {key: _keys(path)["name"] for key, path in examples.items()}
         width = max(map(len, examples))
         lines = [f"{key:{width}}  {title}" for key, title in titles.items()]
-        if options.format_for(format, output, "yaml") == "json":
+        if outputs.format_or("yaml") == "json":
             lines = [json.dumps(titles, indent=2)]
-        send_data("\n".join(lines) + "\n", output)
+        outputs.send_data("\n".join(lines) + "\n")
         return
     text = examples[name].read_text(encoding="utf-8")
     if "network" not in _keys(examples[name]):  # a study, for --study, or an OpenDSS script
-        if examples[name].suffix == ".dss" and options.format_for(format, output, "yaml") == "json":
+        if examples[name].suffix == ".dss" and outputs.format_or("yaml") == "json":
             raise click.UsageError("this example is an OpenDSS script; save it as Master.dss")
-        check_outputs(filter(None, [output]), [examples[name]])
-        _send_case(text, format, output)
+        outputs.refuse_unwritable([examples[name]])
+        _send_case(text, outputs)
         return
     loaded = load_case(examples[name])
-    check_outputs(filter(None, [output]), loaded.files)
+    outputs.refuse_unwritable(loaded.files)
     # A case that names other files is printed with their rows inline, so that it can be piped.
-    _send_case(text if len(loaded.files) == 1 else case_to_yaml(loaded), format, output)
+    _send_case(text if len(loaded.files) == 1 else case_to_yaml(loaded), outputs)
 
 
-@click.command()
-@options.output_option
+@click.command(params=[options.OUTPUT])
 def schema(output: Path | None) -> None:
     """Print the JSON Schema of case files, for editors."""
     from capalloc_cli.readers.case.validation import case_schema_text
 
-    send_data(case_schema_text(), output)
+    Outputs(output=output).send_data(case_schema_text())
 
 
 @click.command()
@@ -119,4 +110,5 @@ def completion(shell: str) -> None:
     script_class = shell_completion.get_completion_class(shell)
     assert script_class is not None
     program = click.get_current_context().find_root().command
-    send_data(script_class(program, {}, "capalloc", "_CAPALLOC_COMPLETE").source() + "\n")
+    script = script_class(program, {}, "capalloc", "_CAPALLOC_COMPLETE").source()
+    Outputs().send_data(script + "\n")

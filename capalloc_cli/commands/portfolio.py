@@ -1,70 +1,66 @@
 """The `portfolio` command: one budget over many feeders, whose searches are kept for the next."""
 
-import ctypes
 import hashlib
 import json
-import math
 import os
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from capalloc_cli import __version__
 from capalloc_cli.commands import options
-from capalloc_cli.commands.options import Reading, Stopping, reading_options
-from capalloc_cli.commands.process import Exit
-from capalloc_cli.commands.streams import progress_bar, send_data, send_tables, tell
-from capalloc_cli.commands.workers import Task, Workers, piped_case, workers_options
+from capalloc_cli.commands.options import Reading, case_command
+from capalloc_cli.commands.outputs import (
+    Exit,
+    Outputs,
+    standard_output_shut,
+    tell,
+    write_file,
+    writing,
+)
+from capalloc_cli.commands.workers import Task, piped_cases, task_runner
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.words import counted
-from capalloc_cli.reports.files import check_outputs, write_file, writing
 
 if TYPE_CHECKING:
     from capalloc_cli.api import Case
     from capalloc_cli.model.portfolio import Feeder, FeederOptions
 
-
-def _budget(ctx: click.Context, param: click.Parameter, text: str) -> float:
-    with suppress(ValueError):
-        if 0 <= float(text) < math.inf:
-            return float(text)
-    raise click.BadParameter(f"{text!r} is not an amount; write it like 250000, with no commas")
-
-
-@click.command()
-@click.argument("cases", metavar="CASE...", nargs=-1, required=True, type=options.CASE)
-@click.option(
-    "--budget", required=True, metavar="MONEY", callback=_budget, help="The most to invest in all."
+_BUDGET = click.Option(
+    ["--budget"], required=True, type=options.money, help="The most to invest in all."
 )
-@workers_options
-@click.option(
-    "--cache",
+_CACHE = click.Option(
+    ["--cache"],
     type=options.FILE,
     metavar="FOLDER",
     help="Where the searches are kept; by default ~/.cache/capalloc/portfolio.",
 )
-@options.stopping_options
-@options.format_option("table")
-@options.output_option
-@options.report_option
-@options.quiet_option
-@reading_options
+
+
+@case_command(
+    options.CASES,
+    _BUDGET,
+    *options.WORKERS,
+    _CACHE,
+    *options.STOPPING,
+    options.format_option("table"),
+    options.OUTPUT,
+    options.REPORT,
+    options.QUIET,
+)
 def portfolio(
-    cases: tuple[str, ...],
+    cases: Sequence[str],
     budget: float,
-    workers: Workers,
+    jobs: int | None,
+    scheduler: str | None,
     cache: Path | None,
-    stopping: Stopping,
-    format: str | None,
-    output: Path | None,
-    report: Path | None,
-    quiet: bool,
     reading: Reading,
+    outputs: Outputs,
+    **settings: Any,
 ) -> None:
     """The best use of one budget over many feeders.
 
@@ -74,42 +70,33 @@ def portfolio(
     from capalloc_cli.methods.workflows.portfolio import choose
     from capalloc_cli.reports import portfolio as reports
 
-    outputs = tuple(filter(None, [output, report]))
-    check_outputs(outputs, filter(None, [*map(Path, cases), reading.study, reading.loads]))
-    if report:
-        from capalloc_cli.reports.html import require_plotting
-
-        require_plotting()
+    outputs.refuse_unwritable([*map(Path, cases), reading["study"], reading["loads"]])
     cases, notes = _each_once(cases)
-    kept, piped = Cache.at(cache), piped_case(cases)
+    folder, program, piped = _cache_folder(cache), _source_hash(), piped_cases(cases)
     tasks = [
-        FeederTask(case, reading, piped if case == "-" else None, name, asdict(stopping), kept)
+        FeederTask(case, reading, settings, piped.get(case), name, folder, program)
         for case, name in zip(cases, _names(cases), strict=True)
     ]
-    feeders = _search(tasks, workers, outputs, quiet)
-    with _standard_output_shut():
+    with task_runner(jobs, scheduler, "feeders", show_progress=not outputs.quiet) as run:
+        feeders = _collect(tasks, run(tasks), outputs)
+    with standard_output_shut():
         chosen = choose(feeders, budget)
     notes += _common_notes(feeders)
-    for note in () if quiet else notes:
-        tell("note", note)
+    outputs.note(*notes)
 
-    form = options.format_for(format, output, "table")
+    form = outputs.format_or("table")
     if form == "table":
-        from capalloc_cli.reports.terminal import draw
-
-        send_tables(draw(*reports.paragraphs(chosen)), output)
+        outputs.send_paragraphs(reports.paragraphs(chosen))
     elif form == "csv":
-        send_data(reports.work_list(chosen), output)
+        outputs.send_data(reports.work_list(chosen))
     else:
-        settings = {"set": reading.overrides, "study": reading.study, **asdict(stopping)}
-        provenance = {"version": __version__, "options": settings}
-        send_data(reports.to_json(chosen, notes, provenance), output)
-    if report:
+        given = {"set": reading["overrides"], "study": reading["study"], **settings}
+        outputs.send_data(reports.to_json(chosen, notes, given))
+    if outputs.report:
         from capalloc_cli.reports.html.portfolio import render_portfolio
 
-        write_file(report, render_portfolio(chosen, notes, __version__))
-        if not quiet:
-            tell("note", f"wrote {report}")
+        write_file(outputs.report, render_portfolio(chosen, notes))
+        outputs.note(f"wrote {outputs.report}")
     for warning in reports.warnings(chosen):
         tell("warning", warning)
     failures = reports.failures(chosen)
@@ -122,27 +109,20 @@ def portfolio(
         click.get_current_context().exit(Exit.FAILED)
 
 
-@dataclass(frozen=True)
-class Cache:
-    """A file for each feeder's searches, named by a hash of all that decides them."""
-
-    folder: Path
-    program: str  # a hash of the source: two builds of one version may give other plans
-
-    @staticmethod
-    def at(folder: Path | None) -> "Cache":
-        digest = hashlib.sha256()
-        for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-            digest.update(path.read_bytes())
-        if folder:
-            with writing(folder):
-                folder.mkdir(parents=True, exist_ok=True)
+def _cache_folder(given: Path | None) -> Path:
+    """One that the user names must be writable. The default one may fail later, with a warning."""
+    if given is None:
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-        return Cache(folder or Path(home, "capalloc", "portfolio"), digest.hexdigest())
+        return Path(home, "capalloc", "portfolio")
+    with writing(given):
+        given.mkdir(parents=True, exist_ok=True)
+    return given
 
-    def path(self, *inputs: object) -> Path:
-        key = hashlib.sha256(ascii([self.program, *inputs]).encode()).hexdigest()
-        return self.folder / f"{key[:32]}.json"
+
+def _source_hash() -> str:
+    """Two builds of one version may give other plans."""
+    paths = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -155,8 +135,8 @@ class Searched:
 @dataclass(frozen=True)
 class FeederTask(Task[Searched]):
     name: str
-    settings: Mapping[str, Any]  # of each search
-    cache: Cache
+    cache: Path
+    source_hash: str
 
     def known(self, case: "Case") -> Searched | None:
         from pydantic import TypeAdapter
@@ -165,11 +145,10 @@ class FeederTask(Task[Searched]):
 
         try:
             kept = json.loads(self._path(case.input_hash).read_bytes())
-            return self._searched(
-                case, TypeAdapter(FeederOptions).validate_python(kept), is_new=False
-            )
+            found = TypeAdapter(FeederOptions).validate_python(kept)
         except (OSError, ValueError):  # none yet, or a damaged one
             return None
+        return self._searched(case, found, is_new=False)
 
     def solve(self, case: "Case") -> Searched:
         from capalloc_cli.api import recorded
@@ -191,12 +170,14 @@ class FeederTask(Task[Searched]):
         return Searched(Feeder(self.case, self.name, error=message.replace("\n", " | ")))
 
     def keep(self, feeder: "Feeder") -> None:
-        with writing(self.cache.folder):
-            self.cache.folder.mkdir(parents=True, exist_ok=True)
+        with writing(self.cache):
+            self.cache.mkdir(parents=True, exist_ok=True)
         write_file(self._path(feeder.input_hash), json.dumps(asdict(feeder.options)))
 
     def _path(self, input_hash: str) -> Path:
-        return self.cache.path(input_hash, self.settings)
+        """Named by a hash of all that decides the feeder's searches."""
+        key = hashlib.sha256(ascii([self.source_hash, input_hash, self.settings]).encode())
+        return self.cache / f"{key.hexdigest()[:32]}.json"
 
     def _searched(self, case: "Case", found: "FeederOptions", *, is_new: bool) -> Searched:
         from capalloc_cli.model.portfolio import Feeder
@@ -205,32 +186,28 @@ class FeederTask(Task[Searched]):
         return Searched(Feeder(self.case, self.name, found, "", *facts), case.files, is_new)
 
 
-def _search(
-    tasks: Sequence[FeederTask], workers: Workers, outputs: Sequence[Path], quiet: bool
+def _collect(
+    tasks: Sequence[FeederTask], outcomes: Iterable[tuple[int, Searched]], outputs: Outputs
 ) -> list["Feeder"]:
+    """The feeders in the tasks' order. Each new search is kept as soon as it ends."""
     feeders: dict[int, Feeder] = {}
-    first, reused, can_keep = None, 0, True
-    with workers.runner() as run, run(tasks) as outcomes, progress_bar(wanted=not quiet) as show:
-        show("feeders", 0, len(tasks))
-        for index, searched in outcomes:
-            feeders[index] = feeder = searched.feeder
-            show("feeders", len(feeders), len(tasks))
-            if feeder.error:
-                continue
-            reused += not searched.is_new
-            try:
-                if searched.is_new and can_keep:
-                    tasks[index].keep(feeder)
-            except InputError as error:
-                tell("warning", f"{error}; the searches are not kept (--cache names a folder)")
-                can_keep = False
-            check_outputs(outputs, searched.files)
-            _refuse_other_money(first := first or feeder, feeder)
-    if not quiet:
-        failed = sum(bool(feeder.error) for feeder in feeders.values())
-        counts = {"searched": len(tasks) - reused - failed, "kept from an earlier run": reused}
-        counts["failed"] = failed
-        tell("feeders", ", ".join(f"{n:,} {words}" for words, n in counts.items() if n))
+    counts = {"searched": 0, "kept from an earlier run": 0, "failed": 0}
+    first, can_keep = None, True
+    for index, searched in outcomes:
+        feeders[index] = feeder = searched.feeder
+        if feeder.error:
+            counts["failed"] += 1
+            continue
+        counts["searched" if searched.is_new else "kept from an earlier run"] += 1
+        try:
+            if searched.is_new and can_keep:
+                tasks[index].keep(feeder)
+        except InputError as error:
+            tell("warning", f"{error}; the searches are not kept (--cache names a folder)")
+            can_keep = False
+        outputs.refuse_unwritable(searched.files)
+        _refuse_other_money(first := first or feeder, feeder)
+    outputs.note(", ".join(f"{n:,} {words}" for words, n in counts.items() if n), kind="feeders")
     return [feeders[index] for index in range(len(tasks))]
 
 
@@ -286,18 +263,3 @@ def _common_notes(feeders: Sequence["Feeder"]) -> list[str]:
         for note, count in counts.items()
         if note.startswith("Assumed")
     ]
-
-
-@contextmanager
-def _standard_output_shut() -> Iterator[None]:
-    """Some versions of HiGHS print lines of their own, which would spoil the JSON."""
-    kept = os.dup(1)
-    try:
-        with open(os.devnull, "wb") as nowhere:
-            os.dup2(nowhere.fileno(), 1)
-        yield
-    finally:
-        with suppress(OSError, TypeError):
-            ctypes.CDLL(None).fflush(None)
-        os.dup2(kept, 1)
-        os.close(kept)

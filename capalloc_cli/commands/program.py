@@ -1,6 +1,5 @@
 """The command group, and the one place where errors become messages and exit statuses."""
 
-import os
 import sys
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,9 +10,8 @@ import click
 from capalloc_cli import __version__
 from capalloc_cli.commands import cases, studies
 from capalloc_cli.commands.batch import batch
+from capalloc_cli.commands.outputs import Exit, discard, tell
 from capalloc_cli.commands.portfolio import portfolio
-from capalloc_cli.commands.process import Exit
-from capalloc_cli.commands.streams import tell
 from capalloc_cli.model.errors import CapallocError, InputError, NoSolutionError
 from capalloc_cli.readers.findings import Advice, command_line
 from capalloc_cli.reports.plain_text import printable
@@ -48,8 +46,8 @@ def _exit_statuses(ctx: click.Context) -> Iterator[None]:
         ctx.exit(Exit.INTERRUPTED)
     except BrokenPipeError:
         # Python flushes both streams once more on its way out.
-        for stream in (sys.stdout, sys.stderr):
-            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        discard(sys.stdout)
+        discard(sys.stderr)
         ctx.exit(Exit.CLOSED_PIPE)
 
 

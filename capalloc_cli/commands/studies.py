@@ -1,84 +1,59 @@
 """The commands that study one case. Each imports its work when it runs, to keep --help quick."""
 
-from dataclasses import asdict
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from capalloc_cli.commands import options
-from capalloc_cli.commands.options import (
-    Attachments,
-    Breeding,
-    Reading,
-    Stopping,
-    Writing,
-    reading_options,
-)
+from capalloc_cli.commands.options import ATTACHMENTS, CASE, SCREEN, STOPPING, WRITING, case_command
 from capalloc_cli.model.settings import MAX_FRONTIER_ROWS
 
 if TYPE_CHECKING:
-    from capalloc_cli.model.result import AllocationMethod
-
-_case_argument = click.argument("case", type=options.CASE)
-
-
-@click.command()
-@_case_argument
-@options.method_option
-@options.stopping_options
-@options.screen_option
-@options.attachments_options
-@options.writing_options
-@reading_options
-def allocate(
-    case: str,
-    method: "AllocationMethod",
-    stopping: Stopping,
-    screen: bool,
-    attachments: Attachments,
-    writing: Writing,
-    reading: Reading,
-) -> None:
-    """Find the cheapest plan, and prove how close it is."""
-    from capalloc_cli import api
     from capalloc_cli.commands.study_run import StudyRun
 
-    run = StudyRun(case, reading, writing, attachments)
-    with run.progress() as progress:
-        result = api.allocate(
-            run.case, method=method, screen=screen, progress=progress, **asdict(stopping)
-        )
-    run.finish(result)
-
-
-@click.command()
-@_case_argument
-@options.writing_options
-@reading_options
-def basecase(case: str, writing: Writing, reading: Reading) -> None:
-    """Losses, their cost and voltages with no new banks."""
-    from capalloc_cli.commands.study_run import StudyRun
-    from capalloc_cli.methods.workflows.studies import base_case
-
-    run = StudyRun(case, reading, writing)
-    run.record_and_finish(base_case(run.case.study))
-
-
-@click.command()
-@_case_argument
-@click.option(
-    "--plan",
+_PLAN = click.Option(
+    ["--plan"],
     required=True,
-    type=options.CASE,
+    type=options.FILE_OR_DASH,
     metavar="PLAN",
     help="Banks as text, a saved JSON result, or - for one on standard input.",
 )
-@options.attachments_options
-@options.writing_options
-@reading_options
-def evaluate(
-    case: str, plan: str, attachments: Attachments, writing: Writing, reading: Reading
-) -> None:
+_MAX_SITES = click.Option(
+    ["--max-sites"],
+    type=click.IntRange(1, MAX_FRONTIER_ROWS),
+    metavar="N",
+    help="The last row. By default banks.max_sites, or as many as the cheapest plan has.",
+)
+
+
+def _start(**values: Any) -> "StudyRun":
+    from capalloc_cli.commands.study_run import StudyRun
+
+    return StudyRun(**values)
+
+
+@case_command(CASE, options.METHOD, *STOPPING, SCREEN, *ATTACHMENTS, *WRITING)
+def allocate(**values: Any) -> None:
+    """Find the cheapest plan, and prove how close it is."""
+    from capalloc_cli import api
+
+    run = _start(**values)
+    with run.progress() as progress:
+        result = api.allocate(run.case, progress=progress, **run.settings)
+    run.finish(result)
+
+
+@case_command(CASE, *WRITING)
+def basecase(**values: Any) -> None:
+    """Losses, their cost and voltages with no new banks."""
+    from capalloc_cli.methods.workflows.studies import base_case
+
+    run = _start(**values)
+    run.record_and_finish(base_case(run.case.study))
+
+
+@case_command(CASE, _PLAN, *ATTACHMENTS, *WRITING)
+def evaluate(plan: str, **values: Any) -> None:
     """Price a plan of your own, or a saved one.
 
     \b
@@ -92,113 +67,50 @@ def evaluate(
       retune cap_18@heavy
       none                 no banks
     """
-    from capalloc_cli.commands.study_run import GivenPlan, StudyRun
+    from capalloc_cli.commands.study_run import read_plan
     from capalloc_cli.methods.workflows.studies import evaluate_plan
     from capalloc_cli.readers.plans import plan_to_text
 
-    given = GivenPlan.read(plan, case)
-    run = StudyRun(case, reading, writing, attachments, other_inputs=given.files)
-    plan_of_case = given.at_level(reading.level)
-    result = evaluate_plan(run.case.study, plan_of_case)
-    run.record_and_finish(result, plan=plan_to_text(plan_of_case))
+    given, file = read_plan(plan, values["case"], values["reading"]["level"])
+    run = _start(**values, plan_file=file, plan=plan_to_text(given))
+    run.record_and_finish(evaluate_plan(run.case.study, given))
 
 
-@click.command()
-@_case_argument
-@options.writing_options
-@reading_options
-def screen(case: str, writing: Writing, reading: Reading) -> None:
+@case_command(CASE, *WRITING)
+def screen(**values: Any) -> None:
     """The sensitivity index S and the candidate buses."""
-    from capalloc_cli.commands.study_run import StudyRun
     from capalloc_cli.methods.workflows.studies import screen_buses
 
-    run = StudyRun(case, reading, writing)
+    run = _start(**values)
     run.record_and_finish(screen_buses(run.case.study))
 
 
-@click.command()
-@_case_argument
-@options.breeding_options
-@options.screen_option
-@options.attachments_options
-@options.writing_options
-@reading_options
-def ga(
-    case: str,
-    breeding: Breeding,
-    screen: bool,
-    attachments: Attachments,
-    writing: Writing,
-    reading: Reading,
-) -> None:
+@case_command(CASE, *options.GENETIC, SCREEN, *ATTACHMENTS, *WRITING)
+def ga(**values: Any) -> None:
     """Run the paper's reference genetic algorithm."""
-    from capalloc_cli.commands.study_run import StudyRun
     from capalloc_cli.methods.workflows.studies import genetic_study
 
-    run = StudyRun(case, reading, writing, attachments)
-    run.tell_genetic_time(breeding)
-    settings = {**asdict(breeding), "screen": screen}
-    with run.progress() as progress:
-        result = genetic_study(run.case.study, progress=progress, **settings)
-    run.record_and_finish(result, **settings)
+    run = _start(**values)
+    run.tell_genetic_time()
+    run.search(genetic_study)
 
 
-@click.command()
-@_case_argument
-@options.breeding_options
-@options.stopping_options
-@options.screen_option
-@options.writing_options
-@reading_options
-def compare(
-    case: str,
-    breeding: Breeding,
-    stopping: Stopping,
-    screen: bool,
-    writing: Writing,
-    reading: Reading,
-) -> None:
+@case_command(CASE, *options.GENETIC, *STOPPING, SCREEN, *WRITING)
+def compare(**values: Any) -> None:
     """The methods side by side: cost, time and solves."""
-    from capalloc_cli.commands.study_run import StudyRun
     from capalloc_cli.methods.workflows import allocation
 
-    run = StudyRun(case, reading, writing)
-    run.tell_genetic_time(breeding)
-    settings = {**asdict(breeding), **asdict(stopping), "screen": screen}
-    with run.progress() as progress:
-        result = allocation.compare(run.case.study, progress=progress, **settings)
-    run.record_and_finish(result, **settings)
+    run = _start(**values)
+    run.tell_genetic_time()
+    run.search(allocation.compare)
 
 
-@click.command()
-@click.argument("case", type=options.CASE)
-@click.option(
-    "--max-sites",
-    type=click.IntRange(1, MAX_FRONTIER_ROWS),
-    metavar="N",
-    help="The last row. By default banks.max_sites, or as many as the cheapest plan has.",
-)
-@options.stopping_options
-@options.attachments_options
-@options.writing_options
-@reading_options
-def frontier(
-    case: str,
-    max_sites: int | None,
-    stopping: Stopping,
-    attachments: Attachments,
-    writing: Writing,
-    reading: Reading,
-) -> None:
+@case_command(CASE, _MAX_SITES, *STOPPING, *ATTACHMENTS, *WRITING)
+def frontier(**values: Any) -> None:
     """The best plan and its saving for at most 1, 2, 3... sites.
 
     The report and the exports are of the last row's plan.
     """
-    from capalloc_cli.commands.study_run import StudyRun
     from capalloc_cli.methods.workflows import frontier as workflow
 
-    run = StudyRun(case, reading, writing, attachments)
-    settings = {"max_sites": max_sites, **asdict(stopping)}
-    with run.progress() as progress:
-        result = workflow.frontier(run.case.study, progress=progress, **settings)
-    run.record_and_finish(result, **settings)
+    _start(**values).search(workflow.frontier)

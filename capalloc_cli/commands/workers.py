@@ -7,18 +7,17 @@ import pickle
 import signal
 import sys
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import click
 
 from capalloc_cli import __version__
-from capalloc_cli.commands.options import Reading, gathered
-from capalloc_cli.commands.process import use_one_thread
-from capalloc_cli.commands.streams import tell
+from capalloc_cli.commands.options import Reading
+from capalloc_cli.commands.outputs import progress_bar, tell
 from capalloc_cli.model.errors import CapallocError, InputError, Problem, require_extra
 
 if TYPE_CHECKING:
@@ -26,7 +25,12 @@ if TYPE_CHECKING:
 
     from capalloc_cli.api import Case
 
-CONNECT_SECONDS = 10
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
 # Enough to keep the workers busy, without holding thousands of networks in memory.
 QUEUED_PER_THREAD = 4
 _CORE_PACKAGES = {"capalloc_cli": "capalloc", "yaml": "pyyaml"} | {
@@ -43,7 +47,8 @@ class Task(Generic[Outcome]):
 
     case: str
     reading: Reading
-    content: bytes | None  # the case, if it came from standard input
+    settings: Mapping[str, Any]  # of the search
+    piped: bytes | None  # standard input, if this case is read from it
 
     def known(self, case: "Case") -> Outcome | None:
         """The outcome of an earlier run, if it still holds."""
@@ -56,49 +61,47 @@ class Task(Generic[Outcome]):
         raise NotImplementedError
 
 
-@dataclass(frozen=True)
-class Workers:
-    jobs: int | None
-    scheduler: str | None
+@contextmanager
+def task_runner(
+    jobs: int | None, scheduler: str | None, noun: str, *, show_progress: bool
+) -> Iterator[Callable[[Sequence[Task[Any]]], Outcomes[Any]]]:
+    """Gives a function that runs tasks. It connects first, so a wrong address touches no output."""
+    if jobs and scheduler:
+        raise click.UsageError("--jobs counts local processes; leave it out with --scheduler")
+    with ExitStack() as stack:
+        client = stack.enter_context(connect(scheduler)) if scheduler else None
 
-    def __post_init__(self) -> None:
-        if self.jobs and self.scheduler:
-            raise click.UsageError("--jobs counts local processes; leave it out with --scheduler")
+        def run(tasks: Sequence[Task[Outcome]]) -> Outcomes[Outcome]:
+            outcomes = _run_on_cluster(tasks, client) if scheduler else _run_locally(tasks, jobs)
+            with closing(outcomes), progress_bar(wanted=show_progress) as show:
+                show(noun, 0, len(tasks))
+                for done, outcome in enumerate(outcomes, 1):
+                    show(noun, done, len(tasks))
+                    yield outcome
 
-    @contextmanager
-    def runner(self) -> Iterator[Callable[[Sequence[Task[Any]]], "closing[Outcomes[Any]]"]]:
-        """Connects first, so that a wrong address touches no output."""
-        if not self.scheduler:
-            yield lambda tasks: closing(_run_locally(tasks, self.jobs or _core_count()))
-            return
-        with connect(self.scheduler) as client:
-            yield lambda tasks: closing(_run_on_cluster(tasks, client))
-
-
-workers_options = gathered(
-    "workers",
-    Workers,
-    click.option(
-        "-j", "--jobs", type=click.IntRange(min=1), help="Processes; by default one a core."
-    ),
-    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
-)
+        # Closing a run stops its workers, even if its caller gave up half-way.
+        yield lambda tasks: stack.enter_context(closing(run(tasks)))
 
 
-def piped_case(cases: Sequence[str]) -> bytes | None:
-    """Standard input, if it is among the cases. It is read once, for all its studies."""
+def piped_cases(cases: Sequence[str]) -> dict[str, bytes]:
+    """Standard input by its name, if it is among the cases. It is read once for all its studies."""
     from capalloc_cli.readers.text import read_stream
 
-    return read_stream(sys.stdin.buffer, "standard input") if "-" in cases else None
+    return {"-": read_stream(sys.stdin.buffer, "standard input")} if "-" in cases else {}
+
+
+def use_one_thread() -> None:
+    """Call before numpy loads. Threads only slow our small arrays, and change the rounding."""
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
 
 
 def _read_then(task: Task[Outcome], solve: Callable[["Case"], Outcome | None]) -> Outcome | None:
     from capalloc_cli.api import load_case
 
-    if task.content is not None:
-        sys.stdin = io.TextIOWrapper(io.BytesIO(task.content))
+    if task.piped is not None:
+        sys.stdin = io.TextIOWrapper(io.BytesIO(task.piped))
     try:
-        case = load_case(task.case, **asdict(task.reading))
+        case = load_case(task.case, **task.reading)
     except Exception as error:
         return _failure(task, error)
     return task.known(case) or solve(case)
@@ -140,14 +143,14 @@ class _Worker:
         self.pipe.close()
 
 
-def _run_locally(tasks: Sequence[Task[Outcome]], jobs: int) -> Outcomes[Outcome]:
+def _run_locally(tasks: Sequence[Task[Outcome]], jobs: int | None) -> Outcomes[Outcome]:
     from multiprocessing.connection import wait
 
     waiting = list(enumerate(tasks))[::-1]
     workers: list[_Worker] = []
     try:
         while waiting or workers:
-            while waiting and len(workers) < jobs:
+            while waiting and len(workers) < (jobs or _core_count()):
                 workers.append(_Worker())
                 workers[-1].begin(*waiting.pop())
             ready = wait([worker.pipe for worker in workers])
@@ -193,12 +196,12 @@ def _core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def connect(address: str) -> Any:
+def connect(address: str, timeout_s: float = 10) -> Any:
     require_extra("distributed", extra="dask", needed_for="--scheduler")
     from distributed import Client
 
     try:
-        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        return Client(address, timeout=timeout_s, set_as_default=False)
     except (OSError, ValueError) as error:
         message = f"no Dask scheduler answers ({error}); write it like tcp://HOST:8786"
         raise InputError(Problem("--scheduler", address, message)) from None

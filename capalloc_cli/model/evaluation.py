@@ -126,5 +126,10 @@ class Evaluation:
         return sum(map(abs, self.operating_costs.values())) + self.bank_cost
 
     @property
+    def lowest_voltage(self) -> LevelState:
+        """The level at which the voltage is lowest."""
+        return min(self.levels, key=lambda level: level.vmin_pu)
+
+    @property
     def feasible(self) -> bool:
         return not any(violation.enforced for violation in self.violations)

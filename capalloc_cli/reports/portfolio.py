@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
+from capalloc_cli import __version__
 from capalloc_cli.model.portfolio import NOTHING, Allotment, Feeder, Option, Portfolio
 from capalloc_cli.model.result import RESULT_FORMAT, Result
 from capalloc_cli.model.study import Costs
@@ -251,7 +252,7 @@ def _feeder_row(allotment: Allotment) -> dict[str, Any]:
     }
 
 
-def to_json(portfolio: Portfolio, notes: Sequence[str], provenance: Mapping[str, Any]) -> str:
+def to_json(portfolio: Portfolio, notes: Sequence[str], options: Mapping[str, Any]) -> str:
     costs, at_most = costs_of(portfolio), portfolio.saving_at_most
     document = {
         "format": RESULT_FORMAT,
@@ -267,7 +268,7 @@ def to_json(portfolio: Portfolio, notes: Sequence[str], provenance: Mapping[str,
         "feeders": [_feeder_row(each) for each in portfolio.allotments],
         "notes": notes,
         "warnings": warnings(portfolio),
-        "provenance": provenance,
+        "provenance": {"version": __version__, "options": options},
     }
     return json.dumps(document, indent=2, allow_nan=False, default=str) + "\n"
 

@@ -31,11 +31,8 @@ _STYLES: dict[Tone, str] = {
 }
 
 
-def result_tables(result: Result) -> Group:
-    return draw([Text(result.name, "strong"), *cautions.doubts(result)], *_paragraphs(result))
-
-
-def _paragraphs(result: Result) -> Iterator[Blocks]:
+def result_paragraphs(result: Result) -> Iterator[Blocks]:
+    yield [Text(result.name, "strong"), *cautions.doubts(result)]
     if result.screening:
         yield [methods.candidates_table(result.screening)]
         return
@@ -95,7 +92,7 @@ def _evidence(result: Result) -> Iterator[Blocks]:
             yield from methods.heuristic_paragraphs(run.sigmoid, currency)
 
 
-def batch_table(studies: Iterable[Mapping[str, Any]]) -> Group:
+def batch_table(studies: Iterable[Mapping[str, Any]]) -> Table:
     """From a batch's JSON lines."""
     studies = list(studies)
     currencies = {study["currency"] for study in studies if study["status"] == "ok"}
@@ -107,7 +104,7 @@ def batch_table(studies: Iterable[Mapping[str, Any]]) -> Group:
         "Bought is the first year's change. "
         "--format csv or json adds each plan, its bound, notes and warnings."
     )
-    return draw([Table(BATCH_TITLE, header, rows, text=(0, 1), most=None, note=note)])
+    return Table(BATCH_TITLE, header, rows, text=(0, 1), most=None, note=note)
 
 
 def _batch_cells(study: Mapping[str, Any], with_currency: bool) -> list[str]:
@@ -123,7 +120,7 @@ def _batch_cells(study: Mapping[str, Any], with_currency: bool) -> list[str]:
     return [name, "ok", quantity(kvar), *(label + rounded(each) for each in sums), bought]
 
 
-def draw(*paragraphs: Blocks) -> Group:
+def draw(paragraphs: Iterable[Blocks]) -> Group:
     """With an empty line between each two that hold anything."""
     drawn = ([part for block in each for part in _parts(block)] for each in paragraphs)
     return Group(*[part for parts in drawn if parts for part in (text.Text(), *parts)][1:])

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from capalloc_cli.model.evaluation import Evaluation, LevelState, Violation
+from capalloc_cli.model.evaluation import Evaluation, Violation
 from capalloc_cli.model.plan import Bank
 from capalloc_cli.model.result import Economics, Method, Result
 from capalloc_cli.model.study import Study
@@ -90,13 +90,8 @@ def over_horizon(study: Study) -> str:
     return f"over {counted(study.costs.horizon_years, 'year')}"
 
 
-def lowest_voltage(evaluation: Evaluation) -> LevelState:
-    """The level at which the voltage is lowest."""
-    return min(evaluation.levels, key=lambda level: level.vmin_pu)
-
-
 def lowest_voltage_words(evaluation: Evaluation, study: Study) -> str:
-    state = lowest_voltage(evaluation)
+    state = evaluation.lowest_voltage
     to_phase = study.grid.to_phase(state.vmin_bus, state.vmin_phase)
     return (
         f"{state.vmin_pu:.4f} pu at bus {_with_phase(state.vmin_bus, state.vmin_phase, to_phase)}"

@@ -11,6 +11,8 @@ import sys
 import psutil
 import pytest
 
+from capalloc_cli.commands.workers import connect
+from capalloc_cli.model.errors import InputError
 from tests.support.circuits import feeder, write_circuit
 from tests.support.cluster import dask_cluster, started
 from tests.support.running import (
@@ -224,12 +226,17 @@ def test_dask_gives_the_same_rows_when_a_worker_is_killed(tmp_path):
     assert [row["status"] for row in rows_of(output.read_text())].count("ok") == 40
 
 
-def test_a_scheduler_that_does_not_answer_is_named(monkeypatch, tmp_path):
-    monkeypatch.setattr("capalloc_cli.commands.workers.CONNECT_SECONDS", 0.2)
+def test_a_scheduler_that_does_not_answer_is_named():
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
-        done = capalloc("batch", BUS14, "--scheduler", address, "-o", tmp_path / "a.csv", status=2)
+        with pytest.raises(InputError, match=f"{address}: no Dask scheduler answers"):
+            connect(address, timeout_s=0.2)
+
+
+def test_a_wrong_scheduler_address_touches_no_output(tmp_path):
+    address = "no-such-protocol://"
+    done = capalloc("batch", BUS14, "--scheduler", address, "-o", tmp_path / "a.csv", status=2)
     assert f"{address}: no Dask scheduler answers" in done.stderr
     assert list(tmp_path.iterdir()) == []
 

@@ -9,8 +9,8 @@ import sys
 
 import pytest
 
+from capalloc_cli.commands.outputs import write_file
 from capalloc_cli.model.errors import InputError
-from capalloc_cli.reports.files import write_file
 from capalloc_cli.reports.plain_text import csv_line, printable
 from tests.support.running import (
     BUS14,
@@ -54,7 +54,7 @@ def test_colour_only_on_a_terminal_and_without_no_color():
 @pytest.mark.slow
 def test_progress_shows_on_a_terminal_unless_quiet():
     start = (
-        "from capalloc_cli.commands import streams; streams.QUIET_SECONDS = 0\n"
+        "from capalloc_cli.commands import outputs; outputs.QUIET_SECONDS = 0\n"
         "from capalloc_cli.__main__ import main; main()"
     )
     command = [sys.executable, "-c", start, "ga", str(BUS14), "--generations=7", "--format=csv"]

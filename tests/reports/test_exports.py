@@ -3,6 +3,7 @@
 import re
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import opendssdirect
@@ -16,7 +17,7 @@ from capalloc_cli.methods.workflows.studies import evaluate_plan
 from capalloc_cli.model.errors import InputError
 from capalloc_cli.model.plan import Bank, Change, Plan
 from capalloc_cli.readers.case.loading import load_case
-from capalloc_cli.reports.exports import export_format, export_plan
+from capalloc_cli.reports.exports import check_export, export_plan
 from tests.support.studies import (
     AWKWARD_NAMES,
     LEVELS,
@@ -32,8 +33,10 @@ from tests.support.studies import (
 every_model = pytest.mark.parametrize("model", ["power", "impedance"])
 
 
-def exported(study, plan, level=None, **options):
-    return export_plan(take_snapshot(evaluate_plan(study, plan), level), **options)
+def exported(study, plan, level=None, *, format=None, name=None, pandapower_content=None):
+    name = name or {"opendss": "plan.dss", "matpower": "plan.m", "pandapower": "plan.json"}[format]
+    snapshot = take_snapshot(evaluate_plan(study, plan), level)
+    return export_plan(snapshot, Path(name), pandapower_content)
 
 
 def stated_kw(export, words):
@@ -111,7 +114,7 @@ def test_no_banks_and_a_line_without_reactance(target):
 @pytest.mark.parametrize("name", ["plan.m", "plan.json"])
 def test_an_export_reads_back_as_the_same_flow(name, tmp_path):
     study = substation(awkward=True)
-    export = exported(study, PLAN, format=export_format(name, study), name=name)
+    export = exported(study, PLAN, name=name)
     (tmp_path / name).write_text(export.text, encoding="utf-8")
     again = level_state(load_case(tmp_path / name).study, Plan(), "medium")
     assert again.voltage_pu == pytest.approx(level_state(study, PLAN, "day").voltage_pu, abs=1e-6)
@@ -231,7 +234,7 @@ def test_the_users_own_shunts_are_changed_and_kvar_is_scaled_apart(own_file, tmp
     [("case", "plan"), ("end", "plan"), ("endif", "plan"), ("runpf", "plan"), ("case9", "case9")],
 )
 def test_a_matpower_case_is_not_named_by_a_reserved_word(stem, function):
-    export = exported(chain_named(["a"]), Plan(), format="matpower", name=f"{stem}.m")
+    export = exported(chain_named(["a"]), Plan(), name=f"{stem}.m")
     assert export.text.startswith(f"function mpc = {function}\n")
     assert ("rename" in export.notes[-1]) == (stem != function)
 
@@ -307,7 +310,7 @@ def test_names_cannot_become_opendss_commands(tmp_path):
 
 def test_names_cannot_become_matlab_code():
     study, plan = awkwardly_named(AWKWARD_NAMES)
-    export = exported(study, plan, format="matpower", name="a; b.m")
+    export = exported(study, plan, name="a; b.m")
     allowed = (
         r"|%.+|function mpc = plan|mpc\.\w+ = ('2';|10;|\[|\{)|[\]}];|[-+.\de\t]+;|\t'([^']|'')*';"
     )
@@ -349,7 +352,7 @@ def test_bad_requests_name_the_cure(monkeypatch):
     with pytest.raises(InputError, match="choose night, day"):
         exported(substation(), PLAN, format="opendss", level="noon")
     with pytest.raises(InputError, match=r"\.dss"):
-        export_format("plan.raw", substation())
+        check_export(Path("plan.raw"), substation())
     monkeypatch.setitem(sys.modules, "pandapower", None)
     with pytest.raises(InputError, match=r"\[pandapower\]"):
-        export_format("plan.JSON", substation())
+        check_export(Path("plan.JSON"), substation())

@@ -11,14 +11,14 @@ from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.methods.workflows.allocation import allocate
 from capalloc_cli.methods.workflows.loss_curve import loss_curve
 from capalloc_cli.methods.workflows.studies import evaluate_plan
-from capalloc_cli.model.errors import InputError
 from capalloc_cli.model.plan import Bank, Change, Plan
 from capalloc_cli.readers.case.loading import load_case
 from capalloc_cli.reports.cautions import result_warnings
-from capalloc_cli.reports.html import render_report, require_plotting
 from capalloc_cli.reports.html.layout import MAX_LATERALS, lay_out, located, on_coordinates
+from capalloc_cli.reports.html.page import render_report
 from capalloc_cli.reports.wording import proof_words
 from tests.support.circuits import EXAMPLE, LOOP, feeder, load_circuit
+from tests.support.running import BUS14, capalloc
 from tests.support.studies import (
     AWKWARD_NAMES,
     CASES,
@@ -141,10 +141,10 @@ def test_a_long_plan_is_listed_whole():
     assert "are left out" in words_of(page)
 
 
-def test_the_missing_extra_is_named(monkeypatch):
+def test_the_missing_extra_is_named(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(InputError, match=r"\[report\]"):
-        require_plotting()
+    done = capalloc("allocate", BUS14, "--report", tmp_path / "report.html", status=2)
+    assert "[report]" in done.stderr
 
 
 @pytest.mark.slow

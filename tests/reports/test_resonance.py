@@ -6,15 +6,15 @@ from rich.console import Console
 from capalloc_cli.methods.workflows.loss_curve import loss_curve
 from capalloc_cli.methods.workflows.studies import evaluate_plan
 from capalloc_cli.model.plan import Bank, Plan
-from capalloc_cli.reports.html import render_report
+from capalloc_cli.reports.html.page import render_report
 from capalloc_cli.reports.resonance import ordinal, resonance_warnings
-from capalloc_cli.reports.terminal import result_tables
+from capalloc_cli.reports.terminal import draw, result_paragraphs
 from tests.support.studies import AWKWARD_NAMES, chain_named
 
 
 def printed(result):
     console = Console(file=io.StringIO(), width=200)
-    console.print(result_tables(result))
+    console.print(draw(result_paragraphs(result)))
     return console.file.getvalue()
 
 

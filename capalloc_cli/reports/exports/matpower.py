@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from pathlib import PurePath
 
 import numpy as np
 
@@ -49,8 +48,9 @@ _COLUMNS = {
 }
 
 
-def matpower_case(snapshot: Snapshot, file_name: str) -> Export:
-    network, stem = snapshot.network, PurePath(file_name).stem
+def matpower_case(snapshot: Snapshot, stem: str) -> Export:
+    """`stem` is the file's name, which MATPOWER calls as a function."""
+    network = snapshot.network
     labels = network.buses.labels
     renumbered = not all(map(_BUS_NUMBER.fullmatch, labels))
     numbers = np.arange(1, len(labels) + 1) if renumbered else np.array(labels).astype(np.int64)

@@ -14,8 +14,7 @@ from capalloc_cli.model.checks import FrequencyScan, StateScan, near_band
 from capalloc_cli.model.result import CurvePoint, Result
 from capalloc_cli.model.study import Level, Study
 from capalloc_cli.model.words import listed
-from capalloc_cli.reports.html.layout import Layout, primary_buses, trace
-from capalloc_cli.reports.html.markup import (
+from capalloc_cli.reports.html import (
     AFTER,
     ALERT,
     BANK,
@@ -28,6 +27,7 @@ from capalloc_cli.reports.html.markup import (
     inline_svg,
     short_label,
 )
+from capalloc_cli.reports.html.layout import Layout, primary_buses, trace
 from capalloc_cli.reports.wording import over_horizon, quantity
 
 _MAX_PANELS = 12

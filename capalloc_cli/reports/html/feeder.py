@@ -13,15 +13,7 @@ from matplotlib.textpath import text_to_path
 
 from capalloc_cli.model.arrays import Bools, Complexes
 from capalloc_cli.model.result import Result
-from capalloc_cli.reports.html.layout import (
-    LEGEND_PT,
-    Layout,
-    Sheet,
-    located,
-    on_coordinates,
-    schematic,
-)
-from capalloc_cli.reports.html.markup import (
+from capalloc_cli.reports.html import (
     AFTER,
     ALERT,
     BANK,
@@ -34,7 +26,15 @@ from capalloc_cli.reports.html.markup import (
     inline_svg,
     short_label,
 )
-from capalloc_cli.reports.wording import lowest_voltage, quantity
+from capalloc_cli.reports.html.layout import (
+    LEGEND_PT,
+    Layout,
+    Sheet,
+    located,
+    on_coordinates,
+    schematic,
+)
+from capalloc_cli.reports.wording import quantity
 from capalloc_cli.reports.work_order import work
 
 _WIDTH_PT = WIDTH_INCHES * 72
@@ -190,7 +190,7 @@ def _callouts(result: Result) -> list[Label]:
         name = short_label(step.bank.name)
         text = f"{name} moves here" if step.to_bus else f"{step.action} {name}"
         words.append((step.to_bus or step.bank.bus, text, _BANK_TEXT))
-    lowest = lowest_voltage(result.final)
+    lowest = result.final.lowest_voltage
     words = words if len(words) <= _MAX_BANK_LABELS else []
     words.append((lowest.vmin_bus, f"{lowest.vmin_pu:.4f} pu", ALERT))
     return [
@@ -306,7 +306,7 @@ class _Drawing:
             self._mark(
                 self._places(buses), marker, size, name, color=color, mfc=fill, mew=width, zorder=4
             )
-        weakest = self._places([lowest_voltage(result.final).vmin_bus])
+        weakest = self._places([result.final.lowest_voltage.vmin_bus])
         self._mark(
             weakest, "o", max(8, size + 2), "Lowest voltage", color=ALERT, mfc="none", zorder=5
         )

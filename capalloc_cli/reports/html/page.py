@@ -8,14 +8,12 @@ from capalloc_cli.reports import bill, cautions, frontier, resonance, work_order
 from capalloc_cli.reports.assumptions import assumptions
 from capalloc_cli.reports.blocks import Bullets, Text
 from capalloc_cli.reports.controls import control_blocks, controls_sentence
-from capalloc_cli.reports.html import charts
+from capalloc_cli.reports.html import Content, Markup, chart_style, charts, join, section, tag
 from capalloc_cli.reports.html.feeder import feeder_figure
 from capalloc_cli.reports.html.layout import lay_out
-from capalloc_cli.reports.html.markup import Content, Markup, chart_style, join, section, tag
 from capalloc_cli.reports.methods import bound_table
 from capalloc_cli.reports.wording import (
     context_sentences,
-    lowest_voltage,
     money,
     proof_words,
 )
@@ -32,7 +30,8 @@ _MAX_TOP_BUSES = 100
 _MAX_LISTED_BUSES = 2000
 
 
-def render_page(result: Result, curve: Sequence[CurvePoint]) -> str:
+def render_report(result: Result, curve: Sequence[CurvePoint]) -> str:
+    """One printable page that needs no other file. The same result always gives the same page."""
     with chart_style():
         header = tag("header", tag("p", _TOPIC, kind="eyebrow"), tag("h1", result.name))
         kind = "" if result.feasible else "infeasible"
@@ -64,7 +63,7 @@ def _sections(result: Result, curve: Sequence[CurvePoint]) -> Iterator[Content]:
     if result.frontier:
         yield section("Sites", charts.frontier_figure(result), frontier.frontier_table(result))
 
-    marked = [lowest_voltage(result.final).vmin_bus, *plan.sites]
+    marked = [result.final.lowest_voltage.vmin_bus, *plan.sites]
     layout = lay_out(study.network, [study.grid.bus_index[bus] for bus in marked])
     yield section("Feeder", feeder_figure(layout, result))
     voltages = charts.phase_figure if study.grid.node_phase.any() else charts.voltage_figure

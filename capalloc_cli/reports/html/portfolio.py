@@ -6,11 +6,12 @@ from dataclasses import replace
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
+from capalloc_cli import __version__
 from capalloc_cli.model.portfolio import Portfolio
 from capalloc_cli.model.words import counted
 from capalloc_cli.reports import portfolio as words
 from capalloc_cli.reports.blocks import Bullets
-from capalloc_cli.reports.html.markup import (
+from capalloc_cli.reports.html import (
     AFTER,
     BANK,
     SOFT,
@@ -29,7 +30,7 @@ _TOPIC = "Capacitor bank portfolio"
 _INDEPENDENT = "Feeders are taken as independent: those behind one transformer belong in one case."
 
 
-def render_portfolio(portfolio: Portfolio, notes: Sequence[str], version: str) -> str:
+def render_portfolio(portfolio: Portfolio, notes: Sequence[str]) -> str:
     failures, warnings = words.failures(portfolio), words.warnings(portfolio)
     cautions = [f"{counted(len(failures), 'feeder')} left out"] * bool(failures)
     cautions += [counted(len(warnings), "warning")] * bool(warnings)
@@ -50,7 +51,7 @@ def render_portfolio(portfolio: Portfolio, notes: Sequence[str], version: str) -
         section(words.CURVE_TITLE, _chart(portfolio)) if len(portfolio.curve) > 1 else None,
         section(words.WORK_TITLE, replace(words.work_table(portfolio), title="")),
         *(section(title, Bullets("", items, most=len(items))) for title, items in lists.items()),
-        tag("footer", tag("p", f"Made by capalloc {version} portfolio.")),
+        tag("footer", tag("p", f"Made by capalloc {__version__} portfolio.")),
         kind="" if has_answer else "infeasible",
     )
     return document(f"{_TOPIC}: {title}", body)
