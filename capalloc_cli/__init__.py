@@ -28,13 +28,13 @@ if TYPE_CHECKING:
     from capalloc_cli.model.errors import CapallocError, InputError, NoSolutionError
     from capalloc_cli.model.plan import Bank, Change, Plan
     from capalloc_cli.model.result import Result
-    from capalloc_cli.reports.result_json import result_to_dict
+    from capalloc_cli.reports.result_data import result_to_dict
 else:
 
     def __getattr__(name: str) -> object:
         """Import on first use, so that `capalloc --help` does not wait for numpy."""
         if name in __all__:
-            for home in ("model.errors", "model.plan", "reports.result_json", "api"):
+            for home in ("model.errors", "model.plan", "reports.result_data", "api"):
                 if hasattr(module := import_module(f"{__name__}.{home}"), name):
                     return getattr(module, name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -128,7 +128,7 @@ def allocate(
 
 
 def evaluate(case: Case, plan: Plan | str) -> Result:
-    """Price a plan, given as a Plan or as text like "12:200,61:200x2".
+    """Evaluate a plan, given as a Plan or as text like "12:200,61:200x2".
 
     Raises InputError for a bus, level or size that the case lacks, and NoSolutionError.
     """

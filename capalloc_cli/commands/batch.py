@@ -25,7 +25,7 @@ from capalloc_cli.commands.options import Reading, case_command
 from capalloc_cli.commands.outputs import Exit, Outputs, is_stream, tell, write_file, writing
 from capalloc_cli.commands.workers import Task, piped_cases, task_runner
 from capalloc_cli.model.errors import InputError, Problem
-from capalloc_cli.reports.plain_text import csv_line
+from capalloc_cli.reports.blocks import csv_line
 
 if TYPE_CHECKING:
     from capalloc_cli.api import Case
@@ -131,7 +131,7 @@ class BatchTask(Task[BatchRow]):
 
     def solve(self, case: "Case") -> BatchRow:
         from capalloc_cli.api import allocate
-        from capalloc_cli.reports.result_json import result_to_dict
+        from capalloc_cli.reports.result_data import result_to_dict
 
         result = allocate(case, **self.settings)
         if self.row_format == "json":

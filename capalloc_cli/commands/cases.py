@@ -77,17 +77,15 @@ def example(name: str | None, format: str | None, output: Path | None) -> None:
             lines = [json.dumps(titles, indent=2)]
         outputs.send_data("\n".join(lines) + "\n")
         return
-    text = examples[name].read_text(encoding="utf-8")
-    if "network" not in _keys(examples[name]):  # a study, for --study, or an OpenDSS script
-        if examples[name].suffix == ".dss" and outputs.format_or("yaml") == "json":
-            raise click.UsageError("this example is an OpenDSS script; save it as Master.dss")
-        outputs.refuse_unwritable([examples[name]])
-        _send_case(text, outputs)
-        return
-    loaded = load_case(examples[name])
-    outputs.refuse_unwritable(loaded.files)
+    path = examples[name]
+    if path.suffix == ".dss" and outputs.format_or("yaml") == "json":
+        raise click.UsageError("this example is an OpenDSS script; save it as Master.dss")
+    text, files = path.read_text(encoding="utf-8"), [path]
     # A case that names other files is printed with their rows inline, so that it can be piped.
-    _send_case(text if len(loaded.files) == 1 else case_to_yaml(loaded), outputs)
+    if "network" in _keys(path) and len((loaded := load_case(path)).files) > 1:
+        text, files = case_to_yaml(loaded), list(loaded.files)
+    outputs.refuse_unwritable(files)
+    _send_case(text, outputs)
 
 
 @click.command(params=[options.OUTPUT])

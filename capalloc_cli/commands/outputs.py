@@ -10,7 +10,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from enum import IntEnum
 from pathlib import Path
@@ -21,8 +21,7 @@ import click
 from capalloc_cli.model.errors import InputError, Problem, require_extra
 from capalloc_cli.model.progress import FINISHING, Progress, no_progress
 from capalloc_cli.model.settings import DEFAULT_TOLERANCE
-from capalloc_cli.reports.blocks import Blocks
-from capalloc_cli.reports.plain_text import printable
+from capalloc_cli.reports.blocks import Blocks, printable
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -191,7 +190,7 @@ def progress_bar(*, wanted: bool) -> Iterator[Progress]:
 
     Once a plan is chosen, it takes a second Ctrl-C to lose it.
     """
-    with _bar(wanted) as show:
+    with _bar() if wanted and sys.stderr.isatty() else nullcontext(no_progress) as show:
 
         def watch(stage: str, done: int, total: int | None) -> None:
             if stage == FINISHING:
@@ -210,10 +209,7 @@ def _hold_back_interrupt() -> None:
 
 
 @contextmanager
-def _bar(wanted: bool) -> Iterator[Progress]:
-    if not (wanted and sys.stderr.isatty()):
-        yield no_progress
-        return
+def _bar() -> Iterator[Progress]:
     from rich import progress as rich_progress
 
     bars = rich_progress.Progress(

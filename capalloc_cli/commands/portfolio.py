@@ -93,7 +93,7 @@ def portfolio(
         given = {"set": reading["overrides"], "study": reading["study"], **settings}
         outputs.send_data(reports.to_json(chosen, notes, given))
     if outputs.report:
-        from capalloc_cli.reports.html.portfolio import render_portfolio
+        from capalloc_cli.reports.html.page import render_portfolio
 
         write_file(outputs.report, render_portfolio(chosen, notes))
         outputs.note(f"wrote {outputs.report}")
@@ -223,7 +223,7 @@ def _refuse_other_money(first: "Feeder", other: "Feeder") -> None:
 
 
 def _each_once(cases: Sequence[str]) -> tuple[tuple[str, ...], list[str]]:
-    """Without those that lead to the file of an earlier one, and a note on each of them."""
+    """The cases without those that lead to an earlier one's file, and a note on each of those."""
     first: dict[object, str] = {}
     notes = []
     for case in cases:
@@ -256,7 +256,7 @@ def _names(cases: Sequence[str]) -> list[str]:
 
 
 def _common_notes(feeders: Sequence["Feeder"]) -> list[str]:
-    """Those on what was assumed. The rest are each feeder's own, and go with its row."""
+    """The notes on what was assumed. The rest are each feeder's own, and go with its row."""
     counts = Counter(note for feeder in feeders for note in feeder.notes)
     return [
         f"{counted(count, 'feeder')}: {note}"

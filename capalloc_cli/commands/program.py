@@ -14,7 +14,7 @@ from capalloc_cli.commands.outputs import Exit, discard, tell
 from capalloc_cli.commands.portfolio import portfolio
 from capalloc_cli.model.errors import CapallocError, InputError, NoSolutionError
 from capalloc_cli.readers.findings import Advice, command_line
-from capalloc_cli.reports.plain_text import printable
+from capalloc_cli.reports.blocks import printable
 
 
 class _Program(click.Group):

@@ -14,18 +14,25 @@ from capalloc_cli import api
 from capalloc_cli.commands.options import Reading
 from capalloc_cli.commands.outputs import Exit, Outputs, progress_bar, tell, write_file
 from capalloc_cli.methods.workflows.snapshot import export_level, take_snapshot
-from capalloc_cli.model.errors import InputError, Problem
+from capalloc_cli.model.errors import InputError, Problem, require_extra
 from capalloc_cli.model.plan import Bank, Change, Plan
 from capalloc_cli.model.progress import Progress
 from capalloc_cli.model.result import Result
+from capalloc_cli.model.snapshot import Snapshot
 from capalloc_cli.model.study import Study
 from capalloc_cli.model.words import counted
 from capalloc_cli.readers.plans import SavedResult, merged_plan, parse_plan, read_saved_result
 from capalloc_cli.readers.text import read_bytes, read_stream
-from capalloc_cli.reports.check import changed_provenance, differences
-from capalloc_cli.reports.exports import check_export, export_plan
-from capalloc_cli.reports.result_csv import result_to_csv
-from capalloc_cli.reports.result_json import result_to_dict, result_to_json
+from capalloc_cli.reports.exports import Export
+from capalloc_cli.reports.exports.matpower import matpower_case
+from capalloc_cli.reports.exports.opendss import opendss_commands
+from capalloc_cli.reports.result_data import (
+    changed_provenance,
+    differences,
+    result_to_csv,
+    result_to_dict,
+    result_to_json,
+)
 from capalloc_cli.reports.wording import proof_words, violation_words
 
 MAX_DIFFERENCES = 40
@@ -145,6 +152,33 @@ def _check_exports(outputs: Outputs, study: Study) -> None:
         export_level(study, outputs.export_level)
     elif outputs.export_level is not None:
         raise InputError(Problem("--export-level", "", "this needs --export FILE"))
+
+
+def check_export(path: Path, study: Study) -> None:
+    """Refuse a file that this study cannot be written to."""
+    suffix = path.suffix.lower()
+    if suffix not in (".dss", ".m", ".json"):
+        message = "end the name in .dss (OpenDSS), .m (MATPOWER) or .json (pandapower)"
+        raise InputError(Problem(str(path), "", f"not a format to export to; {message}"))
+    if suffix != ".dss" and study.grid.is_unbalanced:
+        message = (
+            "this format holds a balanced network, and would lose the circuit's phases, "
+            "regulators and controls; export to a .dss file"
+        )
+        raise InputError(Problem(str(path), "", message))
+    if suffix == ".json":
+        require_extra("pandapower", extra="pandapower", needed_for=str(path))
+
+
+def export_plan(snapshot: Snapshot, path: Path, pandapower_content: bytes | None) -> Export:
+    """`pandapower_content` is the user's own pandapower file, if the study was read from one."""
+    if path.suffix.lower() == ".dss":
+        return opendss_commands(snapshot)
+    if path.suffix.lower() == ".m":
+        return matpower_case(snapshot, path.stem)
+    from capalloc_cli.reports.exports.pandapower import pandapower_network
+
+    return pandapower_network(snapshot, pandapower_content)
 
 
 Scheduled = TypeVar("Scheduled", Bank, Change)

@@ -9,14 +9,14 @@ from capalloc_cli.reports.wording import MAX_NAMES, currency, quantity
 
 
 def assumptions(result: Result) -> dict[str, str]:
-    """By topic."""
+    """A sentence for each topic, by the topic's name."""
     study = result.study
     kind = "balanced three-phase, solved by an AC power flow"
-    if study.grid.node_phase.any():
+    if study.grid.is_unbalanced:
         kind = "unbalanced, solved per phase by OpenDSS with the file's own controls"
     return {
         "Network": f"{kind}; losses are those of lines and transformers",
-        "Load": _load(study, result),
+        "Load": _load(result),
         "Prices": "; ".join(_price_terms(study)),
         "Banks on offer": "; ".join(_bank_terms(study)),
         "Limits": "; ".join(_limits(study)),
@@ -25,7 +25,7 @@ def assumptions(result: Result) -> dict[str, str]:
 
 def _price_terms(study: Study) -> Iterator[str]:
     costs = study.costs
-    yield f"losses at {currency(study)}{costs.energy_per_kwh:g}/kWh"
+    yield f"losses at {currency(study.costs)}{costs.energy_per_kwh:g}/kWh"
     if costs.demand_per_kw:
         yield f"peak losses at {_price(costs.demand_per_kw, study)}/kW a year"
     if costs.capacity_per_kva:
@@ -40,9 +40,8 @@ def _price_terms(study: Study) -> Iterator[str]:
             f"beyond {costs.reactive_free_share:g} of the kW"
         )
     yield f"a horizon of {counted(costs.horizon_years, 'year')}"
-    yield _yearly("discounting", costs.discount_rate) + ", but not of payback" * bool(
-        costs.discount_rate
-    )
+    payback = ", but not of payback" if costs.discount_rate else ""
+    yield _yearly("discounting", costs.discount_rate) + payback
     yield _yearly("load growth", costs.load_growth)
     if study.cvr_factor:
         yield f"a cvr_factor of {study.cvr_factor:g}"
@@ -50,20 +49,14 @@ def _price_terms(study: Study) -> Iterator[str]:
 
 def _bank_terms(study: Study) -> Iterator[str]:
     rules = study.banks
-    yield listed(
-        [
-            f"{quantity(s.kvar)} kvar at {currency(study)}{s.cost_per_kvar:g}/kvar"
-            for s in rules.sizes
-        ],
-        MAX_NAMES,
-    )
+    unit = currency(study.costs)
+    sizes = [f"{quantity(at.kvar)} kvar at {unit}{at.cost_per_kvar:g}/kvar" for at in rules.sizes]
+    yield listed(sizes, MAX_NAMES)
     yield f"modelled as constant {rules.model}"
-    extra = rules.switched_extra_cost
-    yield (
-        "fixed only"
-        if extra is None
-        else f"fixed, or switched for {_price(extra, study)} more each"
-    )
+    if rules.switched_extra_cost is None:
+        yield "fixed only"
+    else:
+        yield f"fixed, or switched for {_price(rules.switched_extra_cost, study)} more each"
     if rules.site_cost:
         yield f"{_price(rules.site_cost, study)} for each bus used"
     if existing := rules.existing:
@@ -84,15 +77,16 @@ def _bank_terms(study: Study) -> Iterator[str]:
 
 
 def _price(value: float, study: Study) -> str:
-    """As the user gave it."""
-    return f"{'-' * (value < 0)}{currency(study)}{abs(value):,.12g}"
+    """With all the digits that the user gave."""
+    return f"{'-' * (value < 0)}{currency(study.costs)}{abs(value):,.12g}"
 
 
 def _yearly(name: str, share: float) -> str:
     return f"{name} at {100 * share:g}% a year" if share else f"no {name}"
 
 
-def _load(study: Study, result: Result) -> str:
+def _load(result: Result) -> str:
+    study = result.study
     if result.profile:
         levels = counted(len(study.levels), "level")
         return f"a profile of {result.profile.row_count:,} rows, reduced to {levels} for the search"

@@ -1,12 +1,14 @@
 """The energy that the sources supply, and the money that a plan costs and saves."""
 
+import math
 from collections.abc import Iterator
 
 from capalloc_cli.model.evaluation import Evaluation, LevelState
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.study import Study
+from capalloc_cli.model.words import counted
 from capalloc_cli.reports.blocks import MAX_LEVEL_COLUMNS, Block, Table, Text, by_level
-from capalloc_cli.reports.wording import amount, money, over_horizon, payback_words, quantity
+from capalloc_cli.reports.wording import amount, money, over_horizon, quantity
 
 _NO_CHANGE_SHARE = 1e-5  # of the load: within the power flow's error
 _TERM_NAMES = {"capacity": "Substation capacity", "reactive": "Reactive energy"}
@@ -73,7 +75,7 @@ def energy_warnings(result: Result) -> Iterator[str]:
 
 def saving_words(result: Result) -> str:
     before, after, study = result.final_base.total_cost, result.final.total_cost, result.study
-    horizon = over_horizon(study)
+    horizon = over_horizon(study.costs)
     if result.profile:
         horizon += f", on the full profile of {result.profile.row_count:,} rows"
     if result.plan.is_empty:
@@ -91,15 +93,23 @@ def saving_words(result: Result) -> str:
 
 
 def returns(result: Result) -> dict[str, str]:
-    """None for a plan that cannot be built: a return on it would mislead."""
+    """Empty for a plan that cannot be built: a return on it would mislead."""
     economics, study = result.economics, result.study
     if result.plan.is_empty or not result.feasible:
         return {}
     return {
         "Investment": money(economics.investment, study),
         "First-year saving": money(economics.yearly_saving, study),
-        "Payback": payback_words(economics),
+        "Payback": _payback_words(economics.payback_years),
     }
+
+
+def _payback_words(years: float | None) -> str:
+    if years is None:
+        return "never"
+    if years < 1:
+        return counted(max(1, math.ceil(years * 12)), "month")
+    return f"{years:,.1f} years"
 
 
 def cost_blocks(result: Result) -> Iterator[Block]:
@@ -110,7 +120,7 @@ def cost_blocks(result: Result) -> Iterator[Block]:
     costs |= {"Banks": (0.0, after.bank_cost), "Total": (before.total_cost, after.total_cost)}
     if result.profile:
         costs["Total on the reduced levels"] = result.base.total_cost, result.evaluation.total_cost
-    title = f"Cost {over_horizon(study)}{', discounted' if study.costs.discount_rate else ''}"
+    title = f"Cost {over_horizon(study.costs)}{', discounted' if study.costs.discount_rate else ''}"
     rows = [
         [name, *(money(each, study) if each else "-" for each in (old, new, new - old))]
         for name, (old, new) in costs.items()

@@ -50,7 +50,7 @@ def other_limits(result: Result) -> Iterator[Block]:
 
 
 def warnings_by_topic(result: Result) -> dict[str, list[str]]:
-    """Those that follow from the result's figures, by a few words for their topic."""
+    """The warnings that follow from the result's figures, keyed by a few words for their topic."""
     found = {
         "the base case breaks a limit": _base_case_warnings(result),
         "an existing bank is never on": idle_bank_warnings(result),
@@ -95,7 +95,7 @@ def _base_case_warnings(result: Result) -> Iterator[str]:
     elif extra > 0:
         outcome = (
             f"The plan cures this, but costs {money(extra, study)} more than it saves "
-            f"{over_horizon(study)}. To leave it no worse instead, use {_NO_WORSE}."
+            f"{over_horizon(study.costs)}. To leave it no worse instead, use {_NO_WORSE}."
         )
     else:
         outcome = "The plan cures this."

@@ -1,5 +1,6 @@
 """Controller settings, and what they reach, in words and as JSON."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
@@ -7,12 +8,13 @@ from typing import Any
 from capalloc_cli.model.checks import BASE_VOLTS, DELAY_STEP_S, WANTED_SHARE, ControlledPlan
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.words import counted, listed
-from capalloc_cli.reports.blocks import Block, Table, Text
+from capalloc_cli.reports.blocks import Block, Table, Text, of_columns
 from capalloc_cli.reports.wording import (
     broken_limits,
     money,
     over_horizon,
     quantity,
+    share_words,
     violation_words,
 )
 
@@ -22,20 +24,19 @@ _MOST_STEPS_LISTED = 1440
 
 
 def controls_sentence(result: Result) -> Text:
-    """To stand beside the schedule's own figures."""
+    """What the plan costs under local control, to follow the figures of its schedule."""
     controls, study = result.controls, result.study
     if controls is None:
         return Text("")
     words = (
         f"Those figures are the schedule's. Under {controls.type} control the cost "
-        f"{over_horizon(study)} is {money(controls.total_cost, study)}"
+        f"{over_horizon(study.costs)} is {money(controls.total_cost, study)}"
     )
     if not controls.feasible:
         return Text(f"{words}, and limits are broken.", "bad")
     if controls.saving > 0 and (share := controls.share_of_saving) is not None:
-        words += (
-            f", a saving of {money(controls.saving, study)} ({_percent(share)} of the schedule's)"
-        )
+        words += f", a saving of {money(controls.saving, study)}"
+        words += f" ({share_words(share)} of the schedule's)"
     elif controls.saving < 0:
         words += f", {money(-controls.saving, study)} more than with no new banks"
     return Text(
@@ -49,11 +50,8 @@ def control_warnings(result: Result) -> Iterator[str]:
         return
     cure = "Consider switching the banks by the schedule, from a control centre."
     if (other := controls.other) and not other.falls_short:
-        keeps = (
-            f"{_percent(other.share_of_saving)} of the saving, and "
-            if other.share_of_saving
-            else ""
-        )
+        share = other.share_of_saving
+        keeps = f"{share_words(share)} of the saving, and " if share else ""
         cure = f"With banks.switched.control={other.type} they keep {keeps}the limits."
     if not controls.feasible:
         yield (
@@ -62,7 +60,7 @@ def control_warnings(result: Result) -> Iterator[str]:
         )
     share = controls.share_of_saving
     if share is not None and share < WANTED_SHARE:
-        kept = _percent(share) if share > 0 else "none of it"
+        kept = share_words(share) if share > 0 else "none of it"
         yield (
             f"No {controls.type} settings were found that keep {WANTED_SHARE:.0%} of the "
             f"schedule's saving: the best keep {kept}." + (f" {cure}" if controls.feasible else "")
@@ -84,34 +82,23 @@ def control_blocks(result: Result) -> Iterator[Block]:
 
 
 def _settings_table(result: Result, controls: ControlledPlan) -> Table:
-    """In the order of the delays."""
+    """The rows are in the order of the controllers' delays."""
     on, off = ("above", "below") if controls.type == "kvar" else ("below", "above")
     unit, written = UNITS[controls.type], quantity if controls.type == "kvar" else "{:.1f}".format
-    header = [
-        "Bus",
-        "Banks",
-        f"On {on} ({unit})",
-        f"Off {off} ({unit})",
-        "Delay (s)",
-        "Operations/day",
-    ]
-    rows, banks = [], result.plan.rows(result.study.grid)
+    banks = result.plan.rows(result.study.grid)
     retuned = dict(enumerate(result.plan.retunes, len(result.plan.banks)))
+    columns: dict[str, list[str]] = defaultdict(list)
     for row, each in sorted(controls.controllers.items(), key=lambda pair: pair[1].delay_s):
         bank = banks[row]
         delays = (str(each.delay_s + DELAY_STEP_S * place) for place in range(bank.count))
         which = f"{retuned[row].name}," if row in retuned else f"{bank.count} x"
-        rows.append(
-            [
-                bank.bus,
-                f"{which} {quantity(bank.kvar)} kvar",
-                written(each.on),
-                written(each.off),
-                ", ".join(delays),
-                str(each.operations_per_day),
-            ]
-        )
-    return Table("Controller settings", header, rows, most=50, note=_footnote(result, controls))
+        columns["Bus"].append(bank.bus)
+        columns["Banks"].append(f"{which} {quantity(bank.kvar)} kvar")
+        columns[f"On {on} ({unit})"].append(written(each.on))
+        columns[f"Off {off} ({unit})"].append(written(each.off))
+        columns["Delay (s)"].append(", ".join(delays))
+        columns["Operations/day"].append(str(each.operations_per_day))
+    return of_columns("Controller settings", columns, most=50, note=_footnote(result, controls))
 
 
 def _footnote(result: Result, controls: ControlledPlan) -> str:
@@ -138,7 +125,7 @@ def _footnote(result: Result, controls: ControlledPlan) -> str:
 
 
 def control_keys(result: Result, row: int) -> dict[str, Any]:
-    """For one of `Plan.rows`."""
+    """The JSON `control` of the bank in this row of `Plan.rows`, if it has a controller."""
     controls = result.controls
     if controls is None or row not in controls.controllers:
         return {}
@@ -175,8 +162,3 @@ def controls_keys(result: Result) -> dict[str, Any]:
     if len(controls.rows) <= _MOST_STEPS_LISTED:
         document["steps"] = list(controls.rows)
     return {"controls": document}
-
-
-def _percent(share: float) -> str:
-    """Rounded down, so that a share short of the one wanted never prints as it."""
-    return f"{int(share * 1000 + 1e-6) / 10:.1f}%"

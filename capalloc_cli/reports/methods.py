@@ -1,6 +1,7 @@
 """What each method did: the paper's Tables 2 to 8."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -8,56 +9,47 @@ import numpy as np
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.result import MethodRun, Result, Screening, SigmoidLevel, SigmoidRun
 from capalloc_cli.model.words import listed
-from capalloc_cli.reports.blocks import MAX_LEVEL_COLUMNS, Block, Blocks, Table, Text, by_level
+from capalloc_cli.reports.blocks import (
+    MAX_LEVEL_COLUMNS,
+    Block,
+    Blocks,
+    Table,
+    Text,
+    by_level,
+    of_columns,
+)
 from capalloc_cli.reports.wording import MAX_NAMES, METHOD_NAMES, amount, quantity
 from capalloc_cli.reports.work_order import plan_words
 
-_OUTSIDE_LIMITS = "* breaks a limit"
 _CHART_WIDTH, _CHART_HEIGHT = 49, 8
 
 
 def candidates_table(screening: Screening) -> Table:
     """Tables 2 and 5."""
     candidates = screening.candidates
-    return Table(
-        f"Candidate buses: {len(candidates):,} of the {screening.allowed_count:,} allowed",
-        ["Bus", "S", "Chosen as"],
-        [
-            [each.bus, f"{each.index:.4f}", "high S" if each.reason == "index" else "a neighbour"]
-            for each in candidates
-        ],
-        text=(0, 2),
-        most=40,
-        note=f"S = reactive load x kW of losses per kvar / voltage, at level {screening.level}.",
-    )
+    columns = {
+        "Bus": [each.bus for each in candidates],
+        "S": [f"{each.index:.4f}" for each in candidates],
+        "Chosen as": ["high S" if each.reason == "index" else "a neighbour" for each in candidates],
+    }
+    title = f"Candidate buses: {len(candidates):,} of the {screening.allowed_count:,} allowed"
+    note = f"S = reactive load x kW of losses per kvar / voltage, at level {screening.level}."
+    return of_columns(title, columns, text=(0, 2), most=40, note=note)
 
 
 def methods_table(result: Result) -> Table:
     """Tables 4 and 8."""
-    rows = [
-        [
-            _run_name(run),
-            quantity(run.evaluation.plan.total_kvar),
-            _total_cost(run),
-            f"{run.seconds:,.2f}",
-            f"{run.sigmoid.opf_count:,}" if run.sigmoid else "-",
-            f"{run.flow_count:,}",
-        ]
-        for run in result.runs
-    ]
-    return Table(
-        "Methods, on the reduced levels" if result.profile else "Methods",
-        [
-            "Method",
-            "kvar",
-            f"Total cost ({result.study.costs.currency})",
-            "Time (s)",
-            "OPFs",
-            "Power flows",
-        ],
-        rows,
-        note=_footnote(result.runs),
-    )
+    runs = result.runs
+    columns = {
+        "Method": [_run_name(run) for run in runs],
+        "kvar": [quantity(run.evaluation.plan.total_kvar) for run in runs],
+        f"Total cost ({result.study.costs.currency})": [_total_cost(run) for run in runs],
+        "Time (s)": [f"{run.seconds:,.2f}" for run in runs],
+        "OPFs": [f"{run.sigmoid.opf_count:,}" if run.sigmoid else "-" for run in runs],
+        "Power flows": [f"{run.flow_count:,}" for run in runs],
+    }
+    title = "Methods, on the reduced levels" if result.profile else "Methods"
+    return of_columns(title, columns, note=_footnote(runs))
 
 
 def bound_table(result: Result) -> Table:
@@ -86,30 +78,20 @@ def plans_table(runs: Sequence[MethodRun]) -> Table:
     return Table("Their plans", ["Method", "Buses"], rows, text=(0, 1))
 
 
-def genetic_blocks(runs: Sequence[MethodRun], currency: str) -> Blocks:
+def genetic_blocks(all_runs: Sequence[MethodRun], currency: str) -> Iterator[Block]:
     """Table 7."""
-    pairs = [(run, run.genetic) for run in runs if run.genetic]
-    first = pairs[0][1]
-    rows = [
-        [
-            f"{genetic.population:,}",
-            f"{genetic.evaluations:,}",
-            f"{run.flow_count:,}",
-            f"{run.seconds:,.2f}",
-            _total_cost(run),
-        ]
-        for run, genetic in pairs
-    ]
-    return (
-        Table(
-            f"Genetic algorithm: {first.generations:,} generations, seed {first.seed}",
-            ["Individuals", "Simulations", "Power flows", "Time (s)", f"Total cost ({currency})"],
-            rows,
-            text=(),
-            note=_footnote([run for run, _ in pairs]),
-        ),
-        Text(f"Buses searched: {listed(first.candidates, MAX_NAMES) or '-'}.", "note"),
-    )
+    runs = [run for run in all_runs if run.genetic]
+    genetics = [run.genetic for run in runs if run.genetic]
+    columns = {
+        "Individuals": [f"{each.population:,}" for each in genetics],
+        "Simulations": [f"{each.evaluations:,}" for each in genetics],
+        "Power flows": [f"{run.flow_count:,}" for run in runs],
+        "Time (s)": [f"{run.seconds:,.2f}" for run in runs],
+        f"Total cost ({currency})": [_total_cost(run) for run in runs],
+    }
+    title = f"Genetic algorithm: {genetics[0].generations:,} generations, seed {genetics[0].seed}"
+    yield of_columns(title, columns, text=(), note=_footnote(runs))
+    yield Text(f"Buses searched: {listed(genetics[0].candidates, MAX_NAMES) or '-'}.", "note")
 
 
 def heuristic_paragraphs(run: SigmoidRun, currency: str) -> Iterator[Blocks]:
@@ -125,10 +107,8 @@ def heuristic_paragraphs(run: SigmoidRun, currency: str) -> Iterator[Blocks]:
     }
     if len(levels) > MAX_LEVEL_COLUMNS:
         del figures[f"Cost of losses ({currency})"], figures[f"Cost of banks ({currency})"]
-    title, footnote = (
-        "Sigmoid heuristic",
-        f"Buses searched: {listed(run.candidates, MAX_NAMES) or '-'}.",
-    )
+    title = "Sigmoid heuristic"
+    footnote = f"Buses searched: {listed(run.candidates, MAX_NAMES) or '-'}."
     if len(levels) > 1:
         title += ", each level alone"
         footnote += f" It adopts the plan of the level with the most hours, {run.adopted_level}."
@@ -136,17 +116,14 @@ def heuristic_paragraphs(run: SigmoidRun, currency: str) -> Iterator[Blocks]:
     for level in levels:
         if level.name == run.adopted_level and level.steps:
             yield [_steps_table(level, currency)]
-            points = {
-                kept: [(step.total_kvar, step.loss_kw) for step in level.steps if step.kept == kept]
-                for kept in (True, False)
-            }
-            yield _loss_chart([(0.0, level.base_loss_kw), *points[True]], points[False])
+            yield _loss_chart(level)
 
 
-def _loss_chart(
-    kept: Sequence[tuple[float, float]], rejected: Sequence[tuple[float, float]]
-) -> list[Block]:
-    """Figure 6, in ASCII. Points are (kvar, kW), those kept in rising order of kvar from 0."""
+def _loss_chart(level: SigmoidLevel) -> Iterator[Block]:
+    """Figure 6, in ASCII."""
+    kept = [(0.0, level.base_loss_kw)]
+    kept += [(step.total_kvar, step.loss_kw) for step in level.steps if step.kept]
+    rejected = [(step.total_kvar, step.loss_kw) for step in level.steps if not step.kept]
     kvars, losses = zip(*kept, *rejected, strict=True)
     top, bottom, right = max(losses), min(losses), max(kvars)
     cells = [[" "] * _CHART_WIDTH for _ in range(_CHART_HEIGHT)]
@@ -165,15 +142,11 @@ def _loss_chart(
 
     labels = [f"{top:,.2f} kW", *[""] * (_CHART_HEIGHT - 2), f"{bottom:,.2f} kW"]
     margin = max(map(len, labels))
-    return [
-        Text("Losses against installed kvar (o kept, x rejected)", "heading"),
-        *(
-            Text(f"{label:>{margin}} |{''.join(row)}")
-            for label, row in zip(labels, cells, strict=True)
-        ),
-        Text(f"{'':{margin}} +{'-' * _CHART_WIDTH}"),
-        Text(f"{'':{margin}}  0{f'{quantity(right)} kvar':>{_CHART_WIDTH - 1}}"),
-    ]
+    yield Text("Losses against installed kvar (o kept, x rejected)", "heading")
+    for label, row in zip(labels, cells, strict=True):
+        yield Text(f"{label:>{margin}} |{''.join(row)}")
+    yield Text(f"{'':{margin}} +{'-' * _CHART_WIDTH}")
+    yield Text(f"{'':{margin}}  0{f'{quantity(right)} kvar':>{_CHART_WIDTH - 1}}")
 
 
 def _steps_table(level: SigmoidLevel, currency: str) -> Table:
@@ -204,12 +177,10 @@ def _total_cost(run: MethodRun) -> str:
 
 
 def _footnote(runs: Sequence[MethodRun]) -> str:
-    return "" if all(run.feasible for run in runs) else _OUTSIDE_LIMITS
+    return "" if all(run.feasible for run in runs) else "* breaks a limit"
 
 
 def _buses(plan: Plan, limit: int = 20) -> str:
-    counts = dict.fromkeys((bank.bus for bank in plan.banks), 0)
-    for bank in plan.banks:
-        counts[bank.bus] += bank.count
+    counts = Counter(bank.bus for bank in plan.banks for _ in range(bank.count))
     buses = listed([f"{bus} (x{n})" if n > 1 else bus for bus, n in counts.items()], limit) or "-"
     return plan_words(plan, f"at {buses}") if plan.changes else buses

@@ -12,20 +12,20 @@ from capalloc_cli.model.result import RESULT_FORMAT, Result
 from capalloc_cli.model.study import Costs
 from capalloc_cli.model.words import counted, listed
 from capalloc_cli.readers.plans import NO_BANKS, plan_to_text
-from capalloc_cli.reports.blocks import Blocks, Bullets, Table, Text
-from capalloc_cli.reports.plain_text import csv_line
-from capalloc_cli.reports.result_json import result_to_dict
+from capalloc_cli.reports.blocks import Blocks, Bullets, Table, Text, csv_table
+from capalloc_cli.reports.result_data import result_to_dict
 from capalloc_cli.reports.wording import (
     connection_words,
     context_sentences,
+    currency,
     operation_words,
+    over_horizon,
     proof_words,
     quantity,
     violation_words,
 )
 from capalloc_cli.reports.work_order import work
 
-WORK_TITLE = "Feeders to work on, by saving per unit of money"
 CURVE_TITLE = "Saving against budget"
 _CSV_COLUMNS = (
     "rank name case status investment saving saving_per_investment yearly_saving payback_years "
@@ -63,8 +63,7 @@ def limit_words(result: Result) -> tuple[str, str]:
 
 
 def money(value: float, costs: Costs) -> str:
-    label = costs.currency + " " * costs.currency[-1].isalnum()
-    return f"{'-' * (round(value) < 0)}{label}{abs(value):,.0f}"
+    return f"{'-' * (round(value) < 0)}{currency(costs)}{abs(value):,.0f}"
 
 
 def costs_of(portfolio: Portfolio) -> Costs:
@@ -89,7 +88,7 @@ def headline(portfolio: Portfolio) -> str:
     return (
         f"Invest {money(spending.investment, costs)} of {money(spending.budget, costs)} in "
         f"{len(funded(portfolio)):,} of {counted(len(portfolio.allotments), 'feeder')}, {effect} "
-        f"{money(abs(spending.saving), costs)} over {counted(costs.horizon_years, 'year')}"
+        f"{money(abs(spending.saving), costs)} {over_horizon(costs)}"
     )
 
 
@@ -167,7 +166,8 @@ def work_table(portfolio: Portfolio) -> Table:
     header = ["Feeder", f"Invest ({unit})", f"Saving ({unit})", "Ratio", "Work order"]
     alone = [each.feeder.name for each in portfolio.allotments if each.chosen == NOTHING]
     note = f"No work on {listed(alone, 20)}." if alone else ""
-    return Table(WORK_TITLE, header, rows, text=(0, 4), most=None, note=note)
+    title = "Feeders to work on, by saving per unit of money"
+    return Table(title, header, rows, text=(0, 4), most=None, note=note)
 
 
 def _ratio(chosen: Option) -> str:
@@ -213,19 +213,25 @@ def warnings(portfolio: Portfolio) -> list[str]:
     return found
 
 
+def caution_words(portfolio: Portfolio) -> str:
+    left_out, found = failures(portfolio), warnings(portfolio)
+    counts = [f"{counted(len(left_out), 'feeder')} left out"] * bool(left_out)
+    counts += [counted(len(found), "warning")] * bool(found)
+    return f"See below: {' and '.join(counts)}." if counts else ""
+
+
 def _warnings(allotment: Allotment) -> list[str]:
     of_plan = (allotment.chosen or NOTHING).work_order.get("warnings", ())
     return [*allotment.feeder.warnings, *of_plan]
 
 
 def paragraphs(portfolio: Portfolio) -> list[Blocks]:
-    """For the terminal."""
-    left_out = failures(portfolio)
+    """The portfolio for a terminal."""
     return [
         [Text(headline(portfolio), "good" if portfolio.is_funded else "bad")],
         map(Text, sentences(portfolio)),
         [work_table(portfolio)],
-        [Bullets("Left out", left_out, "bad", len(left_out))],
+        [Bullets("Left out", failures(portfolio), "bad", most=None)],
         [_curve_table(portfolio)],
     ]
 
@@ -275,20 +281,17 @@ def to_json(portfolio: Portfolio, notes: Sequence[str], options: Mapping[str, An
 
 def work_list(portfolio: Portfolio) -> str:
     """CSV, with a row for each feeder."""
-    columns = _CSV_COLUMNS.split()
-    lines, currency = [csv_line(columns)], costs_of(portfolio).currency
-    for rank, row in enumerate(map(_feeder_row, portfolio.allotments), 1):
-        is_funded = bool(row["work_order"])
+    rows = [_feeder_row(each) for each in portfolio.allotments]
+    unit = costs_of(portfolio).currency
+    for rank, row in enumerate(rows, 1):
+        if row["work_order"]:
+            row |= {"rank": rank, "cures": row["violation"]}
+        if row["investment"]:
+            row["saving_per_investment"] = row["saving"] / row["investment"]
         row |= {
-            "rank": rank if is_funded else None,
-            "saving_per_investment": row["saving"] / row["investment"]
-            if row["investment"]
-            else None,
             "work_order": " ".join(row["work_order"]),
             "plan": row["plan_text"],
-            "cures": row["violation"] if is_funded else None,
-            "currency": currency,
+            "currency": unit,
             "warnings": " | ".join(row["warnings"]),
         }
-        lines.append(csv_line(row[column] for column in columns))
-    return "".join(lines)
+    return csv_table(_CSV_COLUMNS.split(), rows)

@@ -7,7 +7,7 @@ from typing import Any
 from capalloc_cli.model.checks import NEAR_SHARE, BankCheck, FrequencyScan, Resonance, StateScan
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.words import listed
-from capalloc_cli.reports.blocks import Block, Table, Text
+from capalloc_cli.reports.blocks import Block, Table, Text, of_columns
 from capalloc_cli.reports.wording import money, over_horizon, quantity, whole
 
 _MAX_PLACES = 4
@@ -116,25 +116,19 @@ def resonance_blocks(result: Result) -> Iterator[Block]:
     if len(found) > _MAX_ROWS:
         found[1:] = sorted(found[1:], key=lambda each: each.near_harmonic is None)
         found[:_MAX_ROWS] = sorted(found[:_MAX_ROWS], key=lambda each: each.peaks[0].order)
-    header = ["Order", "Near harmonic", "Highest at bus", "Impedance (ohm)"]
+    ohms = [each.highest.impedance_ohm for each in found]
+    columns = {
+        "Order": [each.orders for each in found],
+        "Near harmonic": [ordinal(at.near_harmonic) if at.near_harmonic else "-" for at in found],
+        "Highest at bus": [each.highest.bus for each in found],
+        "Impedance (ohm)": [f"{z:,.0f}" if round(z, 1) >= 100 else f"{z:#.3g}" for z in ohms],
+    }
     if _banks_switch(scan) or (scan.load_damping and len(scan.states) > 1):
-        header += ["kvar on", "At levels"]
-    rows = [_resonance_row(each)[: len(header)] for each in found]
+        columns["kvar on"] = [quantity(each.state.connected_kvar) for each in found]
+        columns["At levels"] = [listed(list(each.levels), _MAX_PLACES) for each in found]
     yield Text(title, "heading")
-    yield Table("", header, rows, text=(5,), most=_MAX_ROWS, flagged=1)
+    yield of_columns("", columns, text=(5,), most=_MAX_ROWS, flagged=1)
     yield Text(_caveat(scan), "note")
-
-
-def _resonance_row(cluster: _Cluster) -> list[str]:
-    ohm = cluster.highest.impedance_ohm
-    return [
-        cluster.orders,
-        ordinal(cluster.near_harmonic) if cluster.near_harmonic else "-",
-        cluster.highest.bus,
-        f"{ohm:,.0f}" if round(ohm, 1) >= 100 else f"{ohm:#.3g}",
-        quantity(cluster.state.connected_kvar),
-        listed(list(cluster.levels), _MAX_PLACES),
-    ]
 
 
 def step_table(result: Result) -> Table:
@@ -142,17 +136,14 @@ def step_table(result: Result) -> Table:
     checks = list(result.bank_checks)
     if len(checks) > _MAX_ROWS:
         checks.sort(key=lambda check: -check.voltage_rise_percent)
-    rows = [
-        [
-            check.bus,
-            f"{check.count} x {quantity(check.kvar)}",
-            "infinite" if check.short_circuit_mva is None else f"{check.short_circuit_mva:,.1f}",
-            f"{check.voltage_rise_percent:.2f}",
-        ]
-        for check in checks
-    ]
-    header = ["Bus", "Banks (kvar)", "Short-circuit MVA", "Rise (%)"]
-    return Table("Voltage rise on switching in one bank", header, rows, most=_MAX_ROWS)
+    mva = [check.short_circuit_mva for check in checks]
+    columns = {
+        "Bus": [check.bus for check in checks],
+        "Banks (kvar)": [f"{check.count} x {quantity(check.kvar)}" for check in checks],
+        "Short-circuit MVA": ["infinite" if each is None else f"{each:,.1f}" for each in mva],
+        "Rise (%)": [f"{check.voltage_rise_percent:.2f}" for check in checks],
+    }
+    return of_columns("Voltage rise on switching in one bank", columns, most=_MAX_ROWS)
 
 
 def _caveat(scan: FrequencyScan) -> str:
@@ -189,8 +180,8 @@ def keeping_clear_sentences(result: Result) -> Iterator[str]:
         return
     scope = " on the reduced levels" if result.profile else ""
     yield (
-        f"{aim} costs {money(extra, study)} {over_horizon(study)}{scope}: the best plan found "
-        f"without that costs {money(unrestricted.total_cost, study)}."
+        f"{aim} costs {money(extra, study)} {over_horizon(study.costs)}{scope}: the best plan "
+        f"found without that costs {money(unrestricted.total_cost, study)}."
     )
     if limits.avoid_harmonics and result.scan and result.scan.infinite_source:
         yield "The source is taken as infinite: give its short_circuit_mva before relying on this."

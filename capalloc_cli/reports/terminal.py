@@ -9,10 +9,9 @@ from rich.console import Group, RenderableType
 from capalloc_cli.model.result import Result
 from capalloc_cli.reports import bill, cautions, methods, resonance, work_order
 from capalloc_cli.reports.assumptions import assumptions
-from capalloc_cli.reports.blocks import Block, Blocks, Bullets, Table, Text, Tone, more
+from capalloc_cli.reports.blocks import Block, Blocks, Bullets, Table, Text, Tone, more, printable
 from capalloc_cli.reports.controls import control_blocks, controls_sentence
 from capalloc_cli.reports.frontier import few_sites_words, frontier_table
-from capalloc_cli.reports.plain_text import printable
 from capalloc_cli.reports.wording import context_sentences, proof_words, quantity, rounded
 
 BATCH_TITLE = "Batch of studies"
@@ -40,7 +39,7 @@ def result_paragraphs(result: Result) -> Iterator[Blocks]:
         yield [methods.methods_table(result)]
         yield [methods.plans_table(result.runs)]
     if result.frontier:
-        yield [frontier_table(result)]
+        yield [frontier_table(result, result.frontier)]
         yield [Text("The last row's plan", "heading")]
     yield from _answer(result)
     yield cautions.other_limits(result)
@@ -93,7 +92,7 @@ def _evidence(result: Result) -> Iterator[Blocks]:
 
 
 def batch_table(studies: Iterable[Mapping[str, Any]]) -> Table:
-    """From a batch's JSON lines."""
+    """A row for each of a batch's JSON lines."""
     studies = list(studies)
     currencies = {study["currency"] for study in studies if study["status"] == "ok"}
     is_mixed = len(currencies) > 1
@@ -138,8 +137,7 @@ def _parts(block: Block) -> Iterator[RenderableType]:
         case Bullets(heading, items, tone, most) if items:
             yield _line(f"{heading}:", tone)
             yield from (_line(f"  {item}") for item in items[:most])
-            if len(items) > most:
-                yield _line(f"  {more(len(items) - most)}", "note")
+            yield from _parts(more(items, most, indent="  "))
         case Table(title, header, rows, left, most, note) if rows:
             grid = table.Table(box=_RULED, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
             for at, name in enumerate(header):
@@ -150,6 +148,5 @@ def _parts(block: Block) -> Iterator[RenderableType]:
                 grid.add_row(*map(_line, row))
             yield from _parts(Text(title, "heading"))
             yield grid
-            if most is not None and len(rows) > most:
-                yield _line(more(len(rows) - most), "note")
+            yield from _parts(more(rows, most))
             yield from _parts(Text(note, "note"))

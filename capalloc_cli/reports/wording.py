@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 from capalloc_cli.model.evaluation import Evaluation, Violation
 from capalloc_cli.model.plan import Bank
-from capalloc_cli.model.result import Economics, Method, Result
-from capalloc_cli.model.study import Study
+from capalloc_cli.model.result import Method, Result
+from capalloc_cli.model.study import Costs, Study
 from capalloc_cli.model.words import counted
 from capalloc_cli.reports.blocks import Bullets
 
@@ -62,22 +62,27 @@ def amount(value: float) -> str:
 
 
 def rounded(value: float) -> str:
-    """Of a sum of money that rests on forecasts, which cannot know the cents of a large one."""
+    """A sum of money. It rests on forecasts, which cannot know the cents of a large one."""
     return f"{value:,.0f}" if abs(value) >= _LEAST_WITHOUT_CENTS else amount(value)
 
 
 def money(value: float, study: Study) -> str:
-    return f"{'-' if round(value, 2) < 0 else ''}{currency(study)}{rounded(abs(value))}"
+    return f"{'-' if round(value, 2) < 0 else ''}{currency(study.costs)}{rounded(abs(value))}"
 
 
-def currency(study: Study) -> str:
-    """As it stands before a figure: R$12, but EUR 12."""
-    label = study.costs.currency
+def currency(costs: Costs) -> str:
+    """The label as it stands before a figure: R$12, but EUR 12."""
+    label = costs.currency
     return f"{label} " if label[-1].isalnum() else label
 
 
+def share_words(share: float) -> str:
+    """Rounded down, so that a share short of the one wanted, or of the whole, never reads as it."""
+    return f"{math.floor(share * 1000 + 1e-6) / 10:.1f}%"
+
+
 def quantity(value: float) -> str:
-    """Such as kvar or hours: no decimals unless it has some."""
+    """A figure such as kvar or hours, with no decimals unless it has some."""
     return amount(value).rstrip("0").rstrip(".")
 
 
@@ -86,8 +91,8 @@ def whole(value: float) -> float:
     return int(value) if float(value).is_integer() else value
 
 
-def over_horizon(study: Study) -> str:
-    return f"over {counted(study.costs.horizon_years, 'year')}"
+def over_horizon(costs: Costs) -> str:
+    return f"over {counted(costs.horizon_years, 'year')}"
 
 
 def lowest_voltage_words(evaluation: Evaluation, study: Study) -> str:
@@ -131,7 +136,7 @@ def violation_words(violation: Violation, study: Study) -> str:
         element=_with_phase(violation.element, violation.phase, violation.to_phase(study.grid)),
         value=f"{value:,.{decimals}f}",
         limit=limit_words,
-        currency=currency(study),
+        currency=currency(study.costs),
     )
     return words if violation.level is None else f"{words} (level {violation.level})"
 
@@ -146,11 +151,6 @@ def broken_limits(
             yield Bullets(heading, broken, "bad" if enforced else "caution")
 
 
-def no_plan_words(result: Result) -> str:
-    proved = result.proof is not None and result.proof.infeasible
-    return f"No plan within the limits {'exists' if proved else 'was found'}"
-
-
 def context_sentences(result: Result) -> Iterator[str]:
     """What a reader needs in order to weigh the saving."""
     if result.feasible and (saving := result.set_point_saving) and saving.differs_much:
@@ -161,15 +161,6 @@ def context_sentences(result: Result) -> Iterator[str]:
             f"{money(saving.with_controls, result.study)}. The difference comes from where the "
             "taps happen to rest in their dead bands, so do not count on it."
         )
-
-
-def payback_words(economics: Economics) -> str:
-    years = economics.payback_years
-    if years is None:
-        return "never"
-    if years < 1:
-        return counted(max(1, math.ceil(years * 12)), "month")
-    return f"{years:,.1f} years"
 
 
 def proof_words(result: Result) -> str:
@@ -201,7 +192,7 @@ def _bound_words(result: Result, lower_bound: float) -> str:
     """Rounded up, so that the words never claim more than the proof."""
     margin = result.evaluation.total_cost - lower_bound
     figure = f"{math.ceil(margin):,}" if margin >= 10 else f"{_round_up(margin, 2):.2f}"
-    margin_words = currency(result.study) + figure
+    margin_words = currency(result.study.costs) + figure
     percent = 100 * (result.gap or 0.0)
     decimals = 2 if percent >= 0.01 or percent == 0 else 3
     share = f"{_round_up(percent, decimals):.{decimals}f}%"

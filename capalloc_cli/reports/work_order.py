@@ -3,10 +3,9 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Literal
 
 from capalloc_cli.model.grid import ExistingBank
-from capalloc_cli.model.plan import Bank, Plan
+from capalloc_cli.model.plan import Bank, Change, Plan
 from capalloc_cli.model.result import Result
 from capalloc_cli.model.study import Study
 from capalloc_cli.model.words import counted, listed
@@ -14,67 +13,54 @@ from capalloc_cli.reports.blocks import Table, Text
 from capalloc_cli.reports.wording import (
     METHOD_NAMES,
     connection_words,
-    no_plan_words,
     operation_words,
     quantity,
     whole,
 )
 
-Action = Literal["keep", "move", "remove", "retune"]
-
 _FEW_ROWS = 10
 
 
 @dataclass(frozen=True)
-class Step:
+class BankWork:
+    """What is to be done with an existing bank."""
+
     bank: ExistingBank  # as it stands before the work
-    action: Action
+    action: str  # keep, move, remove or retune
     to_bus: str | None = None  # of a move
-    on_levels: tuple[str, ...] | None = None
-    level_count: int = 0  # of the study
+    on_levels: tuple[str, ...] | None = None  # of a retune
+    detail: str = ""  # the words that follow the action's
 
     @property
     def words(self) -> str:
+        """A sentence of the work order."""
         bank = f"{self.action.capitalize()} {self.bank.name} ({quantity(self.bank.kvar)} kvar)"
-        if self.action == "keep":
-            return f"{bank} at bus {self.bank.bus}."
-        if self.action == "retune":
-            return f"{bank} at bus {self.bank.bus}: {self.schedule_words}."
-        destination = f" to bus {self.to_bus}" if self.action == "move" else ""
-        return f"{bank} from bus {self.bank.bus}{destination}{self.controller_words}."
-
-    @property
-    def action_words(self) -> str:
-        if self.action == "retune":
-            return f"retune: {self.schedule_words}"
-        return f"move to bus {self.to_bus}{self.controller_words}" if self.to_bus else self.action
-
-    @property
-    def schedule_words(self) -> str:
-        switch = "" if self.bank.controlled else "add a switch, "
-        if len(self.on_levels or ()) == self.level_count:
-            return f"{switch}always on"
-        return f"{switch}on at {', '.join(self.on_levels or ()) or 'no level'}"
-
-    @property
-    def controller_words(self) -> str:
-        """A controller's settings suit only the flows at its old place."""
-        fixed = self.action == "move" and self.bank.controlled
-        return ", as a fixed bank without its controller" if fixed else ""
+        place = "from" if self.action in ("move", "remove") else "at"
+        return f"{bank} {place} bus {self.bank.bus}{self.detail}."
 
 
-def steps(study: Study, plan: Plan) -> list[Step]:
+def _work_on(bank: ExistingBank, change: Change | None, study: Study) -> BankWork:
+    if change is None or change.action == "remove":
+        return BankWork(bank, "remove" if change else "keep")
+    if change.on_levels is None:
+        # A controller's settings suit only the flows at its old place.
+        fixed = ", as a fixed bank without its controller" if bank.controlled else ""
+        return BankWork(bank, "move", change.to_bus, detail=f" to bus {change.to_bus}{fixed}")
+    switch = "" if bank.controlled else "add a switch, "
+    when = f"on at {', '.join(change.on_levels) or 'no level'}"
+    if len(change.on_levels) == len(study.levels):
+        when = "always on"
+    return BankWork(bank, "retune", on_levels=change.on_levels, detail=f": {switch}{when}")
+
+
+def steps(study: Study, plan: Plan) -> list[BankWork]:
     """One for each existing bank, in the network's order; none unless they may be changed."""
     changes = {change.name: change for change in plan.changes}
-    return [
-        Step(bank, at.action, at.to_bus if at.is_move else None, at.on_levels, len(study.levels))
-        if (at := changes.get(bank.name))
-        else Step(bank, "keep")
-        for bank in (study.grid.existing_banks if study.banks.existing else ())
-    ]
+    banks = study.grid.existing_banks if study.banks.existing else ()
+    return [_work_on(bank, changes.get(bank.name), study) for bank in banks]
 
 
-def work(study: Study, plan: Plan) -> list[Step]:
+def work(study: Study, plan: Plan) -> list[BankWork]:
     """The moves, the removals, then the new schedules."""
     changed = (step for step in steps(study, plan) if step.action != "keep")
     return sorted(changed, key=lambda step: step.action)
@@ -91,7 +77,9 @@ def headline(result: Result) -> Text:
         return Text("No plan: there is no candidate bus", "bad")
     if not result.feasible:
         which = "least violating" if result.proof else "method's plan"
-        return Text(f"{no_plan_words(result)}. The {which}: {plan_words(plan, banks)}", "bad")
+        verdict = "exists" if result.proof and result.proof.infeasible else "was found"
+        lead = f"No plan within the limits {verdict}. The {which}"
+        return Text(f"{lead}: {plan_words(plan, banks)}", "bad")
     return Text(f"{work_words(plan, banks)} ({METHOD_NAMES[result.method]})", "good")
 
 
@@ -126,7 +114,7 @@ def existing_banks_table(result: Result) -> Table:
     if study.banks.existing and result.command != "basecase":
         header.append("Action")
         for step in steps(study, result.plan):
-            rows[step.bank.name].append(step.action_words)
+            rows[step.bank.name].append(step.action + step.detail)
         order = list(dict.fromkeys([*(step.bank.name for step in work(study, result.plan)), *rows]))
     most = max(_FEW_ROWS, len(result.plan.changes))
     return Table("", header, [rows[name] for name in order], text=(0, 1, 3, 4), most=most)
@@ -155,7 +143,7 @@ def existing_bank_rows(result: Result) -> list[dict[str, object]]:
 
 
 def idle_bank_warnings(result: Result) -> Iterator[str]:
-    """Of those that the plan leaves as they are."""
+    """For the existing banks that are never on, unless the plan changes them."""
     unused = set(result.final_base.idle_banks) - {change.name for change in result.plan.changes}
     idle = [bank for bank in result.study.grid.existing_banks if bank.name in unused]
     if idle and result.command != "screen":
@@ -184,20 +172,27 @@ def change_rows(study: Study, plan: Plan) -> list[dict[str, object]]:
     ]
 
 
+def bank_rows(study: Study, plan: Plan) -> list[dict[str, object]]:
+    """The JSON result's `plan`."""
+    return [
+        {"bus": bank.bus, "kvar": whole(bank.kvar), "count": bank.count, "switched": bank.switched}
+        | ({"on_levels": bank.on_levels} if bank.switched else {})
+        | ({"connection": wired} if (wired := study.connection_at(bank.bus)) else {})
+        for bank in plan.banks
+    ]
+
+
 def work_words(plan: Plan, new_banks: str) -> str:
     """The whole plan in a line, given the words for its new banks."""
-    installs = [f"install {new_banks}"] if plan.banks or not plan.changes else []
-    *first, last = [*_change_words(plan), *installs]
-    words = f"{', '.join(first)} and {last}" if first else last
+    words = plan_words(plan, new_banks) if plan.changes else f"install {new_banks}"
     return words[0].upper() + words[1:]
 
 
 def plan_words(plan: Plan, new_banks: str) -> str:
     """As `work_words`, within a sentence. With no changes, just the new banks."""
-    words = work_words(plan, new_banks)
-    return words[0].lower() + words[1:] if plan.changes else new_banks
-
-
-def _change_words(plan: Plan) -> Iterator[str]:
-    for verb, count in sorted(Counter(change.action for change in plan.changes).items()):
-        yield f"{verb} {counted(count, 'existing bank')}"
+    if not plan.changes:
+        return new_banks
+    counts = sorted(Counter(change.action for change in plan.changes).items())
+    changes = [f"{verb} {counted(count, 'existing bank')}" for verb, count in counts]
+    *first, last = changes + [f"install {new_banks}"] * bool(plan.banks)
+    return f"{', '.join(first)} and {last}" if first else last

@@ -11,7 +11,7 @@ import pytest
 
 from capalloc_cli.commands.outputs import write_file
 from capalloc_cli.model.errors import InputError
-from capalloc_cli.reports.plain_text import csv_line, printable
+from capalloc_cli.reports.blocks import csv_line, printable
 from tests.support.running import (
     BUS14,
     BUS70,

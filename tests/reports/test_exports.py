@@ -12,12 +12,12 @@ import pandapower.networks
 import pytest
 from pypower.api import ppoption, runpf
 
+from capalloc_cli.commands.study_run import check_export, export_plan
 from capalloc_cli.methods.workflows.snapshot import take_snapshot
 from capalloc_cli.methods.workflows.studies import evaluate_plan
 from capalloc_cli.model.errors import InputError
 from capalloc_cli.model.plan import Bank, Change, Plan
 from capalloc_cli.readers.case.loading import load_case
-from capalloc_cli.reports.exports import check_export, export_plan
 from tests.support.studies import (
     AWKWARD_NAMES,
     LEVELS,

@@ -152,7 +152,7 @@ def test_the_missing_extra_is_named(monkeypatch, tmp_path):
 @pytest.mark.parametrize("seed", range(4))
 def test_no_lines_of_the_layout_cross(size, reach, seed):
     rows = random_feeder(seed, size, reach=reach, loops=seed, sources=1 + seed % 2)
-    layout = lay_out(study_of(rows).network, marked=[size - 1])
+    layout = lay_out(study_of(rows).grid, marked=[size - 1])
     places = list(zip(layout.column.tolist(), layout.row.tolist(), strict=True))
     owners = {places[bus]: bus for bus in np.flatnonzero(layout.drawn)}
     assert len(owners) == layout.drawn.sum()
@@ -210,7 +210,7 @@ def test_a_map_keeps_its_shape_and_puts_strays_at_their_neighbours():
     degrees = kilometres / (111 * np.cos(np.radians(60)), 111) + (10, 60)
     degrees[index["oak"]], degrees[index["grid"]] = (0, 0), np.nan
     grid = replace(circuit.grid, coordinates=degrees)
-    place = on_coordinates(grid, lay_out(circuit), located(grid), 500, 0).place
+    place = on_coordinates(grid, lay_out(circuit.grid), located(grid), 500, 0).place
     assert (place[index["oak"]], place[index["grid"]]) == (place[index["elm"]], place[index["sub"]])
     buses = [index[bus] for bus in ("quarry", "foundry", "vineyard")]
     scales = (place[buses] - place[index["sub"]]) / (kilometres[buses] @ [1, 1j])

@@ -8,21 +8,19 @@ import numpy as np
 from capalloc_cli.model.arrays import Complexes, Floats, Ints
 from capalloc_cli.model.network import Network
 from capalloc_cli.model.snapshot import Snapshot
-from capalloc_cli.reports.exports.common import (
+from capalloc_cli.reports.blocks import printable
+from capalloc_cli.reports.exports import (
     BASE_MVA,
-    LEAST_IMPEDANCE_PU,
     Export,
     apparent_rating_pu,
+    bank_notes,
     comment_lines,
     conversion_notes,
     leftover_admittance_pu,
-    leftover_notes,
     level_notes,
-    raised_notes,
     solvable_impedance_pu,
     work_order,
 )
-from capalloc_cli.reports.plain_text import printable
 
 _CASE_MVA = 10.0
 _NO_LIMIT_MW = 99999.0
@@ -80,20 +78,13 @@ def _is_callable(stem: str) -> bool:
 
 def _notes(snapshot: Snapshot, leftover: Complexes, renumbered: bool, stem: str) -> Iterator[str]:
     yield from level_notes(snapshot)
-    if snapshot.plan.banks and snapshot.constant_power_banks:
-        yield (
-            "The study's banks give constant kvar, so they are the last rows of mpc.gen, with no "
-            "active power. For shunts (Bs), plan with --set banks.model=impedance."
-        )
-    elif snapshot.plan.banks:
-        yield "The banks that are on are added to their buses' Bs."
+    as_shunts = "The banks that are on are added to their buses' Bs."
+    yield from bank_notes(snapshot, "mpc.gen", "shunts (Bs)", as_shunts)
     if snapshot.plan.changes:
         yield "Existing banks are moved, removed and switched in their buses' Bs."
     if renumbered:
         yield "MATPOWER needs bus numbers: buses are numbered from 1, and named in mpc.bus_name."
-    yield from raised_notes(np.abs(snapshot.network.branches.impedance_pu) < LEAST_IMPEDANCE_PU)
-    yield from leftover_notes(snapshot, leftover)
-    yield from conversion_notes(snapshot)
+    yield from conversion_notes(snapshot, leftover)
     if not _is_callable(stem):
         yield f"MATPOWER cannot run a case named {stem!r}: rename the file to plan.m."
 

@@ -5,13 +5,13 @@ from collections import Counter
 from collections.abc import Iterator
 from math import sqrt
 
-from capalloc_cli.model.checks import BASE_VOLTS, DELAY_STEP_S
+from capalloc_cli.model.checks import BASE_VOLTS, DELAY_STEP_S, ControlWiring
 from capalloc_cli.model.network import quoted
 from capalloc_cli.model.plan import Bank, Change
 from capalloc_cli.model.snapshot import CircuitCommands, Snapshot
 from capalloc_cli.model.words import listed
 from capalloc_cli.reports.controls import control_warnings
-from capalloc_cli.reports.exports.common import Export, bank_words, comment_lines, level_notes
+from capalloc_cli.reports.exports import Export, bank_words, comment_lines, level_notes
 from capalloc_cli.reports.wording import quantity
 from capalloc_cli.reports.work_order import work
 
@@ -28,7 +28,7 @@ _CIRCUIT_NOTE = (
 def opendss_commands(snapshot: Snapshot) -> Export:
     usage = "Redirect this file after the circuit is defined, then solve."
     wiring = snapshot.wiring
-    notes = tuple(control_notes(snapshot) if wiring else level_notes(snapshot))
+    notes = tuple(_control_notes(snapshot, wiring) if wiring else level_notes(snapshot))
     if commands := snapshot.commands:
         notes += () if wiring else (_CIRCUIT_NOTE,)
     else:
@@ -47,7 +47,7 @@ def opendss_commands(snapshot: Snapshot) -> Export:
         bank = snapshot.plan.banks[row]
         made = [command + _steps(snapshot, bank)]
         if wiring and bank.switched:
-            made = controlled_banks(snapshot, row, name, command)
+            made = _controlled_banks(snapshot, row, name, command)
         lines += _block(f"Install {bank_words(bank)}.", *made)
     first = len(snapshot.plan.banks)
     for row, change in enumerate(snapshot.plan.retunes if wiring else (), first):
@@ -129,7 +129,7 @@ def _model_notes(snapshot: Snapshot) -> Iterator[str]:
     )
 
 
-def controlled_banks(snapshot: Snapshot, row: int, name: str, command: str) -> list[str]:
+def _controlled_banks(snapshot: Snapshot, row: int, name: str, command: str) -> list[str]:
     """`command` makes the row's banks as one capacitor, called `name`."""
     bank, lines = snapshot.plan.banks[row], []
     for place, is_on in enumerate(_first_states(snapshot, row)):
@@ -178,11 +178,9 @@ def _controller(snapshot: Snapshot, row: int, place: int, name: str, capacitor: 
     )
 
 
-def control_notes(snapshot: Snapshot) -> Iterator[str]:
-    result, wiring = snapshot.result, snapshot.wiring
-    controls = result.controls
+def _control_notes(snapshot: Snapshot, wiring: ControlWiring) -> Iterator[str]:
+    result, controls = snapshot.result, snapshot.result.controls
     assert controls is not None
-    assert wiring is not None
     if not result.feasible:
         yield "NOT WITHIN THE LIMITS: this plan breaks limits that the study enforces."
     yield (

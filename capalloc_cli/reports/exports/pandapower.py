@@ -2,33 +2,30 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 from math import pi, sqrt
 from typing import Any
 
 import numpy as np
 import pandapower as pp
 
-from capalloc_cli.model.arrays import Bools, Complexes, Ints
+from capalloc_cli.model.arrays import Complexes, Ints
 from capalloc_cli.model.network import BASE_KVA, Network
 from capalloc_cli.model.snapshot import Snapshot
 from capalloc_cli.readers.formats.pandapower_file import parse_net
-from capalloc_cli.reports.exports.common import (
+from capalloc_cli.reports.exports import (
     BASE_MVA,
-    LEAST_IMPEDANCE_PU,
     Export,
     apparent_rating_pu,
+    bank_notes,
     bank_words,
     conversion_notes,
     leftover_admittance_pu,
-    leftover_notes,
     level_notes,
-    raised_notes,
     solvable_impedance_pu,
     work_order,
 )
-from capalloc_cli.reports.work_order import Step, work
+from capalloc_cli.reports.work_order import BankWork, work
 
 _NO_LIMIT_KA = 99999.0
 _AGREEMENT = 1e-4
@@ -37,15 +34,11 @@ _GENERATION_COLUMNS = (("sgen", "scaling"), ("gen", "scaling"), ("storage", "sca
 _BRANCH_RESULTS = ("res_line", "res_trafo", "res_trafo3w", "res_impedance")
 
 
-@dataclass(frozen=True)
-class BuiltNetwork:
-    net: Any
-    notes: tuple[str, ...]
-    shunt_loss_kw: float = 0.0  # of the study's losses, the part that is in no line or transformer
+def _built_network(snapshot: Snapshot) -> tuple[Any, list[str], float]:
+    """The network, notes on it, and the kW that its lines and transformers should lose.
 
-
-def build_network(snapshot: Snapshot) -> BuiltNetwork:
-    """Each bus's index is its position in the study, and its name is its label."""
+    Each bus's index is its position in the study, and its name is its label.
+    """
     network, branches = snapshot.network, snapshot.network.branches
     # pandapower would parse a name that holds this word as JSON, and build the object it names.
     name = snapshot.study.name.replace("_module", "-module")
@@ -57,7 +50,9 @@ def build_network(snapshot: Snapshot) -> BuiltNetwork:
     held.imag[transformer] = np.minimum(held.imag[transformer], 0)  # a core cannot be capacitive
     _add_lines(net, network, np.flatnonzero(~transformer & ~switch))
     _add_transformers(net, network, np.flatnonzero(transformer), held)
-    _add_switches(net, network, np.flatnonzero(switch))
+    if switch.any():
+        ends = branches.from_bus[switch], branches.to_bus[switch]
+        pp.create_switches(net, *ends, et="b", name=_names(network, np.flatnonzero(switch)))
     _add_loads_and_generators(net, snapshot)
     leftover = leftover_admittance_pu(network, held)
     _add_shunts(net, network.buses.shunt_admittance_pu, "existing shunt")
@@ -66,12 +61,8 @@ def build_network(snapshot: Snapshot) -> BuiltNetwork:
     _add_shunts(net, off_pu, "retuned bank", in_service=False)
     _add_shunts(net, snapshot.load_admittance_pu, "constant-impedance load")
     _add_shunts(net, leftover, "branch admittance")
-    raised: Bools = ~switch & (np.abs(branches.impedance_pu) < LEAST_IMPEDANCE_PU)
-    notes = [*raised_notes(raised), *leftover_notes(snapshot, leftover)]
-    if switch.any():
-        notes.append("Lines of zero impedance are closed bus-bus switches, with no rating.")
-    notes += conversion_notes(snapshot)
-    return BuiltNetwork(net, tuple(notes), snapshot.shunt_loss_kw(leftover))
+    notes = list(conversion_notes(snapshot, leftover, int(switch.sum())))
+    return net, notes, snapshot.loss_kw - snapshot.shunt_loss_kw(leftover)
 
 
 def _names(network: Network, rows: Iterable[int]) -> list[str]:
@@ -144,12 +135,6 @@ def _add_transformers(net: Any, network: Network, rows: Ints, end_pu: Complexes)
     )
 
 
-def _add_switches(net: Any, network: Network, rows: Ints) -> None:
-    if len(rows):
-        ends = network.branches.from_bus[rows], network.branches.to_bus[rows]
-        pp.create_switches(net, *ends, et="b", name=_names(network, rows))
-
-
 def _add_loads_and_generators(net: Any, snapshot: Snapshot) -> None:
     load, generation = snapshot.power_load_pu * BASE_MVA, snapshot.generation_pu * BASE_MVA
     held = snapshot.network.held_buses
@@ -175,27 +160,30 @@ def _add_shunts(net: Any, admittance_pu: Complexes, name: str, **more: Any) -> N
 
 def pandapower_network(snapshot: Snapshot, own_content: bytes | None) -> Export:
     banks = snapshot.plan.banks
+    as_shunts = "The banks are the last rows of net.shunt, one step a bank."
+    notes = [*level_notes(snapshot), *bank_notes(snapshot, "net.sgen", "shunts", as_shunts)]
     with warnings.catch_warnings(action="ignore"):
         if own_content is None:
-            built, buses = build_network(snapshot), [snapshot.bus_of(bank) for bank in banks]
+            net, own_notes, loss_kw = _built_network(snapshot)
+            _add_banks(net, snapshot, [snapshot.bus_of(bank) for bank in banks])
         else:
-            built, buses = _own_network(snapshot, own_content), [int(bank.bus) for bank in banks]
-        _add_banks(built.net, snapshot, buses)
-        notes = [*level_notes(snapshot), *_bank_notes(snapshot), *built.notes]
-        solved = _solve(built.net)
+            net, own_notes, loss_kw = _own_network(snapshot, own_content)
+            _add_banks(net, snapshot, [int(bank.bus) for bank in banks])
+        notes += own_notes
+        solved = _solve(net)
         if not solved and own_content is None:
-            notes.append(_start_from_solution(built.net, snapshot))
-            solved = _solve(built.net)
+            notes.append(_start_from_solution(net, snapshot))
+            solved = _solve(net)
         if solved:
-            notes.append(_comparison(built.net, snapshot.loss_kw - built.shunt_loss_kw))
+            notes.append(_comparison(net, loss_kw))
         else:
             notes.append("Check this network: pandapower's runpp did not solve it.")
-        built.net["capalloc_notes"] = notes
-        built.net["capalloc_work_order"] = work_order(snapshot)
-        return Export(pp.to_json(built.net), tuple(notes))
+        net["capalloc_notes"] = notes
+        net["capalloc_work_order"] = work_order(snapshot)
+        return Export(pp.to_json(net), tuple(notes))
 
 
-def _own_network(snapshot: Snapshot, content: bytes) -> BuiltNetwork:
+def _own_network(snapshot: Snapshot, content: bytes) -> tuple[Any, list[str], float]:
     net, level = parse_net(content, "the pandapower network"), snapshot.level
     own_rows = {table: net[table].index for table, _ in _LOAD_COLUMNS}
     if level.kvar_scale != level.scale:
@@ -215,7 +203,7 @@ def _own_network(snapshot: Snapshot, content: bytes) -> BuiltNetwork:
     for step in work(snapshot.study, snapshot.plan):
         if snapshot.level.name not in (step.on_levels or ()):
             _change_shunt(net, step)
-    return BuiltNetwork(net, (note,))
+    return net, [note], snapshot.loss_kw
 
 
 def _add_reactive_load(net: Any, scale: float) -> None:
@@ -234,7 +222,7 @@ def _add_reactive_load(net: Any, scale: float) -> None:
             pp.create_loads(net, buses.to_numpy(), 0.0, mvar, name="capalloc: reactive", **more)
 
 
-def _change_shunt(net: Any, step: Step) -> None:
+def _change_shunt(net: Any, step: BankWork) -> None:
     """A row that is just this bank is edited. Any other is offset by a shunt of opposite sign."""
     bank, shunt = step.bank, net.shunt
     bus, mvar = int(bank.bus), bank.kvar / 1000
@@ -275,16 +263,6 @@ def _add_banks(net: Any, snapshot: Snapshot, buses: Sequence[int]) -> None:
         max_step=counts,
         name=names,
     )
-
-
-def _bank_notes(snapshot: Snapshot) -> Iterator[str]:
-    if snapshot.plan.banks and snapshot.constant_power_banks:
-        yield (
-            "The study's banks give constant kvar, so they are the last rows of net.sgen, with no "
-            "active power. For shunts, plan with --set banks.model=impedance."
-        )
-    elif snapshot.plan.banks:
-        yield "The banks are the last rows of net.shunt, one step a bank."
 
 
 def _solve(net: Any) -> bool:

@@ -1,34 +1,62 @@
-"""The report's charts: voltages, losses, the saving by number of sites, and the frequency scan."""
+"""The pages' charts, and their style: voltages, losses, savings and the frequency scan."""
 
-from collections.abc import Sequence
+import io
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from html import escape
 from itertools import product
+from typing import Any
 
+import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.checks import FrequencyScan, StateScan, near_band
-from capalloc_cli.model.result import CurvePoint, Result
-from capalloc_cli.model.study import Level, Study
+from capalloc_cli.model.portfolio import Portfolio
+from capalloc_cli.model.result import CurvePoint, Frontier, Result
+from capalloc_cli.model.study import Costs, Level, Study
 from capalloc_cli.model.words import listed
-from capalloc_cli.reports.html import (
-    AFTER,
-    ALERT,
-    BANK,
-    BEFORE,
-    INK,
-    SOFT,
-    WIDTH_INCHES,
-    Markup,
-    figure,
-    inline_svg,
-    short_label,
-)
+from capalloc_cli.reports.blocks import printable
+from capalloc_cli.reports.html import Markup, tag
 from capalloc_cli.reports.html.layout import Layout, primary_buses, trace
 from capalloc_cli.reports.wording import over_horizon, quantity
+
+WIDTH_INCHES = 7.4
+INK, SOFT, BEFORE, AFTER = "#1c2733", "#566373", "#a3adb8", "#1565a8"
+BANK, ALERT = "#d9730d", "#b3261e"
+
+_SETTINGS: dict[Any, Any] = {
+    "svg.fonttype": "none",  # text stays text, which the browser draws in any script
+    "svg.hashsalt": "capalloc",
+    "text.parse_math": False,
+    "text.color": INK,
+    "font.size": 8,
+    "font.sans-serif": ["Helvetica Neue", "Helvetica", "Arial", "Liberation Sans", "DejaVu Sans"],
+    "axes.edgecolor": BEFORE,
+    "axes.labelcolor": SOFT,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 9,
+    "axes.titleweight": "bold",
+    "axes.titlelocation": "left",
+    "axes.formatter.useoffset": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#e9edf1",
+    "xtick.color": SOFT,
+    "ytick.color": SOFT,
+    "legend.frameon": False,
+}
+_TAG = re.compile(r"<[^>]*>")
+_GROUP_ID = re.compile(r'(?<=<g) id="[^"]*"')
+_SPARE_DIGITS = re.compile(r"(?<=\.\d\d)\d+")
+_REFERENCE = re.compile(r'( id="|href="#|url\(#)')
 
 _MAX_PANELS = 12
 # With more buses the laterals run into each other, and a sorted curve says more.
@@ -46,6 +74,41 @@ _MAX_SCANS = 4
 _COLOURS = (AFTER, BANK, "#2e7d5b", SOFT)
 _LABEL_ORDERS = 1.0  # about the width of a peak's label
 _FEW_DECADES = 300  # a ratio of impedances up to which the axis also marks the twos and fives
+
+
+@contextmanager
+def chart_style() -> Iterator[None]:
+    with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def short_label(text: str, most: int = 22) -> str:
+    """Long names tend to differ at their ends, so the middle goes."""
+    text = printable(text)
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
+def figure(chart: Figure, name: str, description: str, caption: str) -> Markup:
+    """The chart as inline SVG. `name` keeps its ids apart from those of the others on the page."""
+
+    def compact(found: re.Match[str]) -> str:
+        """A hundredth of a point is finer than any screen or printer."""
+        own = _REFERENCE.sub(rf"\1{name}-", _GROUP_ID.sub("", found[0]))
+        return " ".join(_SPARE_DIGITS.sub("", own).split())
+
+    buffer = io.StringIO()
+    no_metadata = dict.fromkeys(("Date", "Creator", "Format", "Type"))
+    chart.savefig(buffer, format="svg", metadata=no_metadata)
+    body = _TAG.sub(compact, buffer.getvalue().partition("<svg")[2].partition("</defs>")[2])
+    width, height = chart.get_size_inches() * 72
+    svg = f'<svg viewBox="0 0 {width:g} {height:g}" role="img" aria-label="{escape(description)}">'
+    return tag("figure", Markup(svg + body), tag("figcaption", caption))
+
+
+def _with_commas(value: float, position: float) -> str:
+    """A tick's label."""
+    return f"{value:,.10g}"
 
 
 def voltage_figure(layout: Layout, result: Result) -> Markup:
@@ -70,8 +133,8 @@ def voltage_figure(layout: Layout, result: Result) -> Markup:
         if along
         else "Every bus's voltage, sorted from the lowest to the highest."
     )
-    svg = inline_svg(chart, "voltage", "Bus voltages before and after, at each load level")
-    return figure(svg, caption + _level_remarks(study, len(shown)))
+    caption += _level_remarks(study, len(shown))
+    return figure(chart, "voltage", "Bus voltages before and after, at each load level", caption)
 
 
 def _level_title(level: Level) -> str:
@@ -157,7 +220,9 @@ def loss_figure(study: Study, curve: Sequence[CurvePoint]) -> Markup:
     currency = short_label(study.costs.currency)
     panels = {
         "Mean losses (kW)": [point.loss_kw for point in curve],
-        f"Total cost {over_horizon(study)} ({currency})": [point.total_cost for point in curve],
+        f"Total cost {over_horizon(study.costs)} ({currency})": [
+            point.total_cost for point in curve
+        ],
     }
     for axes, (title, values) in zip(chart.subplots(1, 2), panels.items(), strict=True):
         axes.plot(kvar, values, "o-", color=AFTER, linewidth=1.4, markersize=3.5)
@@ -166,9 +231,9 @@ def loss_figure(study: Study, curve: Sequence[CurvePoint]) -> Markup:
         axes.margins(0.05, 0.1)
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         for axis in (axes.xaxis, axes.yaxis) if max(values) >= 1000 else (axes.xaxis,):
-            axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
-    svg = inline_svg(chart, "losses", "Losses and total cost against installed kvar")
-    return figure(svg, _loss_caption(study, curve))
+            axis.set_major_formatter(_with_commas)
+    caption = _loss_caption(study, curve)
+    return figure(chart, "losses", "Losses and total cost against installed kvar", caption)
 
 
 def _loss_caption(study: Study, curve: Sequence[CurvePoint]) -> str:
@@ -217,8 +282,8 @@ def phase_figure(layout: Layout, result: Result) -> Markup:
         caption += " Where the neutral is not grounded, voltages are line to line: 1-2, 2-3, 3-1."
     if result.plan.banks:
         caption += " A bank is marked at the mean of its three phases."
-    svg = inline_svg(chart, "voltage", "Voltages of each phase against distance, before and after")
-    return figure(svg, caption + _level_remarks(study, len(shown)))
+    description = "Voltages of each phase against distance, before and after"
+    return figure(chart, "voltage", description, caption + _level_remarks(study, len(shown)))
 
 
 def _phase_levels(study: Study) -> list[int]:
@@ -274,9 +339,7 @@ def _mark_banks(axes: Axes, result: Result, level: int, along: Floats) -> None:
         )
 
 
-def frontier_figure(result: Result) -> Markup | None:
-    frontier = result.frontier
-    assert frontier is not None
+def frontier_figure(result: Result, frontier: Frontier) -> Markup | None:
     # A last row far beyond the others would squeeze them, and the dashed line shows its saving.
     rows = [row for place, row in enumerate(frontier.rows, 1) if row.most_sites <= place]
     points = [(row.most_sites, row.best.saving) for row in rows if row.best]
@@ -289,15 +352,37 @@ def frontier_figure(result: Result) -> Markup | None:
     if frontier.unlimited:
         label = f"With no limit ({len(frontier.unlimited.plan.sites):,} sites)"
         axes.axhline(frontier.unlimited.saving, color=BEFORE, dashes=(4, 2), label=label, zorder=1)
-    axes.set(xlabel="Most sites", title=f"Saving {over_horizon(study)} ({study.costs.currency})")
+    axes.set(
+        xlabel="Most sites", title=f"Saving {over_horizon(study.costs)} ({study.costs.currency})"
+    )
     axes.set_xlim(-0.3, rows[-1].most_sites + 0.5)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+    axes.yaxis.set_major_formatter(_with_commas)
     axes.legend(loc="lower right")
     caption = "Each point is a plan of its own, priced by a power flow, net of its banks' cost."
     if len(points) < len(rows):
         caption += " Where there is no point, no plan within the limits was found."
-    return figure(inline_svg(chart, "frontier", "Saving against the number of sites"), caption)
+    return figure(chart, "frontier", "Saving against the number of sites", caption)
+
+
+def budget_figure(portfolio: Portfolio, costs: Costs) -> Markup:
+    spending, full = portfolio.spending, portfolio.full_budget
+    # A budget far beyond the last that earns anything would squeeze the curve.
+    points = [point for point in portfolio.curve if point.budget <= 2 * full] or portfolio.curve
+    chart = Figure((WIDTH_INCHES, 2.9), layout="constrained")
+    axes, unit = chart.add_subplot(), short_label(costs.currency)
+    budgets, savings = zip(*((point.budget, point.saving) for point in points), strict=True)
+    axes.plot(budgets, savings, "o-", color=AFTER, ms=3, linewidth=1.2, drawstyle="steps-post")
+    axes.axvline(full, color=SOFT, dashes=(4, 2), lw=0.9, label="More money earns nothing")
+    if portfolio.is_funded and spending.budget <= budgets[-1]:
+        axes.plot(spending.budget, spending.saving, "D", color=BANK, ms=7, label="This budget")
+    axes.axhline(0, color=SOFT, linewidth=0.6)
+    axes.set(xlabel=f"Budget ({unit})", title=f"Saving {over_horizon(costs)} ({unit})")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(_with_commas)
+    _add_legend(chart)
+    caption = "Each point is the best choice for its budget. One between may save more."
+    return figure(chart, "portfolio", "Saving against budget", caption)
 
 
 def scan_figure(scan: FrequencyScan) -> Markup:
@@ -310,7 +395,6 @@ def scan_figure(scan: FrequencyScan) -> Markup:
     for axes, state in zip(chart.subplots(len(shown), squeeze=False).flat, shown, strict=True):
         _scan_panel(axes, scan, state)
     chart.axes[-1].set_xlabel("Harmonic order")
-    svg = inline_svg(chart, "scan", "Impedance against harmonic order")
     caption = (
         "The impedance that a harmonic current meets, at the buses where the lowest resonances "
         "are highest. A peak in a shaded band is near one of the harmonics "
@@ -320,7 +404,7 @@ def scan_figure(scan: FrequencyScan) -> Markup:
         caption += " Regulators' taps move the peaks a little; the table has their range."
     if len(shown) < len(states):
         caption += f" {len(shown)} of {len(states)} states of the banks are shown."
-    return figure(svg, caption)
+    return figure(chart, "scan", "Impedance against harmonic order", caption)
 
 
 def _distinct(scan: FrequencyScan) -> list[StateScan]:
@@ -358,6 +442,6 @@ def _scan_panel(axes: Axes, scan: FrequencyScan, state: StateScan) -> None:
     axes.margins(y=0.14)
     low, high = axes.get_ylim()
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < _FEW_DECADES * low else (1,)))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+    axes.yaxis.set_major_formatter(_with_commas)
     axes.yaxis.set_minor_formatter(NullFormatter())
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), handlelength=1.2)

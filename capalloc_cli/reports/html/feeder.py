@@ -3,17 +3,18 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
 from capalloc_cli.model.arrays import Bools, Complexes
 from capalloc_cli.model.result import Result
-from capalloc_cli.reports.html import (
+from capalloc_cli.reports.html import Markup
+from capalloc_cli.reports.html.charts import (
     AFTER,
     ALERT,
     BANK,
@@ -21,15 +22,13 @@ from capalloc_cli.reports.html import (
     INK,
     SOFT,
     WIDTH_INCHES,
-    Markup,
     figure,
-    inline_svg,
     short_label,
 )
 from capalloc_cli.reports.html.layout import (
     LEGEND_PT,
     Layout,
-    Sheet,
+    Plot,
     located,
     on_coordinates,
     schematic,
@@ -58,78 +57,12 @@ class Label:
     weight: str = "bold"
 
     @property
-    def style(self) -> dict[str, Any]:
-        return {"color": self.color, "size": self.size_pt, "weight": self.weight}
+    def font(self) -> FontProperties:
+        return FontProperties(size=self.size_pt, weight=self.weight)
 
     @property
     def width_pt(self) -> float:
-        font = FontProperties(size=self.size_pt, weight=self.weight)
-        width = text_to_path.get_text_width_height_descent(self.text, font, False)[0]
-        return float(width)
-
-
-class Labeller:
-    """For axes whose unit is the point. It keeps a map of what is already inked."""
-
-    def __init__(self, axes: Axes, width_pt: float, height_pt: float) -> None:
-        self._axes = axes
-        self._taken = np.zeros((int(width_pt), int(height_pt)), bool)
-
-    def reserve(self, left: float, bottom: float, right: float, top: float) -> None:
-        self._area(left, bottom, right, top)[:] = True
-
-    def reserve_line(self, points: Complexes) -> None:
-        """A NaN lifts the pen."""
-        start, step = points[:-1], np.diff(points)
-        start, step = start[np.isfinite(step)], step[np.isfinite(step)]
-        counts = abs(step).astype(int) + 2
-        share = (np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)) / np.repeat(
-            counts - 1, counts
-        )
-        inked = np.repeat(start, counts) + np.repeat(step, counts) * share
-        width, height = self._taken.shape
-        x, y = inked.real.clip(0, width - 1), inked.imag.clip(0, height - 1)
-        self._taken[x.astype(int), y.astype(int)] = True
-
-    def place(self, label: Label, x: float, y: float) -> bool:
-        """Next to the point. False if there is no room."""
-        half = np.array([label.width_pt + 1, label.size_pt]) / 2
-        for distance in _DISTANCES_PT:
-            for direction in np.array(_DIRECTIONS):
-                middle = (x, y) + direction * (distance / np.hypot(*direction) + half)
-                box = (*(middle - half), *(middle + half))
-                if self._is_free(*box):
-                    self.reserve(*box)
-                    self._write(label, middle[0], middle[1], "center")
-                    return True
-        return False
-
-    def place_in_margin(
-        self, labels: Sequence[tuple[Label, float, float]], left: float, bottom: float
-    ) -> None:
-        """In a column, in the order of their points from the top, each with a line to its point."""
-        self.reserve(left - 4, 0, *self._taken.shape)
-        labels = sorted(labels, key=lambda entry: (-entry[2], -entry[1]))
-        pitch = labels[0][0].size_pt * _LINE_SPACING
-        offsets = pitch * np.arange(len(labels))
-        # The nearest heights that are a line apart, then pushed back inside the drawing.
-        wanted = np.array([y for _, _, y in labels]) + offsets
-        first = (np.minimum.accumulate(wanted) + np.maximum.accumulate(wanted[::-1])[::-1]) / 2
-        first = np.clip(first, bottom + pitch + offsets[-1], self._taken.shape[1] - pitch)
-        for (label, x, y), height in zip(labels, first - offsets, strict=True):
-            self._axes.plot([x, left - 2], [y, height], color=label.color, lw=0.4, alpha=0.7)
-            self._write(label, left, height, "left")
-
-    def _write(self, label: Label, x: float, y: float, align: str) -> None:
-        self._axes.text(x, y, label.text, ha=align, va="center_baseline", **label.style)
-
-    def _is_free(self, left: float, bottom: float, right: float, top: float) -> bool:
-        width, height = self._taken.shape
-        inside = left >= 0 and bottom >= 0 and right < width and top < height
-        return inside and not self._area(left, bottom, right, top).any()
-
-    def _area(self, left: float, bottom: float, right: float, top: float) -> Any:
-        return self._taken[max(0, int(left)) : int(right) + 1, max(0, int(bottom)) : int(top) + 1]
+        return float(text_to_path.get_text_width_height_descent(self.text, self.font, False)[0])
 
 
 def feeder_figure(layout: Layout, result: Result) -> Markup:
@@ -138,29 +71,28 @@ def feeder_figure(layout: Layout, result: Result) -> Markup:
     in_margin: list[Label] = []
     while True:  # the margin takes room from the drawing, which may crowd out further labels
         room = _WIDTH_PT - _margin_pt(in_margin), 10 * len(in_margin)
-        sheet = (
+        plot = (
             schematic(layout, *room)
             if known is None
             else on_coordinates(grid, layout, known, *room)
         )
-        drawing = _Drawing(layout, sheet, result, in_margin)
-        crowded = drawing.label_in_place([each for each in callouts if each not in in_margin])
+        drawing = _Drawing(layout, plot, result, in_margin)
+        crowded = [at for at in callouts if not (at in in_margin or drawing.label_in_place(at))]
         if not crowded:
             break
         in_margin = callouts if in_margin or 2 * len(crowded) > len(callouts) else crowded
     with_banks = {grid.bus_index[bus] for bus in result.plan.sites}
     drawing.name_buses({label.bus for label in callouts}, with_banks)
     drawing.add_legend()
-    svg = inline_svg(drawing.figure, "feeder", "The feeder with its banks")
-    return figure(svg, _caption(sheet, known))
+    return figure(drawing.figure, "feeder", "The feeder with its banks", _caption(plot, known))
 
 
 def _margin_pt(labels: Sequence[Label]) -> float:
     return max((label.width_pt + 10 for label in labels), default=0)
 
 
-def _caption(sheet: Sheet, known: Bools | None) -> str:
-    drawn = sheet.drawn
+def _caption(plot: Plot, known: Bools | None) -> str:
+    drawn = plot.drawn
     left_out = f"({(~drawn).sum():,} of {len(drawn):,} buses) are left out"
     if known is None:
         caption = (
@@ -174,7 +106,7 @@ def _caption(sheet: Sheet, known: Bools | None) -> str:
             caption += f" Services of 1 kV or less {left_out}."
         if lost := int((drawn & ~known).sum()):
             caption += f" Where a bus has none ({lost:,} here), it is put at its neighbour."
-    if (loops := len(sheet.loops)) > _MAX_LOOPS:
+    if (loops := len(plot.loops)) > _MAX_LOOPS:
         caption += f" Of {loops:,} branches that close a loop, {_MAX_LOOPS} are drawn."
     return caption
 
@@ -200,38 +132,85 @@ def _callouts(result: Result) -> list[Label]:
 
 
 class _Drawing:
+    """Its unit is the point. It keeps a map of what is inked, so that labels avoid that."""
+
     def __init__(
-        self, layout: Layout, sheet: Sheet, result: Result, margin_labels: Sequence[Label]
+        self, layout: Layout, plot: Plot, result: Result, margin_labels: Sequence[Label]
     ) -> None:
-        self._grid, self._layout, self._sheet = result.study.grid, layout, sheet
-        height_pt = sheet.height_pt
+        self._grid, self._layout, self._plot = result.study.grid, layout, plot
+        height_pt = plot.height_pt
         self.figure = Figure((WIDTH_INCHES, height_pt / 72))
         self._axes = self.figure.add_axes((0, 0, 1, 1), xlim=(0, _WIDTH_PT), ylim=(0, height_pt))
         self._axes.set_axis_off()
-        self._labeller = Labeller(self._axes, _WIDTH_PT, height_pt)
-        self._labeller.reserve(0, 0, _WIDTH_PT, LEGEND_PT)
+        self._inked = np.zeros((int(_WIDTH_PT), int(height_pt)), bool)  # per square point
+        self._area(0, 0, _WIDTH_PT, LEGEND_PT)[:] = True
         self._add_lines()
-        self._add_equipment(result.study.grid.is_unbalanced)
+        self._add_equipment()
         self._add_banks(result)
         if margin_labels:
-            points = [(each, *self._xy(each.bus)) for each in margin_labels]
-            left_pt = _WIDTH_PT - _margin_pt(margin_labels) + 4
-            self._labeller.place_in_margin(points, left_pt, LEGEND_PT)
+            self._label_in_margin(margin_labels)
 
-    def label_in_place(self, labels: Sequence[Label]) -> list[Label]:
-        """Returns those that found no room beside their buses."""
-        return [one for one in labels if not self._labeller.place(one, *self._xy(one.bus))]
+    def label_in_place(self, label: Label) -> bool:
+        """Next to its bus. False if there is no room."""
+        point = self._plot.place[label.bus]
+        half = np.array([label.width_pt + 1, label.size_pt]) / 2
+        for distance, direction in product(_DISTANCES_PT, np.array(_DIRECTIONS)):
+            middle = (point.real, point.imag) + direction * (distance / np.hypot(*direction) + half)
+            low, high = middle - half, middle + half
+            is_inside = (low >= 0).all() and (high < self._inked.shape).all()
+            if is_inside and not (area := self._area(*low, *high)).any():
+                area[:] = True
+                self._write(label, middle[0], middle[1], "center")
+                return True
+        return False
+
+    def _label_in_margin(self, labels: Sequence[Label]) -> None:
+        """In a column, in the order of their buses from the top, each with a line to its bus."""
+        left, place = _WIDTH_PT - _margin_pt(labels) + 4, self._plot.place
+        self._area(left - 4, 0, *self._inked.shape)[:] = True
+        labels = sorted(labels, key=lambda label: (-place[label.bus].imag, -place[label.bus].real))
+        points = place[[label.bus for label in labels]]
+        pitch = labels[0].size_pt * _LINE_SPACING
+        offsets = pitch * np.arange(len(labels))
+        # The nearest heights that are a line apart, then pushed back inside the drawing.
+        wanted = points.imag + offsets
+        first = (np.minimum.accumulate(wanted) + np.maximum.accumulate(wanted[::-1])[::-1]) / 2
+        first = np.clip(first, LEGEND_PT + pitch + offsets[-1], self._inked.shape[1] - pitch)
+        for label, at, height in zip(labels, points, first - offsets, strict=True):
+            x, y = [at.real, left - 2], [at.imag, height]
+            self._axes.plot(x, y, color=label.color, lw=0.4, alpha=0.7)
+            self._write(label, left, height, "left")
+
+    def _write(self, label: Label, x: float, y: float, align: str) -> None:
+        style: dict[str, Any] = {"color": label.color, "font": label.font}
+        self._axes.text(x, y, label.text, ha=align, va="center_baseline", **style)
+
+    def _area(self, left: float, bottom: float, right: float, top: float) -> Bools:
+        return self._inked[max(0, int(left)) : int(right) + 1, max(0, int(bottom)) : int(top) + 1]
+
+    def _ink_line(self, points: Complexes) -> None:
+        """A NaN lifts the pen."""
+        start, step = points[:-1], np.diff(points)
+        start, step = start[np.isfinite(step)], step[np.isfinite(step)]
+        counts = abs(step).astype(int) + 2
+        share = (np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)) / np.repeat(
+            counts - 1, counts
+        )
+        inked = np.repeat(start, counts) + np.repeat(step, counts) * share
+        width, height = self._inked.shape
+        x, y = inked.real.clip(0, width - 1), inked.imag.clip(0, height - 1)
+        self._inked[x.astype(int), y.astype(int)] = True
 
     def name_buses(self, named: set[int], with_banks: set[int]) -> None:
         """The sources, and the other buses too if their names fit between them."""
-        sheet, names = self._sheet, [short_label(label) for label in self._grid.bus_labels]
+        plot, names = self._plot, [short_label(label) for label in self._grid.bus_labels]
         sources = self._grid.source_bus[:_MAX_BANK_LABELS].tolist()
-        room = sheet.spacing_pt >= 10 and sheet.name_room_pt >= 3.6 * max(map(len, names))
-        others = np.setdiff1d(np.flatnonzero(sheet.drawn), sources).tolist() if room else []
+        room = plot.spacing_pt >= 10 and plot.name_room_pt >= 3.6 * max(map(len, names))
+        others = np.setdiff1d(np.flatnonzero(plot.drawn), sources).tolist() if room else []
         for bus in sources + sorted(others, key=lambda bus: bus not in with_banks):
             color, weight = (_BANK_TEXT, "bold") if bus in with_banks else (SOFT, "normal")
             if bus not in named:
-                self.label_in_place([Label(bus, names[bus], color, 6, weight)])
+                self.label_in_place(Label(bus, names[bus], color, 6, weight))
 
     def add_legend(self) -> None:
         count = len(self._axes.get_legend_handles_labels()[1])
@@ -240,61 +219,54 @@ class _Drawing:
             loc="lower center", ncols=columns, columnspacing=1.4, handletextpad=0.4, borderpad=0
         )
 
-    def _xy(self, bus: int) -> tuple[float, float]:
-        return self._sheet.place[bus].real, self._sheet.place[bus].imag
-
     def _add_lines(self) -> None:
-        sheet = self._sheet
-        for points, width_pt, name in sheet.strokes:
+        plot = self._plot
+        for points, width_pt, name in plot.strokes:
             self._axes.plot(points.real, points.imag, color=SOFT, linewidth=width_pt, label=name)
-            self._labeller.reserve_line(points)
-        if sheet.spacing_pt >= 4 and (not sheet.is_map or sheet.drawn.sum() <= _MAX_MAP_DOTS):
-            size = min(3.2, sheet.spacing_pt / 2.5)
-            self._mark(sheet.place[sheet.drawn], "o", size, "Bus", color=SOFT)
+            self._ink_line(points)
+        if plot.spacing_pt >= 4 and (not plot.is_map or plot.drawn.sum() <= _MAX_MAP_DOTS):
+            size = min(3.2, plot.spacing_pt / 2.5)
+            self._mark(plot.place[plot.drawn], "o", size, "Bus", color=SOFT)
         self._add_loops()
 
     def _add_loops(self) -> None:
         """In a schematic they are bowed, so that they do not hide along a row or a column."""
-        grid, sheet, loops = self._grid, self._sheet, self._sheet.loops[:_MAX_LOOPS]
+        grid, plot, loops = self._grid, self._plot, self._plot.loops[:_MAX_LOOPS]
         if not len(loops):
             return
-        start, end = sheet.place[grid.from_bus[loops], None], sheet.place[grid.to_bus[loops], None]
+        start, end = plot.place[grid.from_bus[loops], None], plot.place[grid.to_bus[loops], None]
         along = np.append(np.linspace(0, 1, 17), np.nan)
         bow = (
-            1j * np.sign(end - start) * np.minimum(np.abs(end - start) / 2, 60 * (not sheet.is_map))
+            1j * np.sign(end - start) * np.minimum(np.abs(end - start) / 2, 60 * (not plot.is_map))
         )
         curve = (start + (end - start) * along + bow * along * (1 - along)).ravel()
         style: dict[str, Any] = {"color": AFTER, "linewidth": 0.8, "dashes": (4, 2)}
         self._axes.plot(curve.real, curve.imag, label="Closes a loop", **style)
 
-    def _add_equipment(self, is_circuit: bool) -> None:
-        grid, sheet, parent = self._grid, self._sheet, self._layout.tree.parent
-        self._mark(sheet.place[grid.source_bus], "s", 8, "Source", color=INK, zorder=3)
-        size = float(np.clip(sheet.spacing_pt, 5 if sheet.is_map else 4, 6))
+    def _add_equipment(self) -> None:
+        grid, plot, parent = self._grid, self._plot, self._layout.tree.parent
+        self._mark(plot.place[grid.source_bus], "s", 8, "Source", color=INK, zorder=3)
+        size = float(np.clip(plot.spacing_pt, 5 if plot.is_map else 4, 6))
         ends = np.array([grid.from_bus, grid.to_bus])[:, grid.is_transformer]
         fed = ends[parent[ends] == ends[::-1]]
-        fed = fed[sheet.drawn[fed]]
-        regulates = is_circuit & np.isclose(grid.base_kv[fed], grid.base_kv[parent[fed]], rtol=0.1)
+        fed = fed[plot.drawn[fed]]
+        keeps_voltage = np.isclose(grid.base_kv[fed], grid.base_kv[parent[fed]], rtol=0.1)
+        regulates = keeps_voltage & grid.is_unbalanced
         hollow: dict[str, Any] = {"color": INK, "mfc": "white", "mew": 0.8}
-        self._mark(sheet.edge_middle[fed[~regulates]], "o", size, "Transformer", **hollow)
-        self._mark(sheet.edge_middle[fed[regulates]], "s", size, "Regulator", **hollow)
-        generating = sheet.place[grid.generates & (sheet.drawn | sheet.is_map)]
+        self._mark(plot.edge_middle[fed[~regulates]], "o", size, "Transformer", **hollow)
+        self._mark(plot.edge_middle[fed[regulates]], "s", size, "Regulator", **hollow)
+        generating = plot.place[grid.generates & (plot.drawn | plot.is_map)]
         self._mark(generating, "D", size * 0.7, "Generator", color=_GENERATOR)
 
     def _add_banks(self, result: Result) -> None:
         plan, existing = result.plan, self._grid.existing_banks
         least = 6 if len(plan.banks) + len(existing) <= 100 else 3
-        size = float(np.clip(0.6 * self._sheet.spacing_pt, least + 2 * self._sheet.is_map, 9))
+        size = float(np.clip(0.6 * self._plot.spacing_pt, least + 2 * self._plot.is_map, 9))
         to_bus = {change.name: change.to_bus for change in plan.changes if change.on_levels is None}
         changed = {change.name for change in plan.changes}
-        kinds: list[tuple[str, list[str], str, str, str]] = [
-            (
-                "Existing banks",
-                [b.bus for b in existing if b.name not in changed],
-                "^",
-                INK,
-                BEFORE,
-            ),
+        kept = [bank.bus for bank in existing if bank.name not in changed]
+        kinds = [
+            ("Existing banks", kept, "^", INK, BEFORE),
             ("Taken away", [b.bus for b in existing if b.name in to_bus], "x", _BANK_TEXT, "none"),
             ("Moved banks", [bus for bus in to_bus.values() if bus], "^", BANK, BEFORE),
             ("Retuned banks", [at.to_bus or "" for at in plan.retunes], "v", BANK, BEFORE),
@@ -312,7 +284,7 @@ class _Drawing:
         )
 
     def _places(self, labels: list[str]) -> Complexes:
-        return self._sheet.place[[self._grid.bus_index[label] for label in labels]]
+        return self._plot.place[[self._grid.bus_index[label] for label in labels]]
 
     def _mark(self, places: Complexes, marker: str, size: float, name: str, **style: Any) -> None:
         if not len(places):
@@ -320,4 +292,4 @@ class _Drawing:
         places = np.unique(places.round(1))
         self._axes.plot(places.real, places.imag, marker, markersize=size, label=name, **style)
         for x, y in zip(places.real.tolist(), places.imag.tolist(), strict=True):
-            self._labeller.reserve(x - size / 2, y - size / 2, x + size / 2, y + size / 2)
+            self._area(x - size / 2, y - size / 2, x + size / 2, y + size / 2)[:] = True

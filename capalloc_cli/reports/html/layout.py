@@ -2,14 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from capalloc_cli.engine.numerics.tree import Tree
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.grid import Grid
-from capalloc_cli.model.network import Circuit, Network
 
 MAX_LATERALS = 150
 _PRIMARY_KV = 1.0
@@ -37,13 +35,13 @@ class Layout:
     all_runs: list[list[int]]  # with those that are not drawn
 
 
-def lay_out(network: Network | Circuit, marked: Sequence[int] = ()) -> Layout:
+def lay_out(grid: Grid, marked: Sequence[int] = ()) -> Layout:
     """No two lines of the tree cross.
 
     Of more than MAX_LATERALS, those that lead to most `marked` buses are drawn, then those with
     most primary buses.
     """
-    grid, size = network.grid, network.grid.bus_count
+    size = grid.bus_count
     tree = Tree.spanning(size, grid.from_bus, grid.to_bus, grid.source_bus)
     column = tree.path_sum(np.ones(size)).astype(np.int64) - 1
     weight = np.where(primary_buses(grid), 1, 1 / size)
@@ -134,18 +132,14 @@ def _place_feeder(
     return placed
 
 
-class Stroke(NamedTuple):
-    points: Complexes  # NaN lifts the pen
-    width_pt: float
-    name: str | None = None
-
-
 @dataclass(frozen=True, eq=False)
-class Sheet:
+class Plot:
+    """Where all goes on the page, in points, as x + jy."""
+
     place: Complexes  # per bus
     edge_middle: Complexes  # per bus, of the line from its parent
     drawn: Bools
-    strokes: list[Stroke]
+    strokes: list[tuple[Complexes, float, str]]  # points, with NaN to lift the pen; width; legend
     height_pt: float
     spacing_pt: float  # between neighbouring buses
     name_room_pt: float
@@ -153,7 +147,7 @@ class Sheet:
     is_map: bool = False
 
 
-def schematic(layout: Layout, width_pt: float, least_height_pt: float) -> Sheet:
+def schematic(layout: Layout, width_pt: float, least_height_pt: float) -> Plot:
     column_pt = (width_pt - 2 * _SIDE_PT) / max(1, layout.column.max())
     row_pt = min(_ROW_PT, _MAX_ROWS_PT / max(1, layout.row.max()))
     rows_pt = row_pt * layout.row.max()
@@ -166,9 +160,9 @@ def schematic(layout: Layout, width_pt: float, least_height_pt: float) -> Sheet:
         start = run[0] if parent < 0 else parent
         points += [place[start], x[start] + 1j * y[run[0]], place[run[-1]], np.nan]
     spacing_pt = min(column_pt, row_pt)
-    strokes = [Stroke(np.array(points), float(np.clip(spacing_pt / 8, 0.4, 1.1)))]
+    strokes = [(np.array(points), float(np.clip(spacing_pt / 8, 0.4, 1.1)), "")]
     middle = place - column_pt / 2
-    return Sheet(
+    return Plot(
         place, middle, layout.drawn, strokes, height_pt, spacing_pt, column_pt, layout.loops
     )
 
@@ -187,7 +181,7 @@ def located(grid: Grid) -> Bools | None:
 
 def on_coordinates(
     grid: Grid, layout: Layout, known: Bools, width_pt: float, least_height_pt: float
-) -> Sheet:
+) -> Plot:
     primary, parent = primary_buses(grid), layout.tree.parent
     drawn = primary | ((~primary).sum() <= _MAX_SECONDARY_BUSES)
     place = _completed(grid, layout, known)
@@ -205,18 +199,16 @@ def on_coordinates(
     kinds = (
         (is_main, width, "Three phases"),
         (primary & ~is_main, width * 0.4, "One or two phases"),
-        (drawn & ~primary, width * 0.4, None),
+        (drawn & ~primary, width * 0.4, ""),
     )
     strokes = [
-        Stroke(trace(layout, place, fed, least_pt=1), width_pt, name)
+        (trace(layout, place, fed, least_pt=1), width_pt, name)
         for fed, width_pt, name in kinds
         if (fed & (parent >= 0)).any()
     ]
     middle = (place + place[parent]) / 2
     loops = layout.loops[(drawn[grid.from_bus] & drawn[grid.to_bus])[layout.loops]]
-    return Sheet(
-        place, middle, drawn, strokes, height_pt, spacing_pt, 1.5 * spacing_pt, loops, True
-    )
+    return Plot(place, middle, drawn, strokes, height_pt, spacing_pt, 1.5 * spacing_pt, loops, True)
 
 
 def _completed(grid: Grid, layout: Layout, known: Bools) -> Complexes:

@@ -1,14 +1,19 @@
-"""The report's sections, in the order in which a manager needs them."""
+"""The pages of a study and of a portfolio, with the sections in the order a manager needs them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from importlib.resources import files
 
+from capalloc_cli import __version__
+from capalloc_cli.model.portfolio import Portfolio
 from capalloc_cli.model.result import CurvePoint, Result
+from capalloc_cli.model.words import counted
 from capalloc_cli.reports import bill, cautions, frontier, resonance, work_order
+from capalloc_cli.reports import portfolio as portfolio_words
 from capalloc_cli.reports.assumptions import assumptions
 from capalloc_cli.reports.blocks import Bullets, Text
 from capalloc_cli.reports.controls import control_blocks, controls_sentence
-from capalloc_cli.reports.html import Content, Markup, chart_style, charts, join, section, tag
+from capalloc_cli.reports.html import Content, Markup, charts, join, section, tag
 from capalloc_cli.reports.html.feeder import feeder_figure
 from capalloc_cli.reports.html.layout import lay_out
 from capalloc_cli.reports.methods import bound_table
@@ -24,7 +29,7 @@ _META = Markup(
     '<meta http-equiv="Content-Security-Policy" '
     "content=\"default-src 'none'; style-src 'unsafe-inline'\">\n"
 )
-_TOPIC = "Capacitor bank study"
+_INDEPENDENT = "Feeders are taken as independent: those behind one transformer belong in one case."
 _MAX_TOP_ROWS = 10
 _MAX_TOP_BUSES = 100
 _MAX_LISTED_BUSES = 2000
@@ -32,19 +37,33 @@ _MAX_LISTED_BUSES = 2000
 
 def render_report(result: Result, curve: Sequence[CurvePoint]) -> str:
     """One printable page that needs no other file. The same result always gives the same page."""
-    with chart_style():
-        header = tag("header", tag("p", _TOPIC, kind="eyebrow"), tag("h1", result.name))
-        kind = "" if result.feasible else "infeasible"
-        body = tag("body", header, *_sections(result, curve), _footer(result), kind=kind)
-    return document(
-        f"{result.name}: {_TOPIC.lower() if result.feasible else 'NOT WITHIN THE LIMITS'}", body
-    )
+    topic = "Capacitor bank study"
+    title = f"{result.name}: {topic.lower() if result.feasible else 'NOT WITHIN THE LIMITS'}"
+    return _page(title, topic, result.name, _sections(result, curve), is_sound=result.feasible)
 
 
-def document(title: str, body: Markup) -> str:
+def render_portfolio(portfolio: Portfolio, notes: Sequence[str]) -> str:
+    topic, feeders = "Capacitor bank portfolio", counted(len(portfolio.allotments), "feeder")
+    is_sound = portfolio.is_funded and any(at.feeder.options.plans for at in portfolio.allotments)
+    sections = _portfolio_sections(portfolio, notes, is_sound)
+    heading = f"One budget over {feeders}"
+    return _page(f"{topic}: {feeders}", topic, heading, sections, is_sound=is_sound)
+
+
+def _page(title: str, topic: str, heading: str, parts: Iterable[Content], *, is_sound: bool) -> str:
+    """A page that is not sound is marked in red, and so is each printed sheet of it."""
+    header = tag("header", tag("p", topic, kind="eyebrow"), tag("h1", heading))
+    with charts.chart_style():  # the charts are drawn as `parts` is read
+        body = tag("body", header, *parts, kind="" if is_sound else "infeasible")
     style = files(__package__).joinpath("style.css").read_text(encoding="utf-8")
     head = tag("head", _META, tag("title", title), tag("style", Markup(style)))
     return f'<!DOCTYPE html>\n<html lang="en">\n{head.html}{body.html}</html>\n'
+
+
+def _box(kind: str, headline: str, *parts: Content) -> Markup:
+    """The answer, at the top of a page."""
+    top = tag("p", kind, kind="eyebrow"), tag("p", headline, kind="headline")
+    return tag("div", *top, *parts, kind="verdict")
 
 
 def _sections(result: Result, curve: Sequence[CurvePoint]) -> Iterator[Content]:
@@ -52,7 +71,7 @@ def _sections(result: Result, curve: Sequence[CurvePoint]) -> Iterator[Content]:
     banks = work_order.new_banks_table(result, _MAX_LISTED_BUSES)
     is_short = len(plan.banks) <= _MAX_TOP_BUSES and len(banks.rows) <= _MAX_TOP_ROWS
     yield from cautions.doubts(result)
-    yield tag("div", *_verdict(result), kind="verdict")
+    yield _verdict(result)
     yield _tiles(result)
     yield controls_sentence(result)
     yield Text(cautions.caution_words(result), "caution")
@@ -61,12 +80,13 @@ def _sections(result: Result, curve: Sequence[CurvePoint]) -> Iterator[Content]:
     yield join(bill.energy_blocks(result))
     yield Text(frontier.few_sites_words(result), "note")
     if result.frontier:
-        yield section("Sites", charts.frontier_figure(result), frontier.frontier_table(result))
+        chart = charts.frontier_figure(result, result.frontier)
+        yield section("Sites", chart, frontier.frontier_table(result, result.frontier))
 
     marked = [result.final.lowest_voltage.vmin_bus, *plan.sites]
-    layout = lay_out(study.network, [study.grid.bus_index[bus] for bus in marked])
+    layout = lay_out(study.grid, [study.grid.bus_index[bus] for bus in marked])
     yield section("Feeder", feeder_figure(layout, result))
-    voltages = charts.phase_figure if study.grid.node_phase.any() else charts.voltage_figure
+    voltages = charts.phase_figure if study.grid.is_unbalanced else charts.voltage_figure
     yield section("Voltages", voltages(layout, result), bill.levels_table(result, ""))
     losses = charts.loss_figure(study, curve) if plan.banks else None
     yield section("Losses and cost", losses, *bill.cost_blocks(result))
@@ -88,17 +108,16 @@ def _sections(result: Result, curve: Sequence[CurvePoint]) -> Iterator[Content]:
     notes = Bullets("Notes on the input and the methods", result.notes, most=100)
     yield section("Assumptions", tag("ul", *items), notes)
     yield None if is_short else section("All banks", banks)
+    yield _footer(result)
 
 
-def _verdict(result: Result) -> Iterator[Content]:
+def _verdict(result: Result) -> Markup:
+    headline, proof = work_order.headline(result).words, Text(proof_words(result))
+    if not result.feasible:
+        return _box("Not a recommendation", headline, proof, *cautions.enforced_limits(result))
+    figures = bill.saving_words(result), cautions.voltage_words(result), *context_sentences(result)
     kind = "Recommendation" if result.method else "The plan as given"
-    yield tag("p", kind if result.feasible else "Not a recommendation", kind="eyebrow")
-    yield tag("p", work_order.headline(result).words, kind="headline")
-    if result.feasible:
-        figures = bill.saving_words(result), cautions.voltage_words(result)
-        yield Text(" ".join([*figures, *context_sentences(result)]))
-    yield Text(proof_words(result))
-    yield from () if result.feasible else cautions.enforced_limits(result)
+    return _box(kind, headline, Text(" ".join(figures)), proof)
 
 
 def _tiles(result: Result) -> Markup | None:
@@ -119,3 +138,20 @@ def _footer(result: Result) -> Markup:
     if origin.seed is not None:
         parts.append(f"seed {origin.seed}")
     return tag("footer", tag("p", "Made by ", "; ".join(parts), "."))
+
+
+def _portfolio_sections(
+    portfolio: Portfolio, notes: Sequence[str], is_sound: bool
+) -> Iterator[Content]:
+    words = portfolio_words
+    kind = "Recommendation" if is_sound else "Not a recommendation"
+    yield _box(kind, words.headline(portfolio), *map(Text, words.sentences(portfolio)))
+    yield Text(words.caution_words(portfolio), "caution")
+    if len(portfolio.curve) > 1:
+        yield section(words.CURVE_TITLE, charts.budget_figure(portfolio, words.costs_of(portfolio)))
+    work = words.work_table(portfolio)
+    yield section(work.title, replace(work, title=""))
+    yield section("Left out", Bullets("", words.failures(portfolio), most=None))
+    yield section("Warnings", Bullets("", words.warnings(portfolio), most=None))
+    yield section("Assumptions", Bullets("", [_INDEPENDENT, *notes], most=None))
+    yield tag("footer", tag("p", f"Made by capalloc {__version__} portfolio."))

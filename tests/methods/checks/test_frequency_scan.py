@@ -6,7 +6,7 @@ from capalloc_cli.engine.opendss.commands import new_bank
 from capalloc_cli.methods.workflows.studies import evaluate_plan
 from capalloc_cli.model.plan import Bank, Change, Plan
 from capalloc_cli.reports.resonance import resonance_warnings
-from capalloc_cli.reports.result_json import result_to_dict
+from capalloc_cli.reports.result_data import result_to_dict
 from tests.support.circuits import EXISTING_BANK, LOOP, REGULATOR, feeder, load_circuit
 from tests.support.harmonic_solution import balanced_script, impedance_in_opendss
 from tests.support.studies import LEVELS, MATPOWER_CASES, line, random_feeder, study_of

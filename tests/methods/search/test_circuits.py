@@ -8,7 +8,7 @@ import pytest
 from capalloc_cli import allocate, evaluate
 from capalloc_cli.engine.evaluation.evaluator import Evaluator
 from capalloc_cli.model.plan import Bank, Plan
-from capalloc_cli.reports.result_json import result_to_dict
+from capalloc_cli.reports.result_data import result_to_dict
 from capalloc_cli.reports.wording import context_sentences, proof_words
 from tests.support.proving import tuned
 from tests.support.unbalanced import circuit_case, loss_kw, plain_opendss, script, voltages_pu

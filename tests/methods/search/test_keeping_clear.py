@@ -10,7 +10,7 @@ from capalloc_cli.methods.workflows.allocation import allocate
 from capalloc_cli.methods.workflows.studies import evaluate_plan, genetic_study
 from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.reports.resonance import keeping_clear_sentences
-from capalloc_cli.reports.result_json import result_to_dict
+from capalloc_cli.reports.result_data import result_to_dict
 from capalloc_cli.reports.wording import violation_words
 from tests.support.circuits import EXISTING_BANK, feeder, load_circuit
 from tests.support.proving import unenumerated
