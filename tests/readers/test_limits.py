@@ -45,10 +45,8 @@ def test_too_many_buses(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("style", [True, False, None])
-def test_too_many_values(style, monkeypatch):
+def test_too_many_values(style):
     text = yaml.safe_dump({"a": LINES[:50], "b": "x, " * 900}, default_flow_style=style, width=9999)
-    monkeypatch.setattr(yaml_text, "MAX_VALUES", 460)
-    assert len(yaml_text.parse_yaml(text, "a", [])["a"]) == 50
-    monkeypatch.setattr(yaml_text, "MAX_VALUES", 430)
+    assert len(yaml_text.parse_yaml(text, "a", [], max_values=460)["a"]) == 50
     with pytest.raises(InputError, match=r"^a: more than the limit of 430 values"):
-        yaml_text.parse_yaml("]" + text, "a", [])
+        yaml_text.parse_yaml("]" + text, "a", [], max_values=430)

@@ -3,7 +3,6 @@
 Scalars stay text (or None), and the schema converts each to the type of its key. So `1e-3` is a
 number where a number belongs, and buses called `NO` or `010` keep their names.
 
-
 A YAML parser makes several objects per value, which is most of the time taken to read a large
 case. A run of the plainest rows, `- {key: value}`, is JSON but for its quotes, so it is read as
 JSON and leaves one tagged item in the text. Should the parser not meet that item, the run was
@@ -13,7 +12,8 @@ inside a multi-line string, and the text is read as written.
 import json
 import re
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import yaml
@@ -38,7 +38,6 @@ _QUOTES_AND_COMMENTS = re.compile(r""""[^"\n]*+"|'[^'\n]*+'|#.*+""")
 _FENCED = re.compile(r"```\w*+(\n.*\n)```\s*+", re.DOTALL)
 
 ROWS_TAG = "!capalloc-rows"
-
 _MIN_RUN = 200
 _WORD = r"(?!null|Null|NULL)-?[\w.][\w.+/-]*+(?: [\w.+/-]++)*+"
 _PAIR = rf"[a-z][a-z_]{{0,40}}+: {_WORD}"
@@ -53,32 +52,34 @@ def without_pasting_marks(text: str) -> str:
     return text.replace("\xa0", " ")
 
 
-def parse_yaml(text: str, name: str, problems: list[Problem]) -> Any:
+def parse_yaml(
+    text: str,
+    name: str,
+    problems: list[Problem],
+    *,
+    loader: Any = _LOADER,
+    max_values: int = MAX_VALUES,
+) -> Any:
     """The document's data. Repeated keys are added to `problems`; worse errors are raised."""
-    if len(text) > MAX_VALUES and _least_values(text) > MAX_VALUES:
-        raise InputError(Problem(name, "", f"more than the limit of {MAX_VALUES:,} values"))
+    if len(text) > max_values and _least_values(text) > max_values:
+        raise InputError(Problem(name, "", f"more than the limit of {max_values:,} values"))
     if may_be_over_limit(text, "from"):
         bare = _COMMENT.sub("", text)
         check_bus_count((end.strip() for key in _BRANCH_ENDS for end in key.findall(bare)), name)
     rest, blocks = lift_rows(text)
     if blocks:
-        reader = _YamlReader(name, blocks)
-        try:
-            data = reader.read(rest)
-        except InputError:
-            pass  # reported below, from the text as it was written
-        else:
-            if not reader.blocks:
-                problems += reader.problems
+        with suppress(InputError):  # reported below, from the text as it was written
+            data, repeats = _YamlReader(name, blocks, max_values).read(rest, loader)
+            if not blocks:  # the parser met every run
+                problems += repeats
                 return data
-    reader = _YamlReader(name, {})
-    data = reader.read(text)
-    problems += reader.problems
+    data, repeats = _YamlReader(name, {}, max_values).read(text, loader)
+    problems += repeats
     return data
 
 
 def _least_values(text: str) -> int:
-    """By counting punctuation, which is a hundred times faster than parsing."""
+    """A lower bound from the punctuation, whose counting is a hundred times faster than parsing."""
     if any(mark in text for mark in "#'\""):
         text = _QUOTES_AND_COMMENTS.sub("x", text)
     count = text.count
@@ -87,10 +88,10 @@ def _least_values(text: str) -> int:
     return items + keys + max(keys, in_brackets)
 
 
-def find_lines(text: str, paths: Collection[KeyPath]) -> dict[KeyPath, int]:
+def find_lines(text: str, paths: Collection[KeyPath], loader: Any = _LOADER) -> dict[KeyPath, int]:
     """The line of each path, or of its nearest parent in the text."""
     wanted = {path[:end] for path in paths for end in range(1, len(path) + 1)}
-    found = {path: line for path, line in _positions(text) if path in wanted}
+    found = {path: line for path, line in _positions(text, loader) if path in wanted}
     lines = {}
     for path in paths:
         for end in range(1, len(path) + 1):
@@ -99,9 +100,9 @@ def find_lines(text: str, paths: Collection[KeyPath]) -> dict[KeyPath, int]:
     return lines
 
 
-def _positions(text: str) -> Iterator[tuple[KeyPath, int]]:
+def _positions(text: str, loader: Any) -> Iterator[tuple[KeyPath, int]]:
     path: list[Any] = []  # per open collection: the last index, or the key (None before a key)
-    for event in yaml.parse(text, _LOADER):
+    for event in yaml.parse(text, loader):
         if isinstance(event, yaml.CollectionEndEvent):
             path.pop()
         elif not isinstance(event, yaml.NodeEvent):
@@ -132,18 +133,20 @@ class _Open:
     values_before: int
 
 
+@dataclass
 class _YamlReader:
-    def __init__(self, name: str, blocks: dict[str, list[Any]]) -> None:
-        self.name = name
-        self.blocks = blocks
-        self.problems: list[Problem] = []
-        self.anchors: dict[str, tuple[Any, int]] = {}
-        self.values = 0
-        self.aliased_values = 0
+    name: str
+    blocks: dict[str, list[Any]]  # the lifted runs of rows; each is taken out as it is met
+    max_values: int
+    problems: list[Problem] = field(default_factory=list)
+    anchors: dict[str, tuple[Any, int]] = field(default_factory=dict)  # with their counts of values
+    values: int = 0
+    aliased_values: int = 0
 
-    def read(self, text: str) -> Any:
+    def read(self, text: str, loader: Any) -> tuple[Any, list[Problem]]:
+        """The data, and a problem for each repeated key."""
         try:
-            documents = self._documents(_LOADER(text))
+            documents = self._documents(loader(text))
         except yaml.YAMLError as error:
             raise InputError(*_syntax_problems(error, text, self.name)) from None
         except UnicodeError:
@@ -152,7 +155,7 @@ class _YamlReader:
         if len(documents) > 1:
             message = "holds several YAML documents; keep one case in a file, with no --- inside"
             raise InputError(Problem(self.name, "", message))
-        return documents[0] if documents else None
+        return documents[0] if documents else None, self.problems
 
     def _documents(self, loader: Any) -> list[Any]:
         top = _Open(None, [], None, 0)
@@ -183,7 +186,7 @@ class _YamlReader:
     def _scalar(self, event: Any) -> str | None:
         value = None if event.value in _NULLS and event.implicit[0] else event.value
         self.values += 1
-        if event.tag or self.values > MAX_VALUES:
+        if event.tag or self.values > self.max_values:
             self._check_start(event, 0)
         if event.anchor:
             self.anchors[event.anchor] = (value, 1)
@@ -197,8 +200,8 @@ class _YamlReader:
     def _check_start(self, event: Any, depth: int) -> None:
         if depth >= MAX_DEPTH:
             raise self._refusal(event, f"nested deeper than the limit of {MAX_DEPTH}")
-        if self.values > MAX_VALUES:
-            raise self._refusal(event, f"more than the limit of {MAX_VALUES:,} values")
+        if self.values > self.max_values:
+            raise self._refusal(event, f"more than the limit of {self.max_values:,} values")
         if event.tag and event.tag not in _STANDARD_TAGS:
             message = f"the tag {shown(event.tag)} is not read; quote text that starts with !"
             raise self._refusal(event, message)

@@ -208,3 +208,13 @@ def test_unsound_networks_are_refused(added, expected):
 def test_a_deep_chain_of_ties_needs_no_recursion():
     loaded = feeder(lines=[tie(bus + 1, bus) for bus in range(2, 5000)] + [tie(2, 5000)])
     assert (loaded.study.network.bus_count, loaded.study.network.branch_count) == (5001, 5000)
+
+
+@pytest.mark.slow
+def test_limit_on_buses():
+    buses = [{"bus": str(number)} for number in range(1_000_001)]
+    line = {"from": 0, "to": 1, "r_ohm": 1, "x_ohm": 1}
+    case = {"network": {"base_kv": 11, "sources": [{"bus": 0}], "buses": buses, "lines": [line]}}
+    assert "1,000,001 buses are more than the limit of 1,000,000" in refusal(
+        case_from_mapping, case
+    )

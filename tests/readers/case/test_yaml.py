@@ -5,20 +5,34 @@ import pytest
 import yaml
 
 from capalloc_cli.model.errors import InputError
-from capalloc_cli.readers.case import yaml_text
-from capalloc_cli.readers.case.yaml_text import lift_rows, parse_yaml
+from capalloc_cli.readers.case.yaml_text import ROWS_TAG, find_lines, lift_rows, parse_yaml
 from tests.support.loading import CASES, FEEDER, load_text, refusal
 
 
-@pytest.fixture(params=["CBaseLoader", "BaseLoader"])
-def either_parser(request, monkeypatch):
-    monkeypatch.setattr(yaml_text, "_LOADER", getattr(yaml, request.param, yaml.BaseLoader))
+def outcome(text, **options):
+    problems = []
+    try:
+        return parse_yaml(text, "case", problems, **options), problems
+    except InputError as error:
+        return str(error)
+
+
+def assert_same_without_libyaml(text):
+    """The two parsers word a syntax error differently, but it is on the same line."""
+    usual, in_python = outcome(text), outcome(text, loader=yaml.BaseLoader)
+    if isinstance(usual, str):
+        assert in_python.partition(" YAML at ")[0] == usual.partition(" YAML at ")[0]
+    else:
+        assert in_python == usual
+        paths = [("network", "lines", 1, "r_ohm"), ("network", "base_kv"), ("levels", 1, "name")]
+        assert find_lines(text, paths, yaml.BaseLoader) == find_lines(text, paths)
 
 
 @pytest.mark.parametrize("label", ["NO", "010", "1e3", "on", "1.10", "12:30", "2024-01-01", "São"])
-def test_labels_come_back_as_typed(tmp_path, either_parser, label):
+def test_labels_come_back_as_typed(tmp_path, label):
     text = FEEDER.replace("to: 3", f"to: {label}").replace("bus: 3", f"bus: {label}")
     assert load_text(tmp_path, text).study.network.buses.labels[2] == label
+    assert_same_without_libyaml(text)
 
 
 @pytest.mark.parametrize("number", ["6e-1", "6E-1", ".6", "+0.6", "'0.6'", "00.60"])
@@ -40,11 +54,12 @@ def test_text_pasted_from_a_page(tmp_path):
     assert "line 3, network.base_kv" in refusal(load_text, tmp_path, text.replace("11", "x"))
 
 
-def test_anchors_and_merges(tmp_path, either_parser):
+def test_anchors_and_merges(tmp_path):
     text = FEEDER.replace("- {from: 1", "- &cable {from: 1")
     text = text.replace("{from: 2, to: 3, r_ohm: 1.0, x_ohm: 0.7}", "{<<: *cable, from: 2, to: 3}")
     first, second = load_text(tmp_path, text).study.network.branches.impedance_pu
     assert first == second
+    assert_same_without_libyaml(text)
 
 
 @pytest.mark.parametrize(
@@ -84,8 +99,9 @@ def test_anchors_and_merges(tmp_path, either_parser):
         (FEEDER, "", "is empty"),
     ],
 )
-def test_faults_are_named_with_their_place(tmp_path, either_parser, old, new, expected):
+def test_faults_are_named_with_their_place(tmp_path, old, new, expected):
     assert expected in refusal(load_text, tmp_path, FEEDER.replace(old, new))
+    assert_same_without_libyaml(FEEDER.replace(old, new))
 
 
 def test_all_errors_of_a_file_come_together(tmp_path):
@@ -107,18 +123,21 @@ def test_a_flood_of_errors_is_cut_short(tmp_path):
     assert lines.endswith("and 400 more errors")
 
 
-def test_limits_on_nesting_and_aliases(tmp_path, either_parser):
-    assert "nested deeper" in refusal(load_text, tmp_path, "network: " + "[" * 100)
-    laughs = "a0: &a0 [x, x]\n" + "".join(
-        f"a{n}: &a{n} [{f'*a{n - 1}, ' * 9}]\n" for n in range(1, 12)
-    )
-    assert "aliases expand" in refusal(load_text, tmp_path, laughs)
-    assert "the alias *a" in refusal(load_text, tmp_path, "network: &a [*a]")
+LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [{f'*a{n - 1}, ' * 9}]\n" for n in range(1, 12))
 
 
-def test_limit_on_buses(tmp_path, monkeypatch):
-    monkeypatch.setattr("capalloc_cli.readers.builder.topology.MAX_BUSES", 2)
-    assert "3 buses are more than the limit of 2" in refusal(load_text, tmp_path, FEEDER)
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("network: " + "[" * 100, "nested deeper"),
+        (LAUGHS, "aliases expand"),
+        ("network: &a [*a]", "the alias *a"),
+    ],
+    ids=["nesting", "aliases", "loop"],
+)
+def test_limits_on_nesting_and_aliases(tmp_path, text, expected):
+    assert expected in refusal(load_text, tmp_path, text)
+    assert_same_without_libyaml(text)
 
 
 @pytest.mark.parametrize("head", ["rows:\n", "rows: |\n", "rows: 'a\n", "rows: a\n", "rows: [\n"])
@@ -134,21 +153,13 @@ def test_limit_on_buses(tmp_path, monkeypatch):
         "  '\nother:\n",
     ],
 )
-def test_the_fast_path_for_rows_changes_nothing(monkeypatch, head, odd):
+def test_the_fast_path_for_rows_changes_nothing(head, odd):
     run = "".join(f"  - {{from: {n}, to: b.{n}, r_ohm: 0.5}}\n" for n in range(200))
     text = head + run + odd + run
     assert lift_rows(head + run)[1]
-
-    def outcome():
-        problems = []
-        try:
-            return parse_yaml(text, "case", problems), problems
-        except InputError as error:
-            return str(error)
-
-    fast = outcome()
-    monkeypatch.setattr(yaml_text, "lift_rows", lambda text: (text, {}))
-    assert fast == outcome()
+    # A text that holds the fast path's own tag is read as it is written.
+    assert not lift_rows(f"# {ROWS_TAG}\n{text}")[1]
+    assert outcome(f"# rows\n{text}") == outcome(f"# {ROWS_TAG}\n{text}")
 
 
 _SCRAPS = [

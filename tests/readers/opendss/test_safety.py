@@ -89,11 +89,11 @@ def test_what_would_not_end_or_cannot_be_followed_is_refused(tmp_path, lines, wo
         load_circuit(tmp_path, feeder(end=lines))
 
 
-def test_files_that_double_at_each_step_are_cut_off(tmp_path, monkeypatch):
-    monkeypatch.setattr("capalloc_cli.readers.opendss.script.MAX_BYTES", 2**24)
+@pytest.mark.slow
+def test_files_that_double_at_each_step_are_cut_off(tmp_path):
     for step in range(40):
         write_circuit(tmp_path, f"Redirect {step + 1}.dss\n" * 2 * (step < 39), f"{step}.dss")
-    with pytest.raises(InputError, match="reads over 16 MiB"):
+    with pytest.raises(InputError, match="reads over 1,024 MiB"):
         load_circuit(tmp_path, feeder(end="Redirect 0.dss"))
 
 
