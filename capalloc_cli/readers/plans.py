@@ -40,6 +40,9 @@ _CURE = (
     'as in 12:200,61:200x2; for an existing bank, "move NAME to BUS", "remove NAME" or '
     '"retune NAME@LEVEL+LEVEL"; put a name that holds , : or + in double quotes ("A,1":200)'
 )
+_RESULT_CURE = "name a file that a study command wrote with --format json"
+
+T = TypeVar("T")
 
 
 def parse_plan(text: str) -> Plan:
@@ -151,13 +154,10 @@ def _quoted(name: str) -> str:
     return name if _PLAIN_NAME.fullmatch(name) else json.dumps(name, ensure_ascii=False)
 
 
-T = TypeVar("T")
-
-_RESULT_CURE = "name a file that a study command wrote with --format json"
-
-
 @dataclass(frozen=True)
 class SavedResult:
+    """A result that `--format json` wrote earlier."""
+
     name: str
     document: dict[str, Any]
 

@@ -28,7 +28,8 @@ from capalloc_cli.readers.rows import (
 FORMAT = 1
 MAX_ROWS = 4_000_000
 MAX_SCALE = 1000
-YEAR_HOURS, LEAP_YEAR_HOURS = 8760, 8784
+YEAR_HOURS = 8760
+LEAP_YEAR_HOURS = 8784
 DEFAULT_LEVEL_COUNT = 8
 DEFAULT_SIZE: Any = {"kvar": 150.0, "cost_per_kvar": 4.0}
 
@@ -38,9 +39,6 @@ SignedPrice = Annotated[float, Field(ge=-1e12, le=1e12)]
 Hours = Annotated[float, Field(ge=0, le=1e6)]
 Columns = str | list[str] | None
 DecimalMark = Literal["point", "comma"]
-
-# These are gone by the time the case is validated.
-TABLE_KEYS = ("file", "columns", "base_mva", "decimal", "sheet", "confirmed")
 
 
 class Section(BaseModel):
@@ -250,7 +248,7 @@ class CaseFile(Section):
 class TableKeys(Section):
     """How to read a table."""
 
-    columns: str | list[str] | None = Field(None, description="As --columns takes them.")
+    columns: Columns = Field(None, description="As --columns takes them.")
     base_mva: Positive | None = Field(None, description="Of impedances in per unit.")
     decimal: DecimalMark | None = None
     sheet: str | None = Field(None, description="Sheets or matrices, split by commas.")
@@ -311,7 +309,8 @@ class ProfileShapes(Section):
     levels: int = Field(DEFAULT_LEVEL_COUNT, ge=1, le=100)
 
 
-# These are gone by the time the case is validated.
+# The keys that name a file and say how to read it. They are gone once its rows are read in.
+TABLE_KEYS = ("file", *TableKeys.model_fields)
 PROFILE_FILE_KEYS = (
     "file",
     *(key for key in ProfileFile.model_fields if key not in ProfileSection.model_fields),

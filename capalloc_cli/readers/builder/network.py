@@ -283,8 +283,10 @@ def _check_bus_limits(buses: Columns, findings: Findings) -> None:
 
 
 def _existing_banks(topology: Topology) -> tuple[ExistingBank, ...]:
-    """A row with no name is `cap_BUS`; a repeat is numbered from 2. Dead buses' rows are left out,
-    but keep their names, so that closing a switch renames nothing."""
+    """A row with no name is `cap_BUS`; a repeat is numbered from 2.
+
+    Dead buses' rows are left out, but keep their names, so that closing a switch renames nothing.
+    """
     rows = zip(topology.tables["shunts"].rows, topology.bus_of["shunts"].tolist(), strict=True)
     capacitors = [(row, bus) for row, bus in rows if row["kvar"] > 0]
     given = {row.get("name") for row, _ in capacitors}

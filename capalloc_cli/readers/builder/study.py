@@ -92,7 +92,7 @@ def _check_distinct(values: Sequence[str], path: KeyPath, key: str, findings: Fi
 
 
 def check_levels_and_sizes(case: CaseFile, findings: Findings) -> None:
-    if not findings.failed:
+    if not findings.failed:  # a stand-in for a case with errors has made-up sizes
         sizes = [f"{size.kvar:.12g}" for size in case.banks.sizes]
         _check_distinct(sizes, ("banks", "sizes"), "kvar", findings)
     levels = case.levels or []
@@ -123,7 +123,10 @@ def named_buses(banks: BanksSection) -> Iterator[tuple[KeyPath, str]]:
 def candidate_buses(
     grid: Grid, banks: BanksSection, sites: Bools, can_take: Bools, why_not: str, findings: Findings
 ) -> Ints:
-    """The buses that the case names and that `can_take` a bank; or else the default `sites`."""
+    """The buses that the case names and that `can_take` a bank, or else the default `sites`.
+
+    Forbidden ones are left out. `why_not` words the note on named buses that can take none.
+    """
     if banks.candidates is not None:
         sites = can_take & _among(grid, banks.candidates)
         usable = set(compress(grid.bus_labels, sites))
@@ -134,8 +137,8 @@ def candidate_buses(
 
 def _among(grid: Grid, labels: Sequence[str]) -> Bools:
     """Per bus, whether one of the labels names it."""
-    named = set(map(grid.canonical_label, labels))
-    return np.array([label in named for label in grid.bus_labels], bool)
+    named = [grid.bus_index.get(grid.canonical_label(label), -1) for label in labels]
+    return np.isin(np.arange(grid.bus_count), named)
 
 
 def _bank_rules(banks: BanksSection, candidates: Ints) -> BankRules:

@@ -1,12 +1,13 @@
 """Which buses exist, at what base voltage, which branches join them, and which are supplied."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.words import counted, listed
@@ -19,25 +20,31 @@ _MOST_LABELS_COMPARED = 2_000_000
 
 
 class Columns:
-    """A list of rows, read a key at a time. A key that no row has costs nothing."""
+    """Lists of rows, end to end, read a key at a time. Only lists that have the key are read."""
 
-    def __init__(self, rows: Sequence[Row]) -> None:
-        self.rows = rows
+    def __init__(self, *lists: Sequence[Row]) -> None:
+        self.rows = list(chain(*lists))
+        self._lists = lists
 
     def __len__(self) -> int:
         return len(self.rows)
 
     @cached_property
-    def _keys(self) -> set[str]:
-        return set[str]().union(*self.rows)
+    def _keys(self) -> list[set[str]]:
+        return [set[str]().union(*rows) for rows in self._lists]
 
-    def values(self, key: str) -> list[Any]:
-        return [row.get(key) for row in self.rows]
+    def values(self, key: str, dtype: type = object) -> NDArray[Any]:
+        """None, or as a float NaN, where a row lacks the key."""
+        parts = [
+            np.array([row.get(key) for row in rows], dtype)
+            if key in keys
+            else np.full(len(rows), None if dtype is object else np.nan)
+            for rows, keys in zip(self._lists, self._keys, strict=True)
+        ]
+        return np.concatenate(parts)
 
     def numbers(self, key: str, default: float | Floats = np.nan) -> Floats:
-        if key not in self._keys:
-            return np.full(len(self), default, float)
-        numbers = np.array(self.values(key), float)
+        numbers = self.values(key, float)
         return np.where(np.isnan(numbers), default, numbers)
 
     def pairs(self, real_key: str, imaginary_key: str, default: float = np.nan) -> Complexes:
@@ -49,9 +56,7 @@ class Columns:
         return np.asarray(magnitude * np.exp(1j * angle), complex)
 
     def equal(self, key: str, value: object) -> Bools:
-        if key not in self._keys:
-            return np.zeros(len(self), bool)
-        return np.array([row.get(key) == value for row in self.rows], bool)
+        return np.asarray(self.values(key) == value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,16 +121,16 @@ def _components(count: int, first: Ints, second: Ints) -> Ints:
 
 def build_topology(network: NetworkSection, findings: Findings) -> Topology | None:
     tables = {kind: Columns(network.rows(kind)) for kind in ROW_TYPES}
-    branches = Columns(network.rows("lines") + network.rows("transformers"))
-    from_labels, to_labels = branches.values("from"), branches.values("to")
-    labels = _ordered_labels(tables["buses"].values("bus"), from_labels, to_labels)
+    branches = Columns(network.rows("lines"), network.rows("transformers"))
+    from_labels, to_labels = branches.values("from").tolist(), branches.values("to").tolist()
+    labels = _ordered_labels(tables["buses"].values("bus").tolist(), from_labels, to_labels)
     if not branches or len(labels) > MAX_BUSES:
         too_many = f"{len(labels):,} buses are more than the limit of {MAX_BUSES:,}"
         findings.add(("network",), too_many if branches else "has no lines; add some under `lines`")
         return None
     index = dict(zip(labels, range(len(labels)), strict=True))
 
-    def indices(names: list[str]) -> Ints:
+    def indices(names: Iterable[str]) -> Ints:
         return np.array([index.get(name, -1) for name in names], np.int64)
 
     bus_of = {k: indices(tables[k].values("bus")) for k in ("buses", "sources", *_DEVICES)}
@@ -219,6 +224,7 @@ def _check_supply(topology: Topology, island: Ints, findings: Findings) -> None:
 
 
 def _hint(suspects: list[str], topology: Topology, earlier_count: int) -> str | None:
+    """Only the first errors of a large network get one: each goes through all the labels."""
     if earlier_count * len(topology.labels) > _MOST_LABELS_COMPARED:
         return None
     return misspelling_hint(suspects, topology.labels)

@@ -112,7 +112,7 @@ def _is_index(key: str) -> bool:
 
 
 def study_overrides(path: str | Path | None) -> list[Override]:
-    """Its name is left out: each result is named after its own network."""
+    """The keys of a study file, but its name: each result is named after its own network."""
     if path is None:
         return []
     name, problems = str(path), list[Problem]()
@@ -329,10 +329,10 @@ def _top_level(mapping: Any, origins: Origins) -> dict[str, Any]:
     if version.isdecimal() and float(version) > FORMAT:
         message = f"{version} is newer than this capalloc reads ({FORMAT}); upgrade capalloc"
         raise InputError(Problem(origins.file, "format", message))
-    return _spelt_out(mapping)
+    return _in_full(mapping)
 
 
-def _spelt_out(mapping: Mapping[str, Any]) -> dict[str, Any]:
+def _in_full(mapping: Mapping[str, Any]) -> dict[str, Any]:
     """The case with short forms in full. A section left empty takes its defaults."""
     case = {k: v for k, v in mapping.items() if v is not None or k not in CaseFile.model_fields}
     for key in ("network", "profile"):
@@ -346,7 +346,7 @@ def _spelt_out(mapping: Mapping[str, Any]) -> dict[str, Any]:
 def _overridden(
     mapping: dict[str, Any], changes: list[Override], origins: Origins
 ) -> tuple[dict[str, Any], list[Override]]:
-    """With the changes that must wait until files have been read."""
+    """The changed case, and the changes that must wait until its files have been read."""
     waiting: list[Override] = []
     for change in changes:
         if change.changes_a_row:
@@ -354,7 +354,7 @@ def _overridden(
         else:
             waiting = [w for w in waiting if w.keys[: len(change.keys)] != change.keys]
             change.apply(mapping, origins)
-            mapping = _spelt_out(mapping)
+            mapping = _in_full(mapping)
     return mapping, waiting
 
 

@@ -28,6 +28,10 @@ from capalloc_cli.readers.schema import (
 )
 from capalloc_cli.readers.text import OpenFile, detect_encoding, is_workbook, read_bytes
 
+if TYPE_CHECKING:
+    from capalloc_cli.readers.tables.advising import Reader
+    from capalloc_cli.readers.tables.records import Records
+
 _PICKLE = "a pickle can run code, so it is not read; save the network with pandapower.to_json"
 _REFUSED = {
     **dict.fromkeys((".p", ".pkl", ".pickle"), _PICKLE),
@@ -46,10 +50,12 @@ _CASE_START = re.compile(r"(?:\s|#.*)*+\{")
 
 @dataclass(frozen=True)
 class Format:
+    """A kind of file that may be given in place of a case, or as its `network.file`."""
+
     name: str
     suffixes: tuple[str, ...]
     has_mark: Callable[[OpenFile, str], object]  # given the file's text, where no suffix tells
-    # None: the file gives no rows of a balanced network. Each reader is imported on use.
+    # None for a case and for a circuit, which give no rows. Each reader is imported on use.
     read: Callable[[OpenFile, TableOptions], ImportedNetwork] | None = None
     keys: tuple[str, ...] = ()  # of `network`, that say how to read it
 
@@ -149,10 +155,6 @@ def _check_converted(network: dict[str, Any], name: str) -> None:
         raise InputError(Question(name, "", message, (Setting("sheet", "bus,gen,branch"),)))
 
 
-if TYPE_CHECKING:
-    from capalloc_cli.readers.tables.advising import Reader
-    from capalloc_cli.readers.tables.records import Records
-
 # Stands in for a circuit, or a network that could not be read, while the rest is validated.
 NO_NETWORK = {"sources": [{"bus": "1"}]}
 NOT_FOR_CIRCUITS = "does not apply to an OpenDSS circuit; make the change in its script"
@@ -217,6 +219,7 @@ class Resolver:
         return None
 
     def _problems_with(self, network: dict[str, Any], answers: dict[str, str]) -> list[Problem]:
+        """Those that are left when the network is read with these values of its keys."""
         keys: dict[str, Any] = answers | {k: network[k] for k in ("confirmed",) if network.get(k)}
         if "source" in keys:
             keys["sources"] = [{"bus": keys.pop("source")}]
@@ -229,6 +232,7 @@ class Resolver:
         return trial.findings.problems
 
     def _network(self, network: dict[str, Any]) -> dict[str, Any]:
+        """The section with rows in place of its file and its tables."""
         own = {k: v for k, v in network.items() if k not in TABLE_KEYS and v is not None}
         tables = [kind for kind in ROW_TYPES if _is_reference(own.get(kind))]
         if not tables and network.get("file") is None:
@@ -398,7 +402,7 @@ class Resolver:
         return self._validated(NetworkFile, mapping, path).options()
 
     def _validated(self, section: type[_Keys], mapping: dict[str, Any], path: KeyPath) -> _Keys:
-        """Of the mapping's keys, those that the section has."""
+        """The section, from those of the mapping's keys that it has."""
         given = {
             key: value for key, value in _given(mapping).items() if key in section.model_fields
         }

@@ -42,15 +42,6 @@ _PRECEDENCE = {
 }
 _PREFIXES = ("+", "-", "~", "!")
 
-_HEADER_BYTES = 128
-_MATRIX, _COMPRESSED = 14, 15
-_NUMBER_TYPES = dict(
-    zip((1, 2, 3, 4, 5, 6, 7, 9, 12, 13), "i1 u1 i2 u2 i4 u4 f4 f8 i8 u8".split(), strict=True)  # noqa: SIM905
-)
-_STRUCT_CLASS, _OPAQUE_CLASS = 2, 17
-_NUMERIC_CLASSES = range(6, 16)
-_COMPLEX_FLAG = 0x800
-
 
 @dataclass(frozen=True)
 class Unknown:
@@ -129,7 +120,7 @@ class Interpreter:
         return token.text == text and not (token.after_space and self._in_brackets[-1])
 
     def _operator_precedence(self) -> int:
-        """Of the binary operator that comes next; -1 if none does."""
+        """The precedence of the binary operator that comes next; -1 if none does."""
         token = self.lexer.token
         may_be_sign = token.text in ("+", "-") and not self._follows_closely(token.text)
         if may_be_sign and not self.lexer.token_at(token.end).after_space:
@@ -272,6 +263,17 @@ def numeric(value: Value) -> Matrix:
         raise ScriptError("text or a struct cannot be used as numbers")
     return value
 
+
+_HEADER_BYTES = 128
+_MATRIX = 14
+_COMPRESSED = 15
+_NUMBER_TYPES = dict(
+    zip((1, 2, 3, 4, 5, 6, 7, 9, 12, 13), "i1 u1 i2 u2 i4 u4 f4 f8 i8 u8".split(), strict=True)  # noqa: SIM905
+)
+_STRUCT_CLASS = 2
+_OPAQUE_CLASS = 17
+_NUMERIC_CLASSES = range(6, 16)
+_COMPLEX_FLAG = 0x800
 
 _OTHER = Unknown(ScriptError("is not a matrix of numbers"))
 

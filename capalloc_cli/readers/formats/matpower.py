@@ -25,8 +25,8 @@ _NOT_MODELLED = {
         "unbalanced three-phase elements",
     ),
 }
-_USED_FIELDS = frozenset(("baseMVA", *_LEAST_COLUMNS, *_NOT_MODELLED))
 _CASE_FIELDS = frozenset(("baseMVA", *_LEAST_COLUMNS))
+_USED_FIELDS = _CASE_FIELDS.union(_NOT_MODELLED)
 _NARROW = 10  # a bus matrix with fewer columns is no slip of the pen
 _FIRST_BUS_ROW = re.compile(
     r"bus(?<!\wbus)[ \t]*+=[ \t]*+\[(?:\s|%.*+|\.\.\.)*+([-+0-9.,eE \t]++)[;\n%]"

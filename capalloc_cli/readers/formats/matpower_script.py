@@ -244,25 +244,25 @@ class MatpowerScript:
         self._interpreter.variables.update(zip(names, map(scalar, values), strict=False))
 
     def _assign(self, path: list[str]) -> None:
-        lexer, evaluator = self._lexer, self._interpreter
+        lexer, interpreter = self._lexer, self._interpreter
         target = self._fetch(path) if lexer.token.text != "=" else None
         if lexer.token.text in STATEMENT_ENDS and target is not None:
             return  # the statement only displays a variable
         if lexer.token.text != "=" and (lexer.token.text != "(" or target is None):
             raise ScriptError(f"{'.'.join(path)!r} could change the data: {_CURE}")
         if lexer.accept("="):
-            value = evaluator.expression()
+            value = interpreter.expression()
         else:
             assert target is not None
             matrix = numeric(target)
-            indices = evaluator.indices(matrix)
+            indices = interpreter.indices(matrix)
             lexer.expect("=")
             is_deletion = lexer.token.text == "[" and lexer.token_at(lexer.token.end).text == "]"
-            value = numeric(evaluator.expression())
+            value = numeric(interpreter.expression())
             if is_deletion and value.size == 0:
-                value = evaluator.calculator.delete(matrix, indices)
+                value = interpreter.calculator.delete(matrix, indices)
             else:
-                value = evaluator.calculator.assign(matrix, indices, value)
+                value = interpreter.calculator.assign(matrix, indices, value)
         self._expect_statement_end()
         self._store(path, value)
 

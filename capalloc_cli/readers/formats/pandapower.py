@@ -66,7 +66,7 @@ class Conversion:
         return label
 
     def angle(self, degrees: float) -> float:
-        """Of a source or a winding. A tap's angle counts whatever the options say."""
+        """A source's or a winding's angle, or 0 if the options ignore those. A tap's is kept."""
         return degrees if self.options.get("calculate_voltage_angles", True) else 0
 
     def switch_state(self, from_open: bool, to_open: bool, *, by_switch: bool = True) -> Row:

@@ -219,7 +219,7 @@ def _set_apart(survey: CircuitSurvey) -> tuple[list[Group], CircuitSurvey]:
 def _existing_banks(
     groups: list[Group], survey: CircuitSurvey, topology: CircuitTopology
 ) -> Iterator[ExistingBank]:
-    """One for each capacitor on a live bus. Those of a group share its output by their sizes."""
+    """A bank for each capacitor on a live bus. A group's share its output by their sizes."""
     solved = dict(zip(survey.node_names, survey.node_kv, strict=True))
     for names, bus, nodes, siemens in groups:
         if not topology.live.get(bus, set()).intersection(nodes):
@@ -344,7 +344,7 @@ def _summary(grid: Grid, survey: CircuitSurvey) -> str:
 def _warnings(
     grid: Grid, survey: CircuitSurvey, topology: CircuitTopology
 ) -> tuple[list[str], list[str]]:
-    """Those that put the whole answer in doubt, and the others."""
+    """The warnings that put the whole answer in doubt, and the others."""
     cautions, others = [], _misrated_banks(grid)
     if survey.tripped:
         cautions.append(f"{trip_words(survey.tripped)} {_TRIPS}, and stays open; {_CHECK_TRIPS}.")

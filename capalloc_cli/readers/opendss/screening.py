@@ -126,7 +126,7 @@ class Objects:
         )
 
     def command(self, statement: Statement, follows_object: bool) -> str | None:
-        """`follows_object` says that the command before came from here too."""
+        """None if nothing is left to run. `follows_object`: the last command came from here."""
         kind, verb = statement.kind, statement.verb
         key = kind, statement.name.lower()
         if not self.passes(kind):
@@ -159,7 +159,7 @@ class Objects:
         return " ".join([start, *settings])
 
     def settings(self, statement: Statement) -> list[str]:
-        """Each as `name=value`, with the name in full."""
+        """The statement's properties that may pass, each as `name=value` with the name in full."""
         kind, renamed = statement.kind, self.script.renamed
         names = self.script.vocabulary.properties["vsource" if kind == "circuit" else kind]
         words = names.spell_out(language.current_names(kind, statement.words, renamed), f"a {kind}")
@@ -439,7 +439,7 @@ def _needs_meters(statement: Statement) -> bool:
 
 
 def _needed_shapes(script: DssScript, shapes: str | None) -> set[str]:
-    """Those that the study may follow, and those that give kW in place of a multiplier."""
+    """The shapes that the study may follow, and those that give kW in place of a multiplier."""
     final, defined, needed = Clock(), {"default"}, set()
     for statement in script.statements:
         with blaming(statement.file, statement.line):

@@ -29,6 +29,11 @@ from capalloc_cli.readers.opendss.language import (
 )
 from capalloc_cli.readers.text import decode_text, read_bytes
 
+MAX_LINES = 2_000_000
+MAX_DEPTH = 50
+_CONTINUATIONS = ("more", "m", "~")
+_ON_AN_OBJECT = ("new", "edit", "batchedit", "select", "open", "close", "enable", "disable")
+_WATCHERS = ("monitor", "energymeter", "sensor")
 MAX_BYTES = 2**30  # of all files together, each counted as often as it is read
 _LEAST_BYTES = 2**15  # what even an empty file counts for
 _MAX_PATH_PARTS = 100
@@ -232,7 +237,7 @@ def _text_columns(
 
 
 def coordinates_file(path: Path, files: Files) -> tuple[dict[str, tuple[float, float]], list[int]]:
-    """By bus; and the lines that give no position, other than a header."""
+    """Each bus's x and y; and the lines, other than a header, that give no position."""
     found, unread = {}, []
     for number, line in enumerate(files.lines(path), 1):
         row = [value for _, value in split(line)[0]]
@@ -259,13 +264,6 @@ def whole_number(text: str) -> int:
 
 def is_yes(text: str) -> bool:
     return text[:1].lower() in ("y", "t")
-
-
-MAX_LINES = 2_000_000
-MAX_DEPTH = 50
-_CONTINUATIONS = ("more", "m", "~")
-_ON_AN_OBJECT = ("new", "edit", "batchedit", "select", "open", "close", "enable", "disable")
-_WATCHERS = ("monitor", "energymeter", "sensor")
 
 
 @dataclass(slots=True)
@@ -354,7 +352,7 @@ class DssScript:
         self.statements.append(statement)
 
     def _verb(self, statement: Statement) -> str:
-        """Takes it off the words. `Line.a.r1=2` is short for `Edit Line.a r1=2`."""
+        """The verb, taken off the words. `Line.a.r1=2` is short for `Edit Line.a r1=2`."""
         name, value = statement.words[0]
         if name and name.lower() != "command":
             target, _, key = self._variables.put_in(name).rpartition(".")
@@ -408,7 +406,7 @@ class DssScript:
                 self._active = value.lower(), ""
 
     def _clear(self) -> None:
-        """The base frequency is the one setting that outlives it."""
+        """The base frequency is the one setting that outlives `Clear`."""
         frequencies = [
             Statement("set", [word], old.file, old.line, old.folder)
             for old in self.statements

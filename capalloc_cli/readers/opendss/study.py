@@ -185,6 +185,8 @@ def _with_shapes(
 
 
 class Curve(NamedTuple):
+    """A load shape."""
+
     hours: Floats  # of each point
     is_even: bool
     values: Complexes  # for kW and for kvar
@@ -258,7 +260,7 @@ def _run_of_time(mode: Mode, clock: Clock, followers: Followers) -> Shapes:
 def _power_kva(
     groups: dict[str, list[complex]], curves: dict[str, Curve], run: Shapes
 ) -> Complexes:
-    """Per step, at nominal voltage."""
+    """The groups' total power at each step of the run, at nominal voltage."""
     hours = np.arange(1, run.step_count + 1, dtype=np.float64) * run.step_hours
     total = np.zeros(len(hours), complex)
     for name, powers in groups.items():
@@ -279,7 +281,7 @@ def _power_kva(
 def _representative_steps(
     followers: Followers, run: Shapes, level_count: int
 ) -> tuple[tuple[Level, ...], Profile]:
-    """Each level is a real step. The extremes are among them."""
+    """Levels that are real steps of the run, the extremes among them; and the whole run."""
     load = _power_kva(followers.loads, followers.curves, run)
     generation = _power_kva(followers.generators, followers.curves, run).real
     rated_load = sum(map(sum, followers.loads.values()), 0j)

@@ -87,7 +87,7 @@ class CircuitSurvey:
     regulators: set[str]  # transformers, with their class
     controlled_capacitors: set[str]
     timed_banks: dict[str, str]  # by the controller's name
-    solar: dict[str, tuple[str, ...]]  # and generators with shapes: the modes that move each
+    solar: dict[str, tuple[str, ...]]  # by PV system or generator with shapes, their modes
     storage: list[str]
     load_multiplier: float
     year: int  # of load growth
@@ -111,7 +111,7 @@ class CircuitSurvey:
 
 
 def take_survey(dss: Any) -> CircuitSurvey:
-    """On a copy, since it changes the circuit."""
+    """Run it on a copy of the engine, since it changes the circuit."""
     circuit, element = dss.Circuit, dss.CktElement
     if any(kind.Count() for kind in (dss.SwtControls, dss.Fuses, dss.Relays, dss.Reclosers)):
         # These act only in a solution.

@@ -36,6 +36,8 @@ _T = TypeVar("_T")
 
 
 class Reached(NamedTuple):
+    """What the path from its source gives a bus."""
+
     rated_kv: float  # line to line, by the source or the transformer that feeds it
     is_grounded: bool
     distance_km: float
@@ -56,7 +58,7 @@ class CircuitTopology:
     measured: dict[str, dict[int, int]]  # by bus and phase, the phase it is measured to, or 0
 
     def live_share(self, terminal: Terminal) -> float:
-        """Of the phases that a load or a bank is connected to."""
+        """The share of the phases that a load or a bank is connected to that are live."""
         live = self.live.get(terminal.bus, set())
         connected = [node for node in terminal.nodes if node in PHASES or node in live]
         return sum(node in live for node in connected) / max(len(connected), 1)
@@ -109,7 +111,7 @@ def trace(survey: CircuitSurvey) -> CircuitTopology:
 def _groundings(
     survey: CircuitSurvey, reached: dict[str, Reached], live_kv: dict[str, dict[int, complex]]
 ) -> dict[str, Grounding]:
-    """Of the buses that are not on a system with a grounded neutral."""
+    """The grounding of each bus that is not on a system with a grounded neutral."""
     grounded, found = _with_grounded_neutral(survey, reached), dict[str, Grounding]()
     for bus, here in reached.items():  # each comes after the one that feeds it
         phases_kv = [kv for node, kv in live_kv.get(bus, {}).items() if node in PHASES]
@@ -129,7 +131,7 @@ def _groundings(
 
 
 def _with_grounded_neutral(survey: CircuitSurvey, reached: dict[str, Reached]) -> set[str]:
-    """By what feeds them, or by a grounding transformer anywhere on their lines."""
+    """The buses grounded by what feeds them, or by a grounding transformer on their lines."""
     at_bus = survey.branches_at
     grounded = [bus for bus, here in reached.items() if here.is_grounded]
     for branch in survey.branches:
@@ -149,7 +151,7 @@ def _with_grounded_neutral(survey: CircuitSurvey, reached: dict[str, Reached]) -
 
 
 def _wired_nodes(survey: CircuitSurvey) -> set[_Node]:
-    """Those with a way to a source. An open phase has none, whatever voltage it picks up."""
+    """The nodes with a path to a source. An open phase has none, whatever voltage it picks up."""
     joined: dict[_Node, list[_Node]] = defaultdict(list)
     for branch in survey.branches:
         ends = [[(bus, node) for node in nodes] for bus, nodes in branch.terminals.values()]
@@ -181,7 +183,7 @@ def _reachable(starts: Iterable[_T], neighbours: Callable[[_T], Iterable[_T]]) -
 
 
 def _walk(survey: CircuitSurvey) -> dict[str, Reached]:
-    """By the shortest way, through as few transformers as possible."""
+    """Each bus as it is reached by the shortest path through the fewest transformers."""
     at_bus = survey.branches_at
     waiting = [
         (0, 0.0, s.terminal.bus, Reached(s.base_kv, s.is_grounded, 0.0, s.base_kv))
