@@ -41,10 +41,6 @@ class Advice(Problem):
         return "\n".join((*self.preview, f"try the options {command_line(words)}"))
 
 
-def advice(*options: tuple[str, str], preview: Iterable[str] = ()) -> Advice:
-    return Advice("", "", "", options, tuple(preview))
-
-
 def choice(*values: str) -> str:
     return f"<{'|'.join(dict.fromkeys(values))}>"
 

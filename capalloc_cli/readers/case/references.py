@@ -29,7 +29,7 @@ from capalloc_cli.readers.schema import (
 from capalloc_cli.readers.text import OpenFile, detect_encoding, is_workbook, read_bytes
 
 if TYPE_CHECKING:
-    from capalloc_cli.readers.tables.advising import Reader
+    from capalloc_cli.readers.tables.advice import Reader
     from capalloc_cli.readers.tables.records import Records
 
 _PICKLE = "a pickle can run code, so it is not read; save the network with pandapower.to_json"
@@ -211,7 +211,7 @@ class Resolver:
         except _Unreadable:
             pass
         if own := problems[count_before:]:
-            from capalloc_cli.readers.tables.advising import advised
+            from capalloc_cli.readers.tables.advice import advised
 
             columns = self._table_options(network or {}, ()).get("columns")
             is_small = self.byte_count <= _MOST_BYTES_TO_READ_AGAIN

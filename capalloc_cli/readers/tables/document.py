@@ -25,7 +25,7 @@ from capalloc_cli.readers.tables.sheets import (
     split_complex_columns,
     split_text,
 )
-from capalloc_cli.readers.tables.table import BUS_KEYS, Table
+from capalloc_cli.readers.tables.table import BUS_KEYS, Answer, Table, asking
 from capalloc_cli.readers.tables.workbook import read_workbook
 from capalloc_cli.readers.text import CODE_PAGES, decode_text, detect_encoding, is_workbook
 
@@ -66,10 +66,9 @@ class Document:
         is_script = self.name.lower().endswith(".m")
         if _AMPL.search(start):
             return read_ampl(text, self.name)
-        if (is_script and "[" in text) or _MATLAB.search(start):
-            sheets = read_typed_matrices(text, self.name)
-            if sheets:
-                return sheets
+        is_matlab = (is_script and "[" in text) or _MATLAB.search(start)
+        if is_matlab and (sheets := read_typed_matrices(text, self.name)):
+            return sheets
         self.text = text if not is_script or _BARE_NUMBERS.search(start) else ""
         return []
 
@@ -130,17 +129,19 @@ class Document:
             found[sheet] = replace(orders.get(sheet, ColumnNames()), pairs=pairs)
         return found
 
-    def no_header_problem(self, needed: Collection[str]) -> Problem:
+    def no_header(self, needed: Collection[str], answers: Sequence[Answer]) -> InputError:
         sheet = self.other_sheets[0] if self.other_sheets else self.tables[0].sheet
         message = f"found no header that names {', '.join(needed)}"
         cure = "name the columns with --columns"
         if sheet.layout == "matrix":
             held = listed([other.name for other in self.other_sheets]) or sheet.name
-            return Problem(sheet.file, "", f"{message} in the comments above {held}; {cure}")
+            message = f"{message} in the comments above {held}; {cure}"
+            return InputError(asking(Problem(sheet.file, "", message), *answers))
         filled = [(number, row) for number, row in enumerate(sheet.rows[:500], 1) if any(row)]
         number, row = max(filled[:10], key=lambda pair: sum(map(bool, pair[1])), default=(1, []))
-        shown = ", ".join(str(cell) for cell in row[:50] if cell != "")[:100]
-        return sheet.problem(number, f"{message} (this row is {shown!r}); {cure}")
+        cells = ", ".join(str(cell) for cell in row[:50] if cell != "")[:100]
+        message = f"{message} (this row is {cells!r}); {cure}"
+        return InputError(asking(sheet.problem(number, message), *answers))
 
 
 def _names_of(sheet: Sheet) -> set[str]:

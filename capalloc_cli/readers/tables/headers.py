@@ -49,6 +49,19 @@ _PHASES = {
 # Symbols of shunts, injections and load models: Bsh, Yc, Qinj, B/2, kp.
 _WEIGHTY_SYMBOL = re.compile(r"[pqbgyc]_?(?:s|sh|c|ch|comp|inj|per_2)|y|k[zipq][pq]?|n[pq]")
 _LEGEND = re.compile(r"\b([01])\s*+[-=:]\s*+([^\W\d]++)|([^\W\d]++)\s*+=\s*+([01])\b")
+_WHOLE_HEADERS = {
+    header: key
+    for key, names in {
+        "from": "da_barra do_no del_nodo del_nudo",
+        "to": "al_nodo al_nudo",
+        "name": "name nome nombre",
+        "model": "load_model modelo_de_carga",
+        "open_at": "open_at",
+        BUS_TYPE: "bus_type",
+        BUS_VOLTAGE: "v_pu vm vm_pu vg u_pu voltage_magnitude_pu tensao_pu tension_pu",
+    }.items()
+    for header in names.split()
+}
 _POWER_KEYS = {"kw": "p_kw", "kwh": "p_kw", "kvar": "q_kvar", "kva": APPARENT_POWER}
 _ONE_WORD_QUANTITIES = (
     (words.RESISTANCE, "r_ohm", ("ohm", "pu")),
@@ -95,7 +108,7 @@ class Meaning:
 
 
 def plain_words(text: str) -> list[str]:
-    """Lower case, no accents, symbols spelt out."""
+    """Lower case, no accents, symbols written out."""
     text = words.in_english(unicodedata.normalize("NFKC", text)).casefold()
     for pattern, spelling in _SPELLINGS:
         text = re.sub(pattern, spelling, text)
@@ -110,45 +123,30 @@ def meaning_of(header: str) -> Meaning:
         return Meaning(UNKNOWN)
     if meaning := _meaning_by_legend(header):
         return meaning
-    spelt = plain_words(header)
-    if (phases := phases_in(spelt)) and (meaning := _meaning_for_phases(spelt, phases)):
+    plain = plain_words(header)
+    if (phases := phases_in(plain)) and (meaning := _meaning_for_phases(plain, phases)):
         return meaning
-    terms = [part for word in spelt for part in _parts(word)]
+    terms = [part for word in plain for part in _parts(word)]
     if not terms or header.lower() == SKIPPED or words.HARMLESS.intersection(terms):
         return Meaning(SKIPPED if header else UNKNOWN)
-    key = "_".join(spelt)
-    if key in ("open_at", BUS_TYPE, BUS_VOLTAGE):
-        return Meaning(key)
-    if key in ("load_model", "modelo_de_carga"):
-        return Meaning("model")
-    if key in ("vm", "vm_pu", "vg", "u_pu", "voltage_magnitude_pu", "tensao_pu", "tension_pu"):
-        return Meaning(BUS_VOLTAGE)
-    if words.BUS.intersection(terms) and set(terms) - words.BUS - words.FILLERS in (
-        {"type"},
-        {"tipo"},
-    ):
+    key = "_".join(plain)
+    if key in _WHOLE_HEADERS:
+        return Meaning(_WHOLE_HEADERS[key])
+    beside_bus = set(terms) - words.BUS - words.FILLERS
+    if words.BUS.intersection(terms) and beside_bus in ({"type"}, {"tipo"}):
         return Meaning(BUS_TYPE)
     if _ENDS.fullmatch(key):
         return Meaning(ENDS)
-    if key in ("da_barra", "do_no", "del_nodo", "del_nudo"):
-        return Meaning("from")
-    if key in ("al_nodo", "al_nudo"):
-        return Meaning("to")
-    if key in ("name", "nome", "nombre"):
-        return Meaning("name")
     if key in ("from_kv", "to_kv", "rated_kv", "rated_kva", "max_from_a", "max_to_a"):
-        return Meaning(key, spelt[-1])
+        return Meaning(key, plain[-1])
     if meaning := _bus_meaning(terms) or _quantity_meaning(terms):
         return meaning
     if key in _CASE_KEYS:
         return Meaning(key)
     units = {words.UNITS[term][0] for term in terms if term in words.UNITS} - {"a", "km", "pu"}
-    symbol = "_".join(word for word in spelt if word not in words.UNITS)
-    if (
-        units
-        or (words.WEIGHTY | words.LOAD).intersection(terms)
-        or _WEIGHTY_SYMBOL.fullmatch(symbol)
-    ):
+    symbol = "_".join(word for word in plain if word not in words.UNITS)
+    has_weighty_word = (words.WEIGHTY | words.LOAD).intersection(terms)
+    if units or has_weighty_word or _WEIGHTY_SYMBOL.fullmatch(symbol):
         return Meaning(WEIGHTY)
     return Meaning(SKIPPED if set(terms) <= words.TIME | words.FILLERS | words.PER else UNKNOWN)
 

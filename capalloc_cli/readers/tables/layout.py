@@ -13,10 +13,7 @@ from itertools import islice
 
 from capalloc_cli.model.errors import InputError
 from capalloc_cli.readers.tables import headers, vocabulary
-from capalloc_cli.readers.tables.headers import (
-    plain_words,
-    stacked_headers,
-)
+from capalloc_cli.readers.tables.headers import plain_words, stacked_headers
 from capalloc_cli.readers.tables.matrices import spaced_name
 from capalloc_cli.readers.tables.naming import Column, ColumnNames, matpower_header
 from capalloc_cli.readers.tables.sheets import (

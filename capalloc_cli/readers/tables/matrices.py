@@ -4,12 +4,12 @@ import re
 from bisect import bisect
 from collections import Counter
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
 from capalloc_cli.model.errors import InputError, Problem
-from capalloc_cli.readers.formats.matlab import Interpreter, Struct, read_mat_file
+from capalloc_cli.readers.formats.matlab import Interpreter, read_mat_file
 from capalloc_cli.readers.formats.matlab_values import (
     STATEMENT_ENDS,
     FatalScriptError,
@@ -28,6 +28,8 @@ from capalloc_cli.readers.tables.sheets import (
     comment_as_headers,
     parts_of_complex,
 )
+
+_Matrices = dict[str, tuple[Matrix, Context]]  # by name
 
 _WORD_START = re.compile(r"(?<=[a-z]{2})(?=[A-Z])")
 _WIDEST_DEVICE = 3
@@ -52,7 +54,7 @@ _WORD = re.compile(r""""[^"\n]*+"|'[^'\n]*+'|[^\s,()\[\]]++""")
 _INDEX_HEADERS = {1: ["bus"], 2: ["from", "to"], 3: ["no.", "from", "to"]}
 
 
-def _sheets_of(file: str, matrices: dict[str, tuple[Matrix, Context]]) -> list[Sheet]:
+def _sheets_of(file: str, matrices: _Matrices) -> list[Sheet]:
     check_size(file, 0, sum(matrix.size for matrix, _ in matrices.values()))
     tables = {name: pair for name, pair in matrices.items() if 1 not in pair[0].shape}
     joined = _joined_vectors({name: pair for name, pair in matrices.items() if name not in tables})
@@ -89,9 +91,7 @@ def _sheet(file: str, name: str, matrix: Matrix, context: Context) -> Sheet:
     return Sheet(file, name, rows, "matrix", context=context)
 
 
-def _joined_vectors(
-    vectors: dict[str, tuple[Matrix, Context]],
-) -> dict[str, tuple[Matrix, Context]]:
+def _joined_vectors(vectors: _Matrices) -> _Matrices:
     """Vectors with names such as from, to, R and X are a table's columns.
 
     Loads with no vector of buses have one for each bus, where those are numbered 1, 2, 3...
@@ -116,38 +116,30 @@ def _joined_vectors(
             columns = {"bus": buses, **columns} if columns and is_numbered else {}
         if len(columns) > 1:
             contexts = [vectors[name][1] for name in names]
-            joined[title] = (
-                np.column_stack(list(columns.values())),
-                Context(
-                    headers=[list(columns)],
-                    titles=[text for context in contexts for text in context.titles],
-                    scalars=contexts[0].scalars,
-                    changed_at=next(filter(None, (c.changed_at for c in contexts)), None),
-                    formula=max(context.formula for context in contexts),
-                ),
+            context = Context(
+                headers=[list(columns)],
+                titles=[text for context in contexts for text in context.titles],
+                scalars=contexts[0].scalars,
+                changed_at=next(filter(None, (c.changed_at for c in contexts)), None),
+                formula=max(context.formula for context in contexts),
             )
+            joined[title] = (np.column_stack(list(columns.values())), context)
     return joined
 
 
 def read_saved_matrices(content: bytes, file: str) -> list[Sheet]:
-    variables = read_mat_file(content, file)
-    flat: Struct = {}
-    for name, value in variables.items():
-        flat |= (
-            {f"{name}.{k}": v for k, v in value.items()}
-            if isinstance(value, dict)
-            else {name: value}
-        )
-    arrays = {name: value for name, value in flat.items() if isinstance(value, np.ndarray)}
+    arrays: dict[str, Matrix] = {}
+    for name, value in read_mat_file(content, file).items():
+        fields = {f"{name}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {}
+        arrays |= {k: v for k, v in (fields or {name: value}).items() if isinstance(v, np.ndarray)}
     context = Context(scalars={n: float(v.real.item()) for n, v in arrays.items() if v.size == 1})
     return _sheets_of(file, {name: (v, context) for name, v in arrays.items() if v.size > 1})
 
 
 def read_typed_matrices(text: str, file: str) -> list[Sheet]:
-    reader = _Reader(text, file)
     with np.errstate(all="ignore"):
-        reader.read()
-    return _sheets_of(file, reader.matrices)
+        matrices = _MatlabReader(text, file).read()
+    return _sheets_of(file, matrices)
 
 
 def _first_formula(source: str) -> str:
@@ -159,17 +151,17 @@ def _first_formula(source: str) -> str:
     return _CELL_BREAK.split(before)[-1] + _CELL_BREAK.split(after)[0]
 
 
-class _Reader:
+class _MatlabReader:
     def __init__(self, text: str, file: str) -> None:
         self._file = file
         self._scanner = Lexer(text)
         self._interpreter = Interpreter(self._scanner, reads_complex=True)
         self._scalars: dict[str, float] = {}
-        self._latest: dict[str, str] = {}  # each variable's newest entry in `matrices`
+        self._latest: dict[str, Context] = {}  # of each variable's newest matrix
         self._opening: list[str] = []  # the comments before the first matrix, which may be of all
-        self.matrices: dict[str, tuple[Matrix, Context]] = {}
+        self.matrices: _Matrices = {}
 
-    def read(self) -> None:
+    def read(self) -> _Matrices:
         scanner = self._scanner
         try:
             while scanner.token.kind != "eof":
@@ -183,6 +175,7 @@ class _Reader:
                 scanner.skip_statement()
         except FatalScriptError as error:
             raise InputError(self._problem(error)) from None
+        return self.matrices
 
     def _problem(self, error: ScriptError) -> Problem:
         line = self._scanner.line_of(error.offset or self._scanner.token.start)
@@ -207,9 +200,8 @@ class _Reader:
             elif self._matrix(name, start, is_scaled=bool(factor)):
                 return
         if name in self._latest:
-            matrix, context = self.matrices[self._latest[name]]
-            line = context.changed_at or scanner.line_of(start)
-            self.matrices[self._latest[name]] = (matrix, replace(context, changed_at=line))
+            context = self._latest[name]
+            context.changed_at = context.changed_at or scanner.line_of(start)
 
     def _scalar(self, name: str) -> None:
         with suppress(ScriptError, TypeError):  # the latter where a complex number does not fit
@@ -249,8 +241,8 @@ class _Reader:
     def _keep(self, name: str, matrix: Matrix, context: Context) -> None:
         """A variable that is typed again is another matrix: the file may hold several feeders."""
         entry = f"{name}#{self._scanner.line_of(self._scanner.token.start)}"
-        self._latest[name] = entry = entry if name in self._latest else name
-        self.matrices[entry] = (matrix, context)
+        self.matrices[entry if name in self._latest else name] = (matrix, context)
+        self._latest[name] = context
 
     def _context(self, start: int, opening: int, inside: str, width: int) -> Context:
         source, offsets = self._scanner.source, self._interpreter.row_offsets
@@ -280,69 +272,61 @@ class _Reader:
         return Context(headers, titles, remarks, self._scalars)
 
 
-@dataclass
-class _Block:
-    name: str
-    index_width: int
-    parameters: list[str]
-    rows: list[Row]
-    titles: list[str] = field(default_factory=list)
-    remarks: dict[int, str] = field(default_factory=dict)
-    error: Problem | None = None
-
-
 def read_ampl(text: str, file: str) -> list[Sheet]:
     """Blocks over the same buses, or the same lines, are one sheet."""
     check_size(file, text.count("\n"), 0)
     code = _AMPL_COMMENT.sub(lambda comment: " " * len(comment[0]), text)
     scalars: dict[str, float] = {}
-    blocks: dict[object, _Block] = {}
+    changes = {change[1]: change.start() for change in _CHANGE.finditer(code)}
+    sheets: dict[object, Sheet] = {}
     opening: list[str] | None = None
     end = 0
     for match in _BLOCK.finditer(code):
-        comments = _AMPL_COMMENT.findall(text, end, match.end(1))[-20:]
+        comments = _AMPL_COMMENT.findall(text, end, match.end(1))[-_MOST_COMMENTS:]
         opening, end = comments if opening is None else opening, match.end()
         values = _WORD.findall(match[2])
         if len(values) == 1 and isinstance(value := _cell(values[0], ""), float):
             scalars[match[1].strip(": \t\n")] = value
         elif block := _block(match, text, file):
-            block.titles = list(dict.fromkeys(opening + comments))
-            index = tuple(tuple(row[: block.index_width]) for row in block.rows)
-            first = blocks.setdefault(block.error or index, block)
-            if first is not block:
-                first.parameters += block.parameters
-                first.titles += block.titles
-                for row, more in zip(first.rows, block.rows, strict=True):
-                    row += more[block.index_width :]
-    changes = {change[1]: change.start() for change in _CHANGE.finditer(code)}
-    return [_param_sheet(block, file, scalars, changes, code) for block in blocks.values()]
+            sheet, width = block
+            index = tuple(tuple(row[:width]) for row in sheet.rows)
+            first = sheets.setdefault(sheet.context.error or index, sheet)
+            context = first.context
+            context.titles += dict.fromkeys(opening + comments)
+            context.scalars = scalars
+            if first is not sheet:
+                context.headers[0] += sheet.context.headers[0][width:]
+                for row, more in zip(first.rows, sheet.rows, strict=True):
+                    row += more[width:]
+            if offsets := [changes[name] for name in context.headers[0][width:] if name in changes]:
+                context.changed_at = code.count("\n", 0, min(offsets)) + 1
+    return list(sheets.values())
 
 
-def _block(match: re.Match[str], text: str, file: str) -> _Block | None:
+def _block(match: re.Match[str], text: str, file: str) -> tuple[Sheet, int] | None:
+    """A `param` statement's table, and the number of columns that are its index."""
     default = _DEFAULT.search(match[1])
     head = [part.split() for part in _DEFAULT.sub("", match[1]).replace(",", " ").split(":")[:-1]]
     if not head[-1] or (head[0] and len(head) > 1):  # a grid, with an index along its top
         return None
     parameters = head[-1]
-    start = match.start(2)
     rows: list[Row] = []
     remarks = {}
-    for line, typed in zip(
-        match[2].split("\n"), text[start : match.end()].split("\n"), strict=True
-    ):
+    typed_lines = text[match.start(2) : match.end()].split("\n")
+    for line, typed in zip(match[2].split("\n"), typed_lines, strict=True):
         if comment := _AMPL_COMMENT.search(typed):
             remarks[len(rows)] = comment[0][:200]
         if words := _WORD.findall(line):
             rows.append([_cell(word, default[1] if default else "") for word in words])
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
-    if width - len(parameters) not in _INDEX_HEADERS:
+    if not (index := _INDEX_HEADERS.get(width - len(parameters))):
         return None
     name = head[1][0] if len(head) > 2 and head[1] else parameters[0]
-    block = _Block(name, width - len(parameters), parameters, rows, remarks=remarks)
+    context = Context([[*index, *parameters]], remarks=remarks)
     if odd := next((number for number, row in enumerate(rows, 1) if len(row) != width), None):
         message = f"has {len(rows[odd - 1])} values, the others {width}; write one row to a line"
-        block.error = Problem(file, f"param {name} row {odd}", message)
-    return block
+        context.error = Problem(file, f"param {name} row {odd}", message)
+    return Sheet(file, name, rows, "matrix", context=context), len(index)
 
 
 def _cell(word: str, default: str) -> Cell:
@@ -351,18 +335,3 @@ def _cell(word: str, default: str) -> Cell:
         return float(word)
     except ValueError:
         return word.strip("\"'")
-
-
-def _param_sheet(
-    block: _Block, file: str, scalars: dict[str, float], changes: dict[str, int], code: str
-) -> Sheet:
-    offsets = [changes[name] for name in block.parameters if name in changes]
-    context = Context(
-        [[*_INDEX_HEADERS[block.index_width], *block.parameters]],
-        block.titles,
-        block.remarks,
-        scalars,
-        code.count("\n", 0, min(offsets)) + 1 if offsets else None,
-        block.error,
-    )
-    return Sheet(file, block.name, block.rows, "matrix", context=context)

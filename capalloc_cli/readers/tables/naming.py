@@ -24,7 +24,7 @@ from capalloc_cli.readers.tables.headers import (
 from capalloc_cli.readers.tables.sheets import Row
 from capalloc_cli.readers.tables.vocabulary import PER, UNITS
 
-MATPOWER, PYPSA = "MATPOWER", "PyPSA"
+MATPOWER = "MATPOWER"
 
 EXAMPLE = "from,to,r_ohm,x_ohm,p_kw,q_kvar"
 
@@ -34,17 +34,18 @@ _PASSED_OVER = ("", "-", "_", SKIPPED, "ignore", "id", "no", "section", "branch"
 
 @dataclass(frozen=True, eq=False)
 class Dialect:
+    """The headers of one table of another program."""
+
     program: str
     table: str
     # Each column's spellings, parted by "|", and our name for it; for MATPOWER, in its order.
     columns: dict[str, str]
-    is_spoken: Callable[[set[str]], object]  # by headers of these spellings
+    recognises: Callable[[set[str]], object]  # whether headers of these spellings are its own
 
     @cached_property
     def _positions(self) -> dict[str, int]:
-        return {
-            _plain(word): i for i, words in enumerate(self.columns) for word in words.split("|")
-        }
+        spellings = enumerate(names.split("|") for names in self.columns)
+        return {_plain(name): position for position, names in spellings for name in names}
 
     def position(self, header: str) -> int | None:
         return self._positions.get(_plain(header), self._positions.get(_without_unit(header)))
@@ -124,7 +125,7 @@ MATPOWER_GEN = Dialect(
     lambda words: {"pg", "qg", "vg"} <= words and "pd" not in words,
 )
 _PYPSA_LINES = Dialect(
-    PYPSA,
+    "PyPSA",
     "lines",
     {
         "bus0": "from",
@@ -144,7 +145,7 @@ _PYPSA_LINES = Dialect(
     lambda words: {"bus0", "bus1"} <= words,
 )
 _PYPSA_LOADS = Dialect(
-    PYPSA,
+    "PyPSA",
     "loads",
     {"pset": "p_mw", "qset": "q_mvar", **_skipped("carrier type")},
     lambda words: "pset" in words,
@@ -154,7 +155,7 @@ _DIALECTS = (MATPOWER_BUS, MATPOWER_BRANCH, MATPOWER_GEN, _PYPSA_LINES, _PYPSA_L
 
 def dialect_of(headers: Sequence[str]) -> Dialect | None:
     words = {form(header) for header in headers for form in (_plain, _without_unit)}
-    return next((dialect for dialect in _DIALECTS if dialect.is_spoken(words)), None)
+    return next((dialect for dialect in _DIALECTS if dialect.recognises(words)), None)
 
 
 @lru_cache(maxsize=4096)

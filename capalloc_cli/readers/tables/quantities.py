@@ -3,8 +3,9 @@
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -57,47 +58,44 @@ _PARTNERS = {"r_ohm": "x_ohm", "x_ohm": "r_ohm", "p_kw": "q_kvar", "q_kvar": "p_
 }
 
 
-@dataclass(frozen=True)
-class Hint:
+class StatedUnit(NamedTuple):
     unit: str
     is_sure: bool  # the text says it of these values, and names no other unit for them
 
 
-def unit_in_text(table: Table, usual: str) -> Hint | None:
+def unit_in_text(table: Table, usual: str) -> StatedUnit | None:
     """The unit that the text gives for values that are usually in ohm, kW or kvar."""
     if usual not in ("ohm", "kw", "kvar"):
         return None
     family = ("ohm",) if usual == "ohm" else ("kw", "kvar")
     own, others = (_OF_LINES, _OF_LOADS) if usual == "ohm" else (_OF_LOADS, _OF_LINES)
+    text = table.text_around()
     stated: dict[str, bool] = {}
-    for terms in map(headers.plain_words, _CLAUSE_BREAK.split(table.text_around())):
+    for terms in map(headers.plain_words, _CLAUSE_BREAK.split(text)):
         if others.intersection(terms) and not own.intersection(terms):
             continue
         is_on_topic = len(terms) <= _SHORT_CLAUSE_WORDS or not own.isdisjoint(terms)
         is_of_voltage = bool(vocabulary.VOLTAGE.intersection(terms) - {"base", "nominal"})
         for before, term in pairwise(["", *terms]):
-            base, factor = UNITS.get(term, ("", 1))
+            base = UNITS[term][0] if term in UNITS else ""
             if usual == "ohm" and before in vocabulary.PER and base == "km":
-                return Hint(f"ohm_per_{term}", is_sure=True)
+                return StatedUnit(f"ohm_per_{term}", is_sure=True)
             # Without "in", these are more often a name or a share of something else.
-            if base in (*family, "pu") and (
-                term not in ("w", "var", "percent") or before in vocabulary.FILLERS
-            ):
-                unit = term if base == "pu" else multiple(usual, factor)
+            is_unit = term not in ("w", "var", "percent") or before in vocabulary.FILLERS
+            if base in (*family, "pu") and is_unit:
+                unit = unit_like(term, usual)
                 is_of_values = is_on_topic and not before.isdigit() and not is_of_voltage
                 stated[unit] = stated.get(unit, False) or is_of_values
     if not stated:
         return None
     unit = min(stated, key=lambda unit: (unit != usual, UNITS[unit][0] == "pu"))
     if table.sheet.context.changed_at is not None:  # a script converts from the usual unit
-        return Hint(unit, stated[unit] and unit == usual)
-    is_converted = _CONVERSION.search(table.text_around()) or (
-        unit == "pu" and _has_base_ohm(table)
-    )
-    return Hint(unit, stated[unit] and len(stated) == 1 and not is_converted)
+        return StatedUnit(unit, stated[unit] and unit == usual)
+    is_converted = _CONVERSION.search(text) or (unit == "pu" and _has_base_ohm(table))
+    return StatedUnit(unit, stated[unit] and len(stated) == 1 and not is_converted)
 
 
-def multiple(base: str, factor: float) -> str:
+def _multiple(base: str, factor: float) -> str:
     return next((unit for unit, meaning in UNITS.items() if meaning == (base, factor)), base)
 
 
@@ -235,7 +233,7 @@ class Quantities(TableReader):
         is_told = unit and (column.is_renamed or self.table.order) and not dialect
         if key in _SCALED and not is_told and (cause := _factor_on_values(self.table)):
             usual = USUAL_UNITS[key]
-            units = (unit or usual, usual, *(multiple(usual, f) for f in (1e3, 1e-3)), "pu")
+            units = (unit or usual, usual, *(_multiple(usual, f) for f in (1e3, 1e-3)), "pu")
             self.refuse(
                 f"the unit of {column} is in doubt, as {cause}; give plain numbers in the "
                 "header's unit, or name the unit of the cells' values with --columns",
@@ -263,7 +261,8 @@ class Quantities(TableReader):
         if any(str(cell).endswith("%") for cell in table.cells(column)[:100]):
             return ["percent"], "a cell", True
         partner = table.used.get(_PARTNERS.get(key, ""))
-        stated = _unit_like(partner, usual) if partner and not partner.meaning.dialect else None
+        beside = partner.meaning.unit if partner and not partner.meaning.dialect else None
+        stated = unit_like(beside, usual) if beside else None
         hint = unit_in_text(table, usual)
         if column.meaning.dialect:
             return self._other_than_implied(column, stated, hint)
@@ -275,20 +274,18 @@ class Quantities(TableReader):
             return [usual, f"ohm_per_{per}"], "", False
         if stated and stated != unit:
             return [stated], str(partner), key in (*IMPEDANCES, *LOADS)
+        meanings = [other.meaning for each in self._tables for other in each.columns]
         if key in IMPEDANCES and self.options.base_mva is not None:
-            is_for_others = any(
-                c.meaning.base_unit == "pu" for t in self._tables for c in t.columns
-            )
+            is_for_others = any(meaning.base_unit == "pu" for meaning in meanings)
             return ["pu"], "the base power", not is_for_others and not (hint and hint.unit != "pu")
         if hint:
             return [hint.unit], "nearby text" * (hint.unit != unit), hint.is_sure
-        dialects = {other.meaning.dialect for t in self._tables for other in t.columns}
-        if key in IMPEDANCES and MATPOWER in dialects:
+        if key in IMPEDANCES and any(meaning.dialect == MATPOWER for meaning in meanings):
             return ["pu"], "the table with MATPOWER's headers", False
         return [], "", False
 
     def _other_than_implied(
-        self, column: Column, stated: str | None, hint: Hint | None
+        self, column: Column, stated: str | None, hint: StatedUnit | None
     ) -> tuple[list[str], str, bool]:
         """People keep a program's headers over their own units."""
         if stated and stated != column.meaning.unit:
@@ -336,9 +333,7 @@ def name_in(column: Column, unit: str) -> str:
     return replace(column.meaning, unit=unit).name
 
 
-def _unit_like(partner: Column, usual: str) -> str | None:
-    """The unit that goes with the partner's, as Mvar does with MW."""
-    unit = partner.meaning.unit
-    if unit is None or partner.meaning.base_unit == "pu":
-        return unit
-    return multiple(usual, UNITS[unit][1])
+def unit_like(unit: str, usual: str) -> str:
+    """The unit of another quantity that goes with `unit`, as Mvar does with MW."""
+    base, factor = UNITS[unit]
+    return unit if base == "pu" else _multiple(usual, factor)

@@ -1,8 +1,9 @@
 """Which rows of a network a table holds, and reading them as rows of the case format."""
 
 import re
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,15 @@ import numpy as np
 from capalloc_cli.model.arrays import Floats
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.words import listed
-from capalloc_cli.readers.findings import choice
+from capalloc_cli.readers.findings import choice, misspelling_hint
 from capalloc_cli.readers.rows import ROW_TYPES, Row
 from capalloc_cli.readers.tables import headers, vocabulary
-from capalloc_cli.readers.tables.guessing import guess_lines, guess_loads
+from capalloc_cli.readers.tables.advice import guess_lines, guess_loads
 from capalloc_cli.readers.tables.layout import caption_words
 from capalloc_cli.readers.tables.naming import Column
-from capalloc_cli.readers.tables.quantities import Quantities
+from capalloc_cli.readers.tables.quantities import LOADS, Quantities
 from capalloc_cli.readers.tables.refusals import is_neutral
-from capalloc_cli.readers.tables.sheets import Sheet
+from capalloc_cli.readers.tables.sheets import Cell, Sheet, looks_numeric
 from capalloc_cli.readers.tables.table import (
     BLANKS,
     BUS_KEYS,
@@ -26,10 +27,10 @@ from capalloc_cli.readers.tables.table import (
     Setting,
     Table,
     asking,
+    label_of,
     rough_number,
 )
 
-LOAD_KEYS = ("p_kw", "q_kvar", headers.APPARENT_POWER, headers.POWER_FACTOR)
 # Other keys that may fill a key of the case format, best first.
 _STAND_INS: dict[str, dict[str, tuple[str, ...]]] = {
     "lines": {"closed": (headers.OPEN,)},
@@ -57,10 +58,13 @@ _TITLE_FILLERS = frozenset(
 )
 # What a table of lines or of loads may hold besides, by the columns that show it.
 GUESTS = {
-    "loads": (*LOAD_KEYS[:3], headers.LOAD),
+    "loads": (*LOADS, headers.LOAD),
     "shunts": (headers.CAPACITOR,),
     "generators": (headers.GENERATION, headers.GENERATION_KVAR),
 }
+# A row with only these is passed over: a bus with blank powers has no load, a name alone is a
+# subheading, and in a list of buses and their parents the source has no parent.
+_NOT_ENOUGH = {"lines": ("to",), **dict.fromkeys(GUESTS, ("bus", "name", "model"))}
 
 
 @dataclass(frozen=True)
@@ -83,20 +87,8 @@ def required_keys(kind: str) -> list[str]:
     return [key for key in row_type.__annotations__ if key in row_type.__required_keys__]
 
 
-def _column_keys(kind: str, available: Collection[str]) -> dict[str, str]:
-    """For each of the kind's keys that a table can fill, the column key that fills it."""
-    found = {}
-    for key in ROW_TYPES[kind].__annotations__:
-        candidates = (key, *_STAND_INS.get(kind, {}).get(key, ()))
-        if source := next((name for name in candidates if name in available), None):
-            found[key] = source
-    return found
-
-
-def _read_records(
-    quantities: Quantities, kind: str, sources: dict[str, str], *, shared: Collection[str] = ()
-) -> Records:
-    """`sources` maps row keys to column keys. A row with only `shared` keys is not of this kind."""
+def _read_records(quantities: Quantities, kind: str, sources: dict[str, str]) -> Records:
+    """`sources` maps row keys to column keys."""
     table = quantities.table
     columns = {key: _values(quantities, source) for key, source in sources.items()}
     keys_read = set(sources.values())
@@ -105,7 +97,7 @@ def _read_records(
     required = required_keys(kind)
     if missing := [key for key in required if key not in columns]:
         _refuse_missing(quantities, kind, missing)
-    own = [key for key in columns if key not in shared]
+    own = [key for key in columns if key not in _NOT_ENOUGH.get(kind, ())]
     rows, places = [], []
     for number, values in zip(table.row_numbers, zip(*columns.values(), strict=True), strict=False):
         row = dict(zip(columns, values, strict=True))
@@ -122,22 +114,16 @@ def _read_records(
         quantities.refuse_rows(quantities["r_ohm"] < 0, f"{table.used['r_ohm']} is negative")
     if any(table.used[key].meaning.per_length for key in keys_read):
         keys_read.add(headers.LENGTH)
-    titles = {
-        key: str(table.used[source])
-        for key, source in sources.items()
-        if table.used[source].title != key
-    }
+    used = {key: table.used[source] for key, source in sources.items()}
+    titles = {key: str(column) for key, column in used.items() if column.title != key}
     return Records(quantities, rows, places, keys_read, titles)
 
 
 def _refuse_missing(quantities: Quantities, kind: str, missing: list[str]) -> None:
     table = quantities.table
     is_half_a_load = "q_kvar" in missing and table.used.keys() & {"p_kw", headers.APPARENT_POWER}
-    unread = [
-        column
-        for column in table.columns
-        if column.header and not column.meaning.is_quantity and column.key != headers.SKIPPED
-    ]
+    headed = [column for column in table.columns if column.header]
+    unread = [c for c in headed if not c.meaning.is_quantity and c.key != headers.SKIPPED]
     if "from" in table.used or "to" in table.used:
         answers = guess_lines(table, holds_loads=True)
     else:
@@ -210,28 +196,23 @@ def keep_percent_impedances(table: Table) -> None:
             table.redefine(column, f"{column.key[0]}_percent")
 
 
-def _with_ties_open(lines: Records, quantities: Quantities) -> Records:
+def _open_ties(lines: Records) -> None:
     """For a table with no column of states. Other signs of ties than a heading are refused."""
-    table = quantities.table
+    quantities, table = lines.quantities, lines.quantities.table
     start = table.ties_after
     ties = {table.sheet.place(n): n for n in table.row_numbers if start is not None and n > start}
     if start is None or not ties:
         if not quantities.options.confirmed:
             _refuse_signs_of_ties(lines.rows, quantities)
-        return lines
+        return
     for number in table.skipped.get("text", ()):
         if start < number < table.row_numbers[-1]:
             message = f"the lines under {table.remarks[number][:80]!r} may not be ties; {_CURE}"
             quantities.refuse_row(number, message)
     note = f"the lines under its heading of ties are open (rows: {listed(list(ties.values()))})."
     quantities.note(note)
-    pairs = zip(lines.rows, lines.places, strict=True)
-    return replace(lines, rows=[row | {"closed": place not in ties} for row, place in pairs])
-
-
-def _has_loops(lines: list[Row]) -> bool:
-    buses = {line.get("from") for line in lines} | {line.get("to") for line in lines}
-    return len(lines) >= len(buses)
+    for row, place in zip(lines.rows, lines.places, strict=True):
+        row["closed"] = place not in ties
 
 
 def _refuse_signs_of_ties(lines: list[Row], quantities: Quantities) -> None:
@@ -242,7 +223,8 @@ def _refuse_signs_of_ties(lines: list[Row], quantities: Quantities) -> None:
         if table.rows and table.row_numbers[0] < number < table.row_numbers[-1]
         if vocabulary.TIES.intersection(headers.plain_words(text))
     }
-    if _has_loops(lines):
+    buses = {line.get(end) for line in lines for end in ("from", "to")}
+    if len(lines) >= len(buses):  # there are loops
         texts = [*((table.header_row, title) for title in table.titles), *table.remarks.items()]
         # A column that the user has skipped is not looked at.
         unread = [
@@ -302,20 +284,23 @@ def read_kind(quantities: Quantities, kind: str, host: str) -> Records:
     available = set(quantities.table.used)
     if kind != host and kind in GUESTS:
         available &= {*GUESTS[kind], "bus", *(("model",) if kind == "loads" else ())}
-    sources = _column_keys(kind, available)
+    sources = {}
+    for key in ROW_TYPES[kind].__annotations__:
+        candidates = (key, *_STAND_INS.get(kind, {}).get(key, ()))
+        if source := next((name for name in candidates if name in available), None):
+            sources[key] = source
     if kind != host and "bus" not in sources and "to" in quantities:
         sources = {"bus": "to", **sources}
     elif kind != host and {"bus", "to"} <= quantities.table.used.keys():
         _check_bus_column(quantities, max(quantities.table.used[k].index for k in available))
-    # A bus with blank powers has no load, and a row with only a name is a subheading.
-    shared = ("bus", "name", "model") if kind in GUESTS else ()
     if kind == "shunts" and host == "lines" and headers.CAPACITOR in quantities:
         _check_capacitor_column(quantities)
-    if kind != "lines":
-        return _read_records(quantities, kind, sources, shared=shared)
-    # In a list of buses and their parents, the source's row has only `to`.
-    lines = _read_records(quantities, kind, sources, shared=("to",))
-    return lines if "closed" in sources else _with_ties_open(lines, quantities)
+    records = _read_records(quantities, kind, sources)
+    if kind != host and "bus" not in quantities:
+        _check_loads_given_once(records)
+    if kind == "lines" and "closed" not in sources:
+        _open_ties(records)
+    return records
 
 
 def _check_capacitor_column(quantities: Quantities) -> None:
@@ -342,7 +327,7 @@ def _check_bus_column(quantities: Quantities, last_index: int) -> None:
         )
 
 
-def check_single(tables: Sequence[Table], kind: str, everything: Sequence[Table] = ()) -> None:
+def check_single(tables: Sequence[Table], kind: str, everything: Sequence[Table]) -> None:
     if len(tables) > 1:
         places = listed([f"{t.sheet.file} {t.sheet.place(t.header_row)}" for t in tables])
         message = f"several tables hold {kind} ({places}); keep one, or pick sheets with --sheet"
@@ -358,19 +343,95 @@ def one_of(rivals: Sequence[Sheet], everything: Sequence[Sheet]) -> list[Setting
     return [Setting("sheet", ",".join((*others, choice(*names))))] if is_possible else []
 
 
-def check_loads_given_once(records: Records, quantities: Quantities) -> None:
+def _check_loads_given_once(records: Records) -> None:
     """A row that closes a loop may repeat the receiving bus's load, or add to it."""
-    if "bus" in quantities:
-        return
+    quantities, file = records.quantities, records.quantities.table.sheet.file
     first_places: dict[object, str] = {}
     for row, place in zip(records.rows, records.places, strict=True):
-        if "bus" in row and (row.get("p_kw") or row.get("q_kvar") or row.get("kvar")):
-            first = first_places.setdefault(row["bus"], place)
-            if first != place:
-                message = (
-                    f"bus {row['bus']} already has its power in {first}; "
-                    "give all of it on one row and leave the other blank"
-                )
-                quantities.findings.problems.append(
-                    Problem(quantities.table.sheet.file, place, message)
-                )
+        has_power = "bus" in row and (row.get("p_kw") or row.get("q_kvar") or row.get("kvar"))
+        if has_power and (first := first_places.setdefault(row["bus"], place)) != place:
+            message = (
+                f"bus {row['bus']} already has its power in {first}; "
+                "give all of it on one row and leave the other blank"
+            )
+            quantities.findings.problems.append(Problem(file, place, message))
+
+
+def find_sources(lines: list[Row], tables: Sequence[Quantities]) -> list[Row]:
+    findings, named = tables[0].findings, tables[0].options.source
+    if named is not None:
+        buses = [bus.strip() for bus in named.split(",")]
+    elif any(problem.place for problem in findings.problems):
+        return []  # rows that could not be read would mislead
+    else:
+        buses = _only_head(lines, tables)
+    sources: dict[str, Row] = {bus: {"bus": bus} for bus in buses}
+    for quantities in tables if sources else ():
+        check_bus_types(quantities, buses)
+        for column in _bus_columns(quantities, headers.BUS_VOLTAGE, "voltage_pu"):
+            for bus, cell in zip(_buses(quantities), quantities.table.cells(column), strict=True):
+                if bus in sources and 0.5 <= (voltage_pu := rough_number(cell)) != 1:
+                    sources[bus]["voltage_pu"] = voltage_pu
+                    note = f"{column} sets the source, bus {bus}, at {voltage_pu:g} pu."
+                    quantities.note(note)
+    if named is None and buses:
+        findings.notes.append(
+            f"Bus {buses[0]} is taken as the source, at {sources[buses[0]].get('voltage_pu', 1):g} "
+            "pu: it alone is never a receiving end (--source names another)."
+        )
+    return list(sources.values())
+
+
+def check_bus_types(quantities: Quantities, sources: Collection[str]) -> None:
+    """Numbers for types differ from file to file, so only "the source, and the rest" is known."""
+    for column, types in _bus_types(quantities):
+        if odd := _odd_buses({bus: kind for bus, kind in types.items() if bus not in sources}):
+            quantities.refuse(
+                f"{column} sets some buses apart ({listed(odd)}), and may mark a generator, a load "
+                "model or a source; name a source with --source, or leave it out with --columns",
+                quantities.table.naming(column, choice("skip")),
+            )
+
+
+def _only_head(lines: list[Row], tables: Sequence[Quantities]) -> list[str]:
+    closed = [line for line in lines if line.get("closed", True)]
+    receiving = dict.fromkeys(line["to"] for line in closed)
+    heads = list(dict.fromkeys(line["from"] for line in closed if line["from"] not in receiving))
+    if len(heads) == 1:
+        return heads
+    reason = f"buses {listed(heads)} are never" if heads else "every bus is"
+    hint = misspelling_hint(heads, [*receiving, *heads])
+    cure = hint or "name it with --source BUS, or several with --source BUS,BUS"
+    message = f"cannot tell which bus is the source, as {reason} a receiving end; {cure}"
+    problem = Problem(tables[0].table.sheet.file, "", message)
+    marked = [bus for q in tables for _, types in _bus_types(q) for bus in _odd_buses(types)]
+    answer = Setting("source", marked[0] if len(marked) == 1 else choice(*heads[:8] or ["BUS"]))
+    tables[0].findings.problems.append(problem if hint else asking(problem, answer))
+    return []
+
+
+def _bus_types(quantities: Quantities) -> Iterator[tuple[Column, dict[str, str]]]:
+    for column in _bus_columns(quantities, headers.BUS_TYPE):
+        cells = quantities.table.cells(column)
+        kinds = {cell: _bus_type(cell) for cell in set(cells)}
+        yield column, dict(zip(_buses(quantities), map(kinds.__getitem__, cells), strict=True))
+
+
+def _bus_type(cell: Cell) -> str:
+    """Words other than those for a source only describe the load."""
+    if looks_numeric(cell):
+        return label_of(cell)
+    return "source" if vocabulary.SLACK.intersection(headers.plain_words(str(cell)[:40])) else ""
+
+
+def _odd_buses(types: dict[str, str]) -> list[str]:
+    usual = [kind for kind, _ in Counter(types.values()).most_common(1)]
+    return [bus for bus, kind in types.items() if kind not in usual]
+
+
+def _bus_columns(quantities: Quantities, *keys: str) -> list[Column]:
+    return [c for c in quantities.table.columns if c.key in keys and "bus" in quantities]
+
+
+def _buses(quantities: Quantities) -> list[str]:
+    return [bus or "" for bus in quantities.labels(quantities.table.used["bus"])]

@@ -1,9 +1,8 @@
-"""Refusing a table in doubt: for an unread column, or a network that no feeder could be."""
+"""Refusing a table for a column that is not read, or for a network that no feeder could be."""
 
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from capalloc_cli.model.words import listed
 from capalloc_cli.readers.findings import choice, is_choice
 from capalloc_cli.readers.formats.imported import FeederSize, estimate_size
 from capalloc_cli.readers.tables import headers, vocabulary
+from capalloc_cli.readers.tables.headers import plain_words
 from capalloc_cli.readers.tables.naming import Column
 from capalloc_cli.readers.tables.quantities import (
     IMPEDANCES,
@@ -20,8 +20,8 @@ from capalloc_cli.readers.tables.quantities import (
     USUAL_UNITS,
     Quantities,
     likely_base_mva,
-    multiple,
     name_in,
+    unit_like,
 )
 from capalloc_cli.readers.tables.sheets import looks_numeric
 from capalloc_cli.readers.tables.table import (
@@ -34,9 +34,8 @@ from capalloc_cli.readers.tables.table import (
     label_of,
     rough_number,
 )
-from capalloc_cli.readers.tables.vocabulary import UNITS
 
-_PROPORTIONAL = 0.03
+_PROPORTIONAL = 0.03  # the relative tolerance of two columns that differ only in their unit
 _OF_POWERS = ("loads", "generators")
 _WEIGHTY_CELL = re.compile(rf"\b(?:{'|'.join(vocabulary.WEIGHTY_CELLS)})\b(?![-_ ]?[0-9])")
 _NAME = re.compile(r"[^\W\d_](?:[0-9]|..)")  # one or two letters are a code, such as a phase
@@ -44,14 +43,15 @@ _WORD_START = re.compile(r"(?<=[a-z])(?=[A-Z])")
 _TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 
 LEAST_LOAD_A = 1.0
-LEAST_DROP_PU, MOST_DROP_PU = 0.001, 0.35
+LEAST_DROP_PU = 0.001
+MOST_DROP_PU = 0.35
 LIGHT_LOAD_A = 10  # a lighter load may drop the voltage by less, in proportion
 LEAST_LOSS_SHARE = 0.0002
 # Other units are advised only if they alone give such a drop: a base of 10 MVA would not.
 USUAL_DROP_PU = (0.015, 0.2)
 
 _SWAPPED = {"r_ohm": "p_kw", "x_ohm": "q_kvar", "p_kw": "r_ohm", "q_kvar": "x_ohm"}
-_Doubts = list[tuple[Table, Column]]
+_Unsure = list[tuple[Table, Column]]  # columns whose unit may not be the one read
 
 
 def settle_twins(quantities: Quantities) -> None:
@@ -101,9 +101,7 @@ def account_for_columns(
             read.append(_described(column, quantities))
         elif not any(column.index < len(row) and row[column.index] != "" for row in table.rows):
             continue
-        elif not _tells_rows_apart(column, table) and (
-            column.key in spare or not _may_matter(column, table)
-        ):
+        elif not _may_matter(column, table, spare):
             ignored.append(repr(column.title) if column.title else str(column))
         elif _is_asked_about(column, quantities):
             continue
@@ -130,7 +128,7 @@ def _is_asked_about(column: Column, quantities: Quantities) -> bool:
 
 def is_neutral(column: Column, table: Table) -> bool:
     """Whether every cell holds the value that changes nothing: no shunt, a ratio of 1."""
-    terms = headers.plain_words(column.title)
+    terms = plain_words(column.title)
     has_unit = any(vocabulary.UNITS.get(term, ("kv",))[0] not in ("kv", "pu") for term in terms)
     usual = (sets for words, sets in vocabulary.NEUTRAL_VALUES if words.intersection(terms))
     values = _values(table, column)
@@ -159,7 +157,7 @@ def _spare_keys(table: Table, kind: str) -> set[str]:
 
 def _tells_rows_apart(column: Column, table: Table) -> bool:
     """Rows for one bus at several times are alternatives, and must not be added up."""
-    terms = set(headers.plain_words(column.title))
+    terms = set(plain_words(column.title))
     if not terms & (vocabulary.TIME | vocabulary.DURATION) or column.is_renamed or table.order:
         return False
     buses = [table.cells(table.used[key]) for key in BUS_KEYS if key in table.used]
@@ -167,8 +165,10 @@ def _tells_rows_apart(column: Column, table: Table) -> bool:
     return 0 < len(places) < len(set(zip(*buses, table.cells(column), strict=True)))
 
 
-def _may_matter(column: Column, table: Table) -> bool:
-    if column.key == headers.SKIPPED:
+def _may_matter(column: Column, table: Table, spare: Collection[str]) -> bool:
+    if _tells_rows_apart(column, table):
+        return True
+    if column.key in spare or column.key == headers.SKIPPED:
         return False
     if column.key == headers.POWER_FACTOR and _values(table, column) == {"1"}:
         return False
@@ -194,7 +194,7 @@ def _has_weighty_cells(column: Column, table: Table) -> bool:
 
 def _only_describes(column: Column, table: Table) -> bool:
     """Whether its header says so, or it holds zeros, a name for each row or a count of them."""
-    words = headers.plain_words(_WORD_START.sub(" ", column.title))
+    words = plain_words(_WORD_START.sub(" ", column.title))
     terms = {word for word in words if not word.isdigit()} - vocabulary.FILLERS
     cells = table.cells(column)
     if terms & vocabulary.DESCRIPTIVE and terms <= vocabulary.DESCRIPTIVE | vocabulary.NUMBER:
@@ -219,7 +219,7 @@ def _example(column: Column, table: Table) -> str:
 
 def _likely_name(column: Column, table: Table) -> str:
     """Only a rating is safely left out: no loss or voltage depends on it."""
-    terms = set(headers.plain_words(column.title))
+    terms = set(plain_words(column.title))
     if "from" in table.used and terms & vocabulary.RATING and not terms & vocabulary.WEIGHTY:
         return "skip"
     if "from" in table.used and _values(table, column) <= {"0", "1"}:
@@ -241,15 +241,12 @@ def _described(column: Column, quantities: Quantities) -> str:
         return f"{header} (1 or true is closed)"
     if column.key in BUS_KEYS:
         return header if header.lower() == column.key else f"{header} as {column.key}"
-    return header if not unit or _shows(header, unit) else f"{header} in {unit}"
-
-
-def _shows(header: str, unit: str) -> bool:
-    return " ".join(headers.plain_words(unit)) in " ".join(headers.plain_words(header))
+    is_shown = not unit or " ".join(plain_words(unit)) in " ".join(plain_words(header))
+    return header if is_shown else f"{header} in {unit}"
 
 
 def check_plausible(network: Mapping[str, Any], tables: Sequence[Quantities]) -> None:
-    impedances, loads = _doubts(tables, IMPEDANCES), _doubts(tables, LOADS)
+    impedances, loads = _of_unsure_unit(tables, IMPEDANCES), _of_unsure_unit(tables, LOADS)
     if not (impedances or loads) or not network.get("loads") or tables[0].options.confirmed:
         return
     size = estimate_size(network)
@@ -271,7 +268,7 @@ def check_plausible(network: Mapping[str, Any], tables: Sequence[Quantities]) ->
     raise InputError(asking(Problem(table.sheet.file, "", message), *answers))
 
 
-def _doubts(tables: Sequence[Quantities], keys: Sequence[str]) -> _Doubts:
+def _of_unsure_unit(tables: Sequence[Quantities], keys: Sequence[str]) -> _Unsure:
     """A header's unit is believed, unless a script converts the values or advice is on trial."""
     return [
         (quantities.table, column)
@@ -303,50 +300,37 @@ def _symptom(size: FeederSize) -> str | None:
 
 
 def _other_units(
-    size: FeederSize, impedances: _Doubts, loads: _Doubts, base_kv: float, base_mva: float
+    size: FeederSize, impedances: _Unsure, loads: _Unsure, base_kv: float, base_mva: float
 ) -> list[Naming]:
-    """The drop is in proportion to both the impedances and the loads."""
+    """The units that give a usual drop, which is in proportion to impedances and to loads."""
     ohms = {"ohm": 1.0, "pu": base_kv**2 / base_mva, "mohm": 1e-3}
-    kilowatts = {
-        "kw": 1.0,
-        "mw": 1e3,
-        "w": 1e-3,
-        "pu": 1e3 * base_mva if base_mva != 1 else math.nan,
-    }
+    base_kw = 1e3 * base_mva if base_mva != 1 else math.nan  # on 1 MVA, per unit is MW
+    kilowatts = {"kw": 1.0, "mw": 1e3, "w": 1e-3, "pu": base_kw}
     low, high = USUAL_DROP_PU
     fitting = [
-        units
-        for units, factor in (
-            ((z, s), z_factor * s_factor)
-            for (z, z_factor), (s, s_factor) in product(
-                _factors(impedances, ohms).items(), _factors(loads, kilowatts).items()
-            )
-        )
-        if low <= size.drop_pu * factor <= high
+        (impedance_unit, load_unit)
+        for impedance_unit, impedance_factor in _factors(impedances, ohms).items()
+        for load_unit, load_factor in _factors(loads, kilowatts).items()
+        if low <= size.drop_pu * (impedance_factor * load_factor) <= high
         # Megawatts through milliohms give the same drop as kilowatts through ohms.
-        and units != ("mohm", "mw")
+        if (impedance_unit, load_unit) != ("mohm", "mw")
     ]
     if loads and not fitting and size.load_a < LEAST_LOAD_A:
         impedances = []  # they are looked at once the loads are right
     answers = []
-    for side, (doubts, units) in enumerate(((impedances, ohms), (loads, kilowatts))):
+    for side, (columns, units) in enumerate(((impedances, ohms), (loads, kilowatts))):
         likely = list(dict.fromkeys(pair[side] for pair in fitting))
-        for table, column in doubts:
-            names = [_name(column, unit) for unit in likely or units]
+        for table, column in columns:
+            usual = USUAL_UNITS[column.key]
+            names = [name_in(column, unit_like(unit, usual)) for unit in likely or units]
             answers.append(table.naming(column, names[0] if len(names) == 1 else choice(*names)))
     return answers
 
 
-def _factors(doubts: _Doubts, units: dict[str, float]) -> dict[str, float]:
-    """By which the values would change in each unit."""
-    if not doubts:
+def _factors(columns: _Unsure, units: dict[str, float]) -> dict[str, float]:
+    """The factor by which the values would change in each unit."""
+    if not columns:
         return {"": 1.0}
-    unit = doubts[0][1].meaning.unit
-    now = units["pu"] if unit == "pu" else UNITS[unit][1] if unit else 1.0
+    unit = columns[0][1].meaning.unit
+    now = units["pu"] if unit == "pu" else vocabulary.UNITS[unit][1] if unit else 1.0
     return {unit: factor / now for unit, factor in units.items()}
-
-
-def _name(column: Column, unit: str) -> str:
-    return name_in(
-        column, unit if unit == "pu" else multiple(USUAL_UNITS[column.key], UNITS[unit][1])
-    )

@@ -59,7 +59,7 @@ Cell = str | float | Unreadable  # text is trimmed, and an empty cell is ""
 Row = list[Cell]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Context:
     """What a program's text says around one of its matrices."""
 
@@ -205,9 +205,8 @@ def _header_cells(line: str, words: list[str], width: int, widths: Counter[int])
     splits = _header_splits(bare)
     if mark:
         # The mark starts a comment, or is the header of a column of row numbers.
-        splits = [[mark[0].strip() + split[0], *split[1:]] for split in splits] + [
-            [mark[0].strip(), *split] for split in splits
-        ]
+        marked = [[mark[0].strip() + split[0], *split[1:]] for split in splits]
+        splits = marked + [[mark[0].strip(), *split] for split in splits]
     fitting = (s for wanted in (width, *widths) for s in splits if len(s) == wanted)
     return words if len(words) == width and '"' in line else next(fitting, splits[1])
 
@@ -224,15 +223,10 @@ def comment_as_headers(comment: str, width: int) -> list[list[str]]:
     inner = _HEADER_LEAD.sub("", text, count=1).strip(" .;")
     if inner.startswith("[") and inner.endswith("]"):
         inner = inner[1:-1].strip()
-    splits = [
-        [cell.strip() for cell in split]
-        for form in (inner, text)
-        for split in (
-            *(mark.split(form.strip("|")) for mark in _NAME_BREAKS),
-            *_header_splits(form),
-        )
-    ]
-    return [split for split in splits if len(split) == width]
+    splits = []
+    for form in (inner, text):
+        splits += [mark.split(form.strip("|")) for mark in _NAME_BREAKS] + _header_splits(form)
+    return [[cell.strip() for cell in split] for split in splits if len(split) == width]
 
 
 def _joined(words: list[str], goes_with_previous: Callable[[str], bool]) -> list[str]:
@@ -246,12 +240,12 @@ def _joined(words: list[str], goes_with_previous: Callable[[str], bool]) -> list
 
 
 def split_complex_columns(sheet: Sheet) -> Sheet:
-    """Each becomes two, from the top of the sheet to its end."""
+    """A column of cells such as 3+j4 becomes two, from the top of the sheet to its end."""
     indices = {
         index
         for row in sheet.rows[:_ROWS_LOOKED_AT]
         for index, cell in enumerate(row)
-        if isinstance(cell, str) and ("j" in cell or "i" in cell) and _COMPLEX.fullmatch(cell)
+        if isinstance(cell, str) and _COMPLEX.fullmatch(cell)
     }
     if not indices:
         return sheet
@@ -272,9 +266,8 @@ def _parts(cell: Cell) -> tuple[Cell, Cell]:
 
 def parts_of_complex(header: str) -> tuple[str, str] | None:
     """The headers of the real and the imaginary part: "Z (ohm)" is "R (ohm)" and "X (ohm)"."""
-    terms = [
-        term for term in plain_words(header[:200]) if term not in words.BRANCH | words.BUS | {"to"}
-    ]
+    places = words.BRANCH | words.BUS | {"to"}
+    terms = [term for term in plain_words(header[:200]) if term not in places]
     units = [term for term in terms if term in words.UNITS or term in words.PER]
     symbol = " ".join(term for term in terms if term not in units)
     unit = f" ({' '.join(units)})" if units else ""

@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import lru_cache
+from statistics import multimode
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,22 +15,17 @@ from capalloc_cli.model.errors import InputError
 from capalloc_cli.model.words import counted
 from capalloc_cli.readers.schema import LEAP_YEAR_HOURS, YEAR_HOURS
 from capalloc_cli.readers.tables import headers, vocabulary
-from capalloc_cli.readers.tables.naming import Column
+from capalloc_cli.readers.tables.naming import Column, ColumnNames
 from capalloc_cli.readers.tables.sheets import Cell, Unreadable, is_number
 from capalloc_cli.readers.tables.table import Table
 
 DAY_MINUTES = 1440
 
 _EPOCH = date(1970, 1, 1).toordinal()
-_MONTHS = {
-    name: number
-    for number, names in enumerate(
-        ("jan ene", "feb fev", "mar", "apr abr", "may mai", "jun", "jul", "aug ago", "sep set",
-         "oct out", "nov", "dec dez dic"),
-        1,
-    )
-    for name in names.split()
-}  # fmt: skip
+_ENGLISH_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
+_MONTHS = {name: number for number, name in enumerate(_ENGLISH_MONTHS.split(), 1)}
+_MONTHS |= {"ene": 1, "fev": 2, "abr": 4, "mai": 5, "ago": 8, "set": 9, "out": 10}
+_MONTHS |= {"dez": 12, "dic": 12}
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-zç]*\.?"
 _DATE = (
     rf"\d{{1,4}}(?P<mark>[-/.])\d\d?(?P=mark)\d{{1,4}}|(?:19|20)\d{{6}}(?=[ T]+\d)"
@@ -41,6 +38,7 @@ _STAMP = re.compile(
     rf"(?: ?[a-z]{{1,4}}| ?\([a-z]{{1,4}}\))?(?: ?[-–] .*)?",
     re.IGNORECASE | re.ASCII,
 )
+_DATE_ORDERS = ("dmy", "mdy", "ymd")
 _INTERVAL_END = re.compile(r"(?<=^\d\d:\d\d)-\d\d:\d\d$")
 
 _PARTS = {
@@ -80,7 +78,7 @@ def split_stamp(cell: Cell) -> tuple[str, str, str] | None:
 
 @lru_cache(maxsize=4096)
 def _clock_minutes(clock: str, offset: str = "") -> float:
-    """After midnight, less the offset. NaN if there is no such time."""
+    """Minutes after midnight, less the offset. NaN if there is no such time."""
     hour, minute, second = [*map(int, re.findall(r"\d+", clock)), 0, 0, 0][:3]
     if half := re.search("[ap]", clock, re.IGNORECASE):
         hour = hour % 12 + 12 * (half[0] in "pP")
@@ -91,19 +89,17 @@ def _clock_minutes(clock: str, offset: str = "") -> float:
 
 
 def _date_minutes(dates: Sequence[str]) -> Floats:
-    """Of each midnight. Day and month go in the order under which the dates follow each other."""
+    """Each date's midnight. Day and month go in the order under which the dates are closest."""
     distinct = list(dict.fromkeys(dates))
     parts = [re.findall(r"\d+|[^\W\d]+", text) for text in distinct]
-    readings = [
-        np.array([_day(numbers, order) for numbers in parts]) for order in ("dmy", "mdy", "ymd")
-    ]
+    readings = (np.array([_day(each, order) for each in parts]) for order in _DATE_ORDERS)
     days = min(readings, key=lambda days: (np.isnan(days).sum(), np.nansum(abs(np.diff(days)))))
     day_of = dict(zip(distinct, days.tolist(), strict=True))
     return np.array([day_of[text] * DAY_MINUTES for text in dates])
 
 
 def _numbered_minutes(numbers: Floats) -> Floats:
-    """Of 20250131, 202501312359, a spreadsheet's day count or Unix time; else NaN."""
+    """Minutes from 20250131, 202501312359, a spreadsheet's day count or Unix time; else NaN."""
     low, high = numbers.min(), numbers.max()
     for digits in (0, 2, 4, 6):
         if 1900e4 < low / 10**digits <= high / 10**digits < 2100e4:
@@ -132,17 +128,20 @@ def _day(parts: list[str], order: str) -> float:
         return np.nan
 
 
-@dataclass(frozen=True, eq=False)
-class Times:
+class Times(NamedTuple):
     minutes: Floats  # of each row; NaN where it cannot be read
     column: Column
 
 
 def tells_time(column: Column) -> bool:
-    """By its header."""
+    """Whether the header names a date, a time or a part of one."""
     terms = set(headers.plain_words(column.title))
     is_measured = column.meaning.is_quantity or column.key == headers.WEIGHTY
     return bool(terms & _TIME_WORDS) and not is_measured
+
+
+def _parts_named(column: Column) -> list[str]:
+    return [_PARTS[word] for word in headers.plain_words(column.title) if word in _PARTS]
 
 
 def read_times(table: Table, columns: list[Column]) -> Times | None:
@@ -164,10 +163,8 @@ def read_times(table: Table, columns: list[Column]) -> Times | None:
             minutes = _numbered_minutes(numbers)
             if days is None and not np.isnan(minutes).any():
                 days = minutes
-            elif part := next(
-                filter(None, map(_PARTS.get, headers.plain_words(column.title))), None
-            ):
-                parts.setdefault(part, numbers)
+            elif named_parts := _parts_named(column):
+                parts.setdefault(named_parts[0], numbers)
         else:
             continue
         named.append(column)
@@ -210,12 +207,8 @@ def one_row_an_interval(table: Table, *, checks_layout: bool) -> Table:
             "a column of times"
         )
         raise InputError(table.header_problem(message))
-    columns = [
-        Column(i, text, headers.meaning_of(text)) for i, text in enumerate(("Unix time", "Load"))
-    ]
-    unfolded = Table(
-        table.sheet, table.header_row, columns, [], skipped=table.skipped, problems=table.problems
-    )
+    columns = ColumnNames().columns_under(("Unix time", "Load"))
+    unfolded = replace(table, columns=columns, rows=[], row_numbers=[])
     step = DAY_MINUTES / len(timed)
     for number, row, day in zip(table.row_numbers, table.rows, times.minutes.tolist(), strict=True):
         unfolded.rows += [[(day + i * step) * 60, row[c.index]] for i, c in enumerate(timed)]
@@ -236,7 +229,7 @@ def _runs_down(table: Table, times: Times | None) -> bool:
     if times is not None:
         return bool(len(set((np.nan_to_num(times.minutes) % DAY_MINUTES).tolist())) > 2)
     return len(table.rows) >= YEAR_HOURS or any(
-        "hour" in map(_PARTS.get, headers.plain_words(column.title))
+        "hour" in _parts_named(column)
         and not _may_be_interval(column, table)
         and len(set(filter(is_number, table.cells(column)))) > 2
         for column in table.columns
@@ -254,16 +247,12 @@ def _numbers(cells: list[Cell]) -> Floats | None:
 
 
 def _counted_minutes(numbers: Floats) -> Floats:
-    """Of hours or shorter intervals counted through the day, or of times written like 1330."""
+    """Minutes after midnight, from intervals counted through the day or times such as 1330."""
     last = numbers.max()
     if last >= 2300:
         return np.asarray(numbers // 100 * 60 + numbers % 100)
     count = min(_INTERVALS_A_DAY, key=lambda count: abs(count - last)) if last > 25 else 24
     return np.asarray((numbers - (numbers.min() >= 1)) * DAY_MINUTES / count)
-
-
-class RepeatedTime(Exception):
-    """Two rows, by index, give different readings for one time."""
 
 
 @dataclass(eq=False)
@@ -293,7 +282,7 @@ class Timeline:
         return f"{len(self.rows):,} readings {self.step_hours * _HOUR:g} minutes apart{dates}"
 
 
-def timeline(minutes: Floats, readings: Floats) -> Timeline | None:
+def timeline(table: Table, minutes: Floats, readings: Floats) -> Timeline | None:
     """`readings` has a row for each time, NaN if it is missing. None if the times do not advance
     by a day or less."""
     from scipy.ndimage import median_filter
@@ -311,9 +300,10 @@ def timeline(minutes: Floats, readings: Floats) -> Timeline | None:
     if (rows != as_given).any():
         notes.append("the rows were put in time order.")
     steps = np.diff(minutes[rows])
-    if not (steps > 0).any() or (step := _most_common(steps[steps > 0])) > DAY_MINUTES:
+    step = min(multimode(steps[steps > 0].tolist()), default=np.inf)
+    if step > DAY_MINUTES:
         return None
-    rows = _without_repeats(rows, minutes, readings, step, notes)
+    rows = _without_repeats(table, rows, minutes, readings, step, notes)
     steps = np.diff(minutes[rows])
     # A run of another step is a change of the meter's interval; a single one is a gap.
     own = median_filter(np.where(steps > 0, steps, step), size=9, mode="mirror")
@@ -331,7 +321,7 @@ def timeline(minutes: Floats, readings: Floats) -> Timeline | None:
 
 
 def _without_repeats(
-    rows: Ints, minutes: Floats, readings: Floats, step: float, notes: list[str]
+    table: Table, rows: Ints, minutes: Floats, readings: Floats, step: float, notes: list[str]
 ) -> Ints:
     """The hour that comes twice when the clocks go back stays, since it was two hours."""
     _, first, which = np.unique(minutes[rows], return_index=True, return_inverse=True)
@@ -339,17 +329,21 @@ def _without_repeats(
     if not again.size:
         return rows
     when = minutes[rows[again]]
-    _, season, count = np.unique(
-        when // (30 * DAY_MINUTES), return_inverse=True, return_counts=True
-    )
-    is_clock = _may_be_clock_change(when, np.zeros(len(when))) & (count[season] * step <= _HOUR)
+    season = when // (30 * DAY_MINUTES)
+    _, index, counts = np.unique(season, return_inverse=True, return_counts=True)
+    is_clock = _may_be_clock_change(when, np.zeros(len(when))) & (counts[index] * step <= _HOUR)
     if is_clock.any():
         notes.append(f"the hour repeated at {_stamp(when[is_clock][0])} is a clock change.")
     copies = again[~is_clock]
     originals = first[which[copies]]
     differs = (readings[rows[copies]] != readings[rows[originals]]).any(axis=1)
     if differs.any():
-        raise RepeatedTime(int(rows[originals[differs][0]]), int(rows[copies[differs][0]]))
+        earlier, later = (table.row_numbers[rows[each[differs][0]]] for each in (originals, copies))
+        message = (
+            f"has the time of row {earlier} and another reading; keep one meter's rows, or "
+            "take the rows as they come with --set profile.read_times=false"
+        )
+        raise InputError(table.sheet.problem(later, message))
     if copies.size:
         notes.append(f"left out {counted(len(copies), 'repeated row')}.")
     return np.delete(rows, copies)
@@ -358,11 +352,6 @@ def _without_repeats(
 def _may_be_clock_change(minutes: Floats, shift: Floats) -> np.ndarray:
     is_night = (minutes + 2 * _HOUR) % DAY_MINUTES <= 6 * _HOUR
     return np.asarray(is_night & (shift <= _HOUR) & np.isin(_months(minutes), _CLOCK_CHANGE_MONTHS))
-
-
-def _most_common(values: Floats) -> float:
-    distinct, counts = np.unique(values, return_counts=True)
-    return float(distinct[counts.argmax()])
 
 
 def _months(minutes: Floats) -> Ints:

@@ -31,7 +31,7 @@ _FORMAT_LITERALS = re.compile(r""""[^"]*+"|[\\_*].|\[[^\]<>=]*+]""")
 _IN_THOUSANDS = re.compile(r"[0#],++(?![0#?])")
 _XLS_FORMULA, _XLS_START, _XLS_WORKSHEET = 0x0006, 0x0809, b"\x10\0"
 _NO_VALUE = Unreadable("a formula with no saved value; open the workbook, recalculate and save it")
-_Grid = tuple[str, Iterable[Row]]
+_Grid = tuple[str, Iterable[Row]]  # a sheet's name and rows
 
 
 def read_workbook(content: bytes, file: str) -> list[Sheet]:
@@ -53,9 +53,10 @@ def read_workbook(content: bytes, file: str) -> list[Sheet]:
         raise missing_extra("excel", file) from None
     except Exception:  # on a damaged file the libraries raise errors of every kind
         message = (
-            "this is not a workbook that can be read (is it damaged, or locked by a password?)"
+            "this is not a workbook that can be read (is it damaged, or locked by a password?); "
+            "save it as xlsx or CSV"
         )
-        raise InputError(Problem(file, "", f"{message}; save it as xlsx or CSV")) from None
+        raise InputError(Problem(file, "", message)) from None
     return sheets
 
 
@@ -73,11 +74,11 @@ def _xlsx_grids(content: bytes, file: str) -> Iterator[_Grid]:
 
     formula_sheets = sheets(values=False) if has_formulas else []
     for index, sheet in enumerate(sheets(values=True)):
-        if not has_formulas:
-            yield sheet.title, map(_xlsx_row, sheet.iter_rows())
-            continue
-        pairs = zip(sheet.iter_rows(), formula_sheets[index].iter_rows(), strict=True)
-        yield sheet.title, (_calculated_row(*pair, is_stale) for pair in pairs)
+        if has_formulas:
+            pairs = zip(sheet.iter_rows(), formula_sheets[index].iter_rows(), strict=True)
+            yield sheet.title, (_calculated_row(*pair, is_stale) for pair in pairs)
+        else:
+            yield sheet.title, (list(map(_xlsx_cell, row)) for row in sheet.iter_rows())
 
 
 def _inspect(content: bytes, file: str) -> tuple[bool, bool, bool]:
@@ -114,10 +115,6 @@ def _transitional(content: bytes) -> bytes:
                 part = part.replace(strict, usual)
             target.writestr(member, part)
     return stream.getvalue()
-
-
-def _xlsx_row(cells: Iterable[Any]) -> Row:
-    return ["" if cell.value is None else _xlsx_cell(cell) for cell in cells]
 
 
 def _calculated_row(values: Iterable[Any], formulas: Iterable[Any], is_stale: bool) -> Row:

@@ -1,17 +1,29 @@
-"""The names that we would give to columns, from their values. They are only ever advice."""
+"""The options that would settle what reading asked, with names for columns from their values.
 
+A guess is only ever advice. The files are read again with each round of answers, so the advice is
+known to get further.
+"""
+
+import re
 from collections import Counter
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from capalloc_cli.readers.findings import choice
+from capalloc_cli.model.arrays import Floats
+from capalloc_cli.model.errors import Problem
+from capalloc_cli.readers.findings import Advice, choice, first_choice, is_choice
 from capalloc_cli.readers.tables import headers, vocabulary
 from capalloc_cli.readers.tables.matrices import spaced_name
-from capalloc_cli.readers.tables.naming import Column, ColumnNames
+from capalloc_cli.readers.tables.naming import (
+    Column,
+    ColumnNames,
+    comparable,
+    split_outside_brackets,
+)
 from capalloc_cli.readers.tables.quantities import FACTOR, may_be_per_unit, unit_in_text
 from capalloc_cli.readers.tables.sheets import Cell, Sheet, looks_numeric
 from capalloc_cli.readers.tables.table import (
@@ -20,6 +32,7 @@ from capalloc_cli.readers.tables.table import (
     Naming,
     Sample,
     Table,
+    answers_of,
     label_of,
     rough_number,
 )
@@ -28,7 +41,7 @@ _MOST_ROWS = 5000
 _LOAD_OVER_OHM = 5  # loads in kW are at least this many times the ohms beside them
 _LEAST_MEAN_OHM = 0.05  # smaller impedances may as well be per unit
 _LEAST_RATING = 20
-_NAMES = {"r": "r_ohm", "x": "x_ohm", "p": "p_kw", "q": "q_kvar"}
+_IN_FULL = {"r": "r_ohm", "x": "x_ohm", "p": "p_kw", "q": "q_kvar"}
 # What else a column may be, where the values do not tell.
 _OTHERS = {
     "r": ("r_pu", "p_kw", "skip"),
@@ -46,7 +59,7 @@ class _Values:
     cells: list[Cell]
 
     @cached_property
-    def numbers(self) -> np.typing.NDArray[np.float64]:
+    def numbers(self) -> Floats:
         return np.array([0.0 if cell in BLANKS else rough_number(cell) for cell in self.cells])
 
     @cached_property
@@ -89,13 +102,8 @@ def guess_lines(table: Table, *, holds_loads: bool) -> list[Naming]:
     if ends is None:
         return []
     is_reversed = len(set(ends[0].labels)) == len(ends[0].labels) > len(set(ends[1].labels))
-    names = dict(
-        zip(
-            (end.index for end in ends),
-            ("to", "from") if is_reversed else ("from", "to"),
-            strict=True,
-        )
-    )
+    start, end = reversed(ends) if is_reversed else ends
+    names = {start.index: "from", end.index: "to"}
     rest = [column for column in columns[ends[1].index + 1 :] if _is_open(column, table)]
     for column in rest[2:]:
         if column.is_among(0, 1):
@@ -109,20 +117,17 @@ def guess_lines(table: Table, *, holds_loads: bool) -> list[Naming]:
     order, is_sure = ["r", "x"], len(rest) == 2
     if holds_loads and len(rest) >= 4:
         first, second = (sum(abs(c.numbers).sum() for c in pair) for pair in (rest[:2], rest[2:4]))
-        order = ["p", "q", "r", "x"] if first > second else ["r", "x", "p", "q"]
         is_sure = len(rest) == 4 and max(first, second) > _LOAD_OVER_OHM * min(first, second)
-        order = order if is_sure else ["r", "x", "p", "q"]
+        are_loads_first = is_sure and first > second
         if known := table.used.get("r_ohm") or table.used.get("x_ohm"):
-            is_first = known.index <= rest[1].index
-            order = ["r", "x", "p", "q"] if is_first else ["p", "q", "r", "x"]
-            is_sure = len(rest) == 4
+            are_loads_first, is_sure = known.index > rest[1].index, len(rest) == 4
+        order = ["p", "q", "r", "x"] if are_loads_first else ["r", "x", "p", "q"]
     names |= _named(rest, order, _EXTRAS_OF_LINES, is_sure=is_sure)
     impedances = [c for c in rest if names[c.index] in ("r", "x")]
     is_small = all(abs(column.numbers).mean() < _LEAST_MEAN_OHM for column in impedances)
     if (is_small or may_be_per_unit(table)) and not unit_in_text(table, "ohm"):
-        names |= {
-            c.index: choice(f"{names[c.index]}_ohm", f"{names[c.index]}_pu") for c in impedances
-        }
+        for index in (column.index for column in impedances):
+            names[index] = choice(f"{names[index]}_ohm", f"{names[index]}_pu")
     return _namings(table, names)
 
 
@@ -182,7 +187,7 @@ def _is_open(values: _Values, table: Table) -> bool:
     """Whether a column could be an impedance or a load."""
     column = table.columns[values.index]
     is_other = column.key == headers.SKIPPED or column.meaning.is_quantity
-    if is_other and not table.order and column.key not in (*_NAMES.values(), headers.LOAD):
+    if is_other and not table.order and column.key not in (*_IN_FULL.values(), headers.LOAD):
         return False
     return values.is_numeric and not values.is_among(0) and not values.is_among(1)
 
@@ -199,12 +204,9 @@ def _named(
     columns: list[_Values], order: list[str], extras: Sequence[str], *, is_sure: bool
 ) -> dict[int, str]:
     names = [*order, *["skip"] * len(columns)]
-    return {
-        column.index: name
-        if is_sure
-        else choice(_NAMES.get(name, name), *_OTHERS.get(name, extras))
-        for column, name in zip(columns, names, strict=False)
-    }
+    if not is_sure:
+        names = [choice(_IN_FULL.get(name, name), *_OTHERS.get(name, extras)) for name in names]
+    return {column.index: name for column, name in zip(columns, names, strict=False)}
 
 
 def _namings(table: Table, names: dict[int, str]) -> list[Naming]:
@@ -226,15 +228,141 @@ def _namings(table: Table, names: dict[int, str]) -> list[Naming]:
 def _under_header(column: Column, name: str) -> str:
     """With the header's own unit, and open where its first letter or a factor says otherwise."""
     terms = headers.plain_words(column.title)
-    if name not in _NAMES or not terms:
+    if name not in _IN_FULL or not terms:
         return name
-    if terms[0][0] in _NAMES and terms[0][0] != name and len(terms[0]) < 4:
-        return choice(_NAMES[terms[0][0]], _NAMES[name])
+    if terms[0][0] in _IN_FULL and terms[0][0] != name and len(terms[0]) < 4:
+        return choice(_IN_FULL[terms[0][0]], _IN_FULL[name])
     if FACTOR.search(column.title) or any(term.startswith("10") for term in terms):
-        return choice(_NAMES[name], *_OTHERS[name])
+        return choice(_IN_FULL[name], *_OTHERS[name])
     units = [term for term in terms[1:] if term in vocabulary.UNITS or term in vocabulary.PER]
     stated = "_".join((name, *units))
-    if headers.meaning_of(stated).key == _NAMES[name]:
+    if headers.meaning_of(stated).key == _IN_FULL[name]:
         return stated
     # "Q (kW)" is a common slip.
-    return "q_kvar" if stated == "q_kw" and terms[0][0] == "q" else choice(_NAMES[name], "skip")
+    return "q_kvar" if stated == "q_kw" and terms[0][0] == "q" else choice(_IN_FULL[name], "skip")
+
+
+_MOST_ROUNDS = 8
+_STAND_INS = {"base_kv": "13.8", "base_mva": "100"}  # to find what else is open
+_PLAIN_HEADER = re.compile(r"(?:[^\[\]()<>\"=;:!]|\([^\[\]()<>\"!]*+\)|\[[^\[\]()<>\"!]*+\])++")
+_WIDEST_CELL = 24
+_MOST_COLUMNS_SHOWN = 24
+
+Reader = Callable[[dict[str, str]], Sequence[Problem]]
+
+
+def advised(problems: Sequence[Problem], columns: str | None, read: Reader | None) -> list[Problem]:
+    """The problems, those that lie behind them, and the advice.
+
+    `read` gives the problems that are left with other values of the network's keys.
+    """
+    draft = _Draft([part for part in split_outside_brackets(columns or "", ";") if part])
+    found = list(problems)
+    left = problems
+    for _ in range(_MOST_ROUNDS):
+        if not draft.take(left) or read is None or "loads" in draft.settings:
+            break
+        left = read(draft.trial())
+        if any(problem.place in ("--columns", "--sheet") for problem in left):
+            return list(problems)
+        found += [problem for problem in left if problem not in found and answers_of(problem)]
+    if not draft.options():
+        return list(problems)
+    return [*found, Advice("", "", "", tuple(draft.options()), tuple(draft.preview()))]
+
+
+@dataclass
+class _Renamed:
+    sample: Sample
+    names: dict[int, str] = field(default_factory=dict)
+
+    def all_names(self, *, in_full: bool) -> list[str]:
+        names = [self.names.get(index, name) for index, name in enumerate(self.sample.names)]
+        return [_IN_FULL.get(name, name) for name in names] if in_full else names
+
+    def text(self, *, in_full: bool) -> str:
+        """As --columns takes it. A bare `p` in a pair stays, so that its unit is still checked."""
+        sample = self.sample
+        if sample.headers:
+            items = [f"{self._header(index)}={name}" for index, name in sorted(self.names.items())]
+        else:
+            items = self.all_names(in_full=in_full)
+        return (f"{sample.sheet.label}:" if sample.sheet.label else "") + ",".join(items)
+
+    def _header(self, index: int) -> str:
+        header = " ".join(self.sample.headers[index].lstrip("%#/ ").split())
+        forms = list(map(comparable, self.sample.headers))
+        is_unique = forms[index] and forms.count(forms[index]) == 1
+        is_plain = len(header) < 80 and header.isprintable() and _PLAIN_HEADER.fullmatch(header)
+        return header if is_unique and is_plain else f"column {index + 1}"
+
+    def preview(self) -> list[str]:
+        full_names = self.all_names(in_full=True)
+        names = [first_choice(name) + "?" * is_choice(name) for name in full_names]
+        rows = [*filter(None, [self.sample.headers]), names, *self.sample.rows]
+        cells = [[_shown(cell) for cell in row[:_MOST_COLUMNS_SHOWN]] for row in rows]
+        widths = [max(len(row[i]) for row in cells if i < len(row)) for i in range(len(cells[0]))]
+        lines = ["  ".join(map(str.rjust, row, widths)) for row in cells]
+        return [
+            f"{self.sample.sheet.full_title} would be read as:",
+            *(f"  {line}" for line in lines),
+            "",
+        ]
+
+
+def _shown(cell: object) -> str:
+    text = label_of(float(f"{cell:.6g}")) if isinstance(cell, float) else str(cell)
+    return " ".join(text.split())[:_WIDEST_CELL]
+
+
+@dataclass
+class _Draft:
+    own_parts: list[str]  # the user's --columns
+    tables: dict[object, _Renamed] = field(default_factory=dict)
+    settings: dict[str, str] = field(default_factory=dict)
+    shown: list[_Renamed] = field(default_factory=list)
+
+    def take(self, problems: Sequence[Problem]) -> bool:
+        """Whether their answers add anything. What is left to the user stays so."""
+        before = self.trial()
+        for answer in (a for p in problems for a in answers_of(p)):
+            if isinstance(answer, Sample):
+                self.shown = [_Renamed(answer)]
+            elif isinstance(answer, Naming):
+                sample = answer.sample
+                key = (sample.sheet.file, sample.sheet.name, sample.headers)
+                table = self.tables.setdefault(key, _Renamed(sample))
+                self.own_parts = [part for part in self.own_parts if part != sample.order]
+                earlier = table.names.get(answer.index, "")
+                if not is_choice(earlier) and (earlier != "skip" or not sample.headers):
+                    table.names[answer.index] = answer.name
+            elif not is_choice(earlier := self.settings.get(answer.key, "")):
+                self.settings[answer.key] = answer.value
+            elif answer.key == "sheet":  # keep the earlier choice open beside the new one
+                chosen = {first_choice(name): name for name in earlier.split(",")}
+                names = [chosen.get(name, name) for name in answer.value.split(",")]
+                self.settings["sheet"] = ",".join(names)
+        return self.trial() != before
+
+    def trial(self) -> dict[str, str]:
+        parts = self._parts(in_full=False)
+        values = self.settings | ({"columns": ";".join(parts)} if parts else {})
+        is_open = any(map(is_choice, values.values()))
+        return {"confirmed": str(is_open)} | {
+            key: _STAND_INS.get(key, first_choice(value)) if is_choice(value) else value
+            for key, value in values.items()
+        }
+
+    def options(self) -> list[tuple[str, str]]:
+        flags = [
+            ("--set", f"{key}={value}") if "." in key else ("--" + key.replace("_", "-"), value)
+            for key, value in self.settings.items()
+        ]
+        parts = self._parts(in_full=True) if self.tables else []
+        return [*flags, *(("--columns", part) for part in parts)]
+
+    def preview(self) -> list[str]:
+        return [line for table in (*self.shown, *self.tables.values()) for line in table.preview()]
+
+    def _parts(self, *, in_full: bool) -> list[str]:
+        return [*self.own_parts, *(table.text(in_full=in_full) for table in self.tables.values())]
