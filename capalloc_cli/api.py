@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 from capalloc_cli import __version__
-from capalloc_cli.methods.checks.sense import cautions
+from capalloc_cli.methods.workflows.assessment import cautions
 from capalloc_cli.methods.workflows.studies import evaluate_plan
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.model.plan import Plan

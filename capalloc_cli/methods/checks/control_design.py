@@ -11,10 +11,10 @@ import numpy as np
 
 from capalloc_cli.methods.checks.control_simulation import (
     ClosedLoop,
+    LoadSequence,
     Run,
     Setpoints,
     SwitchedBanks,
-    Timeline,
     Visits,
 )
 from capalloc_cli.model.arrays import Bools, Floats, Ints
@@ -54,11 +54,11 @@ class LinearResponse:
     at once. It is exact at the states `around`, and where one bank differs from them."""
 
     def __init__(
-        self, banks: SwitchedBanks, timeline: Timeline, around: Bools, curvature_kw: Floats
+        self, banks: SwitchedBanks, sequence: LoadSequence, around: Bools, curvature_kw: Floats
     ) -> None:
-        self.banks, self.timeline, self.around = banks, timeline, around
-        count, shape = len(banks), timeline.point.shape
-        point, cycle = timeline.point.ravel(), np.arange(shape[0]).repeat(shape[1])
+        self.banks, self.sequence, self.around = banks, sequence, around
+        count, shape = len(banks), sequence.point.shape
+        point, cycle = sequence.point.ravel(), np.arange(shape[0]).repeat(shape[1])
         centre, *others = (
             banks.solve(
                 Visits(point, cycle, around.reshape(-1, count) ^ flip, np.ones(len(point), bool)),
@@ -75,10 +75,10 @@ class LinearResponse:
         self._signal = centre.signal.reshape(*shape, count)
         self.gain = changes(centre.signal, [each.signal for each in others]) * self._sign[..., None]
         self._cost = changes(centre.cost, [each.cost for each in others])[..., 0]
-        self._cost *= timeline.weight[..., None]
-        self._price = timeline.weight * banks.study.points.price_per_kw[timeline.point]
+        self._cost *= sequence.weight[..., None]
+        self._price = sequence.weight * banks.study.points.price_per_kw[sequence.point]
         self._pairs_kw = curvature_kw - np.diag(np.diag(curvature_kw))
-        self.cost_scale = max(float(abs(centre.cost) @ timeline.weight.ravel()), 1e-9)
+        self.cost_scale = max(float(abs(centre.cost) @ sequence.weight.ravel()), 1e-9)
         self._excess, self._excess_change = np.zeros((*shape, 0)), np.zeros((*shape, count, 0))
         if centre.excess is not None:
             flipped = [each.excess for each in others if each.excess is not None]
@@ -97,7 +97,7 @@ class LinearResponse:
 
     def run(self, on: Floats, off: Floats) -> Trials:
         """Set points are per trial and bank. Each cycle runs twice, the first time from all off."""
-        (cycles, steps), count = self.timeline.point.shape, len(self.banks)
+        (cycles, steps), count = self.sequence.point.shape, len(self.banks)
         state = np.zeros((len(on), cycles, count), bool)
         is_on = np.zeros((len(on), cycles, steps, count), bool)
         operations = np.zeros(state.shape, np.int64)
@@ -321,9 +321,9 @@ def with_controls(result: Result) -> Result:
 def _designed(result: Result, control: ControlType) -> ControlledPlan:
     study = replace(result.study, banks=replace(result.study.banks, control=control))
     study = study.after(result.plan.changes).on_full_profile()
-    banks, timeline = SwitchedBanks(study, result.plan), Timeline.of(study)
+    banks, sequence = SwitchedBanks(study, result.plan), LoadSequence.of(study)
     run = min(
-        _tuned_runs(banks, timeline),
+        _tuned_runs(banks, sequence),
         key=lambda run: (run.readings.violation.sum(), run.too_many.sum(), run.cost),
     )
     controllers, sign = {}, 1 if banks.by_kvar else -1
@@ -340,7 +340,7 @@ def _designed(result: Result, control: ControlType) -> ControlledPlan:
             is_on=run.is_on[0][:, own],
         )
     hours = study.profile.hours if study.profile else np.array([at.hours for at in study.levels])
-    loss_kw = run.readings.loss_kw[run.visits.lasts][: len(timeline.day)]
+    loss_kw = run.readings.loss_kw[run.visits.lasts][: len(sequence.day)]
     total, before = run.cost + result.final.bank_cost, result.final_base.total_cost
     resonances = list(_resonances(banks, run))
     violations = [
@@ -350,25 +350,25 @@ def _designed(result: Result, control: ControlType) -> ControlledPlan:
     return ControlledPlan(
         type=control,
         controllers=controllers,
-        in_time_order=timeline.in_time_order,
-        rows=tuple(timeline.point[0].tolist()),
+        in_time_order=sequence.in_time_order,
+        rows=tuple(sequence.point[0].tolist()),
         total_cost=total,
         saving=before - total,
         scheduled_saving=before - result.final.total_cost,
-        first_year_loss_kwh=float(loss_kw @ (timeline.weight[0] * hours[timeline.point[0]])),
+        first_year_loss_kwh=float(loss_kw @ (sequence.weight[0] * hours[sequence.point[0]])),
         violations=tuple(sorted(dict.fromkeys(violations), key=lambda each: not each.enforced)),
         further_resonances=tuple(dict.fromkeys(each for each, is_new in resonances if is_new)),
     )
 
 
-def _tuned_runs(banks: SwitchedBanks, timeline: Timeline) -> Iterator[Run]:
+def _tuned_runs(banks: SwitchedBanks, sequence: LoadSequence) -> Iterator[Run]:
     """Tune on a sample and run on the whole; and again while limits break outside the sample."""
     most_steps = min(_SAMPLE_WORK / (len(banks) + 1) / banks.solver.case_work, _MOST_SAMPLE_STEPS)
     curvature_kw = banks.loss_curvature_kw()
     is_on = banks.scheduled(np.arange(len(banks.study.points)))  # per point and bank
     setpoints, loop, trouble = None, None, set[int]()
     for _ in range(_MOST_SAMPLES):
-        sample = timeline.sample(banks.study, int(most_steps), sorted(trouble))
+        sample = sequence.sample(banks.study, int(most_steps), sorted(trouble))
         around = is_on[sample.point]
         for _ in range(_MOST_MODELS):
             response = LinearResponse(banks, sample, around, curvature_kw)
@@ -377,24 +377,24 @@ def _tuned_runs(banks: SwitchedBanks, timeline: Timeline) -> Iterator[Run]:
             if (around == response.around).all():
                 break
         assert setpoints is not None
-        loop = loop or ClosedLoop(banks, timeline, response.gain.mean(axis=(0, 1)))
+        loop = loop or ClosedLoop(banks, sequence, response.gain.mean(axis=(0, 1)))
         run = loop.run(setpoints)
         yield run
-        unseen = set(_troubled_points(banks, timeline, run)) - set(sample.point.ravel().tolist())
+        unseen = set(_troubled_points(banks, sequence, run)) - set(sample.point.ravel().tolist())
         if not unseen:
             return
         trouble |= unseen
-        is_on[timeline.point] = run.is_on
+        is_on[sequence.point] = run.is_on
 
 
-def _troubled_points(banks: SwitchedBanks, timeline: Timeline, run: Run) -> Iterator[int]:
+def _troubled_points(banks: SwitchedBanks, sequence: LoadSequence, run: Run) -> Iterator[int]:
     """In each level, the point where the network's limits are broken most; and the busiest days."""
     level, too_many = banks.study.points.level[run.visits.point], run.too_many
     for each in np.unique(level[run.readings.violation > 0]):
         yield int(run.visits.point[np.argmax(run.readings.violation * (level == each))])
     for place in np.argsort(-too_many.ravel(), kind="stable")[: min(np.count_nonzero(too_many), 4)]:
         cycle, day = np.unravel_index(place, too_many.shape)
-        yield int(timeline.point[cycle, np.argmax(timeline.day == day)])
+        yield int(sequence.point[cycle, np.argmax(sequence.day == day)])
 
 
 def _resonances(banks: SwitchedBanks, run: Run) -> Iterator[tuple[Resonance, bool]]:

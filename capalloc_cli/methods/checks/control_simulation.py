@@ -32,7 +32,7 @@ OnOff = tuple[bool, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Timeline:
+class LoadSequence:
     """The operating points in order of time. Each cycle, a year or a day, ends where it began."""
 
     point: Ints  # per cycle and step
@@ -41,7 +41,7 @@ class Timeline:
     in_time_order: bool
 
     @classmethod
-    def of(cls, study: Study) -> "Timeline":
+    def of(cls, study: Study) -> "LoadSequence":
         """A cycle for each year whose load differs, on a study of the full profile. Where the rows
         have no order in time, a day climbs through them by load and comes down again."""
         points, profile = study.points, study.profile
@@ -58,7 +58,7 @@ class Timeline:
         weight = np.tile(1 / np.bincount(rows)[rows], (len(by_year), 1))
         return cls(by_year[:, rows], weight, np.zeros(len(rows), np.int64), in_time_order=False)
 
-    def sample(self, study: Study, most_steps: int, also: Collection[int]) -> "Timeline":
+    def sample(self, study: Study, most_steps: int, also: Collection[int]) -> "LoadSequence":
         """Weighted days that stand for all, with those of the extreme loads and of `also`."""
         points, step_count = study.points, len(self.day)
         length = int(np.bincount(self.day).max())
@@ -89,7 +89,7 @@ class Timeline:
         kept_price = np.add.reduceat(price[days], kept, axis=1) * share[days, None]
         point = point[days][:, kept]
         weight = kept_price / np.maximum(points.price_per_kw[point], 1e-12)
-        return Timeline(point, weight, np.zeros(len(kept), np.int64), self.in_time_order)
+        return LoadSequence(point, weight, np.zeros(len(kept), np.int64), self.in_time_order)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +103,7 @@ class Visits:
 
 
 @dataclass(eq=False)
-class Readings:
+class SolvedVisits:
     """What the power flows of some visits gave. Arrays are per visit."""
 
     signal: Floats  # per visit and bank: its kvar or minus its volts, so that more asks for banks
@@ -201,10 +201,10 @@ class SwitchedBanks:
         existing_on = tuple(map(retuned.get, self.solver.step_names, controls.existing_on))
         return bank_state(self._batch(is_on[None]), 0, replace(controls, existing_on=existing_on))
 
-    def solve(self, visits: Visits, *, with_excess: bool = False) -> Readings:
+    def solve(self, visits: Visits, *, with_excess: bool = False) -> SolvedVisits:
         solver, batch, study = self._solver(visits)
         count = len(visits.point)
-        readings = Readings(np.zeros((count, len(self))), *np.zeros((3, count)))
+        readings = SolvedVisits(np.zeros((count, len(self))), *np.zeros((3, count)))
         for solved in solver.solve(batch, thorough=True):
             if not solved.converged.all():
                 level = study.points.level[solved.point[np.argmin(solved.converged)]]
@@ -235,7 +235,7 @@ class SwitchedBanks:
         mean = own[:, nodes] / own.sum(axis=1)[:, None]
         return np.asarray(-BASE_VOLTS * mean @ np.abs(solved.voltage_pu[nodes]))
 
-    def _keep_states(self, readings: Readings, visits: Visits, solved: Solved) -> None:
+    def _keep_states(self, readings: SolvedVisits, visits: Visits, solved: Solved) -> None:
         at = solved.point
         levels = self.study.points.level[visits.point[at]].tolist()
         new, old = visits.is_on[at].tolist(), solved.existing_on.T.tolist()
@@ -246,7 +246,7 @@ class SwitchedBanks:
                 readings.states[key] = ControlState(levels[case], key[2], taps)
 
     def _keep_violations(
-        self, readings: Readings, solver: Solver, study: Study, solved: Solved
+        self, readings: SolvedVisits, solver: Solver, study: Study, solved: Solved
     ) -> None:
         for enforced, table in ((True, solver.limits), (False, solver.reported_limits)):
             found = network_violations(study, table, solved, enforced=enforced) if table.any else ()
@@ -296,7 +296,7 @@ class Run:
 
     setpoints: Setpoints
     visits: Visits
-    readings: Readings
+    readings: SolvedVisits
     is_on: Bools  # per cycle, step and bank
     operations: Ints  # per cycle, day and bank
     too_many: Floats  # per cycle and day, the operations beyond an enforced limit
@@ -304,7 +304,7 @@ class Run:
 
 
 _MOST_PASSES = 40
-Visit = tuple[int, OnOff]  # a step's place in the timeline, counted through all cycles; and a state
+Visit = tuple[int, OnOff]  # a step's place in the sequence, counted through all cycles; and a state
 
 
 class ClosedLoop:
@@ -312,13 +312,13 @@ class ClosedLoop:
     what it read, until they take the very path that was solved. So every reading comes from a power
     flow, yet those are solved many at a time."""
 
-    def __init__(self, banks: SwitchedBanks, timeline: Timeline, gain: Floats) -> None:
+    def __init__(self, banks: SwitchedBanks, sequence: LoadSequence, gain: Floats) -> None:
         """`gain` is about how much each bank moves each signal. It serves for the guesses."""
-        self._banks, self._timeline, self._gain = banks, timeline, gain
+        self._banks, self._sequence, self._gain = banks, sequence, gain
         # A circuit's taps and its own banks carry over, so a reading depends on the path before it.
         self._has_memory = banks.study.grid.is_unbalanced and bool(banks.study.profile)
-        self._read: list[dict[OnOff, list[float]]] = [{} for _ in range(timeline.point.size)]
-        scheduled = banks.scheduled(timeline.point.ravel()).tolist()
+        self._read: list[dict[OnOff, list[float]]] = [{} for _ in range(sequence.point.size)]
+        scheduled = banks.scheduled(sequence.point.ravel()).tolist()
         self._solve([(place, tuple(state)) for place, state in enumerate(scheduled)])
 
     def run(self, setpoints: Setpoints) -> Run:
@@ -335,7 +335,7 @@ class ClosedLoop:
 
     def _path(self, limits: list[tuple[float, float]]) -> list[Visit]:
         """Each cycle starts where it would end, had all banks been off before it."""
-        cycles, steps = self._timeline.point.shape
+        cycles, steps = self._sequence.point.shape
         path: list[Visit] = []
         for cycle in range(cycles):
             places = range(cycle * steps, (cycle + 1) * steps)
@@ -369,10 +369,10 @@ class ClosedLoop:
         guess: list[float] = (signal + np.subtract(state, known, dtype=float) @ self._gain).tolist()
         return guess
 
-    def _solve(self, path: list[Visit]) -> tuple[Visits, Readings]:
+    def _solve(self, path: list[Visit]) -> tuple[Visits, SolvedVisits]:
         places, states = (np.array(each) for each in zip(*path, strict=True))
         lasts = np.append(places[1:] != places[:-1], True)
-        point, cycle = self._timeline.point.ravel()[places], places // len(self._timeline.day)
+        point, cycle = self._sequence.point.ravel()[places], places // len(self._sequence.day)
         visits = Visits(point, cycle, states, lasts)
         readings = self._banks.solve(visits)
         for (place, state), signal in zip(path, readings.signal.tolist(), strict=True):
@@ -380,14 +380,14 @@ class ClosedLoop:
         return visits, readings
 
     def _summary(
-        self, setpoints: Setpoints, path: list[Visit], visits: Visits, readings: Readings
+        self, setpoints: Setpoints, path: list[Visit], visits: Visits, readings: SolvedVisits
     ) -> Run:
-        timeline, count = self._timeline, len(self._banks)
-        is_on = visits.is_on[visits.lasts].reshape(*timeline.point.shape, count)
-        operations = np.zeros((len(is_on), timeline.day.max() + 1, count), np.int64)
+        sequence, count = self._sequence, len(self._banks)
+        is_on = visits.is_on[visits.lasts].reshape(*sequence.point.shape, count)
+        operations = np.zeros((len(is_on), sequence.day.max() + 1, count), np.int64)
         moved = (visits.is_on[1:] != visits.is_on[:-1]) & ~visits.lasts[:-1, None]
-        day = timeline.day[[place % len(timeline.day) for place, _ in path]]
+        day = sequence.day[[place % len(sequence.day) for place, _ in path]]
         np.add.at(operations, (visits.cycle[1:], day[1:]), moved)
         too_many = np.maximum(operations - self._banks.most_operations, 0.0).sum(axis=2)
-        cost = float(readings.cost[visits.lasts] @ timeline.weight.ravel())
+        cost = float(readings.cost[visits.lasts] @ sequence.weight.ravel())
         return Run(setpoints, visits, readings, is_on, operations, too_many, cost)

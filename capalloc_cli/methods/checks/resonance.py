@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from capalloc_cli.engine.evaluation.constraints import ResonanceLimit, bank_state
-from capalloc_cli.engine.harmonics import LOWEST_ORDER, BankState, FrequencyScanner, Peak
+from capalloc_cli.engine.harmonics import LOWEST_ORDER, BankState, Peak
 from capalloc_cli.engine.plan_space import PlanBatch
 from capalloc_cli.engine.solver import NEGLIGIBLE_PU, Solver
 from capalloc_cli.model.checks import (
@@ -29,11 +29,11 @@ from capalloc_cli.model.network import BASE_KVA
 from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.model.study import Study
 
-_CURVE_COUNT = 4
+_CURVE_COUNT = 4  # buses whose impedance is drawn against the order
 _CURVE_POINTS = 200
 _LEAST_OHM = 1e-9
 _BASE_MVA = BASE_KVA / 1000
-_MAX_STATES = 256
+_MAX_STATES = 256  # of one busbar's banks; with more, only the schedule's are checked
 
 
 def scan_plan(
@@ -42,7 +42,7 @@ def scan_plan(
     evaluation: Evaluation,
     before: tuple[ResonanceLimit, Evaluation],
 ) -> FrequencyScan:
-    """On a study that has the plan's changes made. `before` is of the network as it stands."""
+    """Scan a study that has the plan's changes made. `before` is the network without the plan."""
     batch = PlanBatch.of(study, evaluation.plan)
     harmonics = tuple(sorted({*HARMONICS, *study.limits.avoid_harmonics}))
     states: dict[object, tuple[BankState, list[int]]] = {}
@@ -52,9 +52,7 @@ def scan_plan(
     kinds = list(dict.fromkeys(state.banks for state, _ in states.values()))
     scan = FrequencyScan(
         states=tuple(
-            _scan(
-                study, limits.scanner(levels[0]), state, kinds.index(state.banks), levels, harmonics
-            )
+            _scan(study, limits, state, kinds.index(state.banks), levels, harmonics)
             for state, levels in states.values()
         ),
         harmonics=harmonics,
@@ -68,7 +66,7 @@ def scan_plan(
 def _compared(
     study: Study, scan: FrequencyScan, limits: ResonanceLimit, base: Evaluation
 ) -> FrequencyScan:
-    """Each resonance near a harmonic, against the worst state of the network as it stands."""
+    """Compare each resonance near a harmonic with the worst state of the network with no plan."""
     index = study.grid.bus_index
     buses = np.unique([index[each.bus] for each, _ in scan.resonances if each.near_harmonic])
     if not len(buses):
@@ -96,13 +94,14 @@ def _compared(
 
 def _scan(
     study: Study,
-    scanner: FrequencyScanner,
+    limits: ResonanceLimit,
     state: BankState,
     kind: int,
     levels: list[int],
     harmonics: tuple[float, ...],
 ) -> StateScan:
     labels, base_ohm = study.grid.bus_labels, study.grid.base_kv**2 * 1000 / BASE_KVA
+    scanner = limits.scanner(levels[0])
     response = scanner.response(state)
     peaks = response.peaks(scanner.highest_order)
     drawn = list(dict.fromkeys(peak.bus for peak in peaks))[:_CURVE_COUNT]
@@ -131,7 +130,7 @@ def _scan(
 
 
 def check_banks(study: Study, solver: Solver, plan: Plan) -> tuple[BankCheck, ...]:
-    """For each row of the plan, in its order, on a study that has the plan's changes made."""
+    """A check for each row of the plan, on a study that has the plan's changes made."""
     if not plan.banks:
         return ()
     grid = study.grid

@@ -305,7 +305,7 @@ class NoPlan(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class _Table:
+class _States:
     number: int
     code: Ints  # the state's digits as one number, so that adding codes adds states
     surplus: Floats  # the least by which the banks below cost more than the periods were charged
@@ -332,10 +332,10 @@ class DiagramBuilder:
         if self._base.prod(dtype=float) > _LARGEST_CODE:
             raise TooLarge
         tree = self._options.problem.tree
-        below: dict[int, list[_Table]] = {}
+        below: dict[int, list[_States]] = {}
         for bus in reversed(tree.order.tolist()):
             usable = np.flatnonzero(self._surplus[bus] <= self._slack)
-            own = _Table(EMPTY, self._option_code[usable], self._surplus[bus, usable])
+            own = _States(EMPTY, self._option_code[usable], self._surplus[bus, usable])
             table = self._layer(self._join(below.pop(bus, []), bus), own, bus, usable)
             below.setdefault(int(tree.parent[bus]), []).append(table)
         self._join(below[-1], -1)
@@ -346,14 +346,14 @@ class DiagramBuilder:
         if self.pairs > MAX_PAIRS * self._options.effort:
             raise TooLarge
 
-    def _join(self, tables: list[_Table], bus: int) -> _Table:
+    def _join(self, tables: list[_States], bus: int) -> _States:
         tables = sorted(tables, key=lambda table: len(table.code))
-        joined = tables[0] if tables else _Table(EMPTY, np.zeros(1, np.int64), np.zeros(1))
+        joined = tables[0] if tables else _States(EMPTY, np.zeros(1, np.int64), np.zeros(1))
         for table in tables[1:]:
             joined = self._layer(joined, table, bus, None)
         return joined
 
-    def _layer(self, one: _Table, other: _Table, bus: int, options: Ints | None) -> _Table:
+    def _layer(self, one: _States, other: _States, bus: int, options: Ints | None) -> _States:
         """Add a layer that joins two tables, or one and the bus's `options`. Bus -1 is the top."""
         self._count(len(one.code) * len(other.code) // EDGES_PER_PAIR)
         first, second = np.nonzero(one.surplus[:, None] <= self._slack - other.surplus)
@@ -382,7 +382,9 @@ class DiagramBuilder:
         self._layers.append(
             Layer(None if options is None else bus, one.number, other.number, *edges)
         )
-        return _Table(len(self._layers), distinct[used], np.minimum.reduceat(surplus[kept], starts))
+        return _States(
+            len(self._layers), distinct[used], np.minimum.reduceat(surplus[kept], starts)
+        )
 
 
 def _surplus(options: BusOptions, relaxation: Relaxation) -> tuple[Floats, float]:

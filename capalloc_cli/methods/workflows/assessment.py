@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from capalloc_cli.engine.evaluation.evaluator import Evaluator, Judge
+from capalloc_cli.engine.solvers import solver_for
 from capalloc_cli.methods.checks.resonance import check_banks, scan_plan
 from capalloc_cli.model.arrays import Floats, Ints
 from capalloc_cli.model.errors import NoSolutionError
@@ -24,7 +25,7 @@ from capalloc_cli.model.result import (
     VoltageReduction,
 )
 from capalloc_cli.model.study import POWER_FACTOR_KINDS, Costs, Study
-from capalloc_cli.model.words import listed
+from capalloc_cli.model.words import counted, listed
 
 _KEEP_THEM = {"sigmoid": "sigmoid heuristic", "ga": "genetic algorithm"}
 _TIE_SHARE = 1e-9  # costs this close are equal: the power flow's rounding must not pick the method
@@ -254,3 +255,26 @@ def _raisers(study: Study, state: LevelState) -> str:
     found = [f"existing banks ({listed(names, 4)})"] if names else []
     found += ["generators"] if study.grid.generates.any() else []
     return " or ".join(found) or "line charging or unbalanced loads"
+
+
+def cautions(result: Result) -> tuple[str, ...]:
+    """Reasons to doubt that a plan can rest on this model, each with its likely cause."""
+    no_site = [_no_site(result.study)] if result.has_no_site else []
+    return *no_site, *solver_for(result.study).cautions(result.base.levels)
+
+
+def _no_site(study: Study) -> str:
+    grid = study.grid
+    three_phase = np.bincount(grid.node_bus, np.where(grid.node_phase, 1, 3)) == 3
+    three_phase[grid.source_bus] = False
+    if not three_phase.any():
+        return "No bus beyond the source has the three live phases that a new bank needs."
+    voltages = listed([f"{kv:.4g}" for kv in np.unique(grid.base_kv[three_phase])])
+    default = (
+        ", and by default a circuit's are of 1 to 40 kV, outside its substation and regulators"
+    )
+    return (
+        f"There is no candidate among the {counted(int(three_phase.sum()), 'three-phase bus')}, at "
+        f"{voltages} kV: banks.candidates and banks.forbidden choose them"
+        f"{default * grid.is_unbalanced}. Name some in banks.candidates."
+    )

@@ -13,7 +13,7 @@ from capalloc_cli.model.words import listed
 
 
 def export_level(study: Study, name: str | None) -> Level:
-    """By default, the level with the most hours."""
+    """The level of this name, or by default the one with the most hours."""
     if name is None:
         return study.longest_level
     for level in study.levels:
@@ -27,7 +27,7 @@ def export_level(study: Study, name: str | None) -> Level:
 def take_snapshot(
     result: Result, level_name: str | None = None, *, controls: bool = False
 ) -> Snapshot:
-    """In the first year, on the level itself even where it stands for rows of a profile."""
+    """Solve the level in the first year, at its own load even if it stands for many rows."""
     plan, level = result.plan, export_level(result.study, level_name)
     study = replace(result.study.level_alone(level).after(plan.changes), costs=Costs())
     on = (bank for bank in plan.banks if bank.on_levels is None or level.name in bank.on_levels)
@@ -53,7 +53,7 @@ def take_snapshot(
 
 
 def _sensed_buses(study: Study, plan: Plan) -> dict[str, int]:
-    """Those whose controllers need a sensor, on a study that has the plan's changes made."""
+    """The buses whose controllers need a sensor, on a study that has the plan's changes made."""
     labels = [bank.bus for bank in plan.rows(study.grid) if bank.switched]
     if study.banks.control != "kvar":  # a bank on three phases reads the voltage by itself
         retuned = (study.grid.existing_bank[change.name] for change in plan.retunes)
