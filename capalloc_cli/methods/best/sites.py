@@ -149,7 +149,7 @@ def plans_with_fewer_sites(
     enough = [(len({bank.bus for bank in plan.banks}), 0.0, nothing)]  # by falling number of sites
     while enough:
         many, many_loss, _ = enough[-1]
-        charge = Multipliers(site_price=max(few_loss - many_loss, 0) / max(many - few, 1))
+        charge = Multipliers(on_sites=max(few_loss - many_loss, 0) / max(many - few, 1))
         counts = best_afresh(model, charge)
         sites, loss = int(counts.any(axis=(1, 2)).sum()), model.cost_change(counts)
         if not few < sites < many:

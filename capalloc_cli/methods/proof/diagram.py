@@ -146,9 +146,9 @@ class CostedDiagram:
         banks = BankCosts.of(  # a rule that the states count needs no multiplier
             options.problem,
             relaxation.cost_weight,
-            relaxation.multipliers.budget_price * ("budget" not in options.counted),
-            relaxation.multipliers.count_price * ("max_total" not in options.counted),
-            relaxation.multipliers.site_price * ("max_sites" not in options.counted),
+            relaxation.multipliers.on_budget * ("budget" not in options.counted),
+            relaxation.multipliers.on_count * ("max_total" not in options.counted),
+            relaxation.multipliers.on_sites * ("max_sites" not in options.counted),
         )
         cost, rounding = options.costs(relaxation.slope, banks)
         return cost, relaxation.network_constant + banks.constant - rounding

@@ -39,7 +39,7 @@ class Lagrangian:
         if cost_weight and flow.kvar_price.any():
             self._add_tariff(multipliers.paid_share)
         row, point = np.divmod(multipliers.rows, len(price))
-        terminal, values = flow.limits.terminal[row], multipliers.row_prices
+        terminal, values = flow.limits.terminal[row], multipliers.on_rows
         on_bus = terminal < 0
         self._add_voltage_limits(row[on_bus], point[on_bus], values[on_bus])
         if not on_bus.all():

@@ -234,7 +234,7 @@ class Relaxation:
     @cached_property
     def bank_costs(self) -> BankCosts:
         problem, own = self.problem, self.multipliers
-        on_rules = own.budget_price, problem.price_per_bank(own), problem.price_per_site(own)
+        on_rules = own.on_budget, problem.price_per_bank(own), problem.price_per_site(own)
         return BankCosts.of(problem, self.cost_weight, *on_rules)
 
     @cached_property
@@ -303,7 +303,7 @@ class Relaxation:
         rating in service, and each bus builds whatever those payments best repay. That reckons
         every bank at the lowest price per kvar; the periods share what it costs above that."""
         problem, banks, choices = self.problem, self.bank_costs, self.problem.choices
-        paid, size_pu = self.multipliers.rating_price, problem.space.size_kvar / BASE_KVA
+        paid, size_pu = self.multipliers.on_rating, problem.space.size_kvar / BASE_KVA
         lowest_price = banks.per_invested * problem.lowest_price_per_pu
         if paid is None:
             paid = np.zeros_like(self.slope)

@@ -95,11 +95,11 @@ class Rounds:
         if excess.max() > EXCESS_TOLERANCE:
             trials.append(Multipliers(np.array([excess.argmax()]), np.array([prohibitive])))
         if rules.budget is not None:
-            trials.append(Multipliers(budget_price=PROHIBITIVE))
+            trials.append(Multipliers(on_budget=PROHIBITIVE))
         if rules.max_total is not None:
-            trials.append(Multipliers(count_price=prohibitive))
+            trials.append(Multipliers(on_count=prohibitive))
         if rules.max_sites is not None:
-            trials.append(Multipliers(site_price=prohibitive))
+            trials.append(Multipliers(on_sites=prohibitive))
         for subproblem.multipliers in trials:
             relaxation = subproblem.bound_by_period(reference)
             if relaxation is not None and subproblem.diagram is not None:
@@ -139,7 +139,7 @@ class Rounds:
             return
         # The periods can be charged a bank's whole cost. What the linear programme leaves of it, as
         # it does where it builds nothing, is shared by what a bank can save in each.
-        paid = subproblem.multipliers.rating_price
+        paid = subproblem.multipliers.on_rating
         if paid is None:
             paid = np.zeros((problem.bus_count, problem.period_count))
         saving = problem.loss_price * problem.study.points.scale**SAVING_BY_SCALE
@@ -147,7 +147,7 @@ class Rounds:
         factor = self._goal.cost_weight * problem.study.costs.ownership_factor
         left = np.maximum(factor * problem.lowest_price_per_pu - np.maximum(paid, 0).sum(axis=1), 0)
         in_full = paid + np.outer(left, weights / weights.sum())
-        subproblem.multipliers = replace(subproblem.multipliers, rating_price=in_full)
+        subproblem.multipliers = replace(subproblem.multipliers, on_rating=in_full)
 
     def _round_by_period(self, subproblem: Subproblem) -> None:
         """Bound with a dynamic programme for each period, and narrow the kvar ranges."""
@@ -244,7 +244,7 @@ class Rounds:
             return
         if self._is_wide(subproblem, FIRST_REPAIR_GAP):
             self._repair(relaxation.plan())
-        on_voltage = self._is_lowest_voltage(multipliers.rows[multipliers.row_prices > 0])
+        on_voltage = self._is_lowest_voltage(multipliers.rows[multipliers.on_rows > 0])
         effort = SWITCHED_EFFORT if on_voltage.any() and problem.switched and is_small else 1
         if subproblem.build_diagram(relaxation, replace(self._options, effort=effort)):
             goal.uses_diagram, goal.effort = True, effort
@@ -277,8 +277,8 @@ class Rounds:
         multipliers = subproblem.multipliers
         if can_sweep:  # the sweep takes the place of the multipliers on the lowest voltages
             rest = ~self._is_lowest_voltage(multipliers.rows)
-            rows, values = multipliers.rows[rest], multipliers.row_prices[rest]
-            multipliers = replace(multipliers, rows=rows, row_prices=values)
+            rows, values = multipliers.rows[rest], multipliers.on_rows[rest]
+            multipliers = replace(multipliers, rows=rows, on_rows=values)
         relaxation = subproblem.relax(subproblem.reference, multipliers)
         if relaxation is None:
             return
@@ -326,7 +326,7 @@ class Rounds:
         """Multipliers on the voltages rule out many plans, but only the bound without them is
         sharp. So the sweep carries both under-estimates."""
         relaxations = [costed.relaxation]
-        if subproblem.multipliers.row_prices.sum() > costed.relaxation.multipliers.row_prices.sum():
+        if subproblem.multipliers.on_rows.sum() > costed.relaxation.multipliers.on_rows.sum():
             with_voltages = subproblem.relax(subproblem.reference, subproblem.multipliers)
             if with_voltages is not None:
                 subproblem.prune(subproblem.bound_by_diagram(with_voltages))
@@ -343,7 +343,7 @@ class Rounds:
         """The plan's distance from its under-estimate shows how much of the curvature is lost."""
         problem, multipliers = self._problem, costed.relaxation.multipliers
         cost = self._goal.cost_weight * least.total_cost
-        cost += float(multipliers.row_prices @ problem.excess(least).flat[multipliers.rows])
+        cost += float(multipliers.on_rows @ problem.excess(least).flat[multipliers.rows])
         units = problem.units_below(least.rating_pu)
         apart = units - problem.units_below(subproblem.reference.rating_pu)
         distance = float((self._curvature * apart**2).sum())

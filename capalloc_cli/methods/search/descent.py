@@ -241,8 +241,8 @@ def ratings_on_grid(
     grid = BusChoices(steps[:, None], steps * step_pu, steps, np.zeros(len(steps)), step_pu, 0.0)
     periods = (np.arange(problem.period_count) == period) | (period is None)
     slope = model.priced_slope(multipliers)[:, periods].sum(axis=1)
-    if period is not None and multipliers.rating_price is not None:
-        slope += multipliers.rating_price[:, period]
+    if period is not None and multipliers.on_rating is not None:
+        slope += multipliers.on_rating[:, period]
     else:
         cost = problem.bank_cost(choices.investment, choices.bank_count, multipliers)
         slope += (cost[1:] / choices.rating_pu[1:]).min()

@@ -152,16 +152,16 @@ class _Programme:
         duals = np.maximum(-result.ineqlin.marginals, 0)
         placed = list(self._limit_rows.values())
         kept = result.ineqlin.residual[placed] < NEAR_BINDING
-        counts, rating_price = np.zeros(problem.plan_shape), np.zeros(problem.plan_shape[::2])
+        counts, on_rating = np.zeros(problem.plan_shape), np.zeros(problem.plan_shape[::2])
         counts[self._buses] = sum(result.x[part] for part in self._in_service)
-        rating_price[self._buses] = -result.eqlin.marginals[self._defining] / self._unit_pu
+        on_rating[self._buses] = -result.eqlin.marginals[self._defining] / self._unit_pu
         multipliers = Multipliers(
             rows=np.array(list(self._limit_rows), np.int64)[kept],
-            row_prices=duals[placed][kept] * ROW_SCALE,
-            budget_price=float(duals[self._budget].sum()),
-            count_price=float(duals[self._count].sum()),
-            site_price=float(duals[self._sites].sum()),
-            rating_price=rating_price if problem.switched else None,
+            on_rows=duals[placed][kept] * ROW_SCALE,
+            on_budget=float(duals[self._budget].sum()),
+            on_count=float(duals[self._count].sum()),
+            on_sites=float(duals[self._sites].sum()),
+            on_rating=on_rating if problem.switched else None,
             paid_share=self._model.kinks.paid_share(duals[self._kink_rows] * ROW_SCALE),
         )
         return Fractional(counts, problem.space.kvar(counts) / BASE_KVA, multipliers)
@@ -292,9 +292,7 @@ def _adjust(
             break
         duals = multipliers.prices_for(rows)
         usual = abs(reference.loss_cost) + problem.bank_price_scale
-        on_rules = np.array(
-            [multipliers.budget_price, multipliers.count_price, multipliers.site_price]
-        )
+        on_rules = np.array([multipliers.on_budget, multipliers.on_count, multipliers.on_sites])
         if fall:
             duals[duals == 0] = FIRST_SHARE * (usual / len(rows))
             step = np.array([steps.get(row, LARGEST_STEP) for row in rows.tolist()])
@@ -308,7 +306,7 @@ def _adjust(
             scale = problem.bank_price_scale
             on_rules += growth * (on_rules + np.array([1, scale, on_rules[2] or scale])) * over
             growth = min(1.0, growth * GROWTH_STEP)
-        multipliers = Multipliers(rows, duals, on_rules[0], on_rules[1], site_price=on_rules[2])
+        multipliers = Multipliers(rows, duals, on_rules[0], on_rules[1], on_sites=on_rules[2])
         proposed = best_on_model(model, counts, multipliers)
         if (moved := search.solve(proposed, batch.changes)) is None:
             break
@@ -323,12 +321,12 @@ def _multiplier_on_sites(model: Surrogate, multipliers: Multipliers) -> tuple[Mu
     low, counts = LEAST_ON_SITES * high, np.zeros(problem.plan_shape, np.int64)
     for _ in range(SITE_BISECTIONS):
         middle = float(np.sqrt(low * high))
-        plan = best_afresh(model, replace(multipliers, site_price=middle))
+        plan = best_afresh(model, replace(multipliers, on_sites=middle))
         sites = plan.any(axis=(1, 2)).sum()
         low, high, counts = (middle, high, counts) if sites > most else (low, middle, plan)
         if sites == most:
             break
-    return replace(multipliers, site_price=high), counts
+    return replace(multipliers, on_sites=high), counts
 
 
 def _rounded(problem: PlacementProblem, counts: Floats) -> Ints:

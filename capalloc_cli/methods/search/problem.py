@@ -89,19 +89,19 @@ class Multipliers:
     negative give a bound."""
 
     rows: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # limit row·points + point
-    row_prices: Floats = field(default_factory=lambda: np.zeros(0))
-    budget_price: float = 0.0
-    count_price: float = 0.0
+    on_rows: Floats = field(default_factory=lambda: np.zeros(0))
+    on_budget: float = 0.0
+    on_count: float = 0.0
     # Switched banks only, of either sign: what each period pays a bus for 1 pu in service.
-    rating_price: Floats | None = None
-    site_price: float = 0.0
+    on_rating: Floats | None = None
+    on_sites: float = 0.0
     # Of a price that is paid only above zero, per source and operating point: from 0 to 1.
     paid_share: Floats | None = None
 
     def prices_for(self, rows: Ints) -> Floats:
         """The multiplier of each of these ascending rows, which must include `self.rows`."""
         values = np.zeros(len(rows))
-        values[np.searchsorted(rows, self.rows)] = self.row_prices
+        values[np.searchsorted(rows, self.rows)] = self.on_rows
         return values
 
 
@@ -221,14 +221,14 @@ class PlacementProblem:
 
     def price_per_bank(self, multipliers: Multipliers) -> float:
         """None is needed where the dynamic programme counts the banks itself."""
-        return 0.0 if self.quota.counts_banks else multipliers.count_price
+        return 0.0 if self.quota.counts_banks else multipliers.on_count
 
     def price_per_site(self, multipliers: Multipliers) -> float:
-        return multipliers.site_price if self.quota.sites is None else 0.0
+        return multipliers.on_sites if self.quota.sites is None else 0.0
 
     def bank_cost(self, investment: Floats, bank_count: Ints, multipliers: Multipliers) -> Floats:
         """That of what one bus holds, with the multipliers on the rules on banks."""
-        cost = investment * (self.study.costs.ownership_factor + multipliers.budget_price)
+        cost = investment * (self.study.costs.ownership_factor + multipliers.on_budget)
         cost += bank_count * self.price_per_bank(multipliers)
         return cost + (bank_count > 0) * self.price_per_site(multipliers)
 

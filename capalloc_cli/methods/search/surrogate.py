@@ -146,7 +146,7 @@ class Surrogate:
         limit, points = np.divmod(multipliers.rows, self._point_count)
         for point in np.unique(points).tolist():
             own = points == point
-            weights = multipliers.row_prices[own]
+            weights = multipliers.on_rows[own]
             period = self.problem.period_of_point[point]
             slope[:, period] += self._at(point).weighted_excess_gradient(limit[own], weights)
         return slope

@@ -180,7 +180,7 @@ def _walk_each_region(search: Search) -> None:
     model, multipliers = Surrogate(search, reference), search.multipliers
     # Each row's slopes are as long as the network, so take no more than there are steps for.
     near = model.worst_rows(-BINDING_SLACK, steps // 2, peaks_only=True)
-    rows = np.union1d(near, multipliers.rows[multipliers.row_prices > 0][: steps // 2])
+    rows = np.union1d(near, multipliers.rows[multipliers.on_rows > 0][: steps // 2])
     rows = rows[np.argsort(model.excess.flat[rows], kind="stable")]
     regions, covered = [], np.zeros(search.problem.bus_count, bool)
     for effect in np.abs(model.row_slopes(rows)):
@@ -224,7 +224,7 @@ class _Walk:
         # Per direction (down, up), bus and period: the step from which it may move that way again.
         self._free_from = np.zeros((2, problem.bus_count, problem.period_count), np.int64)
         # Per constraint, for an excess of 1. It rises while that is broken, and falls otherwise.
-        constraints, multipliers = problem.evaluator.constraints, search.multipliers.row_prices
+        constraints, multipliers = problem.evaluator.constraints, search.multipliers.on_rows
         shares = [
             RESONANCE_PENALTY if isinstance(at, ResonanceLimit) else PENALTY for at in constraints
         ]

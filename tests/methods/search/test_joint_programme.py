@@ -72,7 +72,7 @@ def test_no_plan_under_the_ceiling_is_lost_or_overrated(seed):
     rating[sites] = kvar[random.choice(wanted, 2)].mean(axis=0) / 1000
     known, ranges = first_enclosure(flow, ceiling)
     known = tighten(flow, known, ranges)
-    multipliers = Multipliers(rating_price=random.normal(1500, 1000, rating.shape))
+    multipliers = Multipliers(on_rating=random.normal(1500, 1000, rating.shape))
     relaxation = relax(flow, problem.reference(rating), known, ranges, multipliers, 1.0)
 
     options = BusOptions.of(problem, np.ones(problem.plan_shape, int))

@@ -45,11 +45,11 @@ def random_multipliers(random, search, reference):
     rules, scale = search.problem.study.banks, abs(reference.loss_cost) * random.choice([0, 1, 30])
     return Multipliers(
         rows=rows,
-        row_prices=random.random(len(rows)) * scale,
-        budget_price=random.random() * (rules.budget is not None),
-        count_price=random.random() * 200 * (rules.max_total is not None),
-        site_price=random.random() * 200 * (rules.max_sites is not None),
-        rating_price=random.normal(1500, 1500, reference.rating_pu.shape)
+        on_rows=random.random(len(rows)) * scale,
+        on_budget=random.random() * (rules.budget is not None),
+        on_count=random.random() * 200 * (rules.max_total is not None),
+        on_sites=random.random() * 200 * (rules.max_sites is not None),
+        on_rating=random.normal(1500, 1500, reference.rating_pu.shape)
         if random.random() < 0.7
         else None,
         paid_share=random.random((1, len(search.problem.study.points))),
@@ -216,4 +216,4 @@ def test_rounding_does_not_rule_out_a_plan_that_meets_a_limit_exactly(seed):
     reference = search.problem.reference(search.problem.allowed[:, None] * size.kvar / 1000)
     known = tighten(flow, widest(flow), ranges)
     for price in random.uniform(1, 1e4, 10):
-        assert relax(flow, reference, known, ranges, Multipliers(count_price=price), 0.0).bound < 0
+        assert relax(flow, reference, known, ranges, Multipliers(on_count=price), 0.0).bound < 0
