@@ -20,7 +20,7 @@ from capalloc_cli.model.network import Circuit, Command, trip_words
 from capalloc_cli.model.words import counted, listed
 from capalloc_cli.readers.findings import Findings
 from capalloc_cli.readers.opendss.language import Vocabulary, engine_vocabulary, quoted
-from capalloc_cli.readers.opendss.screening import Clock, Screening
+from capalloc_cli.readers.opendss.screening import Clock, Screener
 from capalloc_cli.readers.opendss.script import DssScript, decoded_lines
 from capalloc_cli.readers.opendss.survey import CircuitSurvey, take_survey
 from capalloc_cli.readers.opendss.topology import PHASES, CircuitTopology, trace
@@ -52,7 +52,7 @@ def read_circuit(
     if not any(s.verb == "new" and s.kind == "circuit" for s in script.statements):
         message = "defines no circuit; give the master file, the one that leads to `New Circuit`"
         raise InputError(Problem(name, "", message))
-    screening = Screening(script, shapes)
+    screening = Screener(script, shapes)
     commands, survey = _surveyed(screening, name)
     groups, survey = _set_apart(survey)
     topology = trace(survey)
@@ -94,7 +94,7 @@ def read_circuit(
     return ReadCircuit(circuit, survey, topology, screening.clock)
 
 
-def _surveyed(screening: Screening, name: str) -> tuple[tuple[Command, ...], CircuitSurvey]:
+def _surveyed(screening: Screener, name: str) -> tuple[tuple[Command, ...], CircuitSurvey]:
     # This solution moves no control and cannot diverge. It shows which nodes are live.
     commands = (*screening.commands, Command("_solvedirect", name, 0))
     try:

@@ -234,7 +234,7 @@ def _is_special(name: str) -> bool:
     return is_tracked or any(pattern.search(name) for pattern in patterns)
 
 
-class Screening:
+class Screener:
     """The commands that a script comes to, and what to tell of it. Raises InputError."""
 
     def __init__(self, script: DssScript, shapes: str | None) -> None:
