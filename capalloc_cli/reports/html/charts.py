@@ -113,7 +113,7 @@ def _with_commas(value: float, position: float) -> str:
 
 def voltage_figure(layout: Layout, result: Result) -> Markup:
     study = result.study
-    shown = _levels_to_show(study)
+    shown = _levels_to_show(study, _MAX_PANELS)
     columns = 2 if len(shown) == 4 else min(3, len(shown))
     rows = -(-len(shown) // columns)
     chart = Figure((WIDTH_INCHES, 0.8 + 1.75 * rows), layout="constrained")
@@ -151,11 +151,11 @@ def _add_legend(chart: Figure) -> None:
         chart.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=6)
 
 
-def _levels_to_show(study: Study) -> list[int]:
-    if len(study.levels) <= _MAX_PANELS:
+def _levels_to_show(study: Study, most: int) -> list[int]:
+    if len(study.levels) <= most:
         return list(range(len(study.levels)))
     by_load = np.argsort([level.scale for level in study.levels], kind="stable")
-    return [by_load[round(place)] for place in np.linspace(0, len(by_load) - 1, _MAX_PANELS)]
+    return [by_load[round(place)] for place in np.linspace(0, len(by_load) - 1, most)]
 
 
 def _level_remarks(study: Study, panel_count: int) -> str:
@@ -177,28 +177,17 @@ def _voltage_panel(axes: Axes, layout: Layout | None, result: Result, level: int
     before, after = (each.levels[level].voltage_pu for each in (result.base, result.evaluation))
     curves = [(before, BEFORE, "Without new banks"), (after, AFTER, "With the plan")]
     for voltage, color, name in [(after, AFTER, curves[0][2])] if result.plan.is_empty else curves:
-        x, y = _along_feeder(layout, voltage) if layout else _sorted_share(voltage)
+        if layout:
+            place = np.asarray(layout.column + 1j * voltage, complex)
+            points = trace(layout, place, layout.drawn, least_pt=0)
+            x, y = points.real, points.imag
+        else:
+            x = np.linspace(0, 100, min(len(voltage), _MAX_SORTED_POINTS))
+            y = np.percentile(voltage, x)
         axes.plot(x, y, color=color, linewidth=1.1 if layout else 1.5, label=name)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    name = result.study.levels[level].name
-    on = [bank for bank in result.plan.banks if bank.on_levels is None or name in bank.on_levels]
-    if layout and on:
-        buses = [result.study.grid.bus_index[bank.bus] for bank in on]
-        size = 5 if len(buses) <= 10 else 3
-        axes.plot(layout.column[buses], after[buses], "^", color=BANK, ms=size, label="Banks on")
-
-
-def _along_feeder(layout: Layout, voltage: Floats) -> tuple[Floats, Floats]:
-    path = []
-    for run in layout.runs:
-        path += [layout.tree.parent[run[0]], *run, -1]
-    gap = np.where(np.array(path) < 0, np.nan, 0)
-    return layout.column[path].astype(float) + gap, voltage[path] + gap
-
-
-def _sorted_share(voltage: Floats) -> tuple[Floats, Floats]:
-    share = np.linspace(0, 100, min(len(voltage), _MAX_SORTED_POINTS))
-    return share, np.percentile(voltage, share)
+    if layout:
+        _mark_banks(axes, result, level, layout.column.astype(float))
 
 
 def _limit_lines(panels: Sequence[Axes], study: Study, level: Level) -> None:
@@ -248,14 +237,14 @@ def _loss_caption(study: Study, curve: Sequence[CurvePoint]) -> str:
         caption += ". Existing banks stand where the plan leaves them"
     levels = "the reduced levels" if study.profile else "every level"
     return (
-        f"{caption}. The triangle is the whole plan. Each point is priced by a power flow at "
+        f"{caption}. The triangle is the whole plan. Each point is from a power flow at "
         f"{levels}, and the losses are averaged over the hours. Part of a plan may break limits."
     )
 
 
 def phase_figure(layout: Layout, result: Result) -> Markup:
     study, grid = result.study, result.study.grid
-    shown = _phase_levels(study)
+    shown = _levels_to_show(study, _MAX_PHASE_LEVELS)
     distance = grid.distance_km
     along = layout.tree.path_sum(np.ones(grid.bus_count)) - 1 if distance is None else distance
     states = {"as it is": result.base, "with the plan": result.evaluation}
@@ -265,7 +254,7 @@ def phase_figure(layout: Layout, result: Result) -> Markup:
     panels = chart.subplots(len(shown), len(states), sharex=True, sharey="row", squeeze=False)
     for row, level in zip(panels, shown, strict=True):
         for axes, (name, state) in zip(row, states.items(), strict=True):
-            _panel(axes, layout, study, along, state.levels[level].voltage_pu)
+            _phase_panel(axes, layout, study, along, state.levels[level].voltage_pu)
             axes.set_title(f"{_level_title(study.levels[level])}, {name}")
         _mark_banks(row[-1], result, level, along)
         _limit_lines(list(row), study, study.levels[level])
@@ -286,14 +275,9 @@ def phase_figure(layout: Layout, result: Result) -> Markup:
     return figure(chart, "voltage", description, caption + _level_remarks(study, len(shown)))
 
 
-def _phase_levels(study: Study) -> list[int]:
-    scales = [level.scale for level in study.levels]
-    if len(scales) <= _MAX_PHASE_LEVELS:
-        return list(range(len(scales)))
-    return list(dict.fromkeys([int(np.argmax(scales)), int(np.argmin(scales))]))
-
-
-def _panel(axes: Axes, layout: Layout, study: Study, along: Floats, voltage_pu: Floats) -> None:
+def _phase_panel(
+    axes: Axes, layout: Layout, study: Study, along: Floats, voltage_pu: Floats
+) -> None:
     grid = study.grid
     primary = primary_buses(grid)
     on_primary = primary[grid.node_bus]
@@ -326,17 +310,8 @@ def _mark_banks(axes: Axes, result: Result, level: int, along: Floats) -> None:
     if buses := [grid.bus_index[bank.bus] for bank in on]:
         voltage_pu = result.evaluation.levels[level].voltage_pu
         mean_pu = [voltage_pu[grid.node_bus == bus].mean() for bus in buses]
-        size = 7.5 if len(buses) <= 10 else 5
-        axes.plot(
-            along[buses],
-            mean_pu,
-            "^",
-            color=BANK,
-            mec="white",
-            mew=0.4,
-            ms=size,
-            label="New banks on",
-        )
+        style: dict[str, Any] = {"color": BANK, "mec": "white", "mew": 0.4, "label": "New banks on"}
+        axes.plot(along[buses], mean_pu, "^", ms=7 if len(buses) <= 10 else 4.5, **style)
 
 
 def frontier_figure(result: Result, frontier: Frontier) -> Markup | None:
@@ -359,7 +334,7 @@ def frontier_figure(result: Result, frontier: Frontier) -> Markup | None:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(_with_commas)
     axes.legend(loc="lower right")
-    caption = "Each point is a plan of its own, priced by a power flow, net of its banks' cost."
+    caption = "Each point is a plan of its own, evaluated by a power flow, net of its banks' cost."
     if len(points) < len(rows):
         caption += " Where there is no point, no plan within the limits was found."
     return figure(chart, "frontier", "Saving against the number of sites", caption)
