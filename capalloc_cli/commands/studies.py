@@ -54,7 +54,7 @@ def basecase(**values: Any) -> None:
 
 @case_command(CASE, _PLAN, *ATTACHMENTS, *WRITING)
 def evaluate(plan: str, **values: Any) -> None:
-    """Price a plan of your own, or a saved one.
+    """Evaluate a plan of your own, or a saved one.
 
     \b
     PLAN lists banks, with commas between:

@@ -8,7 +8,7 @@ from capalloc_cli.model.result import Result
 from capalloc_cli.model.study import Study
 from capalloc_cli.model.words import counted
 from capalloc_cli.reports.blocks import MAX_LEVEL_COLUMNS, Block, Table, Text, by_level
-from capalloc_cli.reports.wording import amount, money, over_horizon, quantity
+from capalloc_cli.reports.wording import money, over_horizon, quantity, tabled
 
 _NO_CHANGE_SHARE = 1e-5  # of the load: within the power flow's error
 _TERM_NAMES = {"capacity": "Substation capacity", "reactive": "Reactive energy"}
@@ -125,7 +125,10 @@ def cost_blocks(result: Result) -> Iterator[Block]:
         [name, *(money(each, study) if each else "-" for each in (old, new, new - old))]
         for name, (old, new) in costs.items()
     ]
-    yield Table(title, ["", "Before", "With the plan", "Change"], rows)
+    if not result.plan.is_empty:
+        yield Table(title, ["", "Before", "With the plan", "Change"], rows)
+    elif len(after.operating_costs) > 1:  # one term alone would only repeat the total
+        yield Table(title, ["", "As it stands"], [row[:2] for row in rows if row[0] != "Banks"])
     if result.feasible and not result.plan.is_empty:
         released = result.economics.released_kva
         yield Text(
@@ -145,7 +148,7 @@ def levels_table(result: Result, title: str) -> Table:
         ("Hours", "Hours", [quantity(level.hours) for level in study.levels]),
         ("Losses before (kW)", "kW before", [f"{state.loss_kw:,.3f}" for state in base]),
         ("Losses (kW)", "kW lost", [f"{state.loss_kw:,.3f}" for state in states]),
-        (f"Cost of losses ({unit})", "", [amount(state.loss_cost) for state in states]),
+        (f"Cost of losses ({unit})", "", [tabled(at.loss_cost, study.costs) for at in states]),
         ("Load before (kW)", "", [f"{state.load_kw:,.1f}" for state in base]),
         ("Load (kW)", "", [f"{state.load_kw:,.1f}" for state in states]),
         ("Power factor before", "PF before", [f"{state.power_factor:.3f}" for state in base]),
@@ -164,6 +167,8 @@ def levels_table(result: Result, title: str) -> Table:
         if not (result.plan.is_empty and "before" in label)
     }
     shown.pop("", None)
+    if shown.get("Load before (kW)") == shown.get("Load (kW)"):
+        shown.pop("Load before (kW)", None)
     return by_level(title, [state.name for state in states], shown, _levels_note(result))
 
 

@@ -120,7 +120,7 @@ def _footnote(result: Result, controls: ControlledPlan) -> str:
             for row, each in controls.controllers.items()
             if not each.operations_per_day and (each.is_on == is_on).all()
         ]:
-            words += f" At bus {listed(idle)} the banks stay {state}."
+            words += f" At bus {listed(idle)} the banks that never operate stay {state}."
     return words
 
 

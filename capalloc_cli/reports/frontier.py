@@ -45,7 +45,7 @@ def _rows(result: Result, frontier: Frontier) -> Iterator[list[str]]:
             yield [
                 sites,
                 rounded(best.saving),
-                "-" if before is None else rounded(best.saving - before),
+                "-" if before is None else rounded(best.saving - before, beside=best.saving),
                 "-" if best.share_kept is None else share_words(best.share_kept),
                 "-" if row.gap is None else f"{math.ceil(row.gap * 1e4) / 100:.2f}%",
                 _plan_words(best.plan),

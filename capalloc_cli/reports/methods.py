@@ -8,6 +8,7 @@ import numpy as np
 
 from capalloc_cli.model.plan import Plan
 from capalloc_cli.model.result import MethodRun, Result, Screening, SigmoidLevel, SigmoidRun
+from capalloc_cli.model.study import Costs
 from capalloc_cli.model.words import listed
 from capalloc_cli.reports.blocks import (
     MAX_LEVEL_COLUMNS,
@@ -18,7 +19,7 @@ from capalloc_cli.reports.blocks import (
     by_level,
     of_columns,
 )
-from capalloc_cli.reports.wording import MAX_NAMES, METHOD_NAMES, amount, quantity
+from capalloc_cli.reports.wording import MAX_NAMES, METHOD_NAMES, quantity, tabled
 from capalloc_cli.reports.work_order import plan_words
 
 _CHART_WIDTH, _CHART_HEIGHT = 49, 8
@@ -39,11 +40,11 @@ def candidates_table(screening: Screening) -> Table:
 
 def methods_table(result: Result) -> Table:
     """Tables 4 and 8."""
-    runs = result.runs
+    runs, costs = result.runs, result.study.costs
     columns = {
         "Method": [_run_name(run) for run in runs],
         "kvar": [quantity(run.evaluation.plan.total_kvar) for run in runs],
-        f"Total cost ({result.study.costs.currency})": [_total_cost(run) for run in runs],
+        f"Total cost ({costs.currency})": [_total_cost(run, costs) for run in runs],
         "Time (s)": [f"{run.seconds:,.2f}" for run in runs],
         "OPFs": [f"{run.sigmoid.opf_count:,}" if run.sigmoid else "-" for run in runs],
         "Power flows": [f"{run.flow_count:,}" for run in runs],
@@ -54,22 +55,23 @@ def methods_table(result: Result) -> Table:
 
 def bound_table(result: Result) -> Table:
     """Each method's cost beside the bound. It has no timings, so that it can be repeated."""
-    rows, note = [], ""
+    rows, note, costs = [], "", result.study.costs
     for run in result.runs:
         plan = run.evaluation.plan
         chosen = run.method == result.method and plan == result.plan
         name = _run_name(run).capitalize() + " (this plan)" * chosen
-        cost = amount(run.evaluation.total_cost)
+        cost = tabled(run.evaluation.total_cost, costs)
         rows.append([name, "-" if run.feasible else "yes", quantity(plan.total_kvar), cost])
     if result.lower_bound is not None:
-        rounded_down = math.floor(100 * result.lower_bound) / 100
-        rows.append(["Proved lower bound", "-", "", amount(rounded_down)])
+        steps = 100 if costs.horizon_years == 1 else 1  # in a unit of money, as `tabled` shows it
+        rounded_down = math.floor(steps * result.lower_bound) / steps
+        rows.append(["Proved lower bound", "-", "", tabled(rounded_down, costs)])
         note = (
             "No plan of the banks on offer that keeps the limits costs less than the lower bound, "
             "on this study's data and its AC power flow."
         )
     cost = "Cost on the reduced levels" if result.profile else "Total cost"
-    cost += f" ({result.study.costs.currency})"
+    cost += f" ({costs.currency})"
     return Table("", ["Method", "Breaks a limit", "kvar", cost], rows, (0, 1), note=note, flagged=1)
 
 
@@ -78,7 +80,7 @@ def plans_table(runs: Sequence[MethodRun]) -> Table:
     return Table("Their plans", ["Method", "Buses"], rows, text=(0, 1))
 
 
-def genetic_blocks(all_runs: Sequence[MethodRun], currency: str) -> Iterator[Block]:
+def genetic_blocks(all_runs: Sequence[MethodRun], costs: Costs) -> Iterator[Block]:
     """Table 7."""
     runs = [run for run in all_runs if run.genetic]
     genetics = [run.genetic for run in runs if run.genetic]
@@ -87,26 +89,26 @@ def genetic_blocks(all_runs: Sequence[MethodRun], currency: str) -> Iterator[Blo
         "Simulations": [f"{each.evaluations:,}" for each in genetics],
         "Power flows": [f"{run.flow_count:,}" for run in runs],
         "Time (s)": [f"{run.seconds:,.2f}" for run in runs],
-        f"Total cost ({currency})": [_total_cost(run) for run in runs],
+        f"Total cost ({costs.currency})": [_total_cost(run, costs) for run in runs],
     }
     title = f"Genetic algorithm: {genetics[0].generations:,} generations, seed {genetics[0].seed}"
     yield of_columns(title, columns, text=(), note=_footnote(runs))
     yield Text(f"Buses searched: {listed(genetics[0].candidates, MAX_NAMES) or '-'}.", "note")
 
 
-def heuristic_paragraphs(run: SigmoidRun, currency: str) -> Iterator[Blocks]:
+def heuristic_paragraphs(run: SigmoidRun, costs: Costs) -> Iterator[Blocks]:
     """Tables 3 and 6, then the steps and Figure 6 of the level whose plan was adopted."""
     levels = run.levels
     figures = {
         "Buses": [_buses(level.plan, 8) for level in levels],
         "Installed (kvar)": [quantity(level.plan.total_kvar) for level in levels],
         "Losses (kW)": [f"{level.loss_kw:,.3f}" for level in levels],
-        f"Cost of losses ({currency})": [amount(level.loss_cost) for level in levels],
-        f"Cost of banks ({currency})": [amount(level.bank_cost) for level in levels],
-        f"Total cost ({currency})": [amount(level.total_cost) for level in levels],
+        f"Cost of losses ({costs.currency})": [tabled(level.loss_cost, costs) for level in levels],
+        f"Cost of banks ({costs.currency})": [tabled(level.bank_cost, costs) for level in levels],
+        f"Total cost ({costs.currency})": [tabled(level.total_cost, costs) for level in levels],
     }
     if len(levels) > MAX_LEVEL_COLUMNS:
-        del figures[f"Cost of losses ({currency})"], figures[f"Cost of banks ({currency})"]
+        figures = {name: cells for name, cells in figures.items() if not name.startswith("Cost of")}
     title = "Sigmoid heuristic"
     footnote = f"Buses searched: {listed(run.candidates, MAX_NAMES) or '-'}."
     if len(levels) > 1:
@@ -115,7 +117,7 @@ def heuristic_paragraphs(run: SigmoidRun, currency: str) -> Iterator[Blocks]:
     yield [by_level(title, [level.name for level in levels], figures, footnote)]
     for level in levels:
         if level.name == run.adopted_level and level.steps:
-            yield [_steps_table(level, currency)]
+            yield [_steps_table(level, costs)]
             yield _loss_chart(level)
 
 
@@ -149,8 +151,8 @@ def _loss_chart(level: SigmoidLevel) -> Iterator[Block]:
     yield Text(f"{'':{margin}}  0{f'{quantity(right)} kvar':>{_CHART_WIDTH - 1}}")
 
 
-def _steps_table(level: SigmoidLevel, currency: str) -> Table:
-    rows = [["0", "-", "-", "0", f"{level.base_loss_kw:,.3f}", amount(level.base_cost), ""]]
+def _steps_table(level: SigmoidLevel, costs: Costs) -> Table:
+    rows = [["0", "-", "-", "0", f"{level.base_loss_kw:,.3f}", tabled(level.base_cost, costs), ""]]
     rows += [
         [
             str(number),
@@ -158,12 +160,20 @@ def _steps_table(level: SigmoidLevel, currency: str) -> Table:
             quantity(step.kvar),
             quantity(step.total_kvar),
             f"{step.loss_kw:,.3f}",
-            amount(step.total_cost),
+            tabled(step.total_cost, costs),
             "kept" if step.kept else "rejected",
         ]
         for number, step in enumerate(level.steps, 1)
     ]
-    header = ["Step", "Bus", "kvar", "Installed", "Losses (kW)", f"Total cost ({currency})", ""]
+    header = [
+        "Step",
+        "Bus",
+        "kvar",
+        "Installed",
+        "Losses (kW)",
+        f"Total cost ({costs.currency})",
+        "",
+    ]
     return Table(f"The heuristic's steps at level {level.name}", header, rows, text=(0, 1, 6))
 
 
@@ -172,8 +182,8 @@ def _run_name(run: MethodRun) -> str:
     return f"{name}, {run.genetic.population}" if run.genetic else name
 
 
-def _total_cost(run: MethodRun) -> str:
-    return ("" if run.feasible else "* ") + amount(run.evaluation.total_cost)
+def _total_cost(run: MethodRun, costs: Costs) -> str:
+    return ("" if run.feasible else "* ") + tabled(run.evaluation.total_cost, costs)
 
 
 def _footnote(runs: Sequence[MethodRun]) -> str:

@@ -217,7 +217,7 @@ def caution_words(portfolio: Portfolio) -> str:
     left_out, found = failures(portfolio), warnings(portfolio)
     counts = [f"{counted(len(left_out), 'feeder')} left out"] * bool(left_out)
     counts += [counted(len(found), "warning")] * bool(found)
-    return f"See below: {' and '.join(counts)}." if counts else ""
+    return f"Beware (see below): {' and '.join(counts)}." if counts else ""
 
 
 def _warnings(allotment: Allotment) -> list[str]:
@@ -229,7 +229,7 @@ def paragraphs(portfolio: Portfolio) -> list[Blocks]:
     """The portfolio for a terminal."""
     return [
         [Text(headline(portfolio), "good" if portfolio.is_funded else "bad")],
-        map(Text, sentences(portfolio)),
+        [*map(Text, sentences(portfolio)), Text(caution_words(portfolio), "caution")],
         [work_table(portfolio)],
         [Bullets("Left out", failures(portfolio), "bad", most=None)],
         [_curve_table(portfolio)],

@@ -1,6 +1,7 @@
 """Results for a terminal: the answer first, and then what it rests on."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from rich import box, table, text
@@ -17,6 +18,7 @@ from capalloc_cli.reports.wording import context_sentences, proof_words, quantit
 BATCH_TITLE = "Batch of studies"
 
 _MOST_BUSES_IN_A_ROW = 100
+_MOST_TOP_ROWS = 10
 # A rule under the header and nothing else, in characters that every console has.
 _RULED = box.Box("    \n    \n -  \n    \n    \n    \n    \n    \n", ascii=True)
 _STYLES: dict[Tone, str] = {
@@ -40,10 +42,11 @@ def result_paragraphs(result: Result) -> Iterator[Blocks]:
         yield [methods.plans_table(result.runs)]
     if result.frontier:
         yield [frontier_table(result, result.frontier)]
-        yield [Text("The last row's plan", "heading")]
     yield from _answer(result)
     yield cautions.other_limits(result)
     yield control_blocks(result)
+    if not result.plan.changes:
+        yield [work_order.existing_banks_table(result)]
     if result.command != "compare" and not result.frontier:
         yield from _evidence(result)
     topics = ["Prices"] if result.command == "basecase" else ["Prices", "Banks on offer"]
@@ -51,13 +54,25 @@ def result_paragraphs(result: Result) -> Iterator[Blocks]:
 
 
 def _answer(result: Result) -> Iterator[Blocks]:
-    yield [work_order.existing_banks_table(result)]
-    if result.command != "basecase":
-        yield [
-            work_order.headline(result),
-            work_order.new_banks_table(result, _MOST_BUSES_IN_A_ROW),
-        ]
+    """What should fit the first screen. A long work order would push the rest off, so it waits."""
+    tables = [work_order.existing_banks_table(result)] if result.plan.changes else []
+    tables.append(work_order.new_banks_table(result, _MOST_BUSES_IN_A_ROW))
+    waits = bool(result.frontier) or sum(len(at.rows[: at.most]) for at in tables) > _MOST_TOP_ROWS
+    head = [Text("The last row's plan", "heading")] if result.frontier else []
+    head += [work_order.headline(result)] if result.command != "basecase" else []
+    if waits:
+        tables[0] = replace(tables[0], title="Work order")
+        yield [*head, *_verdict(result)]
+    else:
+        yield [*head, tables.pop(0)]
+        yield tables
+        yield _verdict(result)
     yield bill.energy_blocks(result)
+    yield from ([each] for each in tables if waits)
+
+
+def _verdict(result: Result) -> Iterator[Block]:
+    """The saving, the limits, the proof, and what to beware of."""
     returns = "; ".join(f"{name.lower()} {value}" for name, value in bill.returns(result).items())
     figures = [
         Text(bill.saving_words(result), "strong" if result.feasible else "plain"),
@@ -66,29 +81,24 @@ def _answer(result: Result) -> Iterator[Blocks]:
         Text(cautions.voltage_words(result)),
     ]
     limits, proof = cautions.enforced_limits(result), Text(proof_words(result), "strong")
-    context = [*context_sentences(result), *resonance.keeping_clear_sentences(result)]
-    yield [
-        *([*figures, *limits, proof] if result.feasible else [*limits, proof, *figures]),
-        *map(Text, context),
-        controls_sentence(result),
-        Text(cautions.caution_words(result), "caution"),
-    ]
+    yield from [*figures, *limits, proof] if result.feasible else [*limits, proof, *figures]
+    yield from map(Text, [*context_sentences(result), *resonance.keeping_clear_sentences(result)])
+    yield controls_sentence(result)
+    yield Text(cautions.caution_words(result), "caution")
 
 
 def _evidence(result: Result) -> Iterator[Blocks]:
-    if not result.plan.is_empty:
-        yield bill.cost_blocks(result)
+    yield bill.cost_blocks(result)
     yield [bill.levels_table(result, "Base case" if result.plan.is_empty else "With the plan")]
     yield resonance.resonance_blocks(result)
     yield [resonance.step_table(result)]
-    currency = result.study.costs.currency
     if result.command == "ga":
-        yield methods.genetic_blocks(result.runs, currency)
+        yield methods.genetic_blocks(result.runs, result.study.costs)
     if any(run.method != "ga" for run in result.runs):
         yield [methods.methods_table(result)]
     for run in result.runs:
         if run.sigmoid and result.command == "allocate":
-            yield from methods.heuristic_paragraphs(run.sigmoid, currency)
+            yield from methods.heuristic_paragraphs(run.sigmoid, result.study.costs)
 
 
 def batch_table(studies: Iterable[Mapping[str, Any]]) -> Table:

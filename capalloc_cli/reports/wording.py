@@ -61,9 +61,16 @@ def amount(value: float) -> str:
     return f"{round(value, 2) + 0.0:,.2f}"
 
 
-def rounded(value: float) -> str:
-    """A sum of money. It rests on forecasts, which cannot know the cents of a large one."""
-    return f"{value:,.0f}" if abs(value) >= _LEAST_WITHOUT_CENTS else amount(value)
+def rounded(value: float, beside: float = 0.0) -> str:
+    """A sum of money. It rests on forecasts, which cannot know the cents of a large one,
+    nor those of one that stands `beside` a large one."""
+    is_large = max(abs(value), abs(beside)) >= _LEAST_WITHOUT_CENTS
+    return f"{value:z,.0f}" if is_large else amount(value)
+
+
+def tabled(value: float, costs: Costs) -> str:
+    """A cost in one of the paper's tables: to the cent, as there, only if it is for one year."""
+    return amount(value) if costs.horizon_years == 1 else f"{value:z,.0f}"
 
 
 def money(value: float, study: Study) -> str:

@@ -7,6 +7,7 @@ from capalloc_cli.model.evaluation import Violation
 from capalloc_cli.reports.wording import violation_words
 from tests.support.running import (
     BUS70,
+    ROOT,
     capalloc,
     result_of,
     saved,
@@ -15,6 +16,9 @@ from tests.support.running import (
     switched_case,
     words,
 )
+
+BUS33 = ROOT / "cases" / "33bus.yaml"
+EXISTING = ROOT / "tests" / "commands" / "fixtures" / "release-1.1.0" / "existing.yaml"
 
 
 @pytest.mark.parametrize(
@@ -90,3 +94,38 @@ def test_a_case_written_as_json_is_json_and_the_same_case(tmp_path):
         as_json, as_yaml = (capalloc("example", name, f"--format={f}") for f in ("json", "yaml"))
         first, second = (result_of("basecase", "-", stdin=x.stdout) for x in (as_json, as_yaml))
         assert first["provenance"]["input_hash"] == second["provenance"]["input_hash"]
+
+
+def first_screen(*arguments):
+    return words(" ".join(capalloc(*arguments).stdout.splitlines()[:32]))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "work"),
+    [
+        (["allocate", BUS70], "61 2 x 200 kvar"),
+        (["allocate", EXISTING, "--set", "banks.max_total=1"], "move to bus"),
+        (["frontier", BUS33, "--max-sites", "5", "--gap", "1%"], "450 kvar at bus 30"),
+    ],
+)
+def test_the_first_screen_holds_the_answer(arguments, work):
+    shown = first_screen(*arguments)
+    for part in (work, "Saving over", "roved:", "Beware", "Bought (MWh)"):
+        assert part in shown
+
+
+def test_a_long_work_order_waits_for_the_saving():
+    plan = ",".join(f"{bus}:{bus}" for bus in range(2, 30))
+    shown = capalloc("evaluate", BUS33, "--plan", plan).stdout
+    assert shown.index("Saving over") < shown.index("Bought (MWh)") < shown.index("Work order")
+
+
+def test_a_base_case_shows_the_parts_of_its_cost():
+    shown = words(capalloc("basecase", ROOT / "cases" / "industrial.yaml").stdout)
+    assert "Losses $5,957 Reactive energy $276,589 Total $282,546" in shown
+
+
+@pytest.mark.parametrize(("years", "cell"), [(1, "29,011.91"), (2, "58,024")])
+def test_only_one_year_s_cost_is_given_to_the_cent(years, cell):
+    shown = capalloc("basecase", BUS70, "--set", f"costs.horizon_years={years}").stdout
+    assert f"Cost of losses ($) {cell} " in words(shown)

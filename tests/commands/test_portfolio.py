@@ -273,3 +273,8 @@ def test_a_dask_cluster_gives_the_same_answer(tmp_path):
     assert remote.stdout == again.stdout == local.stdout
     assert "4 searched" in remote.stderr
     assert "4 kept" in again.stderr
+
+
+def test_warnings_are_announced_above_the_work():
+    shown = capalloc("portfolio", *DISTRICT, "--budget", 25000).stdout
+    assert shown.index("Beware (see below)") < shown.index("Feeders to work on")

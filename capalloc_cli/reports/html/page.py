@@ -90,8 +90,10 @@ def _sections(result: Result, curve: Sequence[CurvePoint]) -> Iterator[Content]:
     yield section("Voltages", voltages(layout, result), bill.levels_table(result, ""))
     losses = charts.loss_figure(study, curve) if plan.banks else None
     yield section("Losses and cost", losses, *bill.cost_blocks(result))
-    proof = proof_words(result) or "The plan was priced as given; no other was searched for."
-    yield section("Proof", Text(proof, "strong"), bound_table(result), whole=True)
+    as_given = (
+        "" if result.method else "The plan was evaluated as given; no other was searched for."
+    )
+    yield section("Proof", Text(as_given), bound_table(result), whole=True)
     yield section("Controllers", *control_blocks(result))
     yield section(
         "Resonance and voltage step",
@@ -147,10 +149,10 @@ def _portfolio_sections(
     kind = "Recommendation" if is_sound else "Not a recommendation"
     yield _box(kind, words.headline(portfolio), *map(Text, words.sentences(portfolio)))
     yield Text(words.caution_words(portfolio), "caution")
-    if len(portfolio.curve) > 1:
-        yield section(words.CURVE_TITLE, charts.budget_figure(portfolio, words.costs_of(portfolio)))
     work = words.work_table(portfolio)
     yield section(work.title, replace(work, title=""))
+    if len(portfolio.curve) > 1:
+        yield section(words.CURVE_TITLE, charts.budget_figure(portfolio, words.costs_of(portfolio)))
     yield section("Left out", Bullets("", words.failures(portfolio), most=None))
     yield section("Warnings", Bullets("", words.warnings(portfolio), most=None))
     yield section("Assumptions", Bullets("", [_INDEPENDENT, *notes], most=None))
