@@ -24,7 +24,7 @@ _SPACING = re.compile(r"[\s_]+")
 
 @dataclass(frozen=True)
 class Advice(Problem):
-    """Goes after the problems that it settles. The command line shows it as one whole command.
+    """Options that settle the problems before it. The command line shows a whole command.
 
     What only the user can know is written by `choice`, so that the command cannot run as it is.
     """
@@ -54,7 +54,7 @@ def first_choice(text: str) -> str:
 
 
 def command_line(words: Iterable[str]) -> str:
-    """Quoted for this system's shell."""
+    """The words as one line, quoted for this system's shell."""
     if os.name != "nt":
         return shlex.join(words)
     return " ".join(

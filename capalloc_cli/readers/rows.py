@@ -153,12 +153,12 @@ ROW_TYPES: dict[str, Any] = {
 
 
 def may_be_over_limit(text: str, mark: str) -> bool:
-    """`mark` occurs once or more for each bus."""
+    """Whether a text may hold too many buses, if `mark` occurs once or more for each."""
     return len(text) > MAX_BUSES and text.count(mark) >= MAX_BUSES
 
 
 def check_bus_count(labels: Iterable[str], file: str) -> None:
-    """Stops at the first label over the limit."""
+    """Refuse too many distinct labels, as soon as they pass the limit."""
     buses = set()
     for label in labels:
         buses.add(label)

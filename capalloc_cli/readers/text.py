@@ -37,7 +37,7 @@ def read_bytes(path: Path) -> bytes:
     name = str(path)
     try:
         if path.stat().st_size > MAX_FILE_BYTES:
-            raise _too_large(name)
+            raise _too_large(name, MAX_FILE_BYTES)
         with path.open("rb") as stream:
             return read_stream(stream, name)
     except FileNotFoundError:
@@ -51,13 +51,13 @@ def read_bytes(path: Path) -> bytes:
     raise InputError(Problem(name, "", message))
 
 
-def read_stream(stream: BinaryIO, name: str) -> bytes:
+def read_stream(stream: BinaryIO, name: str, limit: int = MAX_FILE_BYTES) -> bytes:
     """All of a stream, such as standard input, refused as soon as it passes the limit."""
     content = bytearray()
     while chunk := stream.read(2**20):
         content += chunk
-        if len(content) > MAX_FILE_BYTES:
-            raise _too_large(name)
+        if len(content) > limit:
+            raise _too_large(name, limit)
     return bytes(content)
 
 
@@ -106,5 +106,5 @@ def detect_encoding(content: bytes) -> str:
     return "cp1252" if stray_count > accented_count else "utf-8"
 
 
-def _too_large(name: str) -> InputError:
-    return InputError(Problem(name, "", f"larger than the limit of {MAX_FILE_BYTES >> 20} MiB"))
+def _too_large(name: str, limit: int) -> InputError:
+    return InputError(Problem(name, "", f"larger than the limit of {limit >> 20} MiB"))

@@ -28,14 +28,14 @@ def test_names_what_cannot_be_opened(tmp_path):
         text.read_bytes(tmp_path)
 
 
-def test_size_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "MAX_FILE_BYTES", 10)
-    (tmp_path / "large").write_bytes(bytes(11))
-    with pytest.raises(InputError, match="limit"):
+def test_size_limit(tmp_path):
+    with (tmp_path / "large").open("wb") as stream:
+        stream.truncate(text.MAX_FILE_BYTES + 1)
+    with pytest.raises(InputError, match="limit of 256 MiB"):
         text.read_bytes(tmp_path / "large")
     with pytest.raises(InputError, match="limit"):
-        text.read_stream(io.BytesIO(bytes(11)), "-")
-    assert text.read_stream(io.BytesIO(bytes(10)), "-") == bytes(10)
+        text.read_stream(io.BytesIO(bytes(11)), "-", limit=10)
+    assert text.read_stream(io.BytesIO(bytes(10)), "-", limit=10) == bytes(10)
 
 
 def test_a_stray_byte_in_utf8_is_not_taken_for_a_code_page():

@@ -29,9 +29,9 @@ from capalloc_cli.readers.tables.sheets import Cell, Sheet, looks_numeric
 from capalloc_cli.readers.tables.table import (
     BLANKS,
     PREVIEW_ROWS,
+    DataTable,
     Naming,
-    Sample,
-    Table,
+    Preview,
     answers_of,
     label_of,
     rough_number,
@@ -54,7 +54,7 @@ _EXTRAS_OF_LOADS = ("capacitor_kvar", "generation_kw", "p_kw", "q_kvar")
 
 
 @dataclass(frozen=True, eq=False)
-class _Values:
+class _ColumnValues:
     index: int
     cells: list[Cell]
 
@@ -64,7 +64,7 @@ class _Values:
 
     @cached_property
     def labels(self) -> list[str]:
-        """None at all, unless every cell could name a bus."""
+        """The cells as bus names; empty unless every one could be that."""
         is_label = np.isnan(self.numbers) | (np.nan_to_num(self.numbers) % 1 == 0)
         return list(map(label_of, self.cells)) if is_label.all() and "" not in self.cells else []
 
@@ -76,7 +76,7 @@ class _Values:
         return bool(np.isin(self.numbers, values).all())
 
 
-def as_table(sheet: Sheet) -> Table | None:
+def as_table(sheet: Sheet) -> DataTable | None:
     """A sheet's rows of numbers, under the row of text above them if that is as wide."""
     rows = sheet.rows[:_MOST_ROWS]
     is_data = [
@@ -92,11 +92,11 @@ def as_table(sheet: Sheet) -> Table | None:
         header = above.pop()
     titles = [*sheet.context.titles, *map(" ".join, above), spaced_name(sheet.name)]
     data = [row for row in data if len(row) == width]
-    return Table(sheet, 0, ColumnNames().columns_under(header), titles, rows=data)
+    return DataTable(sheet, 0, ColumnNames().columns_under(header), titles, rows=data)
 
 
-def guess_lines(table: Table, *, holds_loads: bool) -> list[Naming]:
-    """Nothing, unless two of the first columns join up buses as a feeder's lines do."""
+def guess_lines(table: DataTable, *, holds_loads: bool) -> list[Naming]:
+    """Names for the columns, if two of the first join up buses as a feeder's lines do."""
     columns = _columns(table)
     ends = next(filter(_are_ends, reversed(list(pairwise(columns[:4])))), None)
     if ends is None:
@@ -104,7 +104,7 @@ def guess_lines(table: Table, *, holds_loads: bool) -> list[Naming]:
     is_reversed = len(set(ends[0].labels)) == len(ends[0].labels) > len(set(ends[1].labels))
     start, end = reversed(ends) if is_reversed else ends
     names = {start.index: "from", end.index: "to"}
-    rest = [column for column in columns[ends[1].index + 1 :] if _is_open(column, table)]
+    rest = [column for column in columns[ends[1].index + 1 :] if _may_be_quantity(column, table)]
     for column in rest[2:]:
         if column.is_among(0, 1):
             is_tree = column.numbers.sum() == len({*ends[0].labels, *ends[1].labels}) - 1
@@ -131,8 +131,8 @@ def guess_lines(table: Table, *, holds_loads: bool) -> list[Naming]:
     return _namings(table, names)
 
 
-def guess_loads(table: Table, buses: Collection[str]) -> list[Naming]:
-    """Nothing, unless one of the first columns lists buses, each once."""
+def guess_loads(table: DataTable, buses: Collection[str]) -> list[Naming]:
+    """Names for the columns, if one of the first lists buses, each once."""
     columns = _columns(table)
     if len(columns) == 2 and has_a_row_per_bus(table, buses):
         is_sure = not columns[0].numbers[0] and not columns[1].numbers[0]  # none at the source
@@ -148,7 +148,7 @@ def guess_loads(table: Table, buses: Collection[str]) -> list[Naming]:
         return []
     bus = fitting[-1] if buses else fitting[0]
     names = {bus.index: "bus"}
-    rest = [column for column in columns[bus.index + 1 :] if _is_open(column, table)]
+    rest = [column for column in columns[bus.index + 1 :] if _may_be_quantity(column, table)]
     for column in rest:
         if len(rest) > 2 and column.is_among(0, 1, 2, 3) and column is rest[0]:
             names[column.index] = headers.BUS_TYPE
@@ -163,17 +163,19 @@ def guess_loads(table: Table, buses: Collection[str]) -> list[Naming]:
     return _namings(table, names | _named(rest, ["p", "q"], _EXTRAS_OF_LOADS, is_sure=is_sure))
 
 
-def has_a_row_per_bus(table: Table, buses: Collection[str]) -> bool:
+def has_a_row_per_bus(table: DataTable, buses: Collection[str]) -> bool:
     """Whether a matrix may be indexed by bus, as a program would do."""
     is_as_long = table.sheet.layout == "matrix" and len(table.rows) == len(buses)
     return is_as_long and set(buses) == {str(number + 1) for number in range(len(buses))}
 
 
-def _columns(table: Table) -> list[_Values]:
-    return [_Values(column.index, table.cells(column)[:_MOST_ROWS]) for column in table.columns]
+def _columns(table: DataTable) -> list[_ColumnValues]:
+    return [
+        _ColumnValues(column.index, table.cells(column)[:_MOST_ROWS]) for column in table.columns
+    ]
 
 
-def _are_ends(pair: tuple[_Values, _Values]) -> bool:
+def _are_ends(pair: tuple[_ColumnValues, _ColumnValues]) -> bool:
     lines = list(zip(pair[0].labels, pair[1].labels, strict=False))
     if not lines or any(start == end for start, end in lines):
         return False
@@ -183,7 +185,7 @@ def _are_ends(pair: tuple[_Values, _Values]) -> bool:
     return 0.6 * len(lines) < count <= 1.05 * len(lines) + 1 and not has_hubs
 
 
-def _is_open(values: _Values, table: Table) -> bool:
+def _may_be_quantity(values: _ColumnValues, table: DataTable) -> bool:
     """Whether a column could be an impedance or a load."""
     column = table.columns[values.index]
     is_other = column.key == headers.SKIPPED or column.meaning.is_quantity
@@ -192,7 +194,7 @@ def _is_open(values: _Values, table: Table) -> bool:
     return values.is_numeric and not values.is_among(0) and not values.is_among(1)
 
 
-def _is_rating(column: _Values, resistance: _Values) -> bool:
+def _is_rating(column: _ColumnValues, resistance: _ColumnValues) -> bool:
     """Beside a few resistances, which would be per km, round numbers may be lengths."""
     if len(set(resistance.cells)) <= len(resistance.cells) // 2:
         return False
@@ -201,7 +203,7 @@ def _is_rating(column: _Values, resistance: _Values) -> bool:
 
 
 def _named(
-    columns: list[_Values], order: list[str], extras: Sequence[str], *, is_sure: bool
+    columns: list[_ColumnValues], order: list[str], extras: Sequence[str], *, is_sure: bool
 ) -> dict[int, str]:
     names = [*order, *["skip"] * len(columns)]
     if not is_sure:
@@ -209,13 +211,13 @@ def _named(
     return {column.index: name for column, name in zip(columns, names, strict=False)}
 
 
-def _namings(table: Table, names: dict[int, str]) -> list[Naming]:
+def _namings(table: DataTable, names: dict[int, str]) -> list[Naming]:
     """A bare `r` or `p` leaves the unit to the checks that any header without one gets."""
     is_headed = any(column.header for column in table.columns)
     if not is_headed or table.order:
         listed = tuple(names.get(column.index, "skip") for column in table.columns)
-        sample = Sample(table.sheet, (), listed, table.rows[:PREVIEW_ROWS], table.order)
-        return [Naming(sample, index, name) for index, name in enumerate(listed)]
+        preview = Preview(table.sheet, (), listed, table.rows[:PREVIEW_ROWS], table.order)
+        return [Naming(preview, index, name) for index, name in enumerate(listed)]
     return [
         table.naming(column, _under_header(column, name))
         for column in table.columns
@@ -226,7 +228,7 @@ def _namings(table: Table, names: dict[int, str]) -> list[Naming]:
 
 
 def _under_header(column: Column, name: str) -> str:
-    """With the header's own unit, and open where its first letter or a factor says otherwise."""
+    """`name` in the header's unit; a choice if its first letter or a factor says otherwise."""
     terms = headers.plain_words(column.title)
     if name not in _IN_FULL or not terms:
         return name
@@ -243,7 +245,7 @@ def _under_header(column: Column, name: str) -> str:
 
 
 _MOST_ROUNDS = 8
-_STAND_INS = {"base_kv": "13.8", "base_mva": "100"}  # to find what else is open
+_STAND_INS = {"base_kv": "13.8", "base_mva": "100"}  # on trial, to find the further questions
 _PLAIN_HEADER = re.compile(r"(?:[^\[\]()<>\"=;:!]|\([^\[\]()<>\"!]*+\)|\[[^\[\]()<>\"!]*+\])++")
 _WIDEST_CELL = 24
 _MOST_COLUMNS_SHOWN = 24
@@ -256,7 +258,7 @@ def advised(problems: Sequence[Problem], columns: str | None, read: Reader | Non
 
     `read` gives the problems that are left with other values of the network's keys.
     """
-    draft = _Draft([part for part in split_outside_brackets(columns or "", ";") if part])
+    draft = _DraftOptions([part for part in split_outside_brackets(columns or "", ";") if part])
     found = list(problems)
     left = problems
     for _ in range(_MOST_ROUNDS):
@@ -272,42 +274,38 @@ def advised(problems: Sequence[Problem], columns: str | None, read: Reader | Non
 
 
 @dataclass
-class _Renamed:
-    sample: Sample
+class _RenamedTable:
+    preview: Preview
     names: dict[int, str] = field(default_factory=dict)
 
     def all_names(self, *, in_full: bool) -> list[str]:
-        names = [self.names.get(index, name) for index, name in enumerate(self.sample.names)]
+        names = [self.names.get(index, name) for index, name in enumerate(self.preview.names)]
         return [_IN_FULL.get(name, name) for name in names] if in_full else names
 
     def text(self, *, in_full: bool) -> str:
-        """As --columns takes it. A bare `p` in a pair stays, so that its unit is still checked."""
-        sample = self.sample
-        if sample.headers:
+        """The value for --columns. A bare `p` in a pair stays, so that its unit is checked."""
+        preview = self.preview
+        if preview.headers:
             items = [f"{self._header(index)}={name}" for index, name in sorted(self.names.items())]
         else:
             items = self.all_names(in_full=in_full)
-        return (f"{sample.sheet.label}:" if sample.sheet.label else "") + ",".join(items)
+        return (f"{preview.sheet.label}:" if preview.sheet.label else "") + ",".join(items)
 
     def _header(self, index: int) -> str:
-        header = " ".join(self.sample.headers[index].lstrip("%#/ ").split())
-        forms = list(map(comparable, self.sample.headers))
+        header = " ".join(self.preview.headers[index].lstrip("%#/ ").split())
+        forms = list(map(comparable, self.preview.headers))
         is_unique = forms[index] and forms.count(forms[index]) == 1
         is_plain = len(header) < 80 and header.isprintable() and _PLAIN_HEADER.fullmatch(header)
         return header if is_unique and is_plain else f"column {index + 1}"
 
-    def preview(self) -> list[str]:
+    def lines(self) -> list[str]:
         full_names = self.all_names(in_full=True)
         names = [first_choice(name) + "?" * is_choice(name) for name in full_names]
-        rows = [*filter(None, [self.sample.headers]), names, *self.sample.rows]
+        rows = [*filter(None, [self.preview.headers]), names, *self.preview.rows]
         cells = [[_shown(cell) for cell in row[:_MOST_COLUMNS_SHOWN]] for row in rows]
         widths = [max(len(row[i]) for row in cells if i < len(row)) for i in range(len(cells[0]))]
-        lines = ["  ".join(map(str.rjust, row, widths)) for row in cells]
-        return [
-            f"{self.sample.sheet.full_title} would be read as:",
-            *(f"  {line}" for line in lines),
-            "",
-        ]
+        lines = ["  " + "  ".join(map(str.rjust, row, widths)) for row in cells]
+        return [f"{self.preview.sheet.full_title} would be read as:", *lines, ""]
 
 
 def _shown(cell: object) -> str:
@@ -316,25 +314,25 @@ def _shown(cell: object) -> str:
 
 
 @dataclass
-class _Draft:
+class _DraftOptions:
     own_parts: list[str]  # the user's --columns
-    tables: dict[object, _Renamed] = field(default_factory=dict)
+    tables: dict[object, _RenamedTable] = field(default_factory=dict)
     settings: dict[str, str] = field(default_factory=dict)
-    shown: list[_Renamed] = field(default_factory=list)
+    shown: list[_RenamedTable] = field(default_factory=list)
 
     def take(self, problems: Sequence[Problem]) -> bool:
-        """Whether their answers add anything. What is left to the user stays so."""
+        """Add the problems' answers, and say if any is new. A choice stays the user's."""
         before = self.trial()
         for answer in (a for p in problems for a in answers_of(p)):
-            if isinstance(answer, Sample):
-                self.shown = [_Renamed(answer)]
+            if isinstance(answer, Preview):
+                self.shown = [_RenamedTable(answer)]
             elif isinstance(answer, Naming):
-                sample = answer.sample
-                key = (sample.sheet.file, sample.sheet.name, sample.headers)
-                table = self.tables.setdefault(key, _Renamed(sample))
-                self.own_parts = [part for part in self.own_parts if part != sample.order]
+                preview = answer.preview
+                key = (preview.sheet.file, preview.sheet.name, preview.headers)
+                table = self.tables.setdefault(key, _RenamedTable(preview))
+                self.own_parts = [part for part in self.own_parts if part != preview.order]
                 earlier = table.names.get(answer.index, "")
-                if not is_choice(earlier) and (earlier != "skip" or not sample.headers):
+                if not is_choice(earlier) and (earlier != "skip" or not preview.headers):
                     table.names[answer.index] = answer.name
             elif not is_choice(earlier := self.settings.get(answer.key, "")):
                 self.settings[answer.key] = answer.value
@@ -362,7 +360,7 @@ class _Draft:
         return [*flags, *(("--columns", part) for part in parts)]
 
     def preview(self) -> list[str]:
-        return [line for table in (*self.shown, *self.tables.values()) for line in table.preview()]
+        return [line for table in (*self.shown, *self.tables.values()) for line in table.lines()]
 
     def _parts(self, *, in_full: bool) -> list[str]:
         return [*self.own_parts, *(table.text(in_full=in_full) for table in self.tables.values())]

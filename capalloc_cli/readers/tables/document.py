@@ -25,7 +25,7 @@ from capalloc_cli.readers.tables.sheets import (
     split_complex_columns,
     split_text,
 )
-from capalloc_cli.readers.tables.table import BUS_KEYS, Answer, Table, asking
+from capalloc_cli.readers.tables.table import BUS_KEYS, Answer, DataTable, asking
 from capalloc_cli.readers.tables.workbook import read_workbook
 from capalloc_cli.readers.text import CODE_PAGES, decode_text, detect_encoding, is_workbook
 
@@ -37,13 +37,13 @@ _DASH = re.compile(r"->|[-–—−→]")
 
 
 class Document:
-    """Plain text is split into cells last, as that depends on which headers are understood."""
+    """A file's sheets and tables. Text is split last, as that depends on the headers sought."""
 
     def __init__(self, content: bytes, name: str) -> None:
         refuse_foreign(content, name)
         self.name = name
         self.text = ""  # unless it is a workbook or a program
-        self.tables: list[Table] = []  # after `find_tables`
+        self.tables: list[DataTable] = []  # after `find_tables`
         self.other_sheets: list[Sheet] = []  # those that hold something, but no table
         self._code_page: str | None = None
         if is_workbook(content):
@@ -75,9 +75,9 @@ class Document:
     def find_tables(
         self, is_header: IsHeader, parts: Sequence[ColumnNames], *, is_alone: bool
     ) -> None:
-        """`parts` are of --columns. A file that `is_alone` needs no name there."""
+        """`parts` are those of --columns, where a file that `is_alone` needs no name."""
 
-        def tables_on(sheet: Sheet) -> list[Table]:
+        def tables_on(sheet: Sheet) -> list[DataTable]:
             return find_tables(sheet, self._column_names([sheet], parts)[sheet], is_header)
 
         def score(sheet: Sheet) -> tuple[float, ...]:
@@ -112,7 +112,7 @@ class Document:
     def _column_names(
         self, sheets: list[Sheet], parts: Sequence[ColumnNames]
     ) -> dict[Sheet, ColumnNames]:
-        """A list for no sheet goes to the first that has none; of matrices, to one of its width."""
+        """A list that names no sheet goes to the first free one; a matrix must be as wide."""
         lists = [part for part in parts if part.names]
         orders = {s: part for part in lists for s in sheets if part.table in _names_of(s)}
         whole_file = {None, *self._own_names}.difference(*map(_names_of, sheets))
@@ -145,7 +145,7 @@ class Document:
 
 
 def _names_of(sheet: Sheet) -> set[str]:
-    """A struct's field also goes by its own name."""
+    """What options may call a sheet. A struct's field also goes by its own name."""
     name = sheet.name.strip().casefold()
     return {name, name.rpartition(".")[2] if sheet.layout == "matrix" else name} - {""}
 
@@ -165,7 +165,7 @@ def pick_sheets(files: Sequence[Document], names: str | None) -> None:
         file.sheets = list(dict.fromkeys(picked)) or file.sheets
 
 
-def _line_ends(table: Table, text: str) -> Iterator[str]:
+def _line_ends(table: DataTable, text: str) -> Iterator[str]:
     """The buses of a table that starts the text, while its rows can be split without care."""
     if not table.rows or not table.used.keys() >= {"from", "to", "r_ohm"}:
         return
@@ -178,7 +178,7 @@ def _line_ends(table: Table, text: str) -> Iterator[str]:
         yield row[end].strip()
 
 
-def _unfold(table: Table) -> None:
+def _unfold(table: DataTable) -> None:
     """A long table is often printed as blocks side by side: put them one under the other."""
     headed = [column for column in table.columns if column.header]
     starts = [column.index for column in headed if column.header == headed[0].header]
@@ -206,7 +206,7 @@ def _unfold(table: Table) -> None:
         table.index_columns()
 
 
-def _split_ends(table: Table) -> None:
+def _split_ends(table: DataTable) -> None:
     """A column of cells such as 3-4 becomes two, placed after the others."""
     column = table.used.get(ENDS)
     if column is None:
@@ -228,7 +228,7 @@ def _split_ends(table: Table) -> None:
         table.rows[index] = [*row, *[""] * (width - len(row)), *map(str.strip, ends)]
 
 
-def restore_named_buses(tables: Sequence[Table], known_buses: Collection[str] = ()) -> None:
+def restore_named_buses(tables: Sequence[DataTable], known_buses: Collection[str] = ()) -> None:
     """A row that starts with "Total" or "#5" is data if a line ends at a bus of that name."""
     if not any(table.skipped for table in tables):
         return
@@ -244,7 +244,7 @@ def restore_named_buses(tables: Sequence[Table], known_buses: Collection[str] = 
                 table.skipped[reason] = left
 
 
-def _restored(table: Table, number: int, buses: set[str]) -> bool:
+def _restored(table: DataTable, number: int, buses: set[str]) -> bool:
     row = table.sheet.rows[number - 1]
     row = row + [""] * (len(table.columns) - len(row))
     labels = [str(row[table.used[key].index]) for key in BUS_KEYS if key in table.used]

@@ -15,7 +15,8 @@ GENERATION, GENERATION_KVAR, CAPACITOR = "generation_kw", "generation_kvar", "ca
 LOAD, SCALE, HOURS = "load", "scale", "hours"  # a "load" has no unit, or is per unit
 ENDS = "from_to"  # both ends in one cell, as in 3-4
 ROW_NUMBER = "number"  # "No.": Portuguese for "node" too
-SKIPPED, UNKNOWN, WEIGHTY = "skip", "unknown", "weighty"
+SKIPPED, UNKNOWN = "skip", "unknown"
+RELEVANT = "relevant"  # not understood, but its words suggest that it changes the network
 BUS_TYPE, BUS_VOLTAGE = "bus_type", "v_pu"  # these tell of the source alone
 POWERS = ("p_kw", "q_kvar", APPARENT_POWER, GENERATION, GENERATION_KVAR, CAPACITOR)
 
@@ -47,7 +48,7 @@ _PHASES = {
     3: re.compile(r"\b(?:(?:3|three) ?(?:phase|phi|ph)|trifasic[ao]s?)\b"),
 }
 # Symbols of shunts, injections and load models: Bsh, Yc, Qinj, B/2, kp.
-_WEIGHTY_SYMBOL = re.compile(r"[pqbgyc]_?(?:s|sh|c|ch|comp|inj|per_2)|y|k[zipq][pq]?|n[pq]")
+_RELEVANT_SYMBOL = re.compile(r"[pqbgyc]_?(?:s|sh|c|ch|comp|inj|per_2)|y|k[zipq][pq]?|n[pq]")
 _LEGEND = re.compile(r"\b([01])\s*+[-=:]\s*+([^\W\d]++)|([^\W\d]++)\s*+=\s*+([01])\b")
 _WHOLE_HEADERS = {
     header: key
@@ -89,7 +90,7 @@ class Meaning:
 
     @property
     def is_quantity(self) -> bool:
-        return self.key not in (SKIPPED, UNKNOWN, WEIGHTY, ROW_NUMBER, BUS_TYPE, BUS_VOLTAGE)
+        return self.key not in (SKIPPED, UNKNOWN, RELEVANT, ROW_NUMBER, BUS_TYPE, BUS_VOLTAGE)
 
     @property
     def base_unit(self) -> str | None:
@@ -97,8 +98,8 @@ class Meaning:
 
     @property
     def name(self) -> str:
-        """As --columns spells it."""
-        if self.key in (UNKNOWN, WEIGHTY, ROW_NUMBER):
+        """The name by which --columns gives this meaning."""
+        if self.key in (UNKNOWN, RELEVANT, ROW_NUMBER):
             return "-" if self.key == UNKNOWN else "?"
         if not self.unit:
             return self.key
@@ -108,7 +109,7 @@ class Meaning:
 
 
 def plain_words(text: str) -> list[str]:
-    """Lower case, no accents, symbols written out."""
+    """The words of a text in lower case, with no accents and with symbols written out."""
     text = words.in_english(unicodedata.normalize("NFKC", text)).casefold()
     for pattern, spelling in _SPELLINGS:
         text = re.sub(pattern, spelling, text)
@@ -145,9 +146,9 @@ def meaning_of(header: str) -> Meaning:
         return Meaning(key)
     units = {words.UNITS[term][0] for term in terms if term in words.UNITS} - {"a", "km", "pu"}
     symbol = "_".join(word for word in plain if word not in words.UNITS)
-    has_weighty_word = (words.WEIGHTY | words.LOAD).intersection(terms)
-    if units or has_weighty_word or _WEIGHTY_SYMBOL.fullmatch(symbol):
-        return Meaning(WEIGHTY)
+    has_relevant_word = (words.RELEVANT | words.LOAD).intersection(terms)
+    if units or has_relevant_word or _RELEVANT_SYMBOL.fullmatch(symbol):
+        return Meaning(RELEVANT)
     return Meaning(SKIPPED if set(terms) <= words.TIME | words.FILLERS | words.PER else UNKNOWN)
 
 
@@ -241,7 +242,7 @@ def _rating_meaning(rest: set[str], unit: str | None, base: str | None) -> Meani
         return None
     if base is None and (rest & words.CURRENT or any(w.startswith(("amp", "i")) for w in rest)):
         return Meaning("max_a")
-    return Meaning(f"max_{base}", unit) if base in ("a", "kva", "kw") else Meaning(WEIGHTY)
+    return Meaning(f"max_{base}", unit) if base in ("a", "kva", "kw") else Meaning(RELEVANT)
 
 
 def _power_meaning(rest: set[str], unit: str | None, base: str | None) -> Meaning | None:

@@ -18,7 +18,7 @@ from capalloc_cli.readers.tables.matrices import spaced_name
 from capalloc_cli.readers.tables.naming import Column, ColumnNames, matpower_header
 from capalloc_cli.readers.tables.sheets import (
     MAX_COLUMNS,
-    Row,
+    Cells,
     Sheet,
     is_blank,
     is_comment,
@@ -26,7 +26,7 @@ from capalloc_cli.readers.tables.sheets import (
     looks_numeric,
     text_of,
 )
-from capalloc_cli.readers.tables.table import BUS_KEYS, TEXT_KEYS, Table
+from capalloc_cli.readers.tables.table import BUS_KEYS, TEXT_KEYS, DataTable
 from capalloc_cli.readers.tables.times import split_stamp
 
 MAX_ROWS_ABOVE_HEADER = 200
@@ -49,28 +49,28 @@ class _Finder(ABC):
 
     def __init__(self, sheet: Sheet) -> None:
         self.sheet = sheet
-        self.tables: list[Table] = []
+        self.tables: list[DataTable] = []
         self.titles: list[str] = []  # the text since the last row of data
-        self.above: Row = []  # the last row of that text, which may be the upper half of a header
+        self.above: Cells = []  # the last row of that text, which may be the upper half of a header
         self.least_width = 0  # to which short rows are padded
 
     @abstractmethod
-    def is_data(self, row: Row) -> bool:
+    def is_data(self, row: Cells) -> bool:
         """Whether a row surely belongs to the last table: a quick test, which nearly all pass."""
 
     @abstractmethod
-    def takes_as_heading(self, number: int, row: Row) -> bool:
+    def takes_as_heading(self, number: int, row: Cells) -> bool:
         """Whether a row is a header or a title. It may open a table."""
 
     @abstractmethod
-    def reason_to_skip(self, number: int, row: Row) -> str | None:
+    def reason_to_skip(self, number: int, row: Cells) -> str | None:
         """Why a row under a header is not data, such as "totals" or "text"."""
 
     @abstractmethod
-    def cure_for_width(self, row: Row) -> str | None:
-        """For a row that is not as wide as the header; None if it can be read as it is."""
+    def cure_for_width(self, row: Cells) -> str | None:
+        """How to mend a row that is not as wide as the header; None if it can be read so."""
 
-    def find(self, start: int = 1) -> list[Table]:
+    def find(self, start: int = 1) -> list[DataTable]:
         gaps: list[int] = []  # rows of text, which are data if any follows them
         for number, row in enumerate(islice(self.sheet.rows, start - 1, None), start):
             if not self.tables and len(self.titles) > MAX_ROWS_ABOVE_HEADER:
@@ -105,7 +105,7 @@ class _Finder(ABC):
         self.titles, self.above = [], []
 
 
-def find_tables(sheet: Sheet, names: ColumnNames, is_header: IsHeader) -> list[Table]:
+def find_tables(sheet: Sheet, names: ColumnNames, is_header: IsHeader) -> list[DataTable]:
     """The tables of a network."""
     if sheet.layout == "matrix":
         return _matrix_table(sheet, names, is_header)
@@ -115,7 +115,7 @@ def find_tables(sheet: Sheet, names: ColumnNames, is_header: IsHeader) -> list[T
     return tables
 
 
-def _matrix_table(sheet: Sheet, names: ColumnNames, is_header: IsHeader) -> list[Table]:
+def _matrix_table(sheet: Sheet, names: ColumnNames, is_header: IsHeader) -> list[DataTable]:
     context = sheet.context
     readings = [*context.headers, *filter(None, [matpower_header(sheet.rows)])]
     headed = (cs for cs in map(names.columns_under, readings) if is_header(cs) and _is_coherent(cs))
@@ -123,7 +123,7 @@ def _matrix_table(sheet: Sheet, names: ColumnNames, is_header: IsHeader) -> list
     if not columns:
         return []
     titles = [t for t in context.titles if not all(column.header in t for column in columns)]
-    table = Table(sheet, 0, columns, [*titles, spaced_name(sheet.name)], context.remarks)
+    table = DataTable(sheet, 0, columns, [*titles, spaced_name(sheet.name)], context.remarks)
     table.order = names.text
     if len(columns) != len(sheet.rows[0]):
         message = f"has {len(sheet.rows[0])} columns, and --columns names {len(columns)}"
@@ -142,7 +142,7 @@ def _is_coherent(columns: Sequence[Column]) -> bool:
     return not is_cut and (has_ends or ("bus" in keys and "r_ohm" not in keys))
 
 
-def fit_score(tables: Sequence[Table]) -> tuple[float, ...]:
+def fit_score(tables: Sequence[DataTable]) -> tuple[float, ...]:
     """How well a way of splitting text into cells has worked."""
     if not tables:
         return (0, 0, 0)
@@ -168,7 +168,7 @@ class _NetworkFinder(_Finder):
         self._is_header = is_header
         self._numeric = _numeric_indices(given)
 
-    def is_data(self, row: Row) -> bool:
+    def is_data(self, row: Cells) -> bool:
         if len(row) != len(self.tables[-1].columns) or not self._numeric:
             return False
         first, cell = row[0], row[self._numeric[0]]
@@ -176,7 +176,7 @@ class _NetworkFinder(_Finder):
             return False
         return isinstance(first, float) or str(first)[:1].isdigit() or not self._is_total(row)
 
-    def takes_as_heading(self, number: int, row: Row) -> bool:
+    def takes_as_heading(self, number: int, row: Cells) -> bool:
         texts, has_numbers = _texts(row), any(map(looks_numeric, row))
         if self._given and not self.tables:
             is_data = _is_numbers(row) or _has_number_in(row, self._numeric)
@@ -192,7 +192,7 @@ class _NetworkFinder(_Finder):
             self._remember(number, texts)
         return is_title
 
-    def reason_to_skip(self, number: int, row: Row) -> str | None:
+    def reason_to_skip(self, number: int, row: Cells) -> str | None:
         texts = _texts(row)
         if is_comment(row):
             reason = "commented out"
@@ -207,7 +207,7 @@ class _NetworkFinder(_Finder):
         self._remember(number, texts)
         return reason
 
-    def cure_for_width(self, row: Row) -> str | None:
+    def cure_for_width(self, row: Cells) -> str | None:
         table, layout = self.tables[-1], self.sheet.layout
         missing = [column.key for column in table.columns[len(row) :]]
         if table.ties_after is not None and missing == ["p_kw", "q_kvar"]:  # a tie has no load
@@ -250,7 +250,7 @@ class _NetworkFinder(_Finder):
         return columns == self.tables[-1].columns and (is_continued or not titles)
 
     def _open(self, number: int, columns: list[Column], titles: list[str]) -> None:
-        table = Table(self.sheet, number, columns, titles)
+        table = DataTable(self.sheet, number, columns, titles)
         if any(map(_announces_ties, (self.sheet.name, *titles[-2:]))):
             table.ties_after = number
         self.tables.append(table)
@@ -268,7 +268,7 @@ class _NetworkFinder(_Finder):
             return False
         return "=" in "".join(texts) or not any(map(cells.get, (*BUS_KEYS, headers.ENDS)))
 
-    def _is_total(self, row: Row) -> bool:
+    def _is_total(self, row: Cells) -> bool:
         buses = [c.index for key, c in self.tables[-1].used.items() if key in BUS_KEYS]
         first = next((cell for cell in row if cell != ""), "")
         label = first.casefold() if isinstance(first, str) else ""
@@ -278,7 +278,7 @@ class _NetworkFinder(_Finder):
         return is_misaligned or all(row[i] in ("", "-", first) for i in buses if i < len(row))
 
 
-def _texts(row: Row) -> list[str]:
+def _texts(row: Cells) -> list[str]:
     return [str(cell) for cell in row[:MAX_COLUMNS]]
 
 
@@ -286,15 +286,15 @@ def _numeric_indices(columns: Iterable[Column]) -> list[int]:
     return [c.index for c in columns if c.meaning.is_quantity and c.key not in TEXT_KEYS]
 
 
-def _has_number_in(row: Row, indices: list[int]) -> bool:
+def _has_number_in(row: Cells, indices: list[int]) -> bool:
     return any(looks_numeric(row[index]) for index in indices if index < len(row))
 
 
-def _has_cells_beyond(row: Row, table: Table) -> bool:
+def _has_cells_beyond(row: Cells, table: DataTable) -> bool:
     return any(cell != "" for cell in row[len(table.columns) :])
 
 
-def _is_numbers(row: Row) -> bool:
+def _is_numbers(row: Cells) -> bool:
     return sum(map(looks_numeric, row)) * 2 > sum(cell != "" for cell in row)
 
 
@@ -337,18 +337,18 @@ _TIME, _VALUE, _TEXT = "time", "value", "text"
 class _ProfileFinder(_Finder):
     is_text_a_gap = True
 
-    def __init__(self, table: Table, header_rows: list[Row]) -> None:
+    def __init__(self, table: DataTable, header_rows: list[Cells]) -> None:
         super().__init__(table.sheet)
         self.tables, self.least_width = [table], len(table.columns)
         self._header_rows = header_rows  # which may come again at the top of each page
 
-    def is_data(self, row: Row) -> bool:
+    def is_data(self, row: Cells) -> bool:
         return bool(row) and (not isinstance(row[0], str) or row[0][:1].isdigit())
 
-    def takes_as_heading(self, number: int, row: Row) -> bool:
+    def takes_as_heading(self, number: int, row: Cells) -> bool:
         return row in self._header_rows
 
-    def reason_to_skip(self, number: int, row: Row) -> str | None:
+    def reason_to_skip(self, number: int, row: Cells) -> str | None:
         if is_comment(row):
             return "commented out"
         filled = [str(cell) for cell in row if cell != ""]
@@ -356,12 +356,12 @@ class _ProfileFinder(_Finder):
             return "totals"
         return "text" if not _kinds(row) and 1 in (self.least_width, len(filled)) else None
 
-    def cure_for_width(self, row: Row) -> str | None:
+    def cure_for_width(self, row: Cells) -> str | None:
         spills = self.sheet.layout == "separated" and _has_cells_beyond(row, self.tables[-1])
         return "mend the row" if spills or self.sheet.layout == "spaced" else None
 
 
-def _kinds(row: Row) -> tuple[str, ...]:
+def _kinds(row: Cells) -> tuple[str, ...]:
     """What each cell holds, up to the last time or value."""
     kinds = [
         _VALUE if is_number(cell) else _TIME if split_stamp(cell) else _TEXT
@@ -385,8 +385,8 @@ def profile_fit_score(sheet: Sheet) -> tuple[float, ...]:
     return (1 + (whole > 0.5), not table.problems, is_split and named > 1, is_named, named, whole)
 
 
-def find_profile_table(sheet: Sheet) -> Table | None:
-    """None if the sheet has no numbers."""
+def find_profile_table(sheet: Sheet) -> DataTable | None:
+    """A profile's table; None if the sheet has no numbers."""
     filled = ((n, row) for n, row in enumerate(sheet.rows, 1) if not is_blank(row))
     sample = [(number, row, _kinds(row)) for number, row in islice(filled, SAMPLE_ROWS)]
     data = [(n, row, kinds) for n, row, kinds in sample if _VALUE in kinds and not is_comment(row)]
@@ -408,11 +408,11 @@ def find_profile_table(sheet: Sheet) -> Table | None:
         texts += [""] * (width - len(texts))
     columns = [Column(index, text, headers.meaning_of(text)) for index, text in enumerate(texts)]
     start = sample[first][0]
-    table = Table(sheet, sample[first - 1][0] if any(texts) else start, columns, titles=[])
+    table = DataTable(sheet, sample[first - 1][0] if any(texts) else start, columns, titles=[])
     return _ProfileFinder(table, above if any(texts) else []).find(start)[0]
 
 
-def _is_partial(row: Row, kinds: tuple[str, ...], times: list[int], values: list[int]) -> bool:
+def _is_partial(row: Cells, kinds: tuple[str, ...], times: list[int], values: list[int]) -> bool:
     def has(kind: str, indices: list[int]) -> list[bool]:
         return [kinds[index : index + 1] == (kind,) for index in indices]
 
@@ -423,7 +423,7 @@ def _is_partial(row: Row, kinds: tuple[str, ...], times: list[int], values: list
     return len(row) > values[-1] and (kinds[:1] == (_VALUE,) or any(has(_VALUE, values[:1])))
 
 
-def _profile_header(above: list[Row], width: int, *, is_spaced: bool) -> list[str]:
+def _profile_header(above: list[Cells], width: int, *, is_spaced: bool) -> list[str]:
     """The row above the data, joined to the one above it if it holds only units."""
     upper, lower = ([text_of(c) for c in row[:MAX_COLUMNS]] for row in [[], [], *above][-2:])
     while len(lower) > width and not lower[-1]:

@@ -21,8 +21,8 @@ from capalloc_cli.readers.tables.headers import meaning_of
 from capalloc_cli.readers.tables.naming import matpower_header
 from capalloc_cli.readers.tables.sheets import (
     Cell,
+    Cells,
     Context,
-    Row,
     Sheet,
     check_size,
     comment_as_headers,
@@ -87,7 +87,7 @@ def _sheet(file: str, name: str, matrix: Matrix, context: Context) -> Sheet:
             for names in context.headers
         ]
         context = replace(context, headers=headers)
-    rows: list[Row] = matrix.astype(float).tolist()
+    rows: list[Cells] = matrix.astype(float).tolist()
     return Sheet(file, name, rows, "matrix", context=context)
 
 
@@ -310,7 +310,7 @@ def _block(match: re.Match[str], text: str, file: str) -> tuple[Sheet, int] | No
     if not head[-1] or (head[0] and len(head) > 1):  # a grid, with an index along its top
         return None
     parameters = head[-1]
-    rows: list[Row] = []
+    rows: list[Cells] = []
     remarks = {}
     typed_lines = text[match.start(2) : match.end()].split("\n")
     for line, typed in zip(match[2].split("\n"), typed_lines, strict=True):

@@ -13,15 +13,15 @@ from capalloc_cli.readers.tables import vocabulary
 from capalloc_cli.readers.tables.headers import (
     BUS_TYPE,
     BUS_VOLTAGE,
+    RELEVANT,
     ROW_NUMBER,
     SKIPPED,
     UNKNOWN,
-    WEIGHTY,
     Meaning,
     meaning_of,
     plain_words,
 )
-from capalloc_cli.readers.tables.sheets import Row
+from capalloc_cli.readers.tables.sheets import Cells
 from capalloc_cli.readers.tables.vocabulary import PER, UNITS
 
 MATPOWER = "MATPOWER"
@@ -51,12 +51,12 @@ class Dialect:
         return self._positions.get(_plain(header), self._positions.get(_without_unit(header)))
 
     def meaning(self, header: str) -> Meaning | None:
-        """None for a header that is not the program's."""
+        """What the program means by a header; None if it is not one of its own."""
         position = self.position(header)
         if position is None:
             return None
         name = list(self.columns.values())[position]
-        meaning = Meaning(WEIGHTY) if name == WEIGHTY else meaning_of(name)
+        meaning = Meaning(RELEVANT) if name == RELEVANT else meaning_of(name)
         if not meaning.unit:
             return meaning
         if _plain(header) in self._positions:
@@ -100,8 +100,8 @@ MATPOWER_BRANCH = Dialect(
         "rateA|rate": "max_mva",
         "rateB": "skip",
         "rateC": "skip",
-        "ratio|tap": WEIGHTY,
-        "angle|shift": WEIGHTY,
+        "ratio|tap": RELEVANT,
+        "angle|shift": RELEVANT,
         "status|brstatus": "closed",
         **_skipped("angmin angmax pf qf pt qt musf must muangmin muangmax"),
     },
@@ -116,7 +116,7 @@ MATPOWER_GEN = Dialect(
         "Qg": "generation_mvar",
         "Qmax": "skip",
         "Qmin": "skip",
-        "Vg": WEIGHTY,
+        "Vg": RELEVANT,
         "mBase": "skip",
         "status|genstatus": "closed",
         **_skipped("Pmax Pmin pc1 pc2 qc1min qc1max qc2min qc2max rampagc ramp10 ramp30 rampq apf"),
@@ -137,7 +137,7 @@ _PYPSA_LINES = Dialect(
         "snom": "max_mva",
         "active": "closed",
         "vnom": "base_kv",
-        "type": WEIGHTY,  # a standard type replaces r and x, and only then do the next two count
+        "type": RELEVANT,  # a standard type replaces r and x, and only then do the next two count
         **_skipped("length numparallel carrier subnetwork snomopt snommin snommax snomextendable"),
         **_skipped("smaxpu capitalcost buildyear lifetime terrainfactor vangmin vangmax"),
         **_skipped("rpu xpu bpu gpu rpueff xpueff"),
@@ -172,8 +172,8 @@ def _without_unit(header: str) -> str:
     return "".join(terms[:1] + [t for t in terms[1:] if t not in UNITS and t not in PER])
 
 
-def matpower_header(rows: Sequence[Row]) -> list[str] | None:
-    """For rows of numbers that are in the layout of one of MATPOWER's matrices."""
+def matpower_header(rows: Sequence[Cells]) -> list[str] | None:
+    """MATPOWER's header for rows of numbers that are laid out as one of its matrices."""
     try:
         numbers = np.array(rows[:1000], float).T
     except (ValueError, TypeError):
@@ -319,13 +319,13 @@ def _with_c_for_carga(columns: list[Column]) -> list[Column]:
 
 
 def _with_short_ends(columns: list[Column]) -> list[Column]:
-    """A pair such as SE and RE, for the sending and the receiving end."""
+    """Take a pair such as SE and RE for the sending and the receiving end."""
     if any(column.key in ("from", "to") for column in columns):
         return columns
     ends = {
         column.index: replace(column, meaning=Meaning(key))
         for column in columns
-        if column.key in (UNKNOWN, WEIGHTY) and 1 < len(column.header) < 20
+        if column.key in (UNKNOWN, RELEVANT) and 1 < len(column.header) < 20
         for key, names in (("from", vocabulary.SHORT_FROM), ("to", vocabulary.SHORT_TO))
         if (terms := set(plain_words(column.title)) - vocabulary.BUS) and terms <= names
     }

@@ -36,27 +36,31 @@ from capalloc_cli.readers.tables.quantities import (
     stated_values,
 )
 from capalloc_cli.readers.tables.records import (
-    GUESTS,
+    POWER_KINDS,
     Records,
     check_bus_types,
     check_single,
     find_sources,
-    guest_kinds,
     is_network_header,
     keep_percent_impedances,
     kind_of,
     one_of,
+    power_kinds,
     read_kind,
     required_keys,
     titled_kind,
 )
-from capalloc_cli.readers.tables.refusals import account_for_columns, check_plausible, settle_twins
+from capalloc_cli.readers.tables.refusals import (
+    account_for_columns,
+    check_plausible,
+    drop_duplicates,
+)
 from capalloc_cli.readers.tables.sheets import looks_numeric
 from capalloc_cli.readers.tables.table import (
     BLANKS,
     Answer,
+    DataTable,
     Setting,
-    Table,
     asking,
     decimal_mark,
     label_of,
@@ -125,12 +129,12 @@ def _no_loads(name: str, tables: list[Quantities], answers: Sequence[Answer]) ->
 def _network_tables(documents: list[Document], options: TableOptions) -> list[Quantities]:
     """The tables that are read. The other sheets are named, or refused if they matter."""
     findings = Findings()
-    read: list[list[Table]] = []
+    read: list[list[DataTable]] = []
     unread = []
     for document in documents:
         unread += [(sheet, titled_kind(spaced_name(sheet.name))) for sheet in document.other_sheets]
         kinds = {table: kind_of(table) for table in document.tables}
-        read.append([table for table, kind in kinds.items() if kind in ("lines", *GUESTS)])
+        read.append([table for table, kind in kinds.items() if kind in ("lines", *POWER_KINDS)])
         unread += [(table.sheet, kind) for table, kind in kinds.items() if table not in read[-1]]
     everything = [table for tables in read for table in tables]
     others: dict[str, list[str]] = {}
@@ -152,18 +156,18 @@ def _network_tables(documents: list[Document], options: TableOptions) -> list[Qu
         mark = decimal_mark(tables, options.decimal)
         found += [Quantities(table, findings, mark, options, everything) for table in tables]
     for quantities in found:
-        settle_twins(quantities)
+        drop_duplicates(quantities)
     return found
 
 
 def _kinds_in(quantities: Quantities) -> list[str]:
-    host = str(kind_of(quantities.table))
-    guests = guest_kinds(quantities.table) if host in ("lines", "loads") else []
-    return list(dict.fromkeys((host, *guests)))
+    main_kind = str(kind_of(quantities.table))
+    others = power_kinds(quantities.table) if main_kind in ("lines", "loads") else []
+    return list(dict.fromkeys((main_kind, *others)))
 
 
 def _is_of_ties(quantities: Quantities) -> bool:
-    """Such a table goes with another of lines, provided that it holds nothing else."""
+    """Whether a table holds tie lines alone, and so may go with another table of lines."""
     table = quantities.table
     powers = [column for key, column in table.used.items() if key in headers.POWERS]
     has_power = any(cell not in (*BLANKS, "0", 0.0) for c in powers for cell in table.cells(c))
@@ -178,7 +182,7 @@ def _read_table(quantities: Quantities, everything: list[Quantities]) -> dict[st
     for kind in kinds:
         tables = [other.table for other in rivals if kind in _kinds_in(other)]
         check_single(tables, kind, [other.table for other in everything])
-        found[kind] = read_kind(quantities, kind, host=kinds[0])
+        found[kind] = read_kind(quantities, kind, main_kind=kinds[0])
     keys_read = {key for records in found.values() for key in records.keys_read}
     account_for_columns(quantities, kinds[0], keys_read | {"base_kv"})
     if kinds[0] == "lines" and "loads" in kinds and "bus" not in quantities:
@@ -268,7 +272,7 @@ def _guess_among(documents: Sequence[Document], kind: str, buses: Collection[str
     unnamed += [table for table in understood if kind_of(table) is None]
     not_lines = [table for table in unnamed if not guess_lines(table, holds_loads=False)]
     if kind == "lines":
-        has_loads = any("loads" in guest_kinds(table) for table in understood)
+        has_loads = any("loads" in power_kinds(table) for table in understood)
         has_loads |= any(guess_loads(table, ()) for table in not_lines)
         own = [table for table in unnamed if table.sheet.file == unnamed[0].sheet.file]
         guesses = [guess_lines(table, holds_loads=not has_loads) for table in own]
@@ -276,7 +280,7 @@ def _guess_among(documents: Sequence[Document], kind: str, buses: Collection[str
         guesses = [guess_loads(table, buses) for table in not_lines if kind == "loads"]
     guesses = list(filter(None, guesses))
     if len(guesses) > 1:
-        rivals = [guess[0].sample.sheet for guess in guesses]
+        rivals = [guess[0].preview.sheet for guess in guesses]
         return [*one_of(rivals, [*(table.sheet for table in understood), *sheets])]
     return [naming for guess in guesses for naming in guess]
 
@@ -290,33 +294,35 @@ def read_rows(
     buses: Collection[str] = (),
     read_elsewhere: Collection[str] = ("loads",),
 ) -> Records:
-    """`buses` are the case's so far. The columns of the lists in `read_elsewhere` are no error."""
+    """One list of a case, whose `buses` so far are given. Kinds `read_elsewhere` are no error."""
     table = _table_of(kind, Document(content, name), options, buses)
     restore_named_buses([table], buses)
     quantities = Quantities(table, Findings(), decimal_mark([table], options.decimal), options)
     quantities.report_layout()
     if kind == "transformers":
         keep_percent_impedances(table)
-    settle_twins(quantities)
-    is_guest = "from" in table.used and kind in GUESTS
-    records = read_kind(quantities, kind, "lines" if is_guest else kind)
+    drop_duplicates(quantities)
+    is_with_lines = "from" in table.used and kind in POWER_KINDS
+    records = read_kind(quantities, kind, "lines" if is_with_lines else kind)
     if kind == "loads" and options.source:
         check_bus_types(quantities, options.source.split(","))
-    others = set(table.used) if is_guest else set()
+    others = set(table.used) if is_with_lines else set()
     if kind == "lines":
-        others = {"bus", headers.POWER_FACTOR}.union(*(GUESTS[k] for k in guest_kinds(table)))
-        for guest in guest_kinds(table):
-            if guest not in read_elsewhere:
+        others = {"bus", headers.POWER_FACTOR}.union(*(POWER_KINDS[k] for k in power_kinds(table)))
+        for other in power_kinds(table):
+            if other not in read_elsewhere:
                 quantities.refuse(
-                    f"holds {guest} too, which the case does not use; name this file under "
-                    f"network.{guest} as well, or skip their columns with network.columns"
+                    f"holds {other} too, which the case does not use; name this file under "
+                    f"network.{other} as well, or skip their columns with network.columns"
                 )
     account_for_columns(quantities, kind, records.keys_read, others)
     quantities.raise_problems()
     return records
 
 
-def _table_of(kind: str, file: Document, options: TableOptions, buses: Collection[str]) -> Table:
+def _table_of(
+    kind: str, file: Document, options: TableOptions, buses: Collection[str]
+) -> DataTable:
     required = required_keys(kind)
 
     def is_header(columns: Sequence[Column]) -> bool:
@@ -342,7 +348,7 @@ def _table_of(kind: str, file: Document, options: TableOptions, buses: Collectio
     tables = file.tables
     if len(tables) > 1:
         tables = [table for table in tables if kind_of(table) == kind] or [
-            table for table in tables if kind in guest_kinds(table)
+            table for table in tables if kind in power_kinds(table)
         ]
     if not tables:
         raise file.no_header(required, _guess_among([file], kind, buses))
@@ -418,7 +424,7 @@ def _positions(quantities: Quantities, dialect: Dialect) -> dict[int, str]:
 
 
 def _matrix(quantities: Quantities | None, dialect: Dialect) -> Floats:
-    """In MW, Mvar and MVA; a branch's R, X and B in the case format's units."""
+    """MATPOWER's matrix, in MW, Mvar and MVA; but R, X and B in the case format's units."""
     names = _MATPOWER_COLUMNS[dialect]
     if quantities is None:
         return np.zeros((0, len(names)))

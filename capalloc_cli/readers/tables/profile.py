@@ -26,10 +26,10 @@ from capalloc_cli.readers.tables.naming import Column
 from capalloc_cli.readers.tables.sheets import is_number, split_text, text_of
 from capalloc_cli.readers.tables.table import (
     PREVIEW_ROWS,
+    DataTable,
+    Preview,
     Question,
-    Sample,
     Setting,
-    Table,
     TableReader,
     asking,
     decimal_mark,
@@ -77,7 +77,7 @@ class ProfileTable:
 
 
 def read_profile(content: bytes, name: str, **keys: Any) -> ProfileTable:
-    """`keys` are those of `ProfileFile`."""
+    """The profile in a text file or a workbook. `keys` are those of `ProfileFile`."""
     options, questions = ProfileFile(**keys), list[Question]()
     table = _table_in(content, name, options.sheet)
     table = one_row_an_interval(table, checks_layout=options.read_times)
@@ -94,7 +94,7 @@ def read_profile(content: bytes, name: str, **keys: Any) -> ProfileTable:
     return read
 
 
-def _table_in(content: bytes, file: str, sheet: str | None) -> Table:
+def _table_in(content: bytes, file: str, sheet: str | None) -> DataTable:
     if not is_workbook(content):
         sheets = [split_text(decode_text(content, file), file, profile_fit_score)]
     else:
@@ -132,12 +132,12 @@ def _as_yaml(value: str | None) -> str:
     return str(value) if is_plain else json.dumps(value, ensure_ascii=False)
 
 
-def _preview(table: Table, roles: _Roles) -> Sample:
+def _preview(table: DataTable, roles: _Roles) -> Preview:
     """The first rows, under their headers and what each column would be read as."""
     role_of = {column.index: role for role, columns in roles.items() for column in columns}
     first = sorted(table.columns, key=lambda column: column.index not in role_of)[:_MOST_SHOWN]
     shown = [column for column in table.columns if column in first]
-    return Sample(
+    return Preview(
         table.sheet,
         tuple(column.title or str(column.index + 1) for column in shown),
         tuple(f"[{role_of.get(column.index, '-')}]" for column in shown),
@@ -154,8 +154,8 @@ def _unit_of(column: Column) -> tuple[str | None, float]:
     return _UNITS[units.pop()] if len(units) == 1 else (None, 1)
 
 
-def _assign_roles(table: Table, options: ProfileFile, questions: list[Question]) -> _Roles:
-    """With `load_column`, only the columns that the user names are read."""
+def _assign_roles(table: DataTable, options: ProfileFile, questions: list[Question]) -> _Roles:
+    """The columns to read: by their headers, or with `load_column` only those named."""
     free = [column for column in table.columns if _is_measured(table, column)]
     roles: _Roles = {}
     for role in BASE_KEYS:
@@ -178,8 +178,8 @@ def _taken(roles: _Roles) -> list[Column]:
     return [column for columns in roles.values() for column in columns]
 
 
-def _name_of(column: Column, table: Table) -> str:
-    """Its header, or its place from 1 where that would not single it out."""
+def _name_of(column: Column, table: DataTable) -> str:
+    """A column's header, or its place from 1 where the header would not single it out."""
     is_unique = sum(_plain(other.title) == _plain(column.title) for other in table.columns) == 1
     is_usable = is_unique and re.fullmatch(r"[^<>|]+", column.title)
     return column.title if is_usable else str(column.index + 1)
@@ -202,18 +202,20 @@ def _plain(text: str) -> str:
     return " ".join(text.casefold().split())
 
 
-def _named(table: Table, name: str) -> list[Column]:
+def _named(table: DataTable, name: str) -> list[Column]:
     found = [c for c in table.columns if _plain(name) in (_plain(c.title), _plain(c.header))]
     return found or [c for c in table.columns if str(c.index + 1) == name.strip()]
 
 
-def _suggest(role: str, columns: list[Column], table: Table, *, or_none: bool = False) -> Setting:
+def _suggest(
+    role: str, columns: list[Column], table: DataTable, *, or_none: bool = False
+) -> Setting:
     names = [_name_of(column, table) for column in columns]
     return _setting(f"{role}_column", [None, *names] if or_none else names)
 
 
-def _is_measured(table: Table, column: Column) -> bool:
-    """Numbers, other than times, durations and a count of the rows."""
+def _is_measured(table: DataTable, column: Column) -> bool:
+    """Whether a column holds numbers other than times, durations and a count of the rows."""
     stride = max(len(table.rows) // SAMPLE_ROWS, 1)
     cells = [row[column.index] for row in table.rows[::stride]]
     if _role_by_header(column):
@@ -228,7 +230,7 @@ def _is_measured(table: Table, column: Column) -> bool:
 
 
 def _by_headers(
-    table: Table, free: list[Column], named: Collection[str], questions: list[Question]
+    table: DataTable, free: list[Column], named: Collection[str], questions: list[Question]
 ) -> _Roles:
     found = {role: [c for c in free if _role_by_header(c) == role] for role in BASE_KEYS}
     found[LOAD] = [c for c in found[LOAD] if c.key != headers.APPARENT_POWER] or found[LOAD]
@@ -240,7 +242,7 @@ def _by_headers(
         for role, columns in found.items()
         if len(columns) > 1 and role not in named
     ]
-    powers = [column for column in others if _unit_of(column)[0] or column.key == headers.WEIGHTY]
+    powers = [column for column in others if _unit_of(column)[0] or column.key == headers.RELEVANT]
     if found[LOAD]:
         unclear = [c for c in others if c in powers or _may_matter(c, table)]
         reasons += [
@@ -264,7 +266,7 @@ def _by_headers(
     return {role: columns[:1] for role, columns in found.items()}
 
 
-def _may_matter(column: Column, table: Table) -> bool:
+def _may_matter(column: Column, table: DataTable) -> bool:
     terms = set(headers.plain_words(column.title))
     is_unknown = column.key == headers.UNKNOWN and not terms & _OTHER_MEASUREMENTS
     return is_unknown and len(set(table.cells(column))) > 1
@@ -274,7 +276,7 @@ class _ProfileReader(TableReader):
     decimal_key = "profile.decimal"
 
     def __init__(
-        self, table: Table, roles: _Roles, options: ProfileFile, questions: list[Question]
+        self, table: DataTable, roles: _Roles, options: ProfileFile, questions: list[Question]
     ) -> None:
         self._roles, self._options, self._questions = roles, options, questions
         self._others = [column for column in table.columns if column not in _taken(roles)]
@@ -388,7 +390,7 @@ class _ProfileReader(TableReader):
         return scales
 
     def _kvar(self, column: Column, load: Floats, power_factor: Floats) -> Floats:
-        """A negative power factor is leading."""
+        """The reactive load, in the load's own measure. A negative power factor is leading."""
         factor = power_factor / (100 if abs(power_factor).max() > _LARGEST_UNITLESS_SCALE else 1)
         if ((factor == 0) | (abs(factor) > 1)).any():
             self._fail(f"{column} must hold power factors above 0 and up to 1; mend it")

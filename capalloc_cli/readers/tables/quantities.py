@@ -14,7 +14,7 @@ from capalloc_cli.readers.findings import Findings, choice
 from capalloc_cli.readers.schema import TableOptions
 from capalloc_cli.readers.tables import headers, vocabulary
 from capalloc_cli.readers.tables.naming import MATPOWER, Column
-from capalloc_cli.readers.tables.table import Setting, Table, TableReader
+from capalloc_cli.readers.tables.table import DataTable, Setting, TableReader
 from capalloc_cli.readers.tables.vocabulary import LOAD, UNITS
 
 _CLAUSE_BREAK = re.compile(r"[;,\n]|\.(?=\s+[A-Z])")
@@ -63,7 +63,7 @@ class StatedUnit(NamedTuple):
     is_sure: bool  # the text says it of these values, and names no other unit for them
 
 
-def unit_in_text(table: Table, usual: str) -> StatedUnit | None:
+def unit_in_text(table: DataTable, usual: str) -> StatedUnit | None:
     """The unit that the text gives for values that are usually in ohm, kW or kvar."""
     if usual not in ("ohm", "kw", "kvar"):
         return None
@@ -99,7 +99,7 @@ def _multiple(base: str, factor: float) -> str:
     return next((unit for unit, meaning in UNITS.items() if meaning == (base, factor)), base)
 
 
-def _factor_on_values(table: Table) -> str | None:
+def _factor_on_values(table: DataTable) -> str | None:
     """What suggests that the numbers are multiples of their header's unit."""
     if formula := table.sheet.context.formula:
         return f"cells such as {formula!r} are computed"
@@ -107,7 +107,7 @@ def _factor_on_values(table: Table) -> str | None:
     return next((f"nearby text says {t.strip()[:60]!r}" for t in prose if FACTOR.search(t)), None)
 
 
-def _says_loads_per_phase(table: Table) -> bool:
+def _says_loads_per_phase(table: DataTable) -> bool:
     clauses = re.split(r"[.;,\n]", table.text_around())
     return any(
         headers.phases_in(terms) == 1 and (LOAD | {"kw", "kvar", "powers"}).intersection(terms)
@@ -115,13 +115,13 @@ def _says_loads_per_phase(table: Table) -> bool:
     )
 
 
-def stated_values(table: Table, unit: str) -> list[float]:
-    """Such as 13.8, where the text says "13.8 kV"."""
+def stated_values(table: DataTable, unit: str) -> list[float]:
+    """The numbers that the text around a table gives in a unit: 13.8 for "13.8 kV"."""
     stated = re.findall(_STATED.format(unit=unit), table.text_around(), re.IGNORECASE)
     return [float(value.replace(",", ".")) for value in stated]
 
 
-def likely_base_kv(tables: Iterable[Table]) -> str:
+def likely_base_kv(tables: Iterable[DataTable]) -> str:
     """The voltage that the files state, or a choice."""
     values = set()
     for table in tables:
@@ -133,7 +133,7 @@ def likely_base_kv(tables: Iterable[Table]) -> str:
     return f"{values.pop():g}" if len(values) == 1 and not is_of_a_phase else choice("kV")
 
 
-def likely_base_mva(tables: Iterable[Table]) -> str:
+def likely_base_mva(tables: Iterable[DataTable]) -> str:
     values = set()
     for table in tables:
         values |= {value for name, value in _scalars(table).items() if "mva" in name}
@@ -142,18 +142,18 @@ def likely_base_mva(tables: Iterable[Table]) -> str:
     return f"{values.pop():g}" if len(values) == 1 and 1e-3 <= min(values) <= 1e4 else choice("MVA")
 
 
-def may_be_per_unit(table: Table) -> bool:
+def may_be_per_unit(table: DataTable) -> bool:
     """Whether a program has a base power, but no base impedance with which to convert ohms."""
     names = _scalars(table)
     has_base = any("mva" in name or _POWER_NAME.fullmatch(name) for name in names)
     return has_base and not _has_base_ohm(table) and table.sheet.context.changed_at is None
 
 
-def _has_base_ohm(table: Table) -> bool:
+def _has_base_ohm(table: DataTable) -> bool:
     return any(name.startswith("z") or name.endswith("z") for name in _scalars(table))
 
 
-def _scalars(table: Table) -> Mapping[str, float]:
+def _scalars(table: DataTable) -> Mapping[str, float]:
     return {name.rpartition(".")[2].lower(): v for name, v in table.sheet.context.scalars.items()}
 
 
@@ -162,11 +162,11 @@ class Quantities(TableReader):
 
     def __init__(
         self,
-        table: Table,
+        table: DataTable,
         findings: Findings,
         mark: str | None,
         options: TableOptions,
-        neighbours: Sequence[Table] = (),
+        neighbours: Sequence[DataTable] = (),
     ) -> None:
         """`neighbours` are the other tables of the same network."""
         super().__init__(table, findings, mark, options.decimal is not None)
@@ -180,7 +180,7 @@ class Quantities(TableReader):
         return key in self.table.used
 
     def __getitem__(self, key: str) -> Floats:
-        """NaN where a cell is blank, and infinite where an error was reported."""
+        """The converted column: NaN where a cell is blank, and infinite where it is bad."""
         if key not in self._values:
             column = self.table.used[key]
             values = self.numbers(column)
@@ -253,7 +253,7 @@ class Quantities(TableReader):
         return True
 
     def _other_units(self, column: Column, unit: str) -> tuple[list[str], str, bool]:
-        """The likeliest first, what suggests it, and whether that leaves no doubt."""
+        """The possible units, the likeliest first; what suggests it; whether it is sure."""
         key, table, usual = column.key, self.table, USUAL_UNITS[column.key]
         if key == headers.LENGTH:
             per = next(filter(None, (other.meaning.per_length for other in table.columns)), usual)
@@ -287,7 +287,7 @@ class Quantities(TableReader):
     def _other_than_implied(
         self, column: Column, stated: str | None, hint: StatedUnit | None
     ) -> tuple[list[str], str, bool]:
-        """People keep a program's headers over their own units."""
+        """As `_other_units`, since people keep a program's headers over their own units."""
         if stated and stated != column.meaning.unit:
             return [stated], "the column beside it", False
         if hint and hint.unit != column.meaning.unit and hint.unit == USUAL_UNITS[column.key]:

@@ -24,8 +24,8 @@ from capalloc_cli.readers.tables.table import (
     BLANKS,
     BUS_KEYS,
     TEXT_KEYS,
+    DataTable,
     Setting,
-    Table,
     asking,
     label_of,
     rough_number,
@@ -56,15 +56,15 @@ _TITLE_FILLERS = frozenset(
     {"existing", "existentes", "distributed", "distribuida", "installed", "instalados"}
     | {"unit", "units", "unidades", "plant", "plants", "plantas", "usinas", "sizes"}
 )
-# What a table of lines or of loads may hold besides, by the columns that show it.
-GUESTS = {
+# The kinds of rows that may share a table with lines or loads, and the columns that show each.
+POWER_KINDS = {
     "loads": (*LOADS, headers.LOAD),
     "shunts": (headers.CAPACITOR,),
     "generators": (headers.GENERATION, headers.GENERATION_KVAR),
 }
 # A row with only these is passed over: a bus with blank powers has no load, a name alone is a
 # subheading, and in a list of buses and their parents the source has no parent.
-_NOT_ENOUGH = {"lines": ("to",), **dict.fromkeys(GUESTS, ("bus", "name", "model"))}
+_NOT_ENOUGH = {"lines": ("to",), **dict.fromkeys(POWER_KINDS, ("bus", "name", "model"))}
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,7 @@ def _empty_cells(quantities: Quantities, keys: list[str], sources: dict[str, str
 
 
 def _values(quantities: Quantities, key: str) -> list[Any]:
-    """None where a cell is blank."""
+    """A column's values for the case's rows; None where a cell is blank."""
     column = quantities.table.used[key]
     if key in ("closed", headers.OPEN):
         return quantities.closed_states(column)
@@ -189,7 +189,7 @@ def _derive_powers(quantities: Quantities, columns: dict[str, list[Any]]) -> set
     return {given, headers.POWER_FACTOR}
 
 
-def keep_percent_impedances(table: Table) -> None:
+def keep_percent_impedances(table: DataTable) -> None:
     """A transformer's r_percent and x_percent are on its own rating, so they stay as they are."""
     for column in table.columns:
         if column.key in ("r_ohm", "x_ohm") and column.meaning.unit in ("percent", "pct"):
@@ -197,7 +197,7 @@ def keep_percent_impedances(table: Table) -> None:
 
 
 def _open_ties(lines: Records) -> None:
-    """For a table with no column of states. Other signs of ties than a heading are refused."""
+    """Open the lines under a heading such as "Tie lines", and refuse other signs of ties."""
     quantities, table = lines.quantities, lines.quantities.table
     start = table.ties_after
     ties = {table.sheet.place(n): n for n in table.row_numbers if start is not None and n > start}
@@ -261,42 +261,42 @@ def titled_kind(name: str) -> str | None:
     return next((kind for kind, names in _TITLES.items() if terms and terms <= names), None)
 
 
-def kind_of(table: Table) -> str | None:
+def kind_of(table: DataTable) -> str | None:
     titles = (*table.titles[-2 if table.sheet.layout == "matrix" else -1 :], table.sheet.name)
     titled = next(filter(None, map(titled_kind, titles)), None)
     if "from" in table.used or "to" in table.used:
         return "transformers" if titled == "transformers" else "lines"
-    return titled or next(iter(guest_kinds(table)), None)
+    return titled or next(iter(power_kinds(table)), None)
 
 
-def guest_kinds(table: Table) -> list[str]:
-    """MATPOWER has a column for shunts even where there are none."""
+def power_kinds(table: DataTable) -> list[str]:
+    """The kinds whose powers a table holds. MATPOWER's column of shunts may hold none."""
     keys = {
         key
         for key, column in table.used.items()
         if key != headers.CAPACITOR or not (column.meaning.dialect and is_neutral(column, table))
     }
-    return [kind for kind, own in GUESTS.items() if keys.intersection(own)]
+    return [kind for kind, own in POWER_KINDS.items() if keys.intersection(own)]
 
 
-def read_kind(quantities: Quantities, kind: str, host: str) -> Records:
-    """The rows of one kind from a table whose own kind is `host`."""
+def read_kind(quantities: Quantities, kind: str, main_kind: str) -> Records:
+    """The rows of one kind from a table whose own kind is `main_kind`."""
     available = set(quantities.table.used)
-    if kind != host and kind in GUESTS:
-        available &= {*GUESTS[kind], "bus", *(("model",) if kind == "loads" else ())}
+    if kind != main_kind and kind in POWER_KINDS:
+        available &= {*POWER_KINDS[kind], "bus", *(("model",) if kind == "loads" else ())}
     sources = {}
     for key in ROW_TYPES[kind].__annotations__:
         candidates = (key, *_STAND_INS.get(kind, {}).get(key, ()))
         if source := next((name for name in candidates if name in available), None):
             sources[key] = source
-    if kind != host and "bus" not in sources and "to" in quantities:
+    if kind != main_kind and "bus" not in sources and "to" in quantities:
         sources = {"bus": "to", **sources}
-    elif kind != host and {"bus", "to"} <= quantities.table.used.keys():
+    elif kind != main_kind and {"bus", "to"} <= quantities.table.used.keys():
         _check_bus_column(quantities, max(quantities.table.used[k].index for k in available))
-    if kind == "shunts" and host == "lines" and headers.CAPACITOR in quantities:
+    if kind == "shunts" and main_kind == "lines" and headers.CAPACITOR in quantities:
         _check_capacitor_column(quantities)
     records = _read_records(quantities, kind, sources)
-    if kind != host and "bus" not in quantities:
+    if kind != main_kind and "bus" not in quantities:
         _check_loads_given_once(records)
     if kind == "lines" and "closed" not in sources:
         _open_ties(records)
@@ -327,7 +327,7 @@ def _check_bus_column(quantities: Quantities, last_index: int) -> None:
         )
 
 
-def check_single(tables: Sequence[Table], kind: str, everything: Sequence[Table]) -> None:
+def check_single(tables: Sequence[DataTable], kind: str, everything: Sequence[DataTable]) -> None:
     if len(tables) > 1:
         places = listed([f"{t.sheet.file} {t.sheet.place(t.header_row)}" for t in tables])
         message = f"several tables hold {kind} ({places}); keep one, or pick sheets with --sheet"

@@ -27,8 +27,8 @@ from capalloc_cli.readers.tables.sheets import looks_numeric
 from capalloc_cli.readers.tables.table import (
     BLANKS,
     BUS_KEYS,
+    DataTable,
     Naming,
-    Table,
     answers_of,
     asking,
     label_of,
@@ -37,7 +37,7 @@ from capalloc_cli.readers.tables.table import (
 
 _PROPORTIONAL = 0.03  # the relative tolerance of two columns that differ only in their unit
 _OF_POWERS = ("loads", "generators")
-_WEIGHTY_CELL = re.compile(rf"\b(?:{'|'.join(vocabulary.WEIGHTY_CELLS)})\b(?![-_ ]?[0-9])")
+_RELEVANT_CELL = re.compile(rf"\b(?:{'|'.join(vocabulary.RELEVANT_CELLS)})\b(?![-_ ]?[0-9])")
 _NAME = re.compile(r"[^\W\d_](?:[0-9]|..)")  # one or two letters are a code, such as a phase
 _WORD_START = re.compile(r"(?<=[a-z])(?=[A-Z])")
 _TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
@@ -51,10 +51,10 @@ LEAST_LOSS_SHARE = 0.0002
 USUAL_DROP_PU = (0.015, 0.2)
 
 _SWAPPED = {"r_ohm": "p_kw", "x_ohm": "q_kvar", "p_kw": "r_ohm", "q_kvar": "x_ohm"}
-_Unsure = list[tuple[Table, Column]]  # columns whose unit may not be the one read
+_Unsure = list[tuple[DataTable, Column]]  # columns whose unit may not be the one read
 
 
-def settle_twins(quantities: Quantities) -> None:
+def drop_duplicates(quantities: Quantities) -> None:
     """Of two columns that give the same thing, keep the one that has values."""
     table = quantities.table
     kept: dict[str, Column] = {}
@@ -65,11 +65,11 @@ def settle_twins(quantities: Quantities) -> None:
         if _values(table, first) <= {"0"} and column.key != "closed":
             kept[column.key], column = column, first
         elif not _values(table, column) <= {"0"} or column.key == "closed":
-            _refuse_twins(quantities, first, column)
+            _refuse_duplicates(quantities, first, column)
         table.redefine(column, headers.SKIPPED)
 
 
-def _refuse_twins(quantities: Quantities, first: Column, second: Column) -> None:
+def _refuse_duplicates(quantities: Quantities, first: Column, second: Column) -> None:
     table = quantities.table
     plain, derived = sorted(
         (first, second), key=lambda c: c.meaning.base_unit == "pu" or bool(c.meaning.per_length)
@@ -107,7 +107,7 @@ def account_for_columns(
             continue
         elif column.header:
             why = "looks as if it changes the network, but cannot be used here"
-            if column.key == headers.UNKNOWN and not _has_weighty_cells(column, table):
+            if column.key == headers.UNKNOWN and not _has_relevant_cells(column, table):
                 why = f"is not understood, and may change the network ({_example(column, table)})"
             quantities.refuse(
                 f"{column} {why}; give it a known name, or leave it out, with --columns",
@@ -123,10 +123,10 @@ def account_for_columns(
 def _is_asked_about(column: Column, quantities: Quantities) -> bool:
     answers = (answer for p in quantities.findings.problems for answer in answers_of(p))
     namings = (a for a in answers if isinstance(a, Naming) and a.index == column.index)
-    return any(naming.sample.sheet is quantities.table.sheet for naming in namings)
+    return any(naming.preview.sheet is quantities.table.sheet for naming in namings)
 
 
-def is_neutral(column: Column, table: Table) -> bool:
+def is_neutral(column: Column, table: DataTable) -> bool:
     """Whether every cell holds the value that changes nothing: no shunt, a ratio of 1."""
     terms = plain_words(column.title)
     has_unit = any(vocabulary.UNITS.get(term, ("kv",))[0] not in ("kv", "pu") for term in terms)
@@ -137,7 +137,7 @@ def is_neutral(column: Column, table: Table) -> bool:
     return any(values <= neutral for neutral in (({"0"},) if has_unit else next(usual, ({"0"},))))
 
 
-def _values(table: Table, column: Column) -> set[str]:
+def _values(table: DataTable, column: Column) -> set[str]:
     values = set()
     for cell in set(table.cells(column)).difference(BLANKS):
         text = label_of(rough_number(cell) if looks_numeric(cell) else cell).casefold()
@@ -145,8 +145,8 @@ def _values(table: Table, column: Column) -> set[str]:
     return values
 
 
-def _spare_keys(table: Table, kind: str) -> set[str]:
-    """Of columns that only repeat or describe what the others give."""
+def _spare_keys(table: DataTable, kind: str) -> set[str]:
+    """The keys of columns that only repeat or describe what the others give."""
     spare = {headers.LENGTH, headers.APPARENT_POWER, headers.HOURS, "name"}
     if table.used.keys() & {"q_kvar", headers.GENERATION_KVAR} or kind not in _OF_POWERS:
         spare.add(headers.POWER_FACTOR)
@@ -155,7 +155,7 @@ def _spare_keys(table: Table, kind: str) -> set[str]:
     return spare
 
 
-def _tells_rows_apart(column: Column, table: Table) -> bool:
+def _tells_rows_apart(column: Column, table: DataTable) -> bool:
     """Rows for one bus at several times are alternatives, and must not be added up."""
     terms = set(plain_words(column.title))
     if not terms & (vocabulary.TIME | vocabulary.DURATION) or column.is_renamed or table.order:
@@ -165,7 +165,7 @@ def _tells_rows_apart(column: Column, table: Table) -> bool:
     return 0 < len(places) < len(set(zip(*buses, table.cells(column), strict=True)))
 
 
-def _may_matter(column: Column, table: Table, spare: Collection[str]) -> bool:
+def _may_matter(column: Column, table: DataTable, spare: Collection[str]) -> bool:
     if _tells_rows_apart(column, table):
         return True
     if column.key in spare or column.key == headers.SKIPPED:
@@ -176,7 +176,7 @@ def _may_matter(column: Column, table: Table, spare: Collection[str]) -> bool:
         return _values(table, column) != {"1"} or not table.used.keys().isdisjoint(headers.POWERS)
     if column.key not in (headers.UNKNOWN, headers.BUS_TYPE):
         return not is_neutral(column, table)
-    if _has_weighty_cells(column, table):
+    if _has_relevant_cells(column, table):
         return True
     if column.key == headers.BUS_TYPE:
         return False
@@ -188,12 +188,12 @@ def _may_matter(column: Column, table: Table, spare: Collection[str]) -> bool:
     return may_spill and any(map(looks_numeric, table.cells(column)))
 
 
-def _has_weighty_cells(column: Column, table: Table) -> bool:
-    return bool(_WEIGHTY_CELL.search("\n".join(map(str, set(table.cells(column)))).casefold()))
+def _has_relevant_cells(column: Column, table: DataTable) -> bool:
+    return bool(_RELEVANT_CELL.search("\n".join(map(str, set(table.cells(column)))).casefold()))
 
 
-def _only_describes(column: Column, table: Table) -> bool:
-    """Whether its header says so, or it holds zeros, a name for each row or a count of them."""
+def _only_describes(column: Column, table: DataTable) -> bool:
+    """Whether a column is descriptive by its header, or holds zeros, names or row numbers."""
     words = plain_words(_WORD_START.sub(" ", column.title))
     terms = {word for word in words if not word.isdigit()} - vocabulary.FILLERS
     cells = table.cells(column)
@@ -211,16 +211,16 @@ def _only_describes(column: Column, table: Table) -> bool:
     return not numbers.any() or bool((is_first or is_count) and not (numbers % 1).any())
 
 
-def _example(column: Column, table: Table) -> str:
+def _example(column: Column, table: DataTable) -> str:
     cells = zip(table.row_numbers, table.cells(column), strict=True)
     number, cell = max(cells, key=lambda pair: pair[1] not in (*BLANKS, "0", 0.0))
     return f"row {number} holds {label_of(cell)[:40]!r}"
 
 
-def _likely_name(column: Column, table: Table) -> str:
+def _likely_name(column: Column, table: DataTable) -> str:
     """Only a rating is safely left out: no loss or voltage depends on it."""
     terms = set(plain_words(column.title))
-    if "from" in table.used and terms & vocabulary.RATING and not terms & vocabulary.WEIGHTY:
+    if "from" in table.used and terms & vocabulary.RATING and not terms & vocabulary.RELEVANT:
         return "skip"
     if "from" in table.used and _values(table, column) <= {"0", "1"}:
         return choice("closed", "open", "skip")

@@ -56,7 +56,7 @@ class Unreadable:
 
 
 Cell = str | float | Unreadable  # text is trimmed, and an empty cell is ""
-Row = list[Cell]
+Cells = list[Cell]  # one row
 
 
 @dataclass(eq=False)
@@ -76,7 +76,7 @@ class Context:
 class Sheet:
     file: str
     name: str  # empty for a text file
-    rows: list[Row]  # the first is row 1
+    rows: list[Cells]  # the first is row 1
     # In "spaced" text no cell can be empty, so only a full row can be matched to the header.
     layout: Literal["workbook", "separated", "spaced", "matrix"]
     separator: str = ""
@@ -94,7 +94,7 @@ class Sheet:
         return ", ".join(filter(None, (self.file, self.title)))
 
     def place(self, row_number: int) -> str:
-        """Row 0 is a matrix's header."""
+        """A row's place, for a message. Row 0 is a matrix's header."""
         return f"{self.title} row {row_number}".lstrip() if row_number else self.title
 
     def problem(self, row_number: int, message: str) -> Problem:
@@ -116,12 +116,12 @@ def text_of(cell: Cell) -> str:
     return (cell.when or cell.reason) if isinstance(cell, Unreadable) else cell
 
 
-def is_blank(row: Row) -> bool:
-    """Empty, or a line drawn across the table."""
+def is_blank(row: Cells) -> bool:
+    """Whether a row is empty, or a line drawn across the table."""
     return all(isinstance(cell, str) and _RULE.fullmatch(cell) for cell in row if cell != "")
 
 
-def is_comment(row: Row) -> bool:
+def is_comment(row: Cells) -> bool:
     return isinstance(row[0], str) and row[0].startswith(_COMMENT_STARTS)
 
 
@@ -151,7 +151,7 @@ def _split(text: str, file: str, separator: str, *, strict: bool = True) -> Shee
         check_size(file, 0, text.count(separator) + text.count("\n"))
     if separator in (_GAP, _SPACE):
         return Sheet(file, "", _spaced_rows(text, separator), "spaced")
-    rows: list[Row] = []
+    rows: list[Cells] = []
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
         for cells in reader:
@@ -173,7 +173,7 @@ def _check_quotes(cells: list[str], file: str, row_number: int) -> None:
         raise InputError(Problem(file, f"row {row_number}", message))
 
 
-def _spaced_rows(text: str, separator: str) -> list[Row]:
+def _spaced_rows(text: str, separator: str) -> list[Cells]:
     lines = text.split("\n")
     if any(mark in text for mark in ("%", "#", "//", ";")):
         lines = [_ROW_TAIL.sub("", line, count=1) for line in lines]
@@ -185,7 +185,7 @@ def _spaced_rows(text: str, separator: str) -> list[Row]:
         words = [line.split() for line in lines]
     is_data = [any(map(looks_numeric, reversed(row))) for row in words]
     widths = Counter(len(row) for row, data in zip(words, is_data, strict=True) if data)
-    rows: list[Row] = []
+    rows: list[Cells] = []
     width = 0
     for index in reversed(range(len(lines))):
         if is_data[index] and not _COMMENT_MARK.match(lines[index]):
@@ -249,7 +249,7 @@ def split_complex_columns(sheet: Sheet) -> Sheet:
     }
     if not indices:
         return sheet
-    rows: list[Row] = [
+    rows: list[Cells] = [
         [part for i, cell in enumerate(row) for part in (_parts(cell) if i in indices else [cell])]
         for row in sheet.rows
     ]

@@ -17,7 +17,7 @@ from capalloc_cli.readers.schema import DecimalMark
 from capalloc_cli.readers.tables import vocabulary
 from capalloc_cli.readers.tables.headers import ENDS, OPEN, POWER_FACTOR, Meaning, plain_words
 from capalloc_cli.readers.tables.naming import Column
-from capalloc_cli.readers.tables.sheets import Cell, Row, Sheet, Unreadable
+from capalloc_cli.readers.tables.sheets import Cell, Cells, Sheet, Unreadable
 
 PREVIEW_ROWS = 3
 
@@ -26,19 +26,19 @@ TEXT_KEYS = (*BUS_KEYS, "name", "model", "open_at", "closed", "open", ENDS)
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Preview:
     """A table's first rows, under the names that its columns have so far."""
 
     sheet: Sheet
     headers: tuple[str, ...]  # the file's own; none where the names are given in order
     names: tuple[str, ...]
-    rows: list[Row]
+    rows: list[Cells]
     order: str = ""  # the text of --columns that gave the names in order
 
 
 @dataclass(frozen=True)
 class Naming:
-    sample: Sample = field(compare=False)
+    preview: Preview = field(compare=False)
     index: int
     name: str
 
@@ -49,12 +49,12 @@ class Setting:
     value: str
 
 
-Answer = Naming | Setting | Sample  # a sample alone is only shown
+Answer = Naming | Setting | Preview  # a preview alone is only shown
 
 
 @dataclass(frozen=True)
 class Question(Problem):
-    """An answer that the file does not settle is an `findings.choice`."""
+    """A problem that options can settle. What only the user can know is a `choice`."""
 
     answers: tuple[Answer, ...] = ()
 
@@ -68,13 +68,13 @@ def answers_of(problem: Problem) -> tuple[Answer, ...]:
 
 
 @dataclass(eq=False)
-class Table:
+class DataTable:
     sheet: Sheet
     header_row: int
     columns: list[Column]
     titles: list[str]  # the text above the header
     remarks: dict[int, str] = field(default_factory=dict)  # the text below it, by row number
-    rows: list[Row] = field(default_factory=list)  # each at least as wide as the columns in use
+    rows: list[Cells] = field(default_factory=list)  # each at least as wide as the columns in use
     row_numbers: list[int] = field(default_factory=list)
     skipped: dict[str, list[int]] = field(default_factory=dict)  # row numbers, by reason
     problems: list[Problem] = field(default_factory=list)
@@ -108,10 +108,12 @@ class Table:
         headers = tuple(column.header for column in self.columns[:width])
         rows = self.rows[:PREVIEW_ROWS]
         if self.order:
-            sample = Sample(self.sheet, (), headers, rows, self.order)
+            preview = Preview(self.sheet, (), headers, rows, self.order)
         else:
-            sample = Sample(self.sheet, headers, tuple(c.meaning.name for c in self.columns), rows)
-        return Naming(sample, column.index, name)
+            preview = Preview(
+                self.sheet, headers, tuple(c.meaning.name for c in self.columns), rows
+            )
+        return Naming(preview, column.index, name)
 
 
 BLANKS = ("", "-", "–", "—", "--")
@@ -156,7 +158,9 @@ class TableReader:
 
     decimal_key = "decimal"  # the option that settles the decimal mark
 
-    def __init__(self, table: Table, findings: Findings, mark: str | None, is_forced: bool) -> None:
+    def __init__(
+        self, table: DataTable, findings: Findings, mark: str | None, is_forced: bool
+    ) -> None:
         """`mark` is the file's decimal mark, if known; it `is_forced` if the user gave it."""
         self.table = table
         self.findings = findings  # shared by the tables of one network
@@ -200,7 +204,7 @@ class TableReader:
             raise InputError(*map(_first_of, causes.values()))
 
     def numbers(self, column: Column) -> Floats:
-        """NaN where a cell is blank, and infinite where it is bad."""
+        """A column's numbers: NaN where a cell is blank, and infinite where it is bad."""
         cells = self.table.cells(column)
         values = self._plain_numbers(cells)
         if values is None:
@@ -210,7 +214,7 @@ class TableReader:
         return values
 
     def labels(self, column: Column) -> list[str | None]:
-        """Empty where a cell is blank, and None where it is bad."""
+        """A column's names: empty where a cell is blank, and None where it is bad."""
         cells = self.table.cells(column)
         texts = [cell for cell in cells if isinstance(cell, str)]
         if len(texts) < len(cells):
@@ -309,7 +313,7 @@ class TableReader:
             )
 
 
-def decimal_mark(tables: Sequence[Table], given: DecimalMark | None) -> str | None:
+def decimal_mark(tables: Sequence[DataTable], given: DecimalMark | None) -> str | None:
     """The mark that the user gave, or that a file's own numbers settle, if they do."""
     if given:
         return _MARKS[given]
@@ -329,7 +333,7 @@ def decimal_mark(tables: Sequence[Table], given: DecimalMark | None) -> str | No
 
 
 def rough_number(cell: Cell) -> float:
-    """Good enough to tell what kind of values a column holds; NaN for text."""
+    """A cell's number, good enough to tell what a column holds; NaN for text."""
     try:
         return float(str(cell).replace(",", ".").removesuffix("%"))
     except ValueError:

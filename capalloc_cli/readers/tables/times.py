@@ -17,7 +17,7 @@ from capalloc_cli.readers.schema import LEAP_YEAR_HOURS, YEAR_HOURS
 from capalloc_cli.readers.tables import headers, vocabulary
 from capalloc_cli.readers.tables.naming import Column, ColumnNames
 from capalloc_cli.readers.tables.sheets import Cell, Unreadable, is_number
-from capalloc_cli.readers.tables.table import Table
+from capalloc_cli.readers.tables.table import DataTable
 
 DAY_MINUTES = 1440
 
@@ -136,7 +136,7 @@ class Times(NamedTuple):
 def tells_time(column: Column) -> bool:
     """Whether the header names a date, a time or a part of one."""
     terms = set(headers.plain_words(column.title))
-    is_measured = column.meaning.is_quantity or column.key == headers.WEIGHTY
+    is_measured = column.meaning.is_quantity or column.key == headers.RELEVANT
     return bool(terms & _TIME_WORDS) and not is_measured
 
 
@@ -144,8 +144,8 @@ def _parts_named(column: Column) -> list[str]:
     return [_PARTS[word] for word in headers.plain_words(column.title) if word in _PARTS]
 
 
-def read_times(table: Table, columns: list[Column]) -> Times | None:
-    """From the first date and the first time of day among `columns`; None if there is neither."""
+def read_times(table: DataTable, columns: list[Column]) -> Times | None:
+    """The rows' times, from the first date and time of day among `columns`, if there is one."""
     days: Floats | None = None
     clock: Floats | None = None
     parts: dict[str, Floats] = {}
@@ -184,7 +184,7 @@ def read_times(table: Table, columns: list[Column]) -> Times | None:
     return Times((days if clock is None else days + clock).round(), named[0])
 
 
-def one_row_an_interval(table: Table, *, checks_layout: bool) -> Table:
+def one_row_an_interval(table: DataTable, *, checks_layout: bool) -> DataTable:
     """Unfolds a row for each date with a column for each interval. Refuses other hours across."""
     across = [column for column in table.columns if _may_be_interval(column, table)]
     has_clocks = any(split_stamp(column.title) for column in across)
@@ -216,15 +216,15 @@ def one_row_an_interval(table: Table, *, checks_layout: bool) -> Table:
     return unfolded
 
 
-def _may_be_interval(column: Column, table: Table) -> bool:
-    """Numbers under no header, or under one such as 7, H07 or 07:00."""
+def _may_be_interval(column: Column, table: DataTable) -> bool:
+    """Whether a column has numbers and no header, or a header such as 7, H07 or 07:00."""
     title = column.title
     is_label = _INTERVAL.fullmatch(title) and not _METERED.search(title)
     has_numbers = any(is_number(row[column.index]) for row in table.rows[:20])
     return bool(is_label or split_stamp(title) or (not title and has_numbers))
 
 
-def _runs_down(table: Table, times: Times | None) -> bool:
+def _runs_down(table: DataTable, times: Times | None) -> bool:
     """Whether there is a row for each hour, or for each shorter interval."""
     if times is not None:
         return bool(len(set((np.nan_to_num(times.minutes) % DAY_MINUTES).tolist())) > 2)
@@ -282,7 +282,7 @@ class Timeline:
         return f"{len(self.rows):,} readings {self.step_hours * _HOUR:g} minutes apart{dates}"
 
 
-def timeline(table: Table, minutes: Floats, readings: Floats) -> Timeline | None:
+def timeline(table: DataTable, minutes: Floats, readings: Floats) -> Timeline | None:
     """`readings` has a row for each time, NaN if it is missing. None if the times do not advance
     by a day or less."""
     from scipy.ndimage import median_filter
@@ -321,7 +321,7 @@ def timeline(table: Table, minutes: Floats, readings: Floats) -> Timeline | None
 
 
 def _without_repeats(
-    table: Table, rows: Ints, minutes: Floats, readings: Floats, step: float, notes: list[str]
+    table: DataTable, rows: Ints, minutes: Floats, readings: Floats, step: float, notes: list[str]
 ) -> Ints:
     """The hour that comes twice when the clocks go back stays, since it was two hours."""
     _, first, which = np.unique(minutes[rows], return_index=True, return_inverse=True)

@@ -160,7 +160,7 @@ HARMLESS = _words(
     "observacoes observaciones description descricao descripcion coord coordinate lat lon"
 )
 # An unknown column with one of these words may change the network, so it is not passed over.
-WEIGHTY = (
+RELEVANT = (
     CLOSED
     | OPEN
     | GENERATION
@@ -177,7 +177,7 @@ WEIGHTY = (
     )
 )
 
-WEIGHTY_CELLS = (
+RELEVANT_CELLS = (
     OPEN
     | TRANSFORMER
     | _words(
@@ -241,7 +241,7 @@ OPEN_STATES = _words(
 ALL = frozenset(UNITS).union(
     *(PER, BUS, NUMBER, FROM, TO, BRANCH, RESISTANCE, REACTANCE, SUSCEPTANCE, CONDUCTANCE),
     *(LENGTH, VOLTAGE, *POWER_FACTOR, ACTIVE, REACTIVE, APPARENT, POWER, LOAD, RATING, CURRENT),
-    *(TYPE - {"tb"}, SCALE, HOURLY, DURATION, TIME, HARMLESS, WEIGHTY, FILLERS),
+    *(TYPE - {"tb"}, SCALE, HOURLY, DURATION, TIME, HARMLESS, RELEVANT, FILLERS),
 )
 
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from capalloc_cli.model.errors import InputError, Problem, missing_extra
-from capalloc_cli.readers.tables.sheets import Cell, Row, Sheet, Unreadable, check_size
+from capalloc_cli.readers.tables.sheets import Cell, Cells, Sheet, Unreadable, check_size
 from capalloc_cli.readers.text import MAX_FILE_BYTES, ZIP_START
 
 MAX_UNPACKED_RATIO = 200  # real workbooks unpack to about ten times their size
@@ -31,7 +31,7 @@ _FORMAT_LITERALS = re.compile(r""""[^"]*+"|[\\_*].|\[[^\]<>=]*+]""")
 _IN_THOUSANDS = re.compile(r"[0#],++(?![0#?])")
 _XLS_FORMULA, _XLS_START, _XLS_WORKSHEET = 0x0006, 0x0809, b"\x10\0"
 _NO_VALUE = Unreadable("a formula with no saved value; open the workbook, recalculate and save it")
-_Grid = tuple[str, Iterable[Row]]  # a sheet's name and rows
+_Grid = tuple[str, Iterable[Cells]]  # a sheet's name and rows
 
 
 def read_workbook(content: bytes, file: str) -> list[Sheet]:
@@ -117,7 +117,7 @@ def _transitional(content: bytes) -> bytes:
     return stream.getvalue()
 
 
-def _calculated_row(values: Iterable[Any], formulas: Iterable[Any], is_stale: bool) -> Row:
+def _calculated_row(values: Iterable[Any], formulas: Iterable[Any], is_stale: bool) -> Cells:
     def is_missing(cell: Any) -> bool:
         # A formula whose result is "" is saved as text; some libraries save 0 for "not calculated".
         return (cell.value is None and cell.data_type == "n") or (is_stale and cell.value == 0)

@@ -248,7 +248,7 @@ def test_every_key_of_the_case_format_is_a_header(kind):
         ("length_km", "km|Comprimento (m)|L (mi)|Length"),
         ("max_a", "Imax|Ampacidade (A)|Rating (kA)|Max current"),
         ("unknown", "Section|Conductor|Type|Region|Cable|Feeder|Zone|Area|Customers|Temp"),
-        ("weighty", "P phase A (kW)|Installed kVA|Tap|Z (ohm)|Parallel"),
+        ("relevant", "P phase A (kW)|Installed kVA|Tap|Z (ohm)|Parallel"),
     ],
 )
 def test_header_spellings(key, headers):
