@@ -152,16 +152,16 @@ ROW_TYPES: dict[str, Any] = {
 }
 
 
-def may_be_over_limit(text: str, mark: str) -> bool:
+def may_be_over_limit(text: str, mark: str, limit: int) -> bool:
     """Whether a text may hold too many buses, if `mark` occurs once or more for each."""
-    return len(text) > MAX_BUSES and text.count(mark) >= MAX_BUSES
+    return text.count(mark) >= limit
 
 
-def check_bus_count(labels: Iterable[str], file: str) -> None:
+def check_bus_count(labels: Iterable[str], file: str, limit: int) -> None:
     """Refuse too many distinct labels, as soon as they pass the limit."""
     buses = set()
     for label in labels:
         buses.add(label)
-        if len(buses) > MAX_BUSES:
-            message = f"has more than the limit of {MAX_BUSES:,} buses; study it feeder by feeder"
+        if len(buses) > limit:
+            message = f"has more than the limit of {limit:,} buses; study it feeder by feeder"
             raise InputError(Problem(file, "", message))

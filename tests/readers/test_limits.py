@@ -6,8 +6,10 @@ import pytest
 import yaml
 
 from capalloc_cli import InputError, load_case
-from capalloc_cli.readers import rows
 from capalloc_cli.readers.case import yaml_text
+from capalloc_cli.readers.formats.matpower import read_matpower_case
+from capalloc_cli.readers.tables.document import Document
+from capalloc_cli.readers.tables.records import is_network_header
 from tests.support.samples import HEADER, text_of
 
 BUSES = 3000
@@ -32,16 +34,39 @@ FILES = {
 }
 
 
+def parse(text, name, max_buses):
+    if name.endswith(".m"):
+        read_matpower_case(text.encode(), name, max_buses)
+    elif name.endswith((".json", ".yaml")):
+        yaml_text.parse_yaml(text, name, [], max_buses=max_buses)
+    else:
+        Document(text.encode(), name, max_buses).find_tables(is_network_header, [], is_alone=True)
+
+
 @pytest.mark.parametrize("name", FILES)
-def test_too_many_buses(name, tmp_path, monkeypatch):
+def test_too_many_buses(name, tmp_path):
     path = tmp_path / name
     path.write_text(FILES[name])
-    monkeypatch.setattr(rows, "MAX_BUSES", BUSES)
     assert f"{BUSES:,} buses" in load_case(path, base_kv=11).notes[0]
-    monkeypatch.setattr(rows, "MAX_BUSES", BUSES - 10)
-    path.write_text(FILES[name] + "\n]]")
+    parse(FILES[name], name, max_buses=BUSES)
     with pytest.raises(InputError, match="more than the limit of 2,990 buses"):
-        load_case(path, base_kv=11)
+        parse(FILES[name] + "\n]]", name, max_buses=BUSES - 10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "start", "line", "end"),
+    [
+        ("a.csv", "from,to,r,x\n", "1,{},1,1\n", ""),
+        ("a.yaml", "network:\n lines:\n", " - {{from: 1, to: {}}}\n", ""),
+        ("a.m", "mpc.version = 2;\nmpc.bus = [\n", "{} 1 0 0 0 0 1 1 0 11 1 2 0;\n", "];"),
+    ],
+    ids=["csv", "yaml", "matpower"],
+)
+def test_the_limit_is_a_million_buses(name, start, line, end, tmp_path):
+    (tmp_path / name).write_text(start + "".join(map(line.format, range(2, 1_000_010))) + end)
+    with pytest.raises(InputError, match="more than the limit of 1,000,000 buses"):
+        load_case(tmp_path / name, base_kv=11)
 
 
 @pytest.mark.parametrize("style", [True, False, None])

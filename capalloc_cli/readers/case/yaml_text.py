@@ -20,7 +20,7 @@ import yaml
 
 from capalloc_cli.model.errors import InputError, Problem
 from capalloc_cli.readers.findings import KeyPath, shown
-from capalloc_cli.readers.rows import check_bus_count, may_be_over_limit
+from capalloc_cli.readers.rows import MAX_BUSES, check_bus_count, may_be_over_limit
 
 MAX_DEPTH = 32
 MAX_VALUES = 40_000_000
@@ -59,13 +59,15 @@ def parse_yaml(
     *,
     loader: Any = _LOADER,
     max_values: int = MAX_VALUES,
+    max_buses: int = MAX_BUSES,
 ) -> Any:
     """The document's data. Repeated keys are added to `problems`; worse errors are raised."""
     if len(text) > max_values and _least_values(text) > max_values:
         raise InputError(Problem(name, "", f"more than the limit of {max_values:,} values"))
-    if may_be_over_limit(text, "from"):
+    if may_be_over_limit(text, "from", max_buses):
         bare = _COMMENT.sub("", text)
-        check_bus_count((end.strip() for key in _BRANCH_ENDS for end in key.findall(bare)), name)
+        ends = (end.strip() for key in _BRANCH_ENDS for end in key.findall(bare))
+        check_bus_count(ends, name, max_buses)
     rest, blocks = lift_rows(text)
     if blocks:
         with suppress(InputError):  # reported below, from the text as it was written

@@ -82,13 +82,13 @@ def is_meant_for_matpower(content: bytes, name: str) -> bool:
     )
 
 
-def read_matpower_case(content: bytes, name: str) -> MatpowerCase:
+def read_matpower_case(content: bytes, name: str, max_buses: int = MAX_BUSES) -> MatpowerCase:
     if is_mat_file(content) or (name.lower().endswith(".mat") and not looks_like_matpower(content)):
         return _checked(_case_among(read_mat_file(content, name), name), name, lambda field: "")
     text = decode_text(content, name)
-    if may_be_over_limit(text, "\n") and (first := _FIRST_BUS_ROW.search(text)):
+    if may_be_over_limit(text, "\n", max_buses) and (first := _FIRST_BUS_ROW.search(text)):
         rows = _BUS_NUMBER.finditer(text, first.start(), text.find("]", first.end()))
-        check_bus_count((row[1] for row in rows), name)
+        check_bus_count((row[1] for row in rows), name, max_buses)
     script = MatpowerScript(text, name, _USED_FIELDS)
     return _checked(script.run(), name, script.place_of)
 

@@ -13,7 +13,7 @@ from capalloc_cli.model.words import listed
 from capalloc_cli.readers.findings import shown
 from capalloc_cli.readers.formats.imported import refuse_foreign
 from capalloc_cli.readers.formats.matlab import is_mat_file
-from capalloc_cli.readers.rows import check_bus_count, may_be_over_limit
+from capalloc_cli.readers.rows import MAX_BUSES, check_bus_count, may_be_over_limit
 from capalloc_cli.readers.tables.headers import ENDS, SKIPPED, UNKNOWN, Meaning
 from capalloc_cli.readers.tables.layout import IsHeader, find_tables, fit_score
 from capalloc_cli.readers.tables.matrices import read_ampl, read_saved_matrices, read_typed_matrices
@@ -39,9 +39,10 @@ _DASH = re.compile(r"->|[-–—−→]")
 class Document:
     """A file's sheets and tables. Text is split last, as that depends on the headers sought."""
 
-    def __init__(self, content: bytes, name: str) -> None:
+    def __init__(self, content: bytes, name: str, max_buses: int = MAX_BUSES) -> None:
         refuse_foreign(content, name)
         self.name = name
+        self._max_buses = max_buses
         self.text = ""  # unless it is a workbook or a program
         self.tables: list[DataTable] = []  # after `find_tables`
         self.other_sheets: list[Sheet] = []  # those that hold something, but no table
@@ -87,10 +88,10 @@ class Document:
             return (*fit_score(tables), 0 if tables and tables[0].rows else numbers)
 
         text, sheets = self.text, self.sheets
-        if may_be_over_limit(text, "\n"):
+        if may_be_over_limit(text, "\n", self._max_buses):
             start = split_text(text[: text.find("\n", SAMPLE_CHARACTERS)], self.name, score)
             for table in tables_on(start)[-1:]:
-                check_bus_count(_line_ends(table, text), self.name)
+                check_bus_count(_line_ends(table, text), self.name, self._max_buses)
         if errors := [sheet.context.error for sheet in sheets if sheet.context.error]:
             raise InputError(*errors)
         if text:
