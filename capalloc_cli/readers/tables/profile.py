@@ -335,7 +335,8 @@ class _ProfileReader(TableReader):
         if not (column and column in self._others and is_number(self.table.rows[0][column.index])):
             return None
         hours = self.numbers(column)
-        if len(hours) > 2 and 0 < hours[1] - hours[0] == hours[2] - hours[1] <= 1:
+        has_three = np.isfinite(hours[:3]).sum() == 3
+        if has_three and 0 < hours[1] - hours[0] == hours[2] - hours[1] <= 1:
             return None
         self.refuse_rows(~(hours >= 0), f"{column} must be 0 or more")
         if np.isfinite(hours.sum()) and hours.sum() > LEAP_YEAR_HOURS * (1 + 1e-4):

@@ -75,3 +75,17 @@ def test_row_counts_of_a_year(rows, hours):
 def test_refused(text, options, words):
     with pytest.raises(InputError, match=words):
         read(text, **options)
+
+
+@pytest.mark.filterwarnings("error")
+def test_bad_durations_are_refused_without_a_numerical_warning():
+    with pytest.raises(InputError, match="row 3: column 'hours' holds 'x'"):
+        read("scale,hours\n1,5\n1,x\n1,y\n1,5\n")
+
+
+def test_text_among_the_readings_is_a_gap_and_text_after_them_a_remark():
+    with pytest.raises(InputError, match="row 3: no value in column 'scale'"):
+        read("hour,scale\n1,0.5\nmeter offline\n3,1\n", hours_per_row=1)
+    table = read("hour,scale\n1,0.5\n2,1\nmeter offline\n", hours_per_row=1)
+    assert table.profile.scale.tolist() == [0.5, 1]
+    assert "left out row 4 (text)" in table.notes[0]
