@@ -37,6 +37,10 @@ class PlanBatch:
         count: Ints = new.sum(axis=1) + len(set(self.arrivals))
         return count
 
+    def in_service(self, plan: Ints | int, level: Ints | int) -> Floats:
+        """The kvar at each site, for a plan at a level; or a row of them for each such pair."""
+        return self.kvar[plan, :, level * (self.kvar.shape[2] > 1)]
+
     def bank_cost(self, study: Study) -> Floats:
         """Per plan, the present value. Work bears no upkeep."""
         return (self.investment - self.work_cost) * study.costs.ownership_factor + self.work_cost

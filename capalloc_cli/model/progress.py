@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 # Called with the stage's name, the steps done and the steps in all, where that is known.
 Progress = Callable[[str, int, int | None], None]
-FINISHING = "Pricing the plan"  # the stage in which a plan has been chosen, and must not be lost
+FINISHING = "Checking the plan"  # the stage in which a plan is chosen, and must not be lost
 
 
 class OutOfTime(Exception):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from capalloc_cli.engine.balanced.radial import Radial, components
+from capalloc_cli.engine.balanced.radial import Radial
 from capalloc_cli.engine.harmonics import (
     Capacitors,
     HarmonicNetwork,
@@ -18,7 +18,7 @@ from capalloc_cli.engine.harmonics import (
     sample_orders,
 )
 from capalloc_cli.engine.numerics.inverse_products import inverse_products
-from capalloc_cli.engine.numerics.tree import Tree
+from capalloc_cli.engine.numerics.tree import Tree, components
 from capalloc_cli.engine.solver import NEGLIGIBLE_PU, Busbars
 from capalloc_cli.model.arrays import Complexes, Floats, Ints
 from capalloc_cli.model.network import BASE_KVA, Network

@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from capalloc_cli.engine.numerics.tree import Tree
+from capalloc_cli.engine.numerics.tree import Tree, components
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.network import Network
 
@@ -114,10 +112,3 @@ def _combine_parallel(impedance: Complexes, child: Ints, size: int) -> tuple[Com
         joint = np.zeros(size, complex)
         joint[child] = impedance * share
     return joint, share
-
-
-def components(size: int, ends_a: Ints, ends_b: Ints) -> Ints:
-    """Per node of a graph, the number of its connected part."""
-    graph = sparse.csr_matrix((np.ones(len(ends_a)), (ends_a, ends_b)), (size, size))
-    component: Ints = connected_components(graph, directed=False)[1].astype(np.int64)
-    return component

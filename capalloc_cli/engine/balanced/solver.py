@@ -201,8 +201,7 @@ class BalancedSolver:
         """What the buses draw, with a case for each pair of plan and operating point."""
         distinct, case = np.unique(point, return_inverse=True)
         demand = Demand.at(self.study, distinct).select(case)
-        column = self.study.points.level[point] if batch.kvar.shape[2] > 1 else 0
-        bank_pu = batch.kvar[plan, :, column].T / BASE_KVA
+        bank_pu = batch.in_service(plan, self.study.points.level[point]).T / BASE_KVA
         if self.study.banks.model == "power":
             demand.power_pu.imag[batch.sites] -= bank_pu
             return demand

@@ -13,12 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from capalloc_cli.engine.equivalent.network import ReducedNetwork, ReferenceFlow
-from capalloc_cli.engine.equivalent.parts import (
-    PHASE_PLACES,
-    SENSES,
-    VOLTAGE_RATIOS,
-    NotModelled,
-)
+from capalloc_cli.engine.equivalent.parts import PHASE_PLACES, SENSES, VOLTAGE_RATIOS, NotModelled
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.plan import Change
 

@@ -18,10 +18,7 @@ from capalloc_cli.engine.equivalent.parts import (
     read_parts,
 )
 from capalloc_cli.engine.opendss.cases import CircuitFlow, Outcome
-from capalloc_cli.engine.opendss.commands import (
-    Loading,
-    point_commands,
-)
+from capalloc_cli.engine.opendss.commands import Loading, point_commands
 from capalloc_cli.engine.opendss.linearisation import CircuitLinearisation, factorised
 from capalloc_cli.engine.opendss.regulators import Regulator
 from capalloc_cli.engine.opendss.solver import CompiledCircuit

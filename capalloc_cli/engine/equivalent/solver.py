@@ -103,9 +103,9 @@ class EquivalentSolver(CircuitSolver):
         self, batch: PlanBatch, plans: Ints, points: Ints, *, derivatives: bool
     ) -> list[Outcome]:
         """Cases with the same banks in service at the same point are solved once."""
-        column = self.study.points.level[points] * (batch.kvar.shape[2] > 1)
         used = np.flatnonzero(batch.kvar[np.unique(plans)].any(axis=(0, 2)))
-        sites, kvar = batch.sites[used], batch.kvar[:, used][plans, :, column]
+        sites = batch.sites[used]
+        kvar = batch.in_service(plans, self.study.points.level[points])[:, used]
         self._new_banks(sites, kvar.max(axis=0))  # refuses what does not fit
         keys = [
             (point, sites[own > 0].tobytes(), own[own > 0].tobytes())
@@ -130,10 +130,8 @@ class EquivalentSolver(CircuitSolver):
         """OpenDSS's linearisation at the nearest of a few plans, corrected for the other banks."""
         row, flow = int(solved.point[case]) % len(self._references), solved.outcomes[case].ranked
         reference, network = self._references[row], self._network
-        new_kvar = np.zeros(self.study.grid.bus_count)
-        new_kvar[solved.batch.sites] = self._kvar(
-            solved.batch, solved.plan[case], solved.point[case]
-        )
+        new_kvar, level = np.zeros(self.tree.size), self.study.points.level[solved.point[case]]
+        new_kvar[solved.batch.sites] = solved.batch.in_service(solved.plan[case], level)
         on = np.zeros(len(self._kept_steps), bool)
         on[self._kept_steps] = flow.steps_on
         rating_pu = (new_kvar + self._ports.kvar @ network.shares(on)) / BASE_KVA

@@ -1,1 +1,1 @@
-"""The price of plans, and the limits that they break, whichever solver is used."""
+"""The cost of plans, and the limits that they break, whichever solver is used."""

@@ -353,7 +353,7 @@ def at_extreme_taps(states: Iterable[ControlState]) -> tuple[ControlState, ...]:
 
 
 def bank_state(batch: PlanBatch, plan: int, controls: ControlState) -> BankState:
-    kvar = batch.kvar[plan, :, controls.level if batch.kvar.shape[2] > 1 else 0]
+    kvar = batch.in_service(plan, controls.level)
     on = np.flatnonzero(kvar > 0)
     on = on[np.argsort(batch.sites[on])]
     return BankState(batch.sites[on], kvar[on], controls)

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from capalloc_cli.model.arrays import Ints
 
@@ -131,6 +131,13 @@ class Tree:
             entries = (np.ones(starts[-1]), columns[real], starts)
             factors.append(sparse.csr_matrix(entries, (self.size, self.size)))
         return factors
+
+
+def components(size: int, ends_a: Ints, ends_b: Ints) -> Ints:
+    """Per node of a graph, the number of its connected part."""
+    graph = sparse.csr_matrix((np.ones(len(ends_a)), (ends_a, ends_b)), (size, size))
+    component: Ints = connected_components(graph, directed=False)[1].astype(np.int64)
+    return component
 
 
 def _multiply(factors: list[Any], values: Values) -> Values:

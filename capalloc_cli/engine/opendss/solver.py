@@ -365,10 +365,10 @@ class CircuitSolver:
         self, batch: PlanBatch, plans: Ints, points: Ints, *, derivatives: bool
     ) -> list[Outcome]:
         """Solve each pair of plan and point from the state that the file leaves."""
-        cases = []
+        cases, levels = [], self.study.points.level
         for plan, point in zip(plans.tolist(), points.tolist(), strict=True):
             loading = Loading.at(self.study, point)
-            banks = self._new_banks(batch.sites, self._kvar(batch, plan, point))
+            banks = self._new_banks(batch.sites, batch.in_service(plan, levels[point]))
             cases.append(FlowCase(self._setup(loading), banks, loading))
         return self.compiled.solve(
             cases, self._at_set_points, derivatives=derivatives, keep_copy=self.keeps_a_copy
@@ -390,7 +390,7 @@ class CircuitSolver:
         most = batch.kvar[plan].max(axis=1)
         rows, before = [], most
         for point in points.tolist():
-            kvar = self._kvar(batch, plan, point)
+            kvar = batch.in_service(plan, self.study.points.level[point])
             switched = np.flatnonzero(kvar != before)
             switching = [resize_bank(self._name(batch.sites[at]), kvar[at]) for at in switched]
             rows.append((Loading.at(self.study, point), switching))
@@ -408,9 +408,6 @@ class CircuitSolver:
     def _setup(self, loading: Loading, *, in_order: bool = False) -> tuple[str, ...]:
         mode = mode_commands(self.compiled.state, loading.shapes, in_order=in_order)
         return (*self.compiled.changes, *mode)
-
-    def _kvar(self, batch: PlanBatch, plan: int, point: int) -> Floats:
-        return batch.kvar[plan, :, self.study.points.level[point] if batch.kvar.shape[2] > 1 else 0]
 
     def _name(self, bus: int) -> str:
         """A free name for a new bank: the circuit may hold some that an earlier run exported."""

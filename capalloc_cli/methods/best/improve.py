@@ -50,7 +50,7 @@ def polish(search: Search) -> None:
         search.join_parts()
         return
     assert search.descended is not None
-    binds = search.descended.prices.excess[search.on_network].any() or problem.has_sum_limit
+    binds = search.descended.costs.excess[search.on_network].any() or problem.has_sum_limit
     if search.coupled and (binds or not problem.batches_are_cheap):
         search.multipliers = find_multipliers(search, search.descended)
     walk_from_afar(search)

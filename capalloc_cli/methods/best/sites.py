@@ -10,7 +10,7 @@ from capalloc_cli.methods.proof.branch_flow import BranchFlow
 from capalloc_cli.methods.proof.enclosure import Enclosure, first_enclosure, tighten
 from capalloc_cli.methods.proof.prover import why_no_proof
 from capalloc_cli.methods.proof.relaxation import relax
-from capalloc_cli.methods.search.descent import best_afresh, model_programme
+from capalloc_cli.methods.search.descent import best_afresh, surrogate_programme
 from capalloc_cli.methods.search.problem import NUMERICAL_MARGIN, Multipliers, Reference
 from capalloc_cli.methods.search.search import Budget, Search
 from capalloc_cli.methods.search.surrogate import Surrogate
@@ -46,8 +46,8 @@ def sweep_sites(
         rules = replace(study.banks, candidates=candidates, max_sites=most)
         search = Search(replace(study, banks=rules), budget, solver)
         problem = search.problem
-        problem.quota = problem.quota_beside(np.zeros(1, bool), 0.0, any_sites=True)
-        if problem.switched or problem.quota.sites is None or why_no_proof(search):
+        problem.counted = problem.counted_beside(np.zeros(1, bool), 0.0, any_sites=True)
+        if problem.switched or problem.counted.sites is None or why_no_proof(search):
             return
         numbers = range(most, int(most * SWEEP_RANGE), -1)
         counts = problem.space.counts(best) if counts is None else counts
@@ -73,8 +73,8 @@ def _plans_for(search: Search, numbers: range, counts: Ints) -> dict[int, tuple[
         if reference is None:
             break
         model, nothing_held = Surrogate(search, reference), counts[buses, :, :0]
-        programme = model_programme(
-            model, nothing_held, model.slope, Multipliers(), every, problem.quota
+        programme = surrogate_programme(
+            model, nothing_held, model.slope, Multipliers(), every, problem.counted
         )
         if programme.value_within(numbers[-1]) == np.inf:
             break
@@ -108,15 +108,15 @@ def _bounds_by_sites(
     within the limits that cost no more than the ceiling, so no bound may pass that."""
     flow = BranchFlow(search.problem)
     known: Enclosure | None
-    known, windows = first_enclosure(flow, ceiling)
+    known, ranges = first_enclosure(flow, ceiling)
     bounds = dict.fromkeys(numbers, floor := search.problem.study.costs.least_total)
     for rounds_left in reversed(range(SWEEP_BOUND_ROUNDS)):
         search.check_in()
         for _ in range(SWEEP_TIGHTENINGS):
-            known = known and tighten(flow, known, windows)
+            known = known and tighten(flow, known, ranges)
         if known is None:
             break
-        relaxation = relax(flow, reference, known, windows, Multipliers(), 1.0)
+        relaxation = relax(flow, reference, known, ranges, Multipliers(), 1.0)
         if relaxation is None or relaxation.bound == np.inf:
             break
         (programme,) = relaxation.programmes
@@ -126,8 +126,8 @@ def _bounds_by_sites(
                 bounds[sites], min(least, ceiling - NUMERICAL_MARGIN * abs(ceiling))
             )
         if rounds_left:
-            windows = [relaxation.ranges_within(ceiling)[0].within_parents(search.problem.tree)]
-        if windows[0].empty:
+            ranges = [relaxation.ranges_within(ceiling)[0].within_parents(search.problem.tree)]
+        if ranges[0].empty:
             break
     return {sites: bound for sites, bound in bounds.items() if bound > floor}
 

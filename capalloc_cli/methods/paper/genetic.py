@@ -170,7 +170,7 @@ def time_notice(study: Study, plan_count: int) -> str | None:
         return None
     duration = counted(minutes, "minute") if minutes < 120 else counted(minutes // 60, "hour")
     return (
-        f"The genetic algorithm may have OpenDSS price {plan_count:,} plans, which would take "
+        f"The genetic algorithm may have OpenDSS solve {plan_count:,} plans, which would take "
         f"roughly {duration}. Lower --population or --generations, or use allocate."
     )
 

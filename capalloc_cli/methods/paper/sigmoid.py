@@ -77,7 +77,7 @@ def _notes(study: Study, adopted: SigmoidLevel, *, narrowed: bool) -> tuple[str,
     if left_out := [each.name for each in cost_terms(study) if each.name != "losses"]:
         notes.append(
             f"The heuristic's OPF leaves out the {' and '.join(left_out)} cost, and has only its "
-            "slope at the last step. Each step is priced on the whole total."
+            "slope at the last step. Each step is judged on the whole total."
         )
     if study.banks.switched_extra_cost is not None:
         notes.append("The heuristic places fixed banks only; it does not use banks.switched.")

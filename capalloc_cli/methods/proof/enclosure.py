@@ -219,7 +219,7 @@ LOSS_CAP_SHARE = 1.3  # the cap on a period's losses, as a share of the cost tha
 def first_enclosure(flow: BranchFlow, ceiling: float) -> tuple[Enclosure, list[KvarRanges]]:
     known = widest(flow)
     most_invested = max(ceiling - _least_consumption(flow, known.voltage2), 0)
-    ranges = [flow.problem.full_windows(most_invested)] * flow.problem.period_count
+    ranges = [flow.problem.full_ranges(most_invested)] * flow.problem.period_count
     if ceiling == np.inf:
         return known, ranges
     known = within_cost(flow, known, ceiling)

@@ -129,12 +129,12 @@ def why_no_proof(search: Search) -> str:
     if not isinstance(solver, BalancedSolver):
         buses = counted(len(search.problem.study.banks.candidates), "candidate bus")
         plans = counted(search.budget.plan_count, "plan")
-        priced = f"OpenDSS priced {plans}"
+        solved = f"OpenDSS solved {plans}"
         if search.problem.study.on_equivalent:
-            priced = f"a reduced equivalent priced {plans}, OpenDSS priced the best again"
+            solved = f"a reduced equivalent solved {plans}, OpenDSS solved the best again"
         return (
-            "on an unbalanced circuit, the only proof is to price every plan. A linear model "
-            f"ranked the {buses}, {priced}, and this is the best of them"
+            "on an unbalanced circuit, the only proof is to solve every plan. A linear model "
+            f"ranked the {buses}, {solved}, and this is the best of them"
         )
     if solver.power_flow.radial is None:
         return "the network has a loop or joins two sources, and the proof needs a radial one"

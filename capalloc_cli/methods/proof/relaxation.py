@@ -234,7 +234,7 @@ class Relaxation:
     @cached_property
     def bank_costs(self) -> BankCosts:
         problem, own = self.problem, self.multipliers
-        on_rules = own.on_budget, problem.price_per_bank(own), problem.price_per_site(own)
+        on_rules = own.on_budget, problem.multiplier_on_banks(own), problem.multiplier_on_sites(own)
         return BankCosts.of(problem, self.cost_weight, *on_rules)
 
     @cached_property

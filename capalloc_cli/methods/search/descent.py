@@ -33,7 +33,7 @@ def descend(
     precision = SETTLED_ROUGHLY if rough else SETTLED
     model = _coarse_start(Surrogate(search, reference), multipliers)
     for _ in range(DESCENT_ROUNDS):
-        plan = best_on_model(model, counts, multipliers)
+        plan = best_on_surrogate(model, counts, multipliers)
         if plan.tobytes() in seen or not (moved := search.solve(plan, reference.changes)):
             break
         seen.add(plan.tobytes())
@@ -44,11 +44,11 @@ def descend(
     return Design(counts, reference.changes), reference
 
 
-def best_on_model(model: Surrogate, counts: Ints, multipliers: Multipliers) -> Ints:
+def best_on_surrogate(model: Surrogate, counts: Ints, multipliers: Multipliers) -> Ints:
     """The plan that is best on the surrogate: for fixed banks in one step, and for switched ones a
     period at a time, with the others held."""
     problem = model.problem
-    slope = model.priced_slope(multipliers)
+    slope = model.lagrangian_slope(multipliers)
     every = np.ones(problem.period_count, bool)
     if not problem.switched or not counts.any():
         return _best_for_periods(model, counts, slope, multipliers, every)
@@ -59,8 +59,8 @@ def best_on_model(model: Surrogate, counts: Ints, multipliers: Multipliers) -> I
 
 def best_afresh(model: Surrogate, multipliers: Multipliers) -> Ints:
     """Likewise from no banks: first fixed ones, which each period then changes if it may."""
-    counts = best_on_model(model, np.zeros(model.problem.plan_shape, np.int64), multipliers)
-    return best_on_model(model, counts, multipliers) if model.problem.switched else counts
+    counts = best_on_surrogate(model, np.zeros(model.problem.plan_shape, np.int64), multipliers)
+    return best_on_surrogate(model, counts, multipliers) if model.problem.switched else counts
 
 
 def _best_for_periods(
@@ -68,13 +68,13 @@ def _best_for_periods(
 ) -> Ints:
     """The best plan that has the same banks in service in all of these periods."""
     problem, batch = model.problem, model.reference.batch
-    buses, quota = problem.skeleton.buses, problem.quota
+    buses, counted = problem.skeleton.buses, problem.counted
     held = counts[buses][:, :, ~periods]
     if problem.has_sum_limit and (held.size or batch.changes):
         in_use = held.any(axis=(1, 2)) | np.isin(buses, batch.arrivals)
         work = problem.space.batch(0 * counts[None], batch.changes)
-        quota = problem.quota_beside(in_use, float(work.investment[0]))
-    programme = model_programme(model, held, slope, multipliers, periods, quota)
+        counted = problem.counted_beside(in_use, float(work.investment[0]))
+    programme = surrogate_programme(model, held, slope, multipliers, periods, counted)
     counts = counts.copy()
     if programme.value < np.inf:
         counts[buses[:, None], :, np.flatnonzero(periods)] = problem.choices.counts[
@@ -83,13 +83,13 @@ def _best_for_periods(
     return counts
 
 
-def model_programme(
+def surrogate_programme(
     model: Surrogate,
     held: Ints,
     slope: Floats,
     multipliers: Multipliers,
     periods: Bools,
-    quota: CardinalityLimit,
+    counted: CardinalityLimit,
 ) -> DynamicProgramme:
     """For these periods, over the skeleton. Its buses have the banks in `held` in the others."""
     problem, choices, skeleton = model.problem, model.problem.choices, model.problem.skeleton
@@ -114,16 +114,16 @@ def model_programme(
         return cost + _kink_cost(model, block, skeleton.buses, skeleton.tree, rating_pu, periods)
 
     region = _trust_region(model, periods)
-    windows = KvarRanges(region.low[skeleton.buses], region.high[skeleton.buses])
+    ranges = KvarRanges(region.low[skeleton.buses], region.high[skeleton.buses])
     model.search.check_in()
     return DynamicProgramme(
         skeleton.tree,
         choices,
-        windows,
+        ranges,
         option_cost=option_cost,
-        branch_cost=windows.tabulate(branch_cost),
+        branch_cost=ranges.tabulate(branch_cost),
         total_units=problem.most_units(),
-        quota=quota,
+        counted=counted,
     )
 
 
@@ -153,14 +153,14 @@ def _option_outlay(problem: PlacementProblem, held: Ints) -> tuple[Floats, Ints]
 
 
 def _trust_region(model: Surrogate, periods: Bools) -> KvarRanges:
-    """Wide windows, or narrow ones around the reference where those have too many states."""
+    """Wide ranges, or narrow ones around the reference where those have too many states."""
     problem = model.problem
     installed_pu = model.installed_below_pu[:, periods].max(axis=1)
     low, high = np.zeros(problem.bus_count), _wide(model, installed_pu)
     if _too_many(problem, high):
         centre = _buildable(problem, installed_pu / problem.choices.unit_pu)
         low = np.maximum(centre - _width(problem) / 2, 0)
-        high = np.minimum(centre + _width(problem) / 2, problem.full_windows().high)
+        high = np.minimum(centre + _width(problem) / 2, problem.full_ranges().high)
     return KvarRanges(low.astype(np.int64), high.astype(np.int64)).within_parents(problem.tree)
 
 
@@ -194,7 +194,7 @@ def _wide(model: Surrogate, installed_pu: Floats) -> Floats:
     if problem.is_large and not model.search.coupled:
         small = useful_pu < SMALL_LATERAL * choices.rating_pu[1:].min(initial=np.inf)
         high[small & problem.tree.at_parent(problem.allowed)] = 0
-    return problem.tree.path_minimum(np.minimum(high, problem.full_windows().high))
+    return problem.tree.path_minimum(np.minimum(high, problem.full_ranges().high))
 
 
 def _width(problem: PlacementProblem) -> int:
@@ -240,7 +240,7 @@ def ratings_on_grid(
     step_pu = step_units * choices.unit_pu
     grid = BusChoices(steps[:, None], steps * step_pu, steps, np.zeros(len(steps)), step_pu, 0.0)
     periods = (np.arange(problem.period_count) == period) | (period is None)
-    slope = model.priced_slope(multipliers)[:, periods].sum(axis=1)
+    slope = model.lagrangian_slope(multipliers)[:, periods].sum(axis=1)
     if period is not None and multipliers.on_rating is not None:
         slope += multipliers.on_rating[:, period]
     else:
@@ -250,8 +250,8 @@ def ratings_on_grid(
     option_cost[~problem.allowed, 1:] = np.inf
 
     low, high = np.floor(low_units / step_units), np.ceil(high_units / step_units)
-    windows = KvarRanges(low.astype(np.int64), high.astype(np.int64)).within_parents(problem.tree)
-    if windows.empty:
+    ranges = KvarRanges(low.astype(np.int64), high.astype(np.int64)).within_parents(problem.tree)
+    if ranges.empty:
         return None
     centre = model.installed_below_pu[:, period or 0] / choices.unit_pu
     curvature = model.branch_curvature[:, periods].sum(axis=1) * choices.unit_pu**2
@@ -266,9 +266,9 @@ def ratings_on_grid(
     programme = DynamicProgramme(
         problem.tree,
         grid,
-        windows,
+        ranges,
         option_cost=option_cost,
-        branch_cost=windows.tabulate(branch_cost),
+        branch_cost=ranges.tabulate(branch_cost),
         total_units=int(problem.most_units() / step_units),
     )
     return grid.rating_pu[programme.options()] if programme.value < np.inf else None

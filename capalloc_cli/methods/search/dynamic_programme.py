@@ -146,7 +146,7 @@ class CardinalityLimit:
 NO_LIMIT = CardinalityLimit(np.zeros(1, np.int64), np.zeros(1, bool))
 
 
-def quota_on_banks(rules: BankRules, choices: BusChoices, total_units: int) -> CardinalityLimit:
+def limit_on_banks(rules: BankRules, choices: BusChoices, total_units: int) -> CardinalityLimit:
     """Counts the banks if few are allowed; else the budget in steps, each use rounded down."""
     if rules.max_total and rules.max_total <= MAX_COUNTED_BANKS and len(rules.sizes) > 1:
         return replace(NO_LIMIT, counts_banks=True).and_at_most(rules.max_total, choices.bank_count)
@@ -278,7 +278,7 @@ class KvarRanges:
         return KvarRanges(self.low, tree.path_minimum(self.high))
 
     def where(self, table: Floats, at_most: float) -> "KvarRanges":
-        """The narrowest windows that keep every state whose value is at most this."""
+        """The narrowest ranges that keep every state whose value is at most this."""
         low, high, beyond = self.low.copy(), self.high.copy(), self.high.max() + 1
         for block in self._blocks():
             kept = table[block.place] <= at_most
@@ -332,37 +332,39 @@ class DynamicProgramme:
         self,
         tree: Tree,
         choices: BusChoices,
-        windows: KvarRanges,
+        ranges: KvarRanges,
         *,
         option_cost: Floats,
         branch_cost: Floats,
         total_units: int,
-        quota: CardinalityLimit = NO_LIMIT,
+        counted: CardinalityLimit = NO_LIMIT,
     ) -> None:
-        self._windows, self.option_cost = windows, option_cost
+        self._ranges, self.option_cost = ranges, option_cost
         self.branch_cost = branch_cost
-        self._sites = quota.sites
-        self._stride = stride = len(quota.over)
-        self._option_state = np.broadcast_to(choices.units * stride + quota.use, option_cost.shape)
+        self._sites = counted.sites
+        self._stride = stride = len(counted.over)
+        self._option_state = np.broadcast_to(
+            choices.units * stride + counted.use, option_cost.shape
+        )
         self._branch_cost = branch_cost if stride == 1 else np.repeat(branch_cost, stride)
-        self._over_quota = np.tile(quota.over, max(total_units, int(windows.high.max())) + 1)
-        np.copyto(option_cost, np.inf, where=quota.over[quota.use])
-        self._starts = (windows.starts * self._stride).tolist()
+        self._over_limit = np.tile(counted.over, max(total_units, int(ranges.high.max())) + 1)
+        np.copyto(option_cost, np.inf, where=counted.over[counted.use])
+        self._starts = (ranges.starts * self._stride).tolist()
 
         # Subtrees that can hold nothing add a constant. One extra node stands above the roots.
-        idle = windows.high == 0
-        self._idle_cost = float(np.sum(option_cost[idle, 0] + branch_cost[windows.starts[idle]]))
+        idle = ranges.high == 0
+        self._idle_cost = float(np.sum(option_cost[idle, 0] + branch_cost[ranges.starts[idle]]))
         self._top = tree.size
         self._order: list[int] = tree.order[~idle[tree.order]].tolist()
         self._parent: list[int] = np.where(tree.parent < 0, self._top, tree.parent).tolist()
-        self._low: list[int] = windows.low.tolist()
-        self._high: list[int] = [*windows.high.tolist(), total_units]
+        self._low: list[int] = ranges.low.tolist()
+        self._high: list[int] = [*ranges.high.tolist(), total_units]
         # Per node: each child with the table before it was merged in; then all merged together.
         self._merges: dict[int, list[tuple[int, Floats]]] = defaultdict(list)
         self._merged: dict[int, Floats] = dict(zip(self._order, self._site_tables(), strict=True))
         self._merged[self._top] = np.zeros(1)
         self._first_units = [0] * (self._top + 1)
-        self._table: dict[int, Floats] = {}  # per bus: merged, cut to its window, with its branch
+        self._table: dict[int, Floats] = {}  # per bus: merged, cut to its range, with its branch
         self._cut: dict[int, int] = {}
         self.value = self._ascend() + self._idle_cost
 
@@ -390,20 +392,20 @@ class DynamicProgramme:
         return options
 
     def min_marginals(self) -> Floats:
-        """A table over the windows: the least total among plans in each state."""
+        """A table over the ranges: the least total among plans in each state."""
         stride = self._stride
         marginals = np.full(len(self._branch_cost), np.inf)
-        marginals[self._windows.starts[self._windows.high == 0] * stride] = self.value
+        marginals[self._ranges.starts[self._ranges.high == 0] * stride] = self.value
         # Per node and state of its merged table, the least cost of everything else.
         outside = {self._top: np.full(len(self._merged[self._top]), self._idle_cost)}
         for bus in (self._top, *self._order):
             rest = outside.pop(bus)
             merges = self._merges[bus]
             for child, before in reversed(merges):
-                self._apply_quota(rest)
+                self._apply_limit(rest)
                 table, cut = self._table[child], self._cut[child]
                 beyond = correlate(rest, before, table)
-                start = self._window_start(child)
+                start = self._range_start(child)
                 np.add(beyond, table, out=marginals[start : start + len(table)])
                 if self._merges[child]:
                     beyond += self._branch_cost[start : start + len(table)]
@@ -426,7 +428,7 @@ class DynamicProgramme:
         places = states + np.arange(len(states))[:, None] * tables.shape[1]
         np.minimum.at(tables.ravel(), places.ravel(), costs.ravel())
         last = tables.shape[1] - np.argmax(tables[:, ::-1] < np.inf, axis=1)
-        lengths = np.minimum(last, (self._windows.high[self._order] + 1) * self._stride)
+        lengths = np.minimum(last, (self._ranges.high[self._order] + 1) * self._stride)
         return [table[:length] for table, length in zip(tables, lengths.tolist(), strict=True)]
 
     def _ascend(self) -> float:
@@ -436,7 +438,7 @@ class DynamicProgramme:
             first_units[bus] += cut
             self._cut[bus] = cut * stride
             table = merged.pop(bus)[cut * stride :]
-            start = self._window_start(bus)
+            start = self._range_start(bus)
             self._table[bus] = table = table + self._branch_cost[start : start + len(table)]
             parent = self._parent[bus]
             first_units[parent] += first_units[bus]
@@ -445,14 +447,14 @@ class DynamicProgramme:
                 return np.inf
             self._merges[parent].append((bus, merged[parent]))
             merged[parent] = convolve(merged[parent], table)[:room]
-            self._apply_quota(merged[parent])
+            self._apply_limit(merged[parent])
         return float(merged[self._top].min())
 
-    def _window_start(self, bus: int) -> int:
-        """Where the bus's own table starts in a table over the windows."""
+    def _range_start(self, bus: int) -> int:
+        """Where the bus's own table starts in a table over the ranges."""
         start: int = self._starts[bus] + (self._first_units[bus] - self._low[bus]) * self._stride
         return start
 
-    def _apply_quota(self, table: Floats) -> None:
+    def _apply_limit(self, table: Floats) -> None:
         if self._stride > 1:
-            table[self._over_quota[: len(table)]] = np.inf
+            table[self._over_limit[: len(table)]] = np.inf

@@ -5,10 +5,9 @@ from itertools import compress
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from capalloc_cli.engine.balanced.radial import as_radial
+from capalloc_cli.engine.numerics.tree import components
 from capalloc_cli.methods.search.problem import PlacementProblem
 from capalloc_cli.model.arrays import Bools
 from capalloc_cli.model.network import Branches, Buses, Network, Sources
@@ -35,9 +34,7 @@ def separate_feeders(problem: PlacementProblem) -> list[Bools]:
         if not network.branches.impedance_pu.all() and (radial := as_radial(network)):
             shared = shared[radial.hub]
     ends = np.stack([network.branches.from_bus, network.branches.to_bus])
-    ends = ends[:, ~shared[ends].any(axis=0)]
-    graph = sparse.csr_matrix((np.ones(ends.shape[1]), tuple(ends)), (len(shared),) * 2)
-    group = connected_components(graph, directed=False)[1]
+    group = components(len(shared), *ends[:, ~shared[ends].any(axis=0)])
     candidates = study.banks.candidates
     with_banks = np.unique(group[candidates[~shared[candidates]]])
     if len(with_banks) < 2:

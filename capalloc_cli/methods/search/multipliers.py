@@ -9,7 +9,7 @@ from scipy import sparse
 
 from capalloc_cli.engine.evaluation.constraints import over_limit
 from capalloc_cli.engine.solver import EXCESS_TOLERANCE
-from capalloc_cli.methods.search.descent import best_afresh, best_on_model, descend
+from capalloc_cli.methods.search.descent import best_afresh, best_on_surrogate, descend
 from capalloc_cli.methods.search.dynamic_programme import KvarRanges
 from capalloc_cli.methods.search.problem import Multipliers, PlacementProblem, Reference
 from capalloc_cli.methods.search.search import Search
@@ -51,18 +51,18 @@ class Fractional:
     multipliers: Multipliers
 
 
-def solve_fractional(model: Surrogate, windows: list[KvarRanges], rows: Ints) -> Fractional | None:
+def solve_fractional(model: Surrogate, ranges: list[KvarRanges], rows: Ints) -> Fractional | None:
     """Starts from these limit rows and adds those found broken. None if too large or unsolved."""
     problem = model.problem
     per_bus = 2 * len(KNOTS) + len(problem.space.size_kvar)
     if (
         not 0
-        < per_bus * np.count_nonzero([part.high for part in windows])
+        < per_bus * np.count_nonzero([part.high for part in ranges])
         <= problem.settings.most_variables
     ):
         return None
     rows = np.union1d(rows, model.worst_rows(0, NEW_ROWS))
-    programme, solution = _Programme(model, windows), None
+    programme, solution = _Programme(model, ranges), None
     for _ in range(ROW_ROUNDS):
         solution = programme.solve(rows)
         if solution is None or not problem.limits.any:
@@ -79,9 +79,9 @@ def solve_fractional(model: Surrogate, windows: list[KvarRanges], rows: Ints) ->
 class _Programme:
     """Variables: fixed banks, switched banks and those in service, ratings, pieces of parabolas."""
 
-    def __init__(self, model: Surrogate, windows: list[KvarRanges]) -> None:
+    def __init__(self, model: Surrogate, ranges: list[KvarRanges]) -> None:
         self._model, problem = model, model.problem
-        self._buses = np.flatnonzero(np.max([part.high for part in windows], axis=0))
+        self._buses = np.flatnonzero(np.max([part.high for part in ranges], axis=0))
         self._unit_pu = problem.choices.unit_pu
         self._costs: list[Floats] = []
         self._upper: list[Floats] = []
@@ -124,7 +124,7 @@ class _Programme:
             self._at_most.put(self._budget[:, None, None], part, part_price)
             self._at_most.put(self._count[:, None, None], part, 1)
             self._at_most.put(self._sites[:, None, None], part, 1 / most)
-        for period, own in enumerate(windows):
+        for period, own in enumerate(ranges):
             self._add_tree(period, own)
         self._limit_rows: dict[int, int] = {}
         kinks = model.kinks
@@ -182,18 +182,18 @@ class _Programme:
         slack = self._variables(np.full(len(rows), self._elastic_penalty * weight), np.inf)
         self._at_most.put(rows, slack, -1)
 
-    def _add_tree(self, period: int, windows: KvarRanges) -> None:
-        """Units below a bus = its window's low end + its pieces = its own + its children's."""
+    def _add_tree(self, period: int, ranges: KvarRanges) -> None:
+        """Units below a bus = its range's low end + its pieces = its own + its children's."""
         model, problem, buses = self._model, self._model.problem, self._buses
         centre = model.installed_below_pu[buses, period, None] / self._unit_pu
         knots = np.rint(centre) + np.sort([0, *KNOTS, *np.negative(KNOTS)])
-        knots = np.clip(knots, windows.low[buses, None], windows.high[buses, None])
+        knots = np.clip(knots, ranges.low[buses, None], ranges.high[buses, None])
         owner, piece = np.nonzero(np.diff(knots))
         start, end = knots[owner, piece], knots[owner, piece + 1]
         curvature = model.branch_curvature[buses[owner], period] * self._unit_pu**2
         pieces = self._variables(curvature * (start + end - 2 * centre[owner, 0]), end - start)
 
-        low = windows.low.astype(float)
+        low = ranges.low.astype(float)
         row_of_bus = np.full(problem.bus_count, -1)
         row_of_bus[buses] = self._equal.new((problem.tree.children_sum(low) - low)[buses])
         self._equal.put(row_of_bus[buses], self._rating[:, period], -1)
@@ -244,10 +244,10 @@ def find_multipliers(search: Search, reference: Reference) -> Multipliers:
     """Follow the fractional optimum until it settles, then turn it into real plans."""
     problem, multipliers, counts, change = search.problem, Multipliers(), search.best.counts, np.inf
     changes = reference.changes
-    windows = [problem.full_windows()] * problem.period_count
+    ranges = [problem.full_ranges()] * problem.period_count
     for _ in range(FRACTIONAL_ROUNDS):
         model = Surrogate(search, reference)
-        fractional = solve_fractional(model, windows, multipliers.rows)
+        fractional = solve_fractional(model, ranges, multipliers.rows)
         if fractional is None:
             break
         multipliers, counts = fractional.multipliers, _rounded(problem, fractional.counts)
@@ -263,7 +263,7 @@ def find_multipliers(search: Search, reference: Reference) -> Multipliers:
     has_none = fractional is None and not len(multipliers.rows)
     if has_none and problem.limits.any:
         multipliers, counts, reference = _adjust(search, counts, reference, multipliers, fall=True)
-    if problem.study.banks.max_sites is not None and problem.quota.sites is None:
+    if problem.study.banks.max_sites is not None and problem.counted.sites is None:
         multipliers, counts = _multiplier_on_sites(Surrogate(search, reference), multipliers)
         reference = search.solve(counts, changes) or reference
     descend(search, counts, reference, multipliers)
@@ -290,7 +290,7 @@ def _adjust(
         over = np.ravel(list(map(over_limit, used, mosts))) > 0
         if not (len(rows) if fall else len(broken) or over.any()):
             break
-        duals = multipliers.prices_for(rows)
+        duals = multipliers.for_rows(rows)
         usual = abs(reference.loss_cost) + problem.bank_price_scale
         on_rules = np.array([multipliers.on_budget, multipliers.on_count, multipliers.on_sites])
         if fall:
@@ -307,7 +307,7 @@ def _adjust(
             on_rules += growth * (on_rules + np.array([1, scale, on_rules[2] or scale])) * over
             growth = min(1.0, growth * GROWTH_STEP)
         multipliers = Multipliers(rows, duals, on_rules[0], on_rules[1], on_sites=on_rules[2])
-        proposed = best_on_model(model, counts, multipliers)
+        proposed = best_on_surrogate(model, counts, multipliers)
         if (moved := search.solve(proposed, batch.changes)) is None:
             break
         counts, reference = proposed, moved

@@ -26,7 +26,7 @@ from capalloc_cli.methods.search.dynamic_programme import (
     DynamicProgramme,
     KvarRanges,
     Skeleton,
-    quota_on_banks,
+    limit_on_banks,
 )
 from capalloc_cli.methods.search.existing import ExistingBanks
 from capalloc_cli.model.arrays import Bools, Floats, Ints
@@ -64,7 +64,7 @@ class Reference:
     batch: PlanBatch
     solved: Solved  # a case for each operating point
     limits: LimitTable
-    prices: PlanCosts
+    costs: PlanCosts
 
     @property
     def changes(self) -> Changes:
@@ -72,15 +72,15 @@ class Reference:
 
     @property
     def loss_cost(self) -> float:
-        return float(self.prices.loss_cost[0])
+        return float(self.costs.loss_cost[0])
 
     @property
     def total_cost(self) -> float:
-        return float(self.prices.total_cost[0])
+        return float(self.costs.total_cost[0])
 
     @property
     def feasible(self) -> bool:
-        return bool(self.prices.feasible[0])
+        return bool(self.costs.feasible[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ class Multipliers:
     # Of a price that is paid only above zero, per source and operating point: from 0 to 1.
     paid_share: Floats | None = None
 
-    def prices_for(self, rows: Ints) -> Floats:
+    def for_rows(self, rows: Ints) -> Floats:
         """The multiplier of each of these ascending rows, which must include `self.rows`."""
         values = np.zeros(len(rows))
         values[np.searchsorted(rows, self.rows)] = self.on_rows
@@ -191,12 +191,12 @@ class PlacementProblem:
         return Skeleton(self.tree, self.allowed)
 
     @cached_property
-    def quota(self) -> CardinalityLimit:
+    def counted(self) -> CardinalityLimit:
         """The rules that the dynamic programme counts itself, in each period. The others have
         multipliers."""
-        return self.quota_beside(np.zeros(1, bool), 0.0)
+        return self.counted_beside(np.zeros(1, bool), 0.0)
 
-    def quota_beside(
+    def counted_beside(
         self, in_use: Bools, invested: float, *, any_sites: bool = False
     ) -> CardinalityLimit:
         """Likewise, with these buses of the skeleton already sites and so much already spent.
@@ -205,7 +205,7 @@ class PlacementProblem:
         """
         rules, units = self.study.banks, self.most_units()
         rules = replace(rules, budget=rules.budget and max(rules.budget - invested, 0))
-        on_banks = NO_LIMIT if self.switched else quota_on_banks(rules, self.choices, units)
+        on_banks = NO_LIMIT if self.switched else limit_on_banks(rules, self.choices, units)
         if rules.max_sites is None or (
             rules.max_sites > self.settings.most_counted_sites and not any_sites
         ):
@@ -219,18 +219,18 @@ class PlacementProblem:
         states = len(alone.over) * units * len(self.skeleton.buses)
         return alone if states <= self.settings.most_counted_states else on_banks
 
-    def price_per_bank(self, multipliers: Multipliers) -> float:
+    def multiplier_on_banks(self, multipliers: Multipliers) -> float:
         """None is needed where the dynamic programme counts the banks itself."""
-        return 0.0 if self.quota.counts_banks else multipliers.on_count
+        return 0.0 if self.counted.counts_banks else multipliers.on_count
 
-    def price_per_site(self, multipliers: Multipliers) -> float:
-        return multipliers.on_sites if self.quota.sites is None else 0.0
+    def multiplier_on_sites(self, multipliers: Multipliers) -> float:
+        return multipliers.on_sites if self.counted.sites is None else 0.0
 
     def bank_cost(self, investment: Floats, bank_count: Ints, multipliers: Multipliers) -> Floats:
         """That of what one bus holds, with the multipliers on the rules on banks."""
         cost = investment * (self.study.costs.ownership_factor + multipliers.on_budget)
-        cost += bank_count * self.price_per_bank(multipliers)
-        return cost + (bank_count > 0) * self.price_per_site(multipliers)
+        cost += bank_count * self.multiplier_on_banks(multipliers)
+        return cost + (bank_count > 0) * self.multiplier_on_sites(multipliers)
 
     def bus_schedules(self, periods: int, most: float) -> Ints | None:
         """All that a bus can hold, as counts[option, size, period]; None if more than `most`."""
@@ -262,22 +262,22 @@ class PlacementProblem:
             most = min(most, rules.max_sites * int(choices.units.max()))
         return int(most)
 
-    def full_windows(self, investment: float = np.inf) -> KvarRanges:
+    def full_ranges(self, investment: float = np.inf) -> KvarRanges:
         capacity = np.rint(self.tree.subtree_sum(self.allowed * float(self.choices.units.max())))
         high = np.minimum(capacity.astype(np.int64), self.most_units(investment))
         return KvarRanges(np.zeros_like(high), high)
 
     def programme(
-        self, windows: KvarRanges, option_cost: Floats, branch_cost: Floats
+        self, ranges: KvarRanges, option_cost: Floats, branch_cost: Floats
     ) -> DynamicProgramme:
         return DynamicProgramme(
             self.tree,
             self.choices,
-            windows,
+            ranges,
             option_cost=option_cost,
             branch_cost=branch_cost,
             total_units=self.most_units(),
-            quota=self.quota,
+            counted=self.counted,
         )
 
     def solve(self, batch: PlanBatch) -> tuple[PlanCosts, Reference | None]:

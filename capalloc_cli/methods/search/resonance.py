@@ -15,7 +15,7 @@ from capalloc_cli.engine.evaluation.constraints import (
     control_states,
 )
 from capalloc_cli.engine.harmonics import BankState
-from capalloc_cli.methods.search.descent import best_on_model
+from capalloc_cli.methods.search.descent import best_on_surrogate
 from capalloc_cli.methods.search.multipliers import GROWTH_STEP, RAISING_ROUNDS
 from capalloc_cli.methods.search.problem import Design, PlacementProblem, Reference
 from capalloc_cli.methods.search.search import Search
@@ -146,7 +146,7 @@ def steered_plans(search: Search, counts: Ints, reference: Reference) -> Iterato
             if not (push := _push(model, steered, *gap)).any():
                 break
             model.slope += step * GROWTH_STEP**done * push
-            steered = best_on_model(model, steered, search.multipliers)
+            steered = best_on_surrogate(model, steered, search.multipliers)
         yield Design(steered, reference.changes)
 
 

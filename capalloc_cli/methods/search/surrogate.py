@@ -87,7 +87,7 @@ class Surrogate:
         kinks = self.kinks
         excess = kinks.excess + (kinks.slopes * change.T[kinks.period]).sum(axis=1)
         banks += kinks.price @ np.maximum(excess, 0)
-        return float(flows.sum() + banks[0] - reference.prices.bank_cost[0])
+        return float(flows.sum() + banks[0] - reference.costs.bank_cost[0])
 
     @cached_property
     def installed_below_pu(self) -> Floats:
@@ -140,7 +140,7 @@ class Surrogate:
             slopes[own] = self._at(point).excess_gradients(limit[own])
         return slopes
 
-    def priced_slope(self, multipliers: Multipliers) -> Floats:
+    def lagrangian_slope(self, multipliers: Multipliers) -> Floats:
         """The slope of the cost terms, plus those of the limits times their multipliers."""
         slope = self.slope.copy()
         limit, points = np.divmod(multipliers.rows, self._point_count)

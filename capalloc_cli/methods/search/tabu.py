@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from capalloc_cli.engine.evaluation.constraints import ResonanceLimit
-from capalloc_cli.methods.search.descent import best_on_model, descend
+from capalloc_cli.methods.search.descent import best_on_surrogate, descend
 from capalloc_cli.methods.search.neighbours import Neighbours, Sites, least
 from capalloc_cli.methods.search.problem import Design, PlacementProblem, Reference
 from capalloc_cli.methods.search.resonance import steered_plans
@@ -243,7 +243,7 @@ class _Walk:
             if reference is None:
                 break
             record = self._record
-            self._note(self._centre, reference.total_cost, float(reference.prices.violation[0]))
+            self._note(self._centre, reference.total_cost, float(reference.costs.violation[0]))
             uproots = not self._is_greedy and idle % UPROOTING == UPROOTING - 1
             uproots &= idle > BRIEF_PATIENCE or not search.coupled
             if not self._take_step(Surrogate(search, reference), uproots):
@@ -309,10 +309,10 @@ class _Walk:
         search, centre = self._search, self._centre
         if not (before := _solved(search, centre)):
             return
-        counts = best_on_model(Surrogate(search, before), centre.counts, search.multipliers)
+        counts = best_on_surrogate(Surrogate(search, before), centre.counts, search.multipliers)
         refitted = Design(counts, centre.changes)
         if refitted.key not in self._visited and (after := _solved(search, refitted)):
-            added = self._penalties @ (after.prices.excess - before.prices.excess)[:, 0]
+            added = self._penalties @ (after.costs.excess - before.costs.excess)[:, 0]
             if after.total_cost + added < before.total_cost:
                 self._centre = refitted
                 self._visited.add(refitted.key)
@@ -325,7 +325,7 @@ class _Walk:
         def rankings() -> list[Floats]:
             within = near.merit(strict)
             if self._is_greedy:
-                now = float(strict @ centre.prices.excess[:, 0])
+                now = float(strict @ centre.costs.excess[:, 0])
                 hope = within - now - SURROGATE_ERROR * near.square
                 worthwhile = WORTHWHILE_SHARE * self._search.cost_scale
                 return [np.where(hope < -worthwhile, within, np.inf)]
@@ -364,7 +364,7 @@ class _Walk:
                 counts = np.array([plans[place].counts for place in own])
                 costs = self._search.offer(counts, plan.changes)
             elif reference := _solved(self._search, plan):  # its flows may serve the next step
-                costs = reference.prices
+                costs = reference.costs
             else:
                 continue
             cost[own], excess[:, own] = costs.total_cost, costs.excess

@@ -102,7 +102,7 @@ def feeder_options(
         if not result.proof.infeasible:
             bounds.append((least, at_most))
     if study.profile:
-        why_no_bound = "its saving is priced on a full profile, and the proof covers only levels"
+        why_no_bound = "its saving is that on a full profile, and the proof covers only levels"
     if not violation:
         found.append(NOTHING)
         bounds.append((0.0, 0.0))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from capalloc_cli.engine.numerics.tree import components
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.words import counted, listed
 from capalloc_cli.readers.findings import Findings, KeyPath, misspelling_hint, shown
@@ -110,15 +111,6 @@ class Topology:
         return tuple(labels)
 
 
-def _components(count: int, first: Ints, second: Ints) -> Ints:
-    """A number for each of `count` buses, the same for those that the pairs join."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    graph = coo_array((np.ones(len(first), bool), (first, second)), shape=(count, count))
-    return np.asarray(connected_components(graph, directed=False)[1], np.int64)
-
-
 def build_topology(network: NetworkSection, findings: Findings) -> Topology | None:
     tables = {kind: Columns(network.rows(kind)) for kind in ROW_TYPES}
     branches = Columns(network.rows("lines"), network.rows("transformers"))
@@ -138,7 +130,7 @@ def build_topology(network: NetworkSection, findings: Findings) -> Topology | No
     open_from, open_to = branches.equal("open_at", "from"), branches.equal("open_at", "to")
     open_both = branches.equal("closed", False) & ~open_from & ~open_to
     closed = ~(open_from | open_to | open_both)
-    island = _components(len(labels), from_bus[closed], to_bus[closed])
+    island = components(len(labels), from_bus[closed], to_bus[closed])
     sources = bus_of["sources"]
     topology = Topology(
         tables,
@@ -262,7 +254,7 @@ def base_voltages(topology: Topology, default_kv: float | None, findings: Findin
     first, second = topology.from_bus[lines], topology.to_bus[lines]
     unknown = np.isnan(base_kv)
     if unknown.any():
-        zone = _components(len(base_kv), first, second)
+        zone = components(len(base_kv), first, second)
         zone_kv = np.full(len(base_kv), np.nan)
         zone_kv[zone[~unknown]] = base_kv[~unknown]
         base_kv[unknown] = zone_kv[zone[unknown]]

@@ -10,14 +10,7 @@ from capalloc_cli.model.network import Command
 from capalloc_cli.model.words import counted, listed
 from capalloc_cli.readers.findings import shown
 from capalloc_cli.readers.opendss import language
-from capalloc_cli.readers.opendss.language import (
-    LineError,
-    Names,
-    Word,
-    bracketed,
-    quoted,
-    split,
-)
+from capalloc_cli.readers.opendss.language import LineError, Names, Word, bracketed, quoted, split
 from capalloc_cli.readers.opendss.script import (
     FILE_PROPERTIES,
     Columns,

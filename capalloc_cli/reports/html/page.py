@@ -17,11 +17,7 @@ from capalloc_cli.reports.html import Content, Markup, charts, join, section, ta
 from capalloc_cli.reports.html.feeder import feeder_figure
 from capalloc_cli.reports.html.layout import lay_out
 from capalloc_cli.reports.methods import bound_table
-from capalloc_cli.reports.wording import (
-    context_sentences,
-    money,
-    proof_words,
-)
+from capalloc_cli.reports.wording import context_sentences, money, proof_words
 
 _META = Markup(
     '<meta charset="utf-8">\n'

@@ -15,13 +15,7 @@ from capalloc_cli.model.network import BASE_KVA
 from capalloc_cli.model.plan import Change
 from tests.support.circuits import public_circuit
 from tests.support.proving import tuned
-from tests.support.unbalanced import (
-    CONTROLLED_BANK,
-    MIDDLES,
-    circuit_case,
-    long_feeder,
-    script,
-)
+from tests.support.unbalanced import CONTROLLED_BANK, MIDDLES, circuit_case, long_feeder, script
 
 KEYS = {
     "levels": [

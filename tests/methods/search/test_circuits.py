@@ -57,7 +57,7 @@ def test_with_too_many_plans_there_is_no_bound_and_no_single_move_is_better(tmp_
     case = circuit_case(tmp_path, script(), banks={"sizes": sizes, "max_per_bus": 12})
     result = allocate(case)
     assert result.lower_bound is None
-    assert "No bound" in proof_words(result) and "OpenDSS priced" in proof_words(result)
+    assert "No bound" in proof_words(result) and "OpenDSS solved" in proof_words(result)
     evaluator = Evaluator(replace(case.study, at_set_points=True))
     counts = {bank.bus: bank.count for bank in result.plan.banks}
     cost = evaluator.evaluate(result.plan).total_cost

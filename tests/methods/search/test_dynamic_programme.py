@@ -24,41 +24,41 @@ def test_value_plan_and_marginals(seed, monkeypatch):
     tree = Tree(np.array([random.integers(-1, bus) for bus in range(size)]), np.arange(size))
     units = np.array([0, 1, 3, 3])
     choices = BusChoices(units[:, None], units * 1.0, units, units * 1.0, 1.0, 0.0)
-    use, quota = np.array([0, 1, 1, 2]), NO_LIMIT
+    use, counted = np.array([0, 1, 1, 2]), NO_LIMIT
     is_free = random.random((size, 1)) < 0.2  # a site that is in use already
     opens_site = (units > 0) & ~is_free
     if seed % 2:
-        quota = quota.and_at_most(3, use)
+        counted = counted.and_at_most(3, use)
     if seed % 4 > 1:
-        quota = quota.and_sites(2, opens_site)
+        counted = counted.and_sites(2, opens_site)
     low = random.choice([0, 0, 0, 1], size)
-    windows = KvarRanges(low, low + random.integers(0, 9, size)).within_parents(tree)
-    windows = KvarRanges(np.minimum(low, windows.high), windows.high)
+    ranges = KvarRanges(low, low + random.integers(0, 9, size)).within_parents(tree)
+    ranges = KvarRanges(np.minimum(low, ranges.high), ranges.high)
     option_cost, branch_cost = (
         random.normal(size=(size, 4)),
-        random.normal(size=windows.state_count),
+        random.normal(size=ranges.state_count),
     )
 
     plans = np.array(list(itertools.product(range(4), repeat=size)))
     below = tree.subtree_sum(units[plans].T.astype(float)).T.astype(int)
-    allowed = ((windows.low <= below) & (below <= windows.high)).all(axis=1)
+    allowed = ((ranges.low <= below) & (below <= ranges.high)).all(axis=1)
     allowed &= units[plans].sum(axis=1) <= 8
     sites = opens_site[np.arange(size), plans].sum(axis=1)
     if seed % 2:
         allowed &= use[plans].sum(axis=1) <= 3
     if seed % 4 > 1:
         allowed &= sites <= 2
-    plans, states = plans[allowed], windows.starts + below[allowed] - windows.low
+    plans, states = plans[allowed], ranges.starts + below[allowed] - ranges.low
     costs = option_cost[np.arange(size), plans].sum(axis=1) + branch_cost[states].sum(axis=1)
 
     programme = DynamicProgramme(
         tree,
         choices,
-        windows,
+        ranges,
         option_cost=option_cost,
         branch_cost=branch_cost,
         total_units=8,
-        quota=quota,
+        counted=counted,
     )
     assert programme.value == pytest.approx(costs.min(initial=np.inf))
     for most in range(3 if seed % 4 > 1 else 0):
@@ -68,6 +68,6 @@ def test_value_plan_and_marginals(seed, monkeypatch):
             assert programme.options(most).tolist() == plans[within.argmin()].tolist()
     if len(plans):
         assert programme.options().tolist() == plans[costs.argmin()].tolist()
-        marginals = np.full(windows.state_count, np.inf)
+        marginals = np.full(ranges.state_count, np.inf)
         np.minimum.at(marginals, states, costs[:, None])
         assert programme.min_marginals() == pytest.approx(marginals)

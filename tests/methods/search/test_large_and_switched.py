@@ -60,7 +60,7 @@ def test_feeders_on_one_busbar_cost_about_what_they_cost_apart():
 
 
 @pytest.mark.slow
-def test_coarse_grids_and_narrow_windows_lead_to_as_good_a_plan():
+def test_coarse_grids_and_narrow_ranges_lead_to_as_good_a_plan():
     overrides = ["banks.sizes=[{kvar: 2}]", "banks.max_per_bus=10"]
     study = case_from_mapping(radial_feeder(300, "deep"), overrides=overrides).study
     wide = Evaluator(study).evaluate(find_best_plan(study).plan).total_cost

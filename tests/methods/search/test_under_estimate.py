@@ -211,7 +211,7 @@ def test_rounding_does_not_rule_out_a_plan_that_meets_a_limit_exactly(seed):
     rules = BankRules(study.banks.candidates, (size,), max_per_bus=1, max_total=site_count)
     search = Search(replace(study, banks=rules, limits=Limits(enforce=False)), Budget())
     flow = BranchFlow(search.problem)
-    full = search.problem.full_windows().high
+    full = search.problem.full_ranges().high
     ranges = [KvarRanges(full, full)]
     reference = search.problem.reference(search.problem.allowed[:, None] * size.kvar / 1000)
     known = tighten(flow, widest(flow), ranges)

@@ -6,12 +6,7 @@ import pytest
 from opendssdirect import dss
 
 from capalloc_cli.readers.opendss import language
-from capalloc_cli.readers.opendss.language import (
-    LineError,
-    engine_vocabulary,
-    quoted,
-    split,
-)
+from capalloc_cli.readers.opendss.language import LineError, engine_vocabulary, quoted, split
 
 PIECES = [*"ab1.  \t==,!/()[]{}\"'|~", "//", "kw=", " = "]
 
