@@ -12,6 +12,7 @@ from dataclasses import replace
 from itertools import islice
 
 from capalloc_cli.model.errors import InputError
+from capalloc_cli.readers.schema import LEAP_YEAR_HOURS
 from capalloc_cli.readers.tables import headers, vocabulary
 from capalloc_cli.readers.tables.headers import plain_words, stacked_headers
 from capalloc_cli.readers.tables.matrices import spaced_name
@@ -26,7 +27,7 @@ from capalloc_cli.readers.tables.sheets import (
     looks_numeric,
     text_of,
 )
-from capalloc_cli.readers.tables.table import BUS_KEYS, TEXT_KEYS, DataTable
+from capalloc_cli.readers.tables.table import BUS_KEYS, TEXT_KEYS, DataTable, rough_number
 from capalloc_cli.readers.tables.times import split_stamp
 
 MAX_ROWS_ABOVE_HEADER = 200
@@ -330,17 +331,18 @@ def _richness(columns: Sequence[Column]) -> tuple[int, int]:
 PROFILE_LOAD_KEYS = (headers.SCALE, headers.LOAD, "p_kw", headers.APPARENT_POWER)
 SAMPLE_ROWS = 400
 
-_SUMMARIES = vocabulary.TOTALS | vocabulary.STATISTICS
 _TIME, _VALUE, _TEXT = "time", "value", "text"
 
 
 class _ProfileFinder(_Finder):
     is_text_a_gap = True
 
-    def __init__(self, table: DataTable, header_rows: list[Cells]) -> None:
+    def __init__(self, table: DataTable, header_rows: list[Cells], usual: tuple[str, ...]) -> None:
         super().__init__(table.sheet)
         self.tables, self.least_width = [table], len(table.columns)
         self._header_rows = header_rows  # which may come again at the top of each page
+        self._usual = usual  # what the cells of most rows hold
+        self._names_levels = False
 
     def is_data(self, row: Cells) -> bool:
         return bool(row) and (not isinstance(row[0], str) or row[0][:1].isdigit())
@@ -352,9 +354,28 @@ class _ProfileFinder(_Finder):
         if is_comment(row):
             return "commented out"
         filled = [str(cell) for cell in row if cell != ""]
-        if any(word.strip(":") in _SUMMARIES for word in filled[0].casefold().split()[:2]):
+        words = {word.strip(":") for word in filled[0].casefold().split()[:2]}
+        if words & vocabulary.TOTALS or (words & vocabulary.STATISTICS and not self._is_level(row)):
             return "totals"
         return "text" if not _kinds(row) and 1 in (self.least_width, len(filled)) else None
+
+    def _is_level(self, row: Cells) -> bool:
+        """Whether a row called "peak" or "average" is a load level, and no summary of those above.
+
+        It is if the year has room for its hours. With no hours, all are from the first that lies
+        outside the range of the rows above it.
+        """
+        table = self.tables[-1]
+        if _kinds(row) != self._usual:
+            return False
+        if hours := table.used.get(headers.HOURS):
+            cells = [*table.cells(hours), *row[hours.index : hours.index + 1]]
+            return not sum(map(rough_number, cells)) > LEAP_YEAR_HOURS
+        for column, value in zip(table.columns, map(rough_number, row), strict=False):
+            if not self._names_levels:
+                above = list(map(rough_number, table.cells(column)))
+                self._names_levels = not above or value < min(above) or value > max(above)
+        return self._names_levels
 
     def cure_for_width(self, row: Cells) -> str | None:
         spills = self.sheet.layout == "separated" and _has_cells_beyond(row, self.tables[-1])
@@ -409,7 +430,7 @@ def find_profile_table(sheet: Sheet) -> DataTable | None:
     columns = [Column(index, text, headers.meaning_of(text)) for index, text in enumerate(texts)]
     start = sample[first][0]
     table = DataTable(sheet, sample[first - 1][0] if any(texts) else start, columns, titles=[])
-    return _ProfileFinder(table, above if any(texts) else []).find(start)[0]
+    return _ProfileFinder(table, above if any(texts) else [], usual).find(start)[0]
 
 
 def _is_partial(row: Cells, kinds: tuple[str, ...], times: list[int], values: list[int]) -> bool:

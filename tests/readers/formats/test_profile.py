@@ -20,6 +20,9 @@ def read(text, **options):
         "Feeder 7\n\nData;Hora;Demanda (MW)\n01/01/2025;00:00;2,4\n01/01/2025;01:00;4,8\nx;y;1,2\n",
         "timestamp,Load (%),Temperature\n2025-01-01 00:00,50,3\n2025-01-01 01:00,100,4\nt,25,5\n",
         "time,load\na,50%\nb,100%\nc,25%\nAverage,58%\n",
+        "level,load\nmedium,0.5\npeak,1\nlight,0.25\n",
+        "period,load\noff peak,0.5\npeak,1\noff peak,0.25\n",
+        "month,load\njan,0.5\nfeb,1\nmar,0.25\nMax,1\nMin,0.25\n",
         "Demand\n400\n800\n200\n",
     ],
 )
@@ -37,6 +40,21 @@ def test_generation_bases_and_durations():
     assert profile.generation_scale.tolist() == [0, 0.5]
     assert profile.hours.tolist() == [6000, 2000]
     assert "divided by its peak" in read(text).notes[0]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,scale,hours\nlight,0.5,2000\npeak,1,1000\naverage,0.8,5760\n",
+        "name,scale,hours\nmin,0.5,2000\nmax,1,1000\nmean,0.8,5760\nAverage,0.75,8760\n",
+        "name,scale,hours\nOff peak,0.5,2000\nSummer peak,1,1000\nWinter peak,0.8,5760\nMax,1,\n",
+        "patamar;escala;horas\nleve;0,5;2000\npesada;1;1000\nmédia;0,8;5760\nTotal;;8760\n",
+    ],
+)
+def test_a_level_named_as_a_statistic_is_kept(text):
+    profile = read(text).profile
+    assert profile.scale.tolist() == [0.5, 1, 0.8]
+    assert profile.hours.tolist() == [2000, 1000, 5760]
 
 
 def test_profile_in_the_networks_workbook():
