@@ -150,6 +150,14 @@ def test_limits_that_only_the_controllers_break_are_told_apart(tmp_path):
         assert "No limit is broken" not in text
 
 
+def test_an_idle_bank_is_not_taken_for_its_whole_bus(tmp_path):
+    case = saved(tmp_path, controlled(levels=LEVELS))
+    command = ["evaluate", case, "--plan", "3:150@night+day+peak,3:600@peak"]
+    operations = [bank["control"]["operations_per_day"] for bank in result_of(*command)["plan"]]
+    assert operations == [0, 2]
+    assert "At bus 3 the banks that never operate stay off." in words(capalloc(*command).stdout)
+
+
 def test_a_bank_that_reads_too_little_says_so_and_names_the_other_control():
     case = controlled(levels=LEVELS)
     case["network"]["lines"].append({"from": "3", "to": "4", "r_ohm": 0.01, "x_ohm": 0.01})
