@@ -44,6 +44,8 @@ def for_search(study: Study) -> Study:
 
 def why_no_equivalent(study: Study) -> str | None:
     """Why OpenDSS has to solve every plan of a circuit's search itself; None if it need not."""
+    if not isinstance(study.network, Circuit):
+        return None
     from capalloc_cli.engine.equivalent.solver import why_not_modelled
 
     return why_not_modelled(for_ranking(study))

@@ -289,8 +289,8 @@ class _Driver:
         reasons = [bound.reason for bound in self._bounds] or map(why_no_proof, self._stages[-1:])
         reason = next(filter(None, reasons), "")
         for stage in (search.problem.study for search in self._stages[:1]):
-            if stage.grid.is_unbalanced and not stage.on_equivalent:
-                reason += f". A reduced equivalent is faster, but {why_no_equivalent(stage)}"
+            if not stage.on_equivalent and (why := why_no_equivalent(stage)):
+                reason += f". A reduced equivalent is faster, but {why}"
         if self.fits(plan):
             cost = self._judge.on_levels(plan).total_cost
             least = self._study.costs.least_total
