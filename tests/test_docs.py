@@ -47,7 +47,7 @@ def run_in_shell(script, folder):
 
 
 def check_transcript(transcript, folder):
-    """`...` stands for anything left out. A command may fail only if its error is shown."""
+    """In order; `...` stands for anything. A command may fail only if its error is shown."""
     for step in re.split(r"^\$ ", transcript.replace("\\\n", " "), flags=re.MULTILINE)[1:]:
         command, _, shown = step.partition("\n")
         if SET_UP.fullmatch(command):
@@ -55,8 +55,10 @@ def check_transcript(transcript, folder):
         done = run_in_shell(command, folder)
         shows_failure = re.search(r"^(error|check failed):", shown, re.MULTILINE)
         assert done.returncode == 0 or shows_failure, f"{command}\n{done.stdout}"
-        for part in re.split(r"\n|\.\.\.", shown):
-            assert words(part) in words(done.stdout), f"{command}\n{done.stdout}"
+        rest = words(done.stdout)
+        for part in map(words, re.split(r"\n|\.\.\.", shown)):
+            assert part in rest, f"{command}\n{done.stdout}"
+            rest = rest[rest.index(part) + len(part) :]
 
 
 @pytest.mark.slow
