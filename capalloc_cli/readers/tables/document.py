@@ -212,8 +212,8 @@ def _split_ends(table: DataTable) -> None:
     column = table.used.get(ENDS)
     if column is None:
         return
-    table.redefine(column, SKIPPED)
     if table.used.keys() & {"from", "to"}:
+        table.redefine(column, SKIPPED)
         return
     width = max([len(table.columns), *map(len, table.rows)])
     table.columns += [Column(i, "", Meaning(UNKNOWN)) for i in range(len(table.columns), width)]

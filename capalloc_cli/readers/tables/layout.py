@@ -421,6 +421,8 @@ def find_profile_table(sheet: Sheet) -> DataTable | None:
     # Rows with a value missing may come before the first whole one.
     while first and _is_partial(sample[first - 1][1], sample[first - 1][2], times, values):
         first -= 1
+    if first > 1 and _VALUE in sample[first - 1][2] and _heads_levels(sample[first - 2][1]):
+        first -= 1  # a named level with a bad cell is no header
     above = [row for _, row, _ in sample[max(first - 2, 0) : first]]
     texts = _profile_header(above, width, is_spaced=sheet.layout == "spaced")
     if sheet.layout == "spaced" and len(times) == 2 and len(texts) == width - 1:
@@ -431,6 +433,11 @@ def find_profile_table(sheet: Sheet) -> DataTable | None:
     start = sample[first][0]
     table = DataTable(sheet, sample[first - 1][0] if any(texts) else start, columns, titles=[])
     return _ProfileFinder(table, above if any(texts) else [], usual).find(start)[0]
+
+
+def _heads_levels(row: Cells) -> bool:
+    keys = {headers.meaning_of(text).key for text in _texts(row)}
+    return headers.HOURS in keys and not keys.isdisjoint(PROFILE_LOAD_KEYS)
 
 
 def _is_partial(row: Cells, kinds: tuple[str, ...], times: list[int], values: list[int]) -> bool:

@@ -331,8 +331,9 @@ class _ProfileReader(TableReader):
 
     def _durations(self) -> Floats | None:
         """The hours of each row, unless the column called "hours" only counts the rows."""
-        column = next((c for c in self.table.columns if c.key == headers.HOURS), None)
-        if not (column and column in self._others and is_number(self.table.rows[0][column.index])):
+        table = self.table
+        column = next((c for c in table.columns if c.key == headers.HOURS), None)
+        if not (column and column in self._others and any(map(is_number, table.cells(column)[:2]))):
             return None
         hours = self.numbers(column)
         has_three = np.isfinite(hours[:3]).sum() == 3

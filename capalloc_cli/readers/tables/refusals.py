@@ -97,7 +97,7 @@ def account_for_columns(
     spare = {*others, *_spare_keys(table, kind)}
     read, ignored = [], []
     for column in table.columns:
-        if column.key in keys_read:
+        if column.key in (*keys_read, headers.ENDS):
             read.append(_described(column, quantities))
         elif not any(column.index < len(row) and row[column.index] != "" for row in table.rows):
             continue

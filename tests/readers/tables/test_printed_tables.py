@@ -75,6 +75,12 @@ def test_layouts(text):
     assert_is_the_feeder(read(text))
 
 
+def test_a_column_of_both_ends_is_noted_as_read():
+    text = "From-To,R,X,P,Q\n" + text_of((f"{a}-{b}", *rest) for a, b, *rest in ROWS)
+    notes = " ".join(read(text).notes)
+    assert "read columns From-To" in notes and "not read" not in notes
+
+
 @pytest.mark.parametrize(
     "content",
     [

@@ -82,6 +82,8 @@ def test_row_counts_of_a_year(rows, hours):
             {"hours_per_row": 1},
             r"row 3: no value.*\n.*row 4: .*negative",
         ),
+        ("name,scale,hours\na,n/a,2000\nb,1,1000\nc,0.8,5760\n", {}, "row 2: no value"),
+        ("name,scale,hours\na,0.5,x\nb,1,1000\nc,0.8,5760\n", {}, "row 2: .*'x', which is not"),
         ("load,solar,wind\n1,1,1\n", {}, "each give the generation"),
         ("load,Rooftop output (kW)\n1,1\n", {}, "is not understood"),
         ("1,0.5\n2,0.7\n", {}, "no header"),
