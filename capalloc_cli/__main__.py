@@ -5,11 +5,13 @@ import io
 import os
 import sys
 
-from capalloc_cli.commands.program import program
-from capalloc_cli.commands.workers import use_one_thread
-
 
 def main() -> None:
+    try:
+        from capalloc_cli.commands.program import program
+        from capalloc_cli.commands.workers import use_one_thread
+    except KeyboardInterrupt:  # too early for the program's own handler
+        sys.exit(130)
     use_one_thread()
     # Imports and large networks make many objects and few cycles; looking for those is slow.
     gc.set_threshold(200_000)

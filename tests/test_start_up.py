@@ -65,3 +65,17 @@ def test_start_up_loads_only_what_it_needs(arguments, unwanted):
     loaded = {line.rpartition("|")[2].strip() for line in log.splitlines()}
     assert "click" in loaded
     assert loaded & unwanted == set()
+
+
+def test_ctrl_c_during_the_first_imports_gives_no_traceback():
+    script = """
+import runpy, sys
+class Interrupting:
+    def find_spec(self, name, *_):
+        if name == "click":
+            raise KeyboardInterrupt
+sys.meta_path.insert(0, Interrupting())
+runpy.run_module("capalloc_cli", run_name="__main__")
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, cwd=ROOT)
+    assert (done.returncode, done.stderr) == (130, b"")

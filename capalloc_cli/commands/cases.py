@@ -47,7 +47,7 @@ def _keys(example: Path) -> Any:
 
 @case_command(options.CASE, _FORMAT, options.OUTPUT, options.QUIET)
 def convert(case: str, reading: Reading, outputs: Outputs) -> None:
-    """Write any network as a self-contained case file."""
+    """Write a balanced network as a self-contained case file."""
     from capalloc_cli.readers.case.loading import load_case
     from capalloc_cli.reports.case_file import case_to_yaml
 

@@ -74,8 +74,8 @@ def _exit_statuses(ctx: click.Context) -> Iterator[None]:
 def program() -> None:
     """Where to put capacitor banks, how many and how large, so that losses plus banks cost least.
 
-    CASE is a case file (YAML), a MATPOWER or pandapower network, a table of lines and loads, or -
-    for standard input. To try it:
+    CASE is a case file (YAML), an OpenDSS circuit, a MATPOWER or pandapower network, a table of
+    lines and loads, or - for standard input. To try it:
 
     \b
         capalloc example 70bus | capalloc allocate -
