@@ -6,7 +6,7 @@ import sys
 
 from benchmarks.harness import Row
 
-NAMES = ("proof", "pricing", "opf", "genetic", "startup", "scale", "opendss", "batch")
+NAMES = ("proof", "evaluation", "opf", "genetic", "startup", "scale", "opendss", "batch")
 NAMES += ("portfolio", "gaps")
 
 

@@ -1,4 +1,4 @@
-"""The paper's genetic algorithm on the 70-bus system, against the same one priced by pandapower."""
+"""The paper's genetic algorithm on the 70-bus system, against the same one solved by pandapower."""
 
 import importlib.util
 from functools import partial

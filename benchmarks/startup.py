@@ -1,5 +1,6 @@
 """The whole `capalloc allocate` process against importing its main libraries."""
 
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -19,7 +20,8 @@ def _python(*arguments: str) -> str:
 
 def rows() -> list[Row]:
     allocate = ("-m", "capalloc_cli", "allocate", str(CASE))
-    require("$20,484.71" in _python(*allocate), "the 70-bus plan is not the proved optimum")
+    cost = json.loads(_python(*allocate, "--format", "json"))["cost"]["total"]
+    require(round(cost, 2) == 20484.71, "the 70-bus plan is not the proved optimum")
     # In turns, so that both meet the same load on the machine.
     rounds = [
         (best_time(lambda: _python(*allocate), 1), best_time(lambda: _python("-c", IMPORTS), 1))

@@ -1,4 +1,4 @@
-"""Pricing a batch of plans on one thread, against power-grid-model."""
+"""Evaluating a batch of plans on one thread, against power-grid-model."""
 
 import numpy as np
 from power_grid_model import CalculationMethod, PowerGridModel, initialize_array
@@ -36,7 +36,7 @@ def _row(name: str, bank_kvar: float, allowed: float) -> Row:
     target = "no slower" if allowed == 1 else f"within {allowed} times"
     note = f"{PLAN_COUNT:,} plans; iterative current, only the source's power written out"
     return Row(
-        f"pricing a plan, {name}",
+        f"evaluating a plan, {name}",
         "power-grid-model",
         ours_s,
         peer_s,
