@@ -374,8 +374,14 @@ _SMALLEST_SHARE = 1e-12
 class PowerFlow:
     def __init__(self, network: Network) -> None:
         self.network = network
-        self.radial = as_radial(network)
-        self._swept = None if len(network.held_buses) else self.radial
+
+    @cached_property
+    def radial(self) -> Radial | None:
+        return as_radial(self.network)
+
+    @cached_property
+    def _swept(self) -> Radial | None:
+        return None if len(self.network.held_buses) else self.radial
 
     @cached_property
     def equations(self) -> Equations:
