@@ -19,6 +19,7 @@ from capalloc_cli.readers.tables.matrices import spaced_name
 from capalloc_cli.readers.tables.naming import Column, ColumnNames, matpower_header
 from capalloc_cli.readers.tables.sheets import (
     MAX_COLUMNS,
+    Cell,
     Cells,
     Sheet,
     is_blank,
@@ -371,15 +372,21 @@ class _ProfileFinder(_Finder):
         if hours := table.used.get(headers.HOURS):
             cells = [*table.cells(hours), *row[hours.index : hours.index + 1]]
             return not sum(map(rough_number, cells)) > LEAP_YEAR_HOURS
-        for column, value in zip(table.columns, map(rough_number, row), strict=False):
-            if not self._names_levels:
-                above = list(map(rough_number, table.cells(column)))
-                self._names_levels = not above or value < min(above) or value > max(above)
+        self._names_levels = self._names_levels or any(
+            _is_outside(cell, table.cells(column))
+            for column, cell in zip(table.columns, row, strict=False)
+        )
         return self._names_levels
 
     def cure_for_width(self, row: Cells) -> str | None:
         spills = self.sheet.layout == "separated" and _has_cells_beyond(row, self.tables[-1])
         return "mend the row" if spills or self.sheet.layout == "spaced" else None
+
+
+def _is_outside(cell: Cell, others: Cells) -> bool:
+    """Whether a number lies outside the range of the others, if there are any."""
+    value, numbers = rough_number(cell), list(map(rough_number, others))
+    return not numbers or value < min(numbers) or value > max(numbers)
 
 
 def _kinds(row: Cells) -> tuple[str, ...]:
