@@ -6,6 +6,7 @@ from functools import cached_property
 from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 
 BALANCED_PHASE = 0  # a balanced network has one node a bus, which stands for all three phases
+_PRIMARY_KV = 1.0
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,12 @@ class Grid:
     @property
     def is_unbalanced(self) -> bool:
         return bool((self.node_phase != BALANCED_PHASE).any())
+
+    @property
+    def is_primary(self) -> Bools:
+        """Per bus, whether it is above 1 kV. In a network with no such bus, all count."""
+        primary = self.base_kv > _PRIMARY_KV
+        return primary if primary.any() else ~primary
 
     @cached_property
     def bus_index(self) -> dict[str, int]:

@@ -13,6 +13,7 @@ from capalloc_cli.model.plan import Change, banks_after
 from capalloc_cli.model.words import listed
 
 BASE_KVA = 1000.0
+BASE_MVA = BASE_KVA / 1000
 _ROUNDING_PU = 1e-13
 
 

@@ -13,13 +13,14 @@ from tests.support.matpower_cases import mat_of
 from tests.support.own_files import (
     BASE_OHM,
     FEEDER,
+    KV,
     LINE_ROWS,
     LINE_TEXT,
     LOAD_ROWS,
     LOAD_TEXT,
-    LOSS_KW,
     NUMBERED_TEXT,
     PROGRAMS,
+    RIGHT,
     advised_arguments,
     basecase,
     matpower_rows,
@@ -29,8 +30,6 @@ from tests.support.own_files import (
 from tests.support.running import result_of
 from tests.support.samples import HEADER, text_of, xlsx_of
 
-KV = ("--base-kv", 11)
-RIGHT = pytest.approx(LOSS_KW, abs=1e-3)
 BODY = text_of(FEEDER)
 LOADS_FIRST = text_of(((*row[:2], *row[4:], *row[2:4]) for row in FEEDER), " ")
 IN_MEGAWATTS = text_of((*row[:4], row[4] / 1e3, row[5] / 1e3) for row in FEEDER)

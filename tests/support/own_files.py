@@ -2,6 +2,7 @@
 
 import shlex
 
+import pytest
 from click.testing import CliRunner
 
 from capalloc_cli.commands.program import program
@@ -17,8 +18,10 @@ FEEDER = [
     (3, 6, 0.96, 0.55, 190, 95),
     (6, 7, 1.24, 0.66, 460, 305),
 ]
+KV = ("--base-kv", 11)
 # Each from pandapower 3.5.6's runpp and MATPOWER 8.1's runpf.
 LOSS_KW = 67.802
+RIGHT = pytest.approx(LOSS_KW, abs=1e-3)
 LOSS_WITH_BANK_KW = 56.403  # 450 kvar at bus 5
 LOSS_WITH_TIE_KW = 67.670  # 1.5 + j1.5 ohm between buses 5 and 7
 

@@ -175,7 +175,6 @@ class CompiledCircuit:
         return self.engine.on_copy(tap_effects, self.wiring.regulators, setup=self.snapshot)
 
 
-_PRIMARY_KV = 1.0
 _CHUNK_NODES = 200_000  # nodes times cases held at once
 # In the units of Solver.case_work.
 _KEPT_COPY_WORK = 2_000
@@ -279,10 +278,8 @@ class CircuitSolver:
         self.nodes_in_scope = self._nodes_in_scope()
 
     def _nodes_in_scope(self) -> Ints:
-        """A circuit with no primary has only its other nodes to go by."""
         grid = self.study.grid
-        primary = grid.base_kv[grid.node_bus] > _PRIMARY_KV
-        in_scope = primary | (self.study.limits.scope == "all" or not primary.any())
+        in_scope = grid.is_primary[grid.node_bus] | (self.study.limits.scope == "all")
         if grid.node_to_phase is not None:  # two phases have only one voltage between them
             in_scope &= grid.node_phase != np.where(
                 grid.node_to_phase, grid.node_to_phase % 3 + 1, 0

@@ -25,14 +25,13 @@ from capalloc_cli.model.checks import (
     near_harmonic,
 )
 from capalloc_cli.model.evaluation import Evaluation
-from capalloc_cli.model.network import BASE_KVA
+from capalloc_cli.model.network import BASE_KVA, BASE_MVA
 from capalloc_cli.model.plan import Bank, Plan
 from capalloc_cli.model.study import Study
 
 _CURVE_COUNT = 4  # buses whose impedance is drawn against the order
 _CURVE_POINTS = 200
 _LEAST_OHM = 1e-9
-_BASE_MVA = BASE_KVA / 1000
 _MAX_STATES = 256  # of one busbar's banks; with more, only the schedule's are checked
 
 
@@ -152,8 +151,8 @@ def check_banks(study: Study, solver: Solver, plan: Plan) -> tuple[BankCheck, ..
             kvar=bank.kvar,
             count=bank.count,
             switched=bank.switched,
-            short_circuit_mva=_BASE_MVA / abs(impedance) if impedance else None,
-            reactance_ohm=reactance * float(grid.base_kv[bus]) ** 2 / _BASE_MVA,
+            short_circuit_mva=BASE_MVA / abs(impedance) if impedance else None,
+            reactance_ohm=reactance * float(grid.base_kv[bus]) ** 2 / BASE_MVA,
             infinite_source=bool(ideal[bus]),
             voltage_rise_percent=100 * reactance * bank.kvar / BASE_KVA,
             existing_kvar=existing,

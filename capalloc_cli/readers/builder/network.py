@@ -7,12 +7,11 @@ import numpy as np
 
 from capalloc_cli.model.arrays import Bools, Complexes, Floats
 from capalloc_cli.model.grid import ExistingBank
-from capalloc_cli.model.network import BASE_KVA, Branches, Buses, Network, Sources
+from capalloc_cli.model.network import BASE_KVA, BASE_MVA, Branches, Buses, Network, Sources
 from capalloc_cli.model.words import listed
 from capalloc_cli.readers.builder.topology import Columns, Topology, base_voltages
 from capalloc_cli.readers.findings import Findings
 
-_BASE_MVA = BASE_KVA / 1000
 _PLAUSIBLE_RATIOS = (0.5, 2.0)
 # Any smaller impedance drops less than rounding error, and its square may underflow.
 _ZERO_IMPEDANCE_PU = 1e-30
@@ -39,7 +38,7 @@ def _all_branches(topology: Topology, base_kv: Floats, findings: Findings) -> Br
             f"{ratio[row]:.4g} times theirs; give each side's base_kv under `buses`, "
             "and keep `ratio` for the tap, near 1",
         )
-    base_ohm = to_base_kv**2 / _BASE_MVA
+    base_ohm = to_base_kv**2 / BASE_MVA
     impedance_pu = _ohms(topology, to_kv, findings) / base_ohm
     impedance_pu[np.abs(impedance_pu) < _ZERO_IMPEDANCE_PU] = 0
     shunt_pu = rows.pairs("g_us", "b_us", 0) * 1e-6 * base_ohm
@@ -245,7 +244,7 @@ def _supplied_buses(
 
 def _source_impedances(sources: Columns) -> Complexes:
     angle = np.arctan(sources.numbers("x_over_r", _DEFAULT_X_OVER_R))
-    magnitude = _BASE_MVA / sources.numbers("short_circuit_mva")
+    magnitude = BASE_MVA / sources.numbers("short_circuit_mva")
     return np.asarray(magnitude * np.exp(1j * angle), complex)
 
 

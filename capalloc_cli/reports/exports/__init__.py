@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from capalloc_cli.model.arrays import Complexes, Floats
-from capalloc_cli.model.network import BASE_KVA, Branches, Network
+from capalloc_cli.model.network import Branches, Network
 from capalloc_cli.model.plan import Bank
 from capalloc_cli.model.snapshot import Snapshot
 from capalloc_cli.model.words import counted
@@ -18,7 +18,6 @@ from capalloc_cli.reports.blocks import printable
 from capalloc_cli.reports.wording import operation_words
 from capalloc_cli.reports.work_order import work, work_words
 
-BASE_MVA = BASE_KVA / 1000
 # Below this, rounding in an admittance matrix keeps Newton's method from its usual tolerance.
 LEAST_IMPEDANCE_PU = 1e-7
 

@@ -6,11 +6,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from capalloc_cli.model.arrays import Complexes, Floats, Ints
-from capalloc_cli.model.network import Network
+from capalloc_cli.model.network import BASE_MVA, Network
 from capalloc_cli.model.snapshot import Snapshot
 from capalloc_cli.reports.blocks import printable
 from capalloc_cli.reports.exports import (
-    BASE_MVA,
     Export,
     apparent_rating_pu,
     bank_notes,

@@ -10,11 +10,10 @@ import numpy as np
 import pandapower as pp
 
 from capalloc_cli.model.arrays import Complexes, Ints
-from capalloc_cli.model.network import BASE_KVA, Network
+from capalloc_cli.model.network import BASE_KVA, BASE_MVA, Network
 from capalloc_cli.model.snapshot import Snapshot
 from capalloc_cli.readers.formats.pandapower_file import parse_net
 from capalloc_cli.reports.exports import (
-    BASE_MVA,
     Export,
     apparent_rating_pu,
     bank_notes,

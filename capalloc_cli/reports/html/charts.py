@@ -24,7 +24,7 @@ from capalloc_cli.model.study import Costs, Level, Study
 from capalloc_cli.model.words import listed
 from capalloc_cli.reports.blocks import printable
 from capalloc_cli.reports.html import Markup, tag
-from capalloc_cli.reports.html.layout import Layout, primary_buses, trace
+from capalloc_cli.reports.html.layout import Layout, trace
 from capalloc_cli.reports.wording import over_horizon, quantity
 
 WIDTH_INCHES = 7.4
@@ -265,7 +265,7 @@ def phase_figure(layout: Layout, result: Result) -> Markup:
         )
     _add_legend(chart)
     caption = "Each line follows one phase of the feeder or of a lateral outwards from the source."
-    if study.limits.scope != "all" and not primary_buses(grid).all():
+    if study.limits.scope != "all" and not grid.is_primary.all():
         caption += " Nodes of 1 kV or less are left out."
     if grid.node_to_phase is not None:
         caption += " Where the neutral is not grounded, voltages are line to line: 1-2, 2-3, 3-1."
@@ -279,7 +279,7 @@ def _phase_panel(
     axes: Axes, layout: Layout, study: Study, along: Floats, voltage_pu: Floats
 ) -> None:
     grid = study.grid
-    primary = primary_buses(grid)
+    primary = grid.is_primary
     on_primary = primary[grid.node_bus]
     unit = complex(
         np.ptp(along) / _PANEL_PT.real or 1, np.ptp(voltage_pu[on_primary]) / _PANEL_PT.imag or 1

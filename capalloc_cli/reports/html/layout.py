@@ -10,7 +10,6 @@ from capalloc_cli.model.arrays import Bools, Complexes, Floats, Ints
 from capalloc_cli.model.grid import Grid
 
 MAX_LATERALS = 150
-_PRIMARY_KV = 1.0
 LEGEND_PT = 30
 _SIDE_PT = 30
 _MARGIN_PT = 19
@@ -44,7 +43,7 @@ def lay_out(grid: Grid, marked: Sequence[int] = ()) -> Layout:
     size = grid.bus_count
     tree = Tree.spanning(size, grid.from_bus, grid.to_bus, grid.source_bus)
     column = tree.path_sum(np.ones(size)).astype(np.int64) - 1
-    weight = np.where(primary_buses(grid), 1, 1 / size)
+    weight = np.where(grid.is_primary, 1, 1 / size)
     weight[list(marked)] = size
     all_runs = _runs_by_weight(tree, weight)
     runs = all_runs[: len(grid.source_bus) + MAX_LATERALS]
@@ -64,12 +63,6 @@ def lay_out(grid: Grid, marked: Sequence[int] = ()) -> Layout:
         tree.parent[grid.from_bus] == grid.to_bus
     )
     return Layout(tree, column, row, drawn, runs, np.flatnonzero(~in_tree), all_runs)
-
-
-def primary_buses(grid: Grid) -> Bools:
-    """All of them, in a network that has no primary."""
-    primary = grid.base_kv > _PRIMARY_KV
-    return primary if primary.any() else ~primary
 
 
 def trace(layout: Layout, place: Complexes, fed: Bools, least_pt: float) -> Complexes:
@@ -176,13 +169,13 @@ def located(grid: Grid) -> Bools | None:
     off = abs(place - np.median(place[known].real) - 1j * np.median(place[known].imag))
     reach = np.percentile(off[known], 90)
     known &= off <= _STRAY * reach  # such as (0, 0) for "not known"
-    return known if reach > 0 and known[primary_buses(grid)].mean() >= _LEAST_LOCATED else None
+    return known if reach > 0 and known[grid.is_primary].mean() >= _LEAST_LOCATED else None
 
 
 def on_coordinates(
     grid: Grid, layout: Layout, known: Bools, width_pt: float, least_height_pt: float
 ) -> Plot:
-    primary, parent = primary_buses(grid), layout.tree.parent
+    primary, parent = grid.is_primary, layout.tree.parent
     drawn = primary | ((~primary).sum() <= _MAX_SECONDARY_BUSES)
     place = _completed(grid, layout, known)
     low = complex(place[drawn].real.min(), place[drawn].imag.min())

@@ -8,6 +8,7 @@ from tests.support.matpower_cases import REFERENCE, mat_of, path_of
 from tests.support.own_files import (
     BASE_OHM,
     FEEDER,
+    KV,
     LINE_ROWS,
     LINE_TEXT,
     LOAD_ROWS,
@@ -15,13 +16,12 @@ from tests.support.own_files import (
     LOSS_WITH_BANK_KW,
     LOSS_WITH_TIE_KW,
     PROGRAMS,
+    RIGHT,
     matpower_rows,
     run_on,
 )
 from tests.support.samples import HEADER, text_of, xlsx_of
 
-KV = ("--base-kv", 11)
-RIGHT = pytest.approx(LOSS_KW, abs=1e-3)
 LINES = text_of([HEADER[:4], *LINE_ROWS])
 CHINESE = text_of(
     [
